@@ -1,0 +1,31 @@
+"""The errors that users see as a short message and an exit code, never as a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+LISTED_CHOICES = 12
+
+
+class QFactorError(Exception):
+    """The run failed, although what was asked for is valid."""
+
+    exit_code = 1
+
+
+class InputError(QFactorError):
+    """The command, config or data is at fault. Name the file or key, the cause and the fix."""
+
+    exit_code = 2
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest of `choices` to a wrong `name`, or else lists them."""
+    known = list(choices)
+    by_lower_case = {choice.lower(): choice for choice in known}
+    if close := difflib.get_close_matches(name.lower()[:200], by_lower_case, n=1):
+        return f"Did you mean '{by_lower_case[close[0]]}'?"
+    if not known:
+        return "There are none to choose from."
+    rest = len(known) - LISTED_CHOICES
+    listed = ", ".join(known[:LISTED_CHOICES])
+    return f"Choose from: {listed}{f' and {rest} more' if rest > 0 else ''}."
