@@ -1,0 +1,1 @@
+"""Reading users' files, evaluating expressions on them, and writing results."""

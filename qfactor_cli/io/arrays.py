@@ -1,0 +1,108 @@
+"""The two forms that a column takes in memory, whichever format it came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+TEXT = np.dtype(object)
+
+
+@dataclass(frozen=True)
+class Flat:
+    """One number, boolean or string a row. Where `missing` is set, `data` means nothing."""
+
+    data: Array
+    missing: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def take(self, rows: Array | slice) -> Flat:
+        return Flat(self.data[rows], None if self.missing is None else self.missing[rows])
+
+
+@dataclass(frozen=True)
+class Lists:
+    """A list in each row: `counts[i]` items of `content`, from `starts[i]` on."""
+
+    starts: Array
+    counts: Array
+    content: Flat | Lists
+    missing: Array | None = None
+
+    @classmethod
+    def packed(cls, counts: Array, content: Flat | Lists, missing: Array | None = None) -> Lists:
+        counts = counts.astype(np.int64)
+        return cls(np.cumsum(counts) - counts, counts, content, missing)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def take(self, rows: Array | slice) -> Lists:
+        missing = None if self.missing is None else self.missing[rows]
+        return Lists(self.starts[rows], self.counts[rows], self.content, missing)
+
+    def offsets(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.counts)])
+
+    def items(self) -> Flat | Lists:
+        """The items of all rows, one row after another."""
+        offsets = self.offsets()
+        shift = np.repeat(self.starts - offsets[:-1], self.counts)
+        return self.content.take(np.arange(offsets[-1]) + shift)
+
+    def element(self, index: Array, unknown: Array | None) -> Flat | Lists:
+        """Item `index` of each row; missing where there is none or the index is `unknown`."""
+        absent = (index < 0) | (index >= self.counts)
+        for mask in (self.missing, unknown):
+            absent = absent if mask is None else absent | mask
+        content = self.content if len(self.content) else _placeholder(self.content)
+        picked = content.take(np.where(absent, 0, self.starts + index))
+        return replace(picked, missing=either(absent, picked.missing))
+
+
+Column = Flat | Lists
+
+
+def either(*masks: Array | None) -> Array | None:
+    """The union of masks, where None stands for one with nothing set."""
+    union = None
+    for mask in masks:
+        if mask is not None:
+            union = mask if union is None else union | mask
+    return union
+
+
+def from_numpy(array: Array) -> Column:
+    """Further dimensions become lists, and a masked array's mask becomes `missing`."""
+    if array.ndim > 1:
+        items = array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+        return Lists.packed(np.full(len(array), array.shape[1]), from_numpy(items))
+    mask = getattr(array, "mask", None)
+    data = np.asarray(array)
+    missing = None if mask is None else np.broadcast_to(mask, data.shape)
+    if data.dtype.kind == "S":
+        data = np.char.decode(data, errors="backslashreplace")
+    return Flat(data.astype(TEXT) if data.dtype.kind in "UT" else data, missing)
+
+
+def to_numpy(column: Column, shape: tuple[int | None, ...]) -> Array:
+    """The inverse of `from_numpy`, for lists of a fixed `shape`. Missing floats become NaN."""
+    rows = len(column)
+    while isinstance(column, Lists):
+        column = column.items()
+    data = column.data
+    if column.missing is not None and data.dtype.kind == "f":
+        data = np.where(column.missing, np.nan, data)
+    return data.reshape([rows, *(size or 0 for size in shape)])
+
+
+def _placeholder(like: Column) -> Column:
+    if isinstance(like, Lists):
+        return Lists.packed(np.zeros(1), like.content)
+    return Flat(np.full(1, "" if like.data.dtype == TEXT else 0, like.data.dtype))

@@ -1,0 +1,77 @@
+"""What copies into all formats share."""
+
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from typing import Any, Protocol, cast
+
+from qfactor_cli.errors import LISTED_CHOICES, InputError
+from qfactor_cli.io.source import Source
+
+
+class Copy(Protocol):
+    def parts(self, most_rows: int) -> Generator[tuple[int, Any], None, None]:
+        """The number of rows and the input's columns, in the form that the writer takes."""
+
+
+def listed(names: Iterable[str]) -> str:
+    quoted = [f"'{name}'" for name in dict.fromkeys(names)]
+    rest = len(quoted) - LISTED_CHOICES
+    return ", ".join(quoted[:LISTED_CHOICES]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def refuse(problems: Mapping[str, str], source: Source, format: str) -> None:
+    """Raise if there are columns that cannot be copied, given with their reasons."""
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in problems.items():
+        by_reason.setdefault(reason, []).append(name)
+    if by_reason:
+        causes = "; ".join(f"{listed(names)} ({reason})" for reason, names in by_reason.items())
+        other = "" if format in ("parquet", "any format") else ", or try a .parquet output"
+        raise InputError(
+            f"output.mode: these columns of '{source.location}' cannot be copied to {format}: "
+            f"{causes}. Use 'mode: friend'{other}."
+        )
+
+
+def alike(sources: Sequence[Source]) -> list[Source]:
+    """The sources that have rows, once it is certain that they have the same columns."""
+    chosen = [source for source in sources if source.rows] or [sources[0]]
+    for other in chosen[1:]:
+        differ(chosen[0], other, sorted(chosen[0].leaves.keys() ^ other.leaves.keys()))
+        if _family(other) != _family(chosen[0]):
+            raise InputError(
+                f"output.mode: '{chosen[0].location}' and '{other.location}' have different "
+                "formats. Copy each to its own file, with {stem} in output.file."
+            )
+    if chosen[0].format == "csv":
+        from qfactor_cli.io.readers.csv import CsvSource
+
+        twice = {name: leaf.problem for name, leaf in chosen[0].leaves.items() if leaf.problem}
+        refuse(twice, chosen[0], "any format")
+        return list(CsvSource.settled(cast(list[CsvSource], chosen)))
+    first = chosen[0].leaves
+    for other in chosen[1:]:
+        unequal = [
+            name
+            for name, leaf in other.leaves.items()
+            if (leaf.describe(), leaf.counter) != (first[name].describe(), first[name].counter)
+        ]
+        differ(chosen[0], other, unequal)
+    return chosen
+
+
+def differ(first: Source, other: Source, names: Sequence[str]) -> None:
+    if names:
+        raise InputError(
+            f"output.mode: '{first.location}' and '{other.location}' differ in the presence or type "
+            f"of {listed(names)}. Copy each to its own file, with {{stem}} in output.file."
+        )
+
+
+def _family(source: Source) -> str:
+    return {"rntuple": "ttree", "arrow": "parquet"}.get(source.format, source.format)
+
+
+def leaf_parts(sources: Sequence[Source], most_rows: int) -> Generator[tuple[int, Any], None, None]:
+    """All leaves of the sources, by name."""
+    for source in sources:
+        yield from source.batches(list(sources[0].leaves), most_rows=most_rows)

@@ -1,0 +1,88 @@
+"""Copying into a TTree, which uproot can give numbers, text and C arrays of numbers."""
+
+from collections.abc import Collection, Generator, Sequence
+from typing import Any
+
+from qfactor_cli.io.arrays import TEXT, Column, Lists
+from qfactor_cli.io.copying.base import leaf_parts, listed, refuse
+from qfactor_cli.io.naming import NOT_IN_BRANCH_NAMES
+from qfactor_cli.io.source import Leaf, Source, Warn
+
+
+class RootCopy:
+    def __init__(self, sources: Sequence[Source], *, taken: Collection[str], warn: Warn) -> None:
+        self._sources = sources
+        self.leaves = sources[0].leaves
+        problems = {name: why for name, leaf in self.leaves.items() if (why := _problem(leaf))}
+        refuse(problems, sources[0], "ROOT")
+        for source in sources:
+            _check_missing(source, warn)
+        self.counters = _counters(self.leaves, taken)
+        if counted := [name for name, n in self.counters.items() if n not in self.leaves]:
+            warn(
+                f"The copy stores {listed(counted)} as C arrays, with their lengths in "
+                f"{listed(self.counters[name] for name in counted)}."
+            )
+        if fields := [name for name, leaf in self.leaves.items() if leaf.path]:
+            warn(f"The copy stores each of the fields {listed(fields)} as a branch of its own.")
+
+    def parts(self, most_rows: int) -> Generator[tuple[int, Any], None, None]:
+        return leaf_parts(self._sources, most_rows)
+
+
+def _problem(leaf: Leaf) -> str | None:
+    if leaf.problem:
+        return leaf.problem
+    if leaf.cpp_class:
+        return f"uproot cannot write the class {leaf.cpp_class}"
+    if None in leaf.shape[1:] or 0 in leaf.shape:
+        return "nested lists"
+    if leaf.shape and leaf.dtype == TEXT:
+        return "lists of text"
+    if not leaf.name or NOT_IN_BRANCH_NAMES.search(leaf.name):
+        return "a branch's name cannot be empty or hold [, ], / or :"
+    return None
+
+
+def _check_missing(source: Source, warn: Warn) -> None:
+    """A TTree has no missing values. NaN and empty text or lists can stand in; an integer cannot."""
+    problems, filled = {}, {}
+    for _, columns in source.batches([n for n, leaf in source.leaves.items() if leaf.nullable]):
+        for name, column in columns.items():
+            leaf = source.leaves[name]
+            for size in leaf.shape:
+                if _has_missing(column) and size is None:
+                    filled[name] = True
+                elif _has_missing(column):
+                    problems[name] = "missing arrays"
+                column = column.items() if isinstance(column, Lists) else column
+            if _has_missing(column) and leaf.dtype.kind in "biu":
+                problems[name] = "missing values among integers or booleans"
+            elif _has_missing(column):
+                filled[name] = True
+    refuse(problems, source, "ROOT")
+    if filled:
+        warn(
+            f"The copy stores missing values of {listed(filled)} as NaN, or as empty text or lists."
+        )
+
+
+def _has_missing(column: Column) -> bool:
+    return column.missing is not None and bool(column.missing.any())
+
+
+def _counters(leaves: dict[str, Leaf], taken: Collection[str]) -> dict[str, str]:
+    """The counter of each array of varying length: the input's own, or else a new branch."""
+    counters: dict[str, str] = {}
+    for name, leaf in leaves.items():
+        if leaf.shape[:1] != (None,):
+            continue
+        own = leaves.get(leaf.counter or "")
+        if own and not own.shape and own.dtype.kind in "iu":
+            counters[name] = own.name
+            continue
+        counter = "n" + "".join(letter if letter.isalnum() else "_" for letter in name)
+        while counter in leaves or counter in taken or counter in counters.values():
+            counter += "_"
+        counters[name] = counter
+    return counters

@@ -1,0 +1,48 @@
+"""Formulas on columns, in NumPy's or ROOT's spelling.
+
+The text is parsed here and never reaches Python's `eval`: it can call only what is listed in
+`functions` and `vectors`.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from qfactor_cli.io.arrays import Array, Column, Flat
+from qfactor_cli.io.expressions.binding import Binder
+from qfactor_cli.io.expressions.syntax import ExpressionError, Name, parse
+from qfactor_cli.io.expressions.values import TextAsNumberError, floats
+
+__all__ = ["Expression", "ExpressionError", "TextAsNumberError", "names_in"]
+
+
+class Expression:
+    """A formula, or an exact column name, bound to the columns of one file."""
+
+    def __init__(self, text: str, columns: Collection[str]) -> None:
+        binder = Binder(columns)
+        exact = next((name for name in (text, text.strip()) if name in columns), None)
+        try:
+            tree = parse(text) if exact is None else Name(exact)
+        except ExpressionError as error:
+            raise ExpressionError(f"{error}{binder.hint_for_odd_name(text)}") from None
+        self._value = binder.flat(tree, allow_text=True)
+        self._number = binder.flat(tree)
+        self.names = binder.names
+
+    def __call__(self, columns: Mapping[str, Column], rows: int) -> Flat:
+        """The value in each row, be it boolean, integer, floating-point or text."""
+        with np.errstate(all="ignore"):
+            value = self._value(columns)
+        missing = None if value.missing is None else np.broadcast_to(value.missing, rows)
+        return Flat(np.broadcast_to(value.data, rows), missing)
+
+    def numbers(self, columns: Mapping[str, Column]) -> Array:
+        """The value as float64, NaN where missing. A constant gives one value for all rows."""
+        with np.errstate(all="ignore"):
+            return floats(self._number(columns))
+
+
+def names_in(expression: str, columns: Collection[str]) -> set[str]:
+    """The columns that an expression reads."""
+    return Expression(expression, columns).names

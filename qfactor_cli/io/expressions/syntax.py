@@ -1,0 +1,253 @@
+"""Parsing an expression into a tree. Spellings that NumPy and ROOT read differently are refused."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from qfactor_cli.errors import InputError
+
+MOST_CHARACTERS = 50_000
+MOST_TOKENS = 5_000
+MOST_DEPTH = 64
+
+
+class ExpressionError(InputError):
+    """The cause and the fix. Whoever catches it adds the config key and the file."""
+
+
+@dataclass(frozen=True)
+class Literal:
+    value: int | float | str
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Member:
+    owner: Node
+    name: str
+
+
+@dataclass(frozen=True)
+class Index:
+    owner: Node
+    index: Node
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Node
+    arguments: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Unary:
+    operator: str
+    operand: Node
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Operators of one precedence. It is flat so that a long list of cuts is not a deep tree."""
+
+    operators: tuple[str, ...]
+    operands: tuple[Node, ...]
+
+
+Node = Literal | Name | Member | Index | Call | Unary | Chain
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_LEVELS = [
+    ("||",),
+    ("&&",),
+    COMPARISONS,
+    ("|",),
+    ("&",),
+    ("<<", ">>"),
+    ("+", "-"),
+    ("*", "/", "//", "%"),
+]
+_LEVEL_OF = {operator: level for level, group in enumerate(_LEVELS) for operator in group}
+_WORDS = {"and": "&&", "or": "||", "not": "not"}
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    | (?P<name>[^\W\d]\w*(?:::\w+)*\$?)
+    | (?P<column>`[^`]+`)
+    | (?P<text>"[^"]*"|'[^']*')
+    | (?P<operator>\*\*|//|&&|\|\||<<|>>|->|[<>=!]=|[-+*/%^<>!~&|()\[\],.?:])
+    | (?P<stray>\S))""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class _Token:
+    kind: str
+    text: str
+    position: int
+
+
+@lru_cache(maxsize=256)
+def parse(text: str) -> Node:
+    if len(text) > MOST_CHARACTERS:
+        raise ExpressionError(f"it has more than {MOST_CHARACTERS:,} characters. Shorten it.")
+    tokens = []
+    for match in _TOKEN.finditer(text.rstrip()):
+        kind = match.lastgroup or ""
+        word, position = match[kind], match.start(kind)
+        if kind == "name" and word in _WORDS:
+            kind, word = "operator", _WORDS[word]
+        tokens.append(_Token(kind, word, position))
+    if len(tokens) > MOST_TOKENS:
+        raise ExpressionError(f"it has more than {MOST_TOKENS:,} names, numbers and operators.")
+    parser = _Parser([*tokens, _Token("end", "", len(text))])
+    tree = parser.expression()
+    parser.expect("")
+    check_depth(_depth(tree))
+    return tree
+
+
+def check_depth(depth: int) -> None:
+    if depth > MOST_DEPTH:
+        raise ExpressionError(f"it is nested more than {MOST_DEPTH} levels deep. Simplify it.")
+
+
+def _depth(tree: Node) -> int:
+    depth, level = 0, [tree]
+    while level:
+        values = [value for node in level for value in vars(node).values()]
+        values = [item for v in values for item in (v if isinstance(v, tuple) else [v])]
+        depth, level = depth + 1, [value for value in values if isinstance(value, Node)]
+    return depth
+
+
+class _Parser:
+    def __init__(self, tokens: list[_Token]) -> None:
+        self._tokens = tokens[::-1]
+        self._depth = 0
+        self._bracketed: set[int] = set()
+
+    def expression(self) -> Node:
+        self._depth += 1
+        check_depth(self._depth)
+        tree = self._binary(0)
+        if self._take("?"):
+            chosen = self.expression()
+            self.expect(":")
+            tree = Call(Name("where"), (tree, chosen, self.expression()))
+        self._depth -= 1
+        return tree
+
+    def expect(self, text: str) -> None:
+        if not self._take(text):
+            raise self._unexpected(f"'{text}'" if text else "an operator")
+
+    def _take(self, *texts: str) -> _Token | None:
+        return self._tokens.pop() if self._tokens[-1].text in texts else None
+
+    def _unexpected(self, wanted: str) -> ExpressionError:
+        token = self._tokens[-1]
+        if token.kind == "end":
+            return ExpressionError(f"it ends where {wanted} should follow.")
+        hint = " To compare, write '=='." if token.text == "=" else ""
+        return ExpressionError(
+            f"expected {wanted} at character {token.position + 1}, not '{token.text[:40]}'.{hint}"
+        )
+
+    def _nested(self, lowest: int) -> Node:
+        self._depth += 1
+        check_depth(self._depth)
+        tree = self._binary(lowest)
+        self._depth -= 1
+        return tree
+
+    def _binary(self, lowest: int) -> Node:
+        tree = self._unary()
+        while (level := _LEVEL_OF.get(self._tokens[-1].text, -1)) >= lowest:
+            operators, operands = [], [tree]
+            while token := self._take(*_LEVELS[level]):
+                operators.append(token.text)
+                operands.append(self._nested(level + 1))
+            tree = Chain(tuple(operators), tuple(operands))
+            if operators[0] in COMPARISONS:
+                self._check_comparison(tree)
+        return tree
+
+    def _check_comparison(self, chain: Chain) -> None:
+        if any(self._is_bare(operand, "&", "|") for operand in chain.operands):
+            raise ExpressionError(
+                "NumPy and ROOT group '&' or '|' beside a comparison differently. Add brackets, "
+                "as in '(a > 1) & (b < 2)' or '(bits & 4) != 0', or use '&&' and '||'."
+            )
+        if len(chain.operators) > 1 and {"==", "!="} & set(chain.operators):
+            raise ExpressionError(
+                "NumPy and ROOT read a chain with '==' or '!=' differently. Add brackets, or "
+                "write it as 'a == b && b == c'."
+            )
+
+    def _is_bare(self, node: Node, *operators: str) -> bool:
+        bare = isinstance(node, Chain) and node.operators[0] in operators
+        return bare and id(node) not in self._bracketed
+
+    def _unary(self) -> Node:
+        if self._take("not"):
+            return Unary("!", self._nested(_LEVEL_OF["<"]))
+        if token := self._take("-", "+", "!", "~"):
+            return Unary(token.text, self._nested(len(_LEVELS)))
+        base = self._postfix()
+        if not (token := self._take("**", "^")):
+            return base
+        exponent = inner = self._nested(len(_LEVELS))
+        while isinstance(inner, Unary):
+            inner = inner.operand
+        if token.text == "^" and self._is_bare(inner, "**"):
+            raise ExpressionError("'a^b^c' can be read in two ways. Add brackets.")
+        return Chain(("**",), (base, exponent))
+
+    def _postfix(self) -> Node:
+        tree = self._atom()
+        while token := self._take(".", "->", "[", "("):
+            if token.text == "[":
+                tree = Index(tree, self.expression())
+                self.expect("]")
+            elif token.text == "(":
+                arguments: list[Node] = []
+                while not self._take(")"):
+                    if arguments and not self._take(","):
+                        raise self._unexpected("',' or ')'")
+                    arguments.append(self.expression())
+                tree = Call(tree, tuple(arguments))
+            elif self._tokens[-1].kind == "name":
+                tree = Member(tree, self._tokens.pop().text)
+            else:
+                raise self._unexpected("a name")
+        return tree
+
+    def _atom(self) -> Node:
+        if self._take("("):
+            tree = self.expression()
+            self.expect(")")
+            self._bracketed.add(id(tree))
+            return tree
+        if self._tokens[-1].kind not in ("number", "name", "column", "text"):
+            raise self._unexpected("a column, number or '('")
+        token = self._tokens.pop()
+        if token.kind == "number":
+            return Literal(_number(token.text))
+        if token.kind == "text":
+            return Literal(token.text[1:-1])
+        return Name(token.text.strip("`"))
+
+
+def _number(text: str) -> int | float:
+    if text[:2] in ("0x", "0X"):
+        if (value := int(text, 16)) >= 2**64:
+            raise ExpressionError("a hexadecimal number has more than 64 bits.")
+        return value
+    return int(text) if text.isdigit() and len(text) <= 20 and int(text) < 2**64 else float(text)

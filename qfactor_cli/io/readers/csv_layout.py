@@ -1,0 +1,145 @@
+"""Working out the delimiter, header and decimal mark of a text table from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from qfactor_cli.errors import InputError
+
+# What stands for no value in a column of numbers. In a column of text, only the empty cell does.
+NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None")
+COMMENT = r"[ \t]*#(?!N/A)"
+# In the order of preference when several fit. A space stands for any run of spaces and tabs.
+DELIMITERS = ("\t", ";", ",", "|", " ")
+SAMPLE_ROWS = 200
+
+_NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?|nan|inf(inity)?)", re.I)
+_MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]
+    skipped_lines: int  # up to and including the header
+    decimal_comma: bool
+    starts_with_text: bool
+    trailing_delimiter: bool  # the rows have one more cell than there are names, and it is empty
+
+
+def find_layout(lines: list[str], location: str) -> Layout:
+    """The layout under which most cells of the sample are numbers below a header."""
+    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+    comments = [pair for pair in numbered if re.match(COMMENT, pair[1])]
+    content = [pair for pair in numbered if not re.match(COMMENT, pair[1])][:SAMPLE_ROWS]
+    if content and re.fullmatch(r'"?sep=."?', content[0][1]):
+        del content[0]
+    if not content:
+        raise InputError(f"'{location}' holds no table. Check the step that makes it.")
+    readings = [_Reading(delimiter, content) for delimiter in DELIMITERS]
+    readings.sort(key=lambda reading: reading.score, reverse=True)
+    for reading in readings:
+        # A reading that finds fewer numbers only finds a header by mistaking data for one.
+        if reading.score >= readings[0].score and (layout := reading.layout(comments)):
+            return layout
+    raise InputError(
+        f"'{location}' has no header: line {readings[0].first_line} holds {readings[0].width} "
+        "cells of data, and no line above it names as many columns. Add or correct the line of "
+        "names, with the same delimiter as the data."
+    )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _is_word(cell: str) -> bool:
+    return cell not in NO_VALUE and not _is_number(cell)
+
+
+class _Reading:
+    """The sample as one delimiter would split it."""
+
+    def __init__(self, delimiter: str, content: list[tuple[int, str]]) -> None:
+        self.delimiter = delimiter
+        split = [(number, _split(line, delimiter)) for number, line in content]
+        self.rows = [(number, cells) for number, cells in split if any(cells)] or split
+        # Counted from the end, so that in a tie the data decide rather than a title.
+        self.width = Counter(len(cells) for _, cells in self.rows[::-1]).most_common(1)[0][0]
+        full = [(number, cells) for number, cells in self.rows if len(cells) == self.width]
+        self.body = [cells for _, cells in full[1:] or full]
+        self.numeric = [
+            i
+            for i, cells in enumerate(zip(*self.body, strict=True))
+            if sum(map(_is_number, cells)) >= max(1, sum(map(_is_word, cells)))
+        ]
+        data = [n for n, cells in full if self.numeric and self._is_data(cells)]
+        self.first_line = data[0] if data else self.rows[-1][0] + 1
+        # Splitting `a; b` at spaces, or `0,5;0,25` at commas, leaves the true delimiter in cells.
+        others = [other for other in DELIMITERS[:3] if other != delimiter]
+        strays = sum(
+            not _is_number(cell) and any(other in cell for other in others)
+            for cell in self.body[-1]
+        )
+        clean = bool(self.numeric) and strays < max(1, len(self.numeric) / 2)
+        self.score = (clean, bool(self.numeric), self.width > 1 or bool(self.numeric))
+
+    def _words(self, cells: list[str]) -> int:
+        return sum(_is_word(cells[i]) for i in self.numeric if i < len(cells))
+
+    def _is_data(self, cells: list[str]) -> bool:
+        return sum(_is_number(cells[i]) for i in self.numeric) > self._words(cells)
+
+    def layout(self, comments: list[tuple[int, str]]) -> Layout | None:
+        above = [(number, cells) for number, cells in self.rows if number < self.first_line]
+        # numpy.savetxt writes its header as a comment.
+        commented = [
+            (number, _split(line.lstrip(" \t#"), self.delimiter))
+            for number, line in comments
+            if number < self.first_line
+        ]
+        open_ended = not any(cells[-1] for cells in self.body)
+        for candidates in (above, commented[-1:]):
+            headers = [
+                (number, cells)
+                for number, cells in candidates
+                if len(cells) in (self.width, self.width - open_ended)
+                and 2 * self._words(cells) >= len(self.numeric)
+            ]
+            if headers:
+                # A spreadsheet pads a title with empty cells, so the fullest line is the header.
+                number, cells = max(headers, key=lambda header: sum(map(bool, header[1])))
+                if self.width == 1 and self.numeric:
+                    number, cells = headers[-1]
+                return self._with_header(number, cells)
+        return None
+
+    def _with_header(self, number: int, cells: list[str]) -> Layout:
+        if len(cells) == self.width and not cells[-1] and not any(row[-1] for row in self.body):
+            cells = cells[:-1]
+        certain = [
+            cell
+            for row in self.body
+            for cell in row
+            if _is_number(cell) and not _MAYBE_THOUSANDS.fullmatch(cell)
+        ]
+        commas, points = (sum(mark in cell for cell in certain) for mark in ",.")
+        return Layout(
+            delimiter=self.delimiter,
+            names=[cell or f"column_{i + 1}" for i, cell in enumerate(cells)],
+            skipped_lines=number,
+            decimal_comma=commas > points,
+            starts_with_text=0 not in self.numeric,
+            trailing_delimiter=len(cells) < self.width,
+        )

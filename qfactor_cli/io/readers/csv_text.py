@@ -1,0 +1,107 @@
+"""From the bytes of a text table, however compressed and encoded, to blocks of UTF-8 lines."""
+
+import codecs
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.access import Access
+from qfactor_cli.io.source import Warn
+
+BLOCK_BYTES = 4 << 20
+LONGEST_ROW_BYTES = 64 << 20
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def line_blocks(access: Access, warn: Warn) -> Generator[bytes, None, None]:
+    """Blocks of whole lines, each of which ends in a line feed."""
+    rest = b""
+    for data in _recoded(access):
+        if b"\0" in data:
+            raise InputError(
+                f"'{access.location}' is not a ROOT, Parquet, Arrow or text file, or it is "
+                "damaged. If it is a compressed ROOT, Parquet or Arrow file, unpack it first."
+            )
+        data = rest + data
+        # A final CR may be the first half of a CRLF.
+        end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+        rest = data[end:]
+        if len(rest) > LONGEST_ROW_BYTES:
+            raise InputError(f"'{access.location}' is not a table: a line exceeds 64 MiB.")
+        if end:
+            yield _normalised(data[:end], access.location, warn)
+    # DOS programs end a file with Ctrl-Z.
+    if rest := rest.rstrip(b"\x1a"):
+        yield _normalised(rest + b"\n", access.location, warn)
+
+
+def _normalised(block: bytes, location: str, warn: Warn) -> bytes:
+    if b"\r" in block:
+        block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if block.isascii():
+        return block
+    try:
+        block.decode()
+    except UnicodeDecodeError:
+        warn(
+            f"'{location}' is not UTF-8, so its text is read as Windows-1252. Numbers are not "
+            "affected; if names or text look wrong, save the file as UTF-8."
+        )
+        return block.decode("cp1252", errors="backslashreplace").encode()
+    return block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+
+
+def _recoded(access: Access) -> Iterator[bytes]:
+    with _unpacked(access) as stream:
+        data = stream.read(BLOCK_BYTES)
+        encoding = _wide_encoding(data)
+        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+        while data:
+            yield decoder.decode(data).encode() if decoder else data
+            data = stream.read(BLOCK_BYTES)
+        if decoder:
+            decoder.decode(b"", final=True)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    if marked := [encoding for mark, encoding in _MARKS.items() if head.startswith(mark)]:
+        return marked[0]
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = head[0:400:2], head[1:400:2]
+    for encoding, low, high in (("utf-16-le", even, odd), ("utf-16-be", odd, even)):
+        if high.count(0) > 0.8 * len(high) and 0 not in low:
+            return encoding
+    return None
+
+
+@contextmanager
+def _unpacked(access: Access) -> Iterator[Any]:
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(access.open())
+        head = stream.read(10)
+        stream.seek(0)
+        if head.startswith(b"\x1f\x8b"):
+            import gzip
+
+            stream = gzip.GzipFile(fileobj=stream)
+        elif head.startswith(b"BZh") and head.endswith(b"1AY&SY"):
+            import bz2
+
+            stream = bz2.BZ2File(stream)
+        elif head.startswith(b"\xfd7zXZ"):
+            import lzma
+
+            stream = lzma.LZMAFile(stream)
+        elif head.startswith(b"\x28\xb5\x2f\xfd"):
+            import pyarrow as pa
+
+            stream = pa.CompressedInputStream(stream, "zstd")
+        yield stack.enter_context(stream)

@@ -1,0 +1,68 @@
+"""Arrays in memory, as a source."""
+
+from collections.abc import Generator, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.access import Access
+from qfactor_cli.io.arrays import TEXT, Array, Column, from_numpy
+from qfactor_cli.io.source import Leaf, Source, by_name
+
+
+class MemorySource(Source):
+    format = "memory"
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        super().__init__(Access("the arrays"))
+        found = [pair for name in columns for pair in _take_apart(str(name), columns[name])]
+        self.leaves = by_name(leaf for leaf, _ in found)
+        self._columns = {leaf.name: column for leaf, column in found if column is not None}
+        lengths = {len(column): name for name, column in self._columns.items()}
+        if len(lengths) > 1:
+            sizes = ", ".join(f"'{name}' has {length:,}" for length, name in lengths.items())
+            raise InputError(f"The arrays differ in length: {sizes}. Give one value an event.")
+        self.rows = max(lengths, default=0)
+
+    def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
+        yield {leaf.name: self._columns[leaf.name] for leaf in leaves}
+
+
+def _take_apart(name: str, values: Any) -> Iterator[tuple[Leaf, Column | None]]:
+    array = None if hasattr(values, "layout") else _regular(values)
+    if array is None:
+        yield from _take_apart_nested(name, values)
+    elif array.ndim == 0:
+        raise InputError(f"'{name}' is a single value. Give an array with one value an event.")
+    elif array.dtype.names:
+        for field in array.dtype.names:
+            yield from _take_apart(f"{name}.{field}", array[field])
+    elif array.dtype.kind in "biufUST":
+        dtype = array.dtype if array.dtype.kind in "biuf" else TEXT
+        yield Leaf(name, name, dtype=dtype, shape=array.shape[1:]), from_numpy(array)
+    else:
+        yield Leaf(name, name, problem=f"it has the type {array.dtype}"), None
+
+
+def _regular(values: Any) -> Array | None:
+    """None for ragged lists, and for lists that hold None or other objects."""
+    try:
+        array: Array = np.asanyarray(values)
+    except ValueError:
+        return None
+    return None if array.dtype == object and array.ndim else array
+
+
+def _take_apart_nested(name: str, values: Any) -> Iterator[tuple[Leaf, Column | None]]:
+    import awkward as ak
+
+    from qfactor_cli.io.readers.from_awkward import column_of, leaves_of
+
+    try:
+        array = values if isinstance(values, ak.Array) else ak.from_iter(values)
+    except (TypeError, ValueError):
+        yield Leaf(name, name, problem="it holds neither numbers nor text"), None
+        return
+    for leaf in leaves_of(array.layout.form, Leaf(name, name)):
+        yield leaf, None if leaf.problem else column_of(array, leaf.path)

@@ -1,0 +1,40 @@
+"""Reading an RNTuple."""
+
+from collections.abc import Generator
+from typing import Any
+
+from qfactor_cli.io.access import Access
+from qfactor_cli.io.arrays import Column
+from qfactor_cli.io.readers.from_awkward import column_of, leaves_of
+from qfactor_cli.io.readers.root_file import open_root
+from qfactor_cli.io.source import Leaf, Source, by_name
+
+
+class RNTupleSource(Source):
+    format = "rntuple"
+
+    def __init__(self, access: Access, name: str, ntuple: Any) -> None:
+        super().__init__(access)
+        self.tree = name
+        self.rows = int(ntuple.num_entries)
+        self.leaves = by_name(leaf for field in ntuple.fields for leaf in _leaves(field))
+
+    def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
+        keys = {leaf.key for leaf in leaves}
+        with open_root(self.access) as directory:
+            ntuple = directory[self.tree]
+            fields = [field for field in ntuple.fields if field.name in keys]
+            for cluster in ntuple.cluster_summaries:
+                start = cluster.num_first_entry
+                span = {"entry_start": start, "entry_stop": start + cluster.num_entries}
+                arrays = {field.name: field.array(**span) for field in fields}
+                yield {leaf.name: column_of(arrays[leaf.key], leaf.path) for leaf in leaves}
+
+
+def _leaves(field: Any) -> list[Leaf]:
+    try:
+        form, _ = field.to_akform()
+        return list(leaves_of(form.content(field.name), Leaf(field.name, field.name)))
+    except Exception:
+        # One field of a class that uproot cannot read must not hide the others.
+        return [Leaf(field.name, field.name, problem="uproot does not support its C++ type")]

@@ -1,0 +1,76 @@
+"""Opening a ROOT file with uproot, on bytes that we fetch."""
+
+import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+import numpy as np
+import uproot
+
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.access import Access
+
+# Baskets closer together than this are fetched at once, which saves round trips to a server.
+GAP_BYTES = 1 << 15
+
+
+@contextmanager
+def open_root(access: Access) -> Iterator[Any]:
+    """The top directory of a ROOT file."""
+    with access.open() as stream:
+        file = uproot.ReadOnlyFile(access.location, handler=_Bytes, stream=stream, array_cache=None)
+        if file.source.num_bytes < file.fEND:
+            raise InputError(
+                f"'{access.location}' is truncated: it has {file.source.num_bytes:,} of "
+                f"{file.fEND:,} bytes. Copy or make it again."
+            )
+        yield file.root_directory
+
+
+class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
+    """uproot's default source leaves a thread running, which would make a later fork unsafe."""
+
+    def __init__(self, path: str, *, stream: BinaryIO, **options: Any) -> None:
+        super().__init__()
+        self._stream = stream
+        self._file_path = path
+        self._num_bytes = stream.seek(0, io.SEEK_END)
+        self._lock = threading.Lock()
+
+    def __exit__(self, *exception: object) -> None:
+        """The stream is closed by whoever opened it."""
+
+    @property
+    def closed(self) -> bool:
+        return self._stream.closed
+
+    def chunk(self, start: int, stop: int) -> Any:
+        return self._chunk(start, stop, self._fetch(start, stop))
+
+    def chunks(self, ranges: list[tuple[int, int]], notifications: Any) -> list[Any]:
+        runs: list[list[tuple[int, int]]] = []
+        for start, stop in ranges:
+            if runs and 0 <= start - runs[-1][-1][1] <= GAP_BYTES:
+                runs[-1].append((start, stop))
+            else:
+                runs.append([(start, stop)])
+        chunks = []
+        for run in runs:
+            first = run[0][0]
+            data = self._fetch(first, run[-1][1])
+            chunks += [self._chunk(a, b, data[a - first : b - first]) for a, b in run]
+        for chunk in chunks:
+            notifications.put(chunk)
+        return chunks
+
+    def _fetch(self, start: int, stop: int) -> Any:
+        with self._lock:
+            self._stream.seek(start)
+            data = self._stream.read(max(0, min(stop, self._num_bytes) - start))
+        return np.frombuffer(data, np.uint8)
+
+    def _chunk(self, start: int, stop: int, data: Any) -> Any:
+        future = uproot.source.futures.TrivialFuture(data)
+        return uproot.source.chunk.Chunk(self, start, stop, future)

@@ -1,0 +1,128 @@
+"""Reading a TTree."""
+
+import re
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import pairwise, product
+from typing import Any
+
+import uproot
+
+from qfactor_cli.io.access import Access
+from qfactor_cli.io.arrays import Column, Flat, from_numpy
+from qfactor_cli.io.readers.from_awkward import column_of, is_bookkeeping, leaves_of
+from qfactor_cli.io.readers.root_file import open_root
+from qfactor_cli.io.source import BATCH_BYTES, Leaf, Source, by_name
+from qfactor_cli.io.threads import in_order
+
+
+class TTreeSource(Source):
+    format = "ttree"
+
+    def __init__(self, access: Access, name: str, tree: Any) -> None:
+        super().__init__(access)
+        self.tree = name
+        self.rows = int(tree.num_entries)
+        self.leaves = by_name(
+            leaf for top, branch, key in _walk(tree) for leaf in _leaves(top, branch, key)
+        )
+
+    def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
+        by_branch: dict[str, list[Leaf]] = {}
+        for leaf in leaves:
+            by_branch.setdefault(leaf.key, []).append(leaf)
+        with open_root(self.access) as directory:
+            tree = directory[self.tree]
+            branches = {key: branch for _, branch, key in _walk(tree) if key in by_branch}
+            if any(int(each.num_entries) != self.rows for each in (tree, *branches.values())):
+                raise self.wrong_length()
+
+            def read(task: tuple[tuple[int, int], str]) -> dict[str, Column]:
+                (start, stop), key = task
+                return _read_branch(branches[key], by_branch[key], start, stop)
+
+            spans = list(pairwise(_boundaries(list(branches.values()), self.rows)))
+            with closing(in_order(read, product(spans, branches), threads=threads)) as parts:
+                for _ in spans:
+                    yield {name: column for _ in branches for name, column in next(parts).items()}
+
+
+def _walk(tree: Any) -> Iterator[tuple[Any, Any, str]]:
+    """Each branch that holds data, with its top-level branch and a key that no other has."""
+    pending = [(top, top, str(i)) for i, top in enumerate(tree.branches)][::-1]
+    while pending:
+        top, branch, key = pending.pop()
+        if branch.branches:
+            pending += [(top, sub, f"{key}/{i}") for i, sub in enumerate(branch.branches)][::-1]
+        elif branch is top or not is_bookkeeping(branch.name):
+            yield top, branch, key
+
+
+def _leaves(top: Any, branch: Any, key: str) -> list[Leaf]:
+    leaf = Leaf(branch.name, key)
+    try:
+        if branch is not top:
+            # Members of a split object carry their parent's name only if that ends in a dot.
+            parent = top.name.rstrip(".") + "."
+            member = re.sub(r"(\[\w*\])+$", "", branch.name).removeprefix(parent)
+            leaf = Leaf(
+                parent + member, key, cpp_class=top.member("fClassName", none_if_missing=True)
+            )
+        interpretation = branch.interpretation
+        if isinstance(interpretation, uproot.AsStrings):
+            return [leaf]
+        if branch.classname == "TBranch" and branch.count_branch is not None:
+            leaf = replace(leaf, counter=branch.count_branch.name)
+        found = list(leaves_of(_form(branch), leaf))
+        if branch is top and branch.classname != "TBranch":
+            found = [replace(f, cpp_class=branch.typename) if f.path else f for f in found]
+    except Exception:
+        # One branch of a class that uproot cannot read must not hide the others.
+        found = []
+    return found or [replace(leaf, problem="uproot does not support its C++ type")]
+
+
+def _is_dynamic(branch: Any) -> bool:
+    """A TBranchObject names its class in every entry, so only reading one tells its members."""
+    return bool(branch.classname == "TBranchObject")
+
+
+def _form(branch: Any) -> Any:
+    if _is_dynamic(branch):
+        return _read_objects(branch, 0, 1).layout.form
+    return branch.interpretation.awkward_form(branch.file)
+
+
+def _read_objects(branch: Any, start: int, stop: int) -> Any:
+    import awkward as ak
+
+    def members(value: Any) -> Any:
+        if isinstance(value, uproot.Model):
+            return {name: members(member) for name, member in value.all_members.items()}
+        return value
+
+    objects = branch.array(entry_start=start, entry_stop=stop, library="np")
+    return ak.from_iter(members(each) for each in objects)
+
+
+def _read_branch(branch: Any, leaves: list[Leaf], start: int, stop: int) -> dict[str, Column]:
+    first, span = leaves[0], {"entry_start": start, "entry_stop": stop}
+    if isinstance(branch.interpretation, uproot.AsStrings):
+        return {first.name: Flat(branch.array(library="np", **span))}
+    if not first.path and not first.shape:
+        return {first.name: from_numpy(branch.array(library="np", **span))}
+    array = _read_objects(branch, start, stop) if _is_dynamic(branch) else branch.array(**span)
+    return {leaf.name: column_of(array, leaf.path) for leaf in leaves}
+
+
+def _boundaries(branches: list[Any], rows: int) -> list[int]:
+    """Where to cut, so that parts are of bounded size and no large basket is unpacked twice."""
+    row_bytes = sum(branch.uncompressed_bytes for branch in branches) / rows
+    # With many branches the time goes into calls to uproot, so take more rows at once.
+    step = BATCH_BYTES * min(1 + len(branches) // 16, 8) / max(row_bytes, 8)
+    cuts = [0]
+    for offset in min((branch.entry_offsets for branch in branches), key=len):
+        if offset - cuts[-1] >= step and offset < rows:
+            cuts.append(int(offset))
+    return [*cuts, rows]
