@@ -1,12 +1,14 @@
-"""Replacing a set of files only once all of them are written."""
+"""Where the bytes go: stdout, or files that are replaced only once all of them are written."""
 
+import io
 import os
 import re
 import secrets
 import socket
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,6 +31,18 @@ def writing(name: str) -> Iterator[None]:
             f"Cannot write {name}: {error.strerror or error}. Check the free space, quota and "
             "permissions there, or choose another output.file."
         ) from error
+
+
+@contextmanager
+def standard_output() -> Iterator[BinaryIO]:
+    with writing("to stdout"), ExitStack() as stack:
+        sys.stdout.flush()
+        stream = sys.stdout.buffer
+        if isinstance(stream, io.RawIOBase):
+            # Under PYTHONUNBUFFERED a write to a pipe may take only part of its bytes.
+            stream = stack.enter_context(os.fdopen(stream.fileno(), "wb", closefd=False))
+        yield stream
+        stream.flush()
 
 
 class Staging:

@@ -1,7 +1,6 @@
 """Checking an output before the fits, and writing it after them."""
 
 import json
-import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import numpy as np
 from qfactor_cli.errors import InputError
 from qfactor_cli.io import naming, targets
 from qfactor_cli.io.arrays import Array
-from qfactor_cli.io.commit import Staging, start_flushing, writing
+from qfactor_cli.io.commit import Staging, standard_output, start_flushing
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.source import BATCH_BYTES, Source
 from qfactor_cli.io.targets import STDOUT, STEM, output_paths
@@ -102,10 +101,8 @@ class Output:
         if self.paths == [STDOUT]:
             # Nothing can be taken back from a pipe, so check first. A copy reads the input again.
             check()
-            with writing("to stdout"):
-                sys.stdout.flush()
-                self._write(sys.stdout.buffer, self._files[0], rows, provenance, threads)
-                sys.stdout.buffer.flush()
+            with standard_output() as stream:
+                self._write(stream, self._files[0], rows, provenance, threads)
             if self._mode == "copy":
                 check()
             return

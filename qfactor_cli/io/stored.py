@@ -26,7 +26,7 @@ def read_provenance(path: str) -> dict[str, Any] | None:
 
 
 def read_result(path: str, names: Collection[str] | None = None) -> dict[str, Array]:
-    """Our columns under our own names, with floats as float64 and `Q_replicas` in two dimensions."""
+    """Our columns under our own names, floats as float64, `Q_replicas` in two dimensions."""
     if not is_url(path) and not Path(path).exists():
         raise InputError(f"The output '{path}' does not exist. Make it with 'qfactor run'.")
     provenance = _provenance(path)

@@ -62,8 +62,8 @@ def alike(sources: Sequence[Source]) -> list[Source]:
 def differ(first: Source, other: Source, names: Sequence[str]) -> None:
     if names:
         raise InputError(
-            f"output.mode: '{first.location}' and '{other.location}' differ in the presence or type "
-            f"of {listed(names)}. Copy each to its own file, with {{stem}} in output.file."
+            f"output.mode: '{first.location}' and '{other.location}' differ in the presence or "
+            f"type of {listed(names)}. Copy each to its own file, with {{stem}} in output.file."
         )
 
 

@@ -46,7 +46,7 @@ class ArrowCopy:
             if isinstance(source, TableSource):
                 yield from self._table_parts(source, most_rows)
                 continue
-            with closing(leaf_parts([source], most_rows)) as parts:
+            with reading(source.location), closing(leaf_parts([source], most_rows)) as parts:
                 for rows, columns in parts:
                     yield rows, [_to_arrow(columns[f.name], f.type) for f in self.schema]
 

@@ -45,7 +45,7 @@ def _problem(leaf: Leaf) -> str | None:
 
 
 def _check_missing(source: Source, warn: Warn) -> None:
-    """A TTree has no missing values. NaN and empty text or lists can stand in; an integer cannot."""
+    """A TTree has no missing values. NaN, or empty text or lists, can stand in for some."""
     problems, filled = {}, {}
     for _, columns in source.batches([n for n, leaf in source.leaves.items() if leaf.nullable]):
         for name, column in columns.items():

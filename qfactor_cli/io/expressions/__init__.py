@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from qfactor_cli.io.arrays import Array, Column, Flat
-from qfactor_cli.io.expressions.binding import Binder
+from qfactor_cli.io.expressions.binding import Binder, as_flat
 from qfactor_cli.io.expressions.syntax import ExpressionError, Name, parse
 from qfactor_cli.io.expressions.values import TextAsNumberError, floats
 
@@ -26,8 +26,8 @@ class Expression:
             tree = parse(text) if exact is None else Name(exact)
         except ExpressionError as error:
             raise ExpressionError(f"{error}{binder.hint_for_odd_name(text)}") from None
+        self._tree = tree
         self._value = binder.flat(tree, allow_text=True)
-        self._number = binder.flat(tree)
         self.names = binder.names
 
     def __call__(self, columns: Mapping[str, Column], rows: int) -> Flat:
@@ -40,7 +40,7 @@ class Expression:
     def numbers(self, columns: Mapping[str, Column]) -> Array:
         """The value as float64, NaN where missing. A constant gives one value for all rows."""
         with np.errstate(all="ignore"):
-            return floats(self._number(columns))
+            return floats(as_flat(self._value(columns), self._tree))
 
 
 def names_in(expression: str, columns: Collection[str]) -> set[str]:

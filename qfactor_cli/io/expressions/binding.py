@@ -31,6 +31,8 @@ from qfactor_cli.io.expressions.values import (
 )
 from qfactor_cli.io.expressions.vectors import CONSTRUCTORS, METHODS, Vector, find_vector
 
+MOST_STEPS = 10_000
+
 Columns = Mapping[str, Column]
 Value = Flat | Lists | Vector
 Bound = Callable[[Columns], Value]
@@ -41,12 +43,13 @@ class Binder:
 
     def __init__(self, columns: Collection[str]) -> None:
         self._columns = columns
+        self._steps = 0
         self.names: set[str] = set()
 
     def flat(self, node: Node, *, allow_text: bool = False) -> Callable[[Columns], Flat]:
         """Bind something that must give one value a row."""
         bound = self._bind(node)
-        return lambda columns: _flat(bound(columns), node, allow_text=allow_text)
+        return lambda columns: as_flat(bound(columns), node, allow_text=allow_text)
 
     def hint_for_odd_name(self, text: str) -> str:
         """Text that does not parse often holds a column name with spaces or brackets."""
@@ -57,6 +60,10 @@ class Binder:
         return f" Did you mean the column '{close[0]}'?" if close else ""
 
     def _bind(self, node: Node) -> Bound:
+        # A vector's index is evaluated for each member, so nested ones multiply the cost.
+        self._steps += 1
+        if self._steps > MOST_STEPS:
+            raise ExpressionError(f"it takes more than {MOST_STEPS:,} steps a row. Simplify it.")
         match node:
             case Literal(value):
                 return lambda _: constant(value)
@@ -155,7 +162,7 @@ class Binder:
             if any_member:
                 return parts[0]
             return lambda columns: constructor(
-                *(floats(_flat(part(columns), node)) for part in parts)
+                *(floats(as_flat(part(columns), node)) for part in parts)
             )
         if isinstance(node, Member):
             owner = ".".join(path[:-1])
@@ -220,7 +227,7 @@ def _not_callable(
     return ExpressionError(f"'{written}' is not a known {kind}. {suggest(name, choices)}")
 
 
-def _flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
+def as_flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
     if isinstance(value, Flat) and (allow_text or not is_text(value)):
         return value
     path, indices = _path(node)
@@ -238,7 +245,7 @@ def _flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
 
 
 def _operand(value: Value, node: Node) -> Flat | Vector:
-    return value if isinstance(value, Vector) else _flat(value, node)
+    return value if isinstance(value, Vector) else as_flat(value, node)
 
 
 def _length(value: Value, node: Node) -> Flat:
@@ -250,7 +257,7 @@ def _length(value: Value, node: Node) -> Flat:
 def _unary(operator: str, value: Value, node: Node) -> Value:
     if isinstance(value, Vector) and operator == "-":
         return value.scaled(-1)
-    return operators.unary(operator, _flat(value, node))
+    return operators.unary(operator, as_flat(value, node))
 
 
 def _binary(operator: str, left: Flat | Vector, right: Flat | Vector) -> Value:

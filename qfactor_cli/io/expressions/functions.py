@@ -26,7 +26,7 @@ def plain_name(name: str) -> str:
 
 
 def delta_phi(first: Array, second: Array) -> Array:
-    return (first - second + math.pi) % (2 * math.pi) - math.pi
+    return np.asarray((first - second + math.pi) % (2 * math.pi) - math.pi)
 
 
 def _on_floats(function: Callable[..., Array], *values: Flat) -> Flat:

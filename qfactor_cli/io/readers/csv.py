@@ -103,9 +103,9 @@ class CsvSource(TableSource):
             for cells in (batch[key][:SAMPLE_ROWS], batch[key]):
                 if (at := csv_cells.first_word(cells, decimal_comma=comma)) is not None:
                     remark = (
-                        f"Data row {row + at:,} holds '{cells[at].as_py()[:60]}'. If that should be "
-                        f"a number, write it with a decimal {'comma' if comma else 'point'} and no "
-                        "unit or thousands separator, or leave the cell empty."
+                        f"Data row {row + at:,} holds '{cells[at].as_py()[:60]}'. If that is to "
+                        f"be a number, write it with a decimal {'comma' if comma else 'point'} and "
+                        "no unit or thousands separator, or leave the cell empty."
                     )
                     self.leaves[key] = replace(self.leaves[key], remark=remark)
                     return

@@ -3,18 +3,21 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from qfactor_cli.errors import InputError
 
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
 # What stands for no value in a column of numbers. In a column of text, only the empty cell does.
-NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None")
-COMMENT = r"[ \t]*#(?!N/A)"
+NO_VALUE = ("", "NA", "N/A", "n/a", "<NA>", "null", "NULL", "None", *_SPREADSHEET_ERRORS)
+COMMENT = rf"[ \t]*(?!{'|'.join(map(re.escape, _SPREADSHEET_ERRORS))})#"
 # In the order of preference when several fit. A space stands for any run of spaces and tabs.
 DELIMITERS = ("\t", ";", ",", "|", " ")
 SAMPLE_ROWS = 200
 
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?|nan|inf(inity)?)", re.I)
+_OPENING_QUOTE = re.compile(r'(^|[\t;,| ])"')
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -29,8 +32,8 @@ class Layout:
 
 
 def find_layout(lines: list[str], location: str) -> Layout:
-    """The layout under which most cells of the sample are numbers below a header."""
-    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+    """The layout that best splits the sample into columns of numbers below a header."""
+    numbered = [(number, line) for number, line in _records(lines) if line.strip()]
     comments = [pair for pair in numbered if re.match(COMMENT, pair[1])]
     content = [pair for pair in numbered if not re.match(COMMENT, pair[1])][:SAMPLE_ROWS]
     if content and re.fullmatch(r'"?sep=."?', content[0][1]):
@@ -40,14 +43,27 @@ def find_layout(lines: list[str], location: str) -> Layout:
     readings = [_Reading(delimiter, content) for delimiter in DELIMITERS]
     readings.sort(key=lambda reading: reading.score, reverse=True)
     for reading in readings:
-        # A reading that finds fewer numbers only finds a header by mistaking data for one.
-        if reading.score >= readings[0].score and (layout := reading.layout(comments)):
+        # Where there are numbers, a reading that finds none would mistake data for a header.
+        plausible = reading.numeric or not any(each.numeric for each in readings)
+        if plausible and (layout := reading.layout(comments)):
             return layout
     raise InputError(
         f"'{location}' has no header: line {readings[0].first_line} holds {readings[0].width} "
         "cells of data, and no line above it names as many columns. Add or correct the line of "
         "names, with the same delimiter as the data."
     )
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Lines, joined where a quoted cell spans several, each with the number of its last."""
+    start = 0
+    while start < len(lines):
+        line, end = lines[start], start
+        if line.count('"') % 2 and _OPENING_QUOTE.search(line) and not re.match(COMMENT, line):
+            closing = (i for i in range(start + 1, len(lines)) if lines[i].count('"') % 2)
+            end = next(closing, start)
+        yield end + 1, "\n".join(lines[start : end + 1])
+        start = end + 1
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -93,7 +109,7 @@ class _Reading:
             for cell in self.body[-1]
         )
         clean = bool(self.numeric) and strays < max(1, len(self.numeric) / 2)
-        self.score = (clean, bool(self.numeric), self.width > 1 or bool(self.numeric))
+        self.score = (clean, bool(self.numeric), self.width > 1)
 
     def _words(self, cells: list[str]) -> int:
         return sum(_is_word(cells[i]) for i in self.numeric if i < len(cells))

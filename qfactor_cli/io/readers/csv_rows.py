@@ -39,6 +39,7 @@ class Splitter:
                 skip -= len(skipped)
             rest += block
             if not self._ends_in_quotes(rest):
+                self._check_for_total(rest)
                 yield rest
                 rest = b""
             elif len(rest) > LONGEST_ROW_BYTES:
@@ -48,6 +49,14 @@ class Splitter:
                 f"'{self._location}' has a quote that is never closed, or it is truncated. "
                 'Close the quote; inside quotes, write a quote as "".'
             )
+
+    def _check_for_total(self, block: bytes) -> None:
+        """A spreadsheet's last line of sums would pass for an event."""
+        last = block[-(1 << 16) :].rstrip().rpartition(b"\n")[2]
+        label = last.partition(self._delimiter)[0]
+        is_total = label.strip(b' ":').lower() in (b"total", b"totals", b"sum")
+        if is_total and (b"\n" + block).count(b"\n" + label) == 1:
+            raise self._ragged("totals rather than an event", last.decode(errors="replace"))
 
     def _ends_in_quotes(self, block: bytes) -> bool:
         if b'"' not in block or (block.count(b'"') % 2 == 0 and b"#" not in block):

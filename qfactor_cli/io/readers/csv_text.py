@@ -19,6 +19,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# For the bytes that are not UTF-8, as "surrogateescape" marks them.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
+    for byte in range(128, 256)
+}
 
 
 def line_blocks(access: Access, warn: Warn) -> Generator[bytes, None, None]:
@@ -52,10 +57,10 @@ def _normalised(block: bytes, location: str, warn: Warn) -> bytes:
         block.decode()
     except UnicodeDecodeError:
         warn(
-            f"'{location}' is not UTF-8, so its text is read as Windows-1252. Numbers are not "
+            f"'{location}' is not UTF-8, so other bytes are read as Windows-1252. Numbers are not "
             "affected; if names or text look wrong, save the file as UTF-8."
         )
-        return block.decode("cp1252", errors="backslashreplace").encode()
+        block = block.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
     return block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
 
 
@@ -99,7 +104,7 @@ def _unpacked(access: Access) -> Iterator[Any]:
         elif head.startswith(b"\xfd7zXZ"):
             import lzma
 
-            stream = lzma.LZMAFile(stream)
+            stream = lzma.LZMAFile(stream)  # noqa: SIM115
         elif head.startswith(b"\x28\xb5\x2f\xfd"):
             import pyarrow as pa
 

@@ -36,7 +36,7 @@ def open_arrow(stream: BinaryIO, content: Content, *, parquet: bool) -> Iterator
         writer.flush()
         file.close()
     except BaseException:
-        # Closing writes an end marker, with which half a table in a pipe would pass for a whole one.
+        # Closing writes an end marker, with which half a table would pass for a whole one.
         sink.stream = io.BytesIO()
         with suppress(Exception):
             file.close()

@@ -8,6 +8,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
+from qfactor_cli.errors import InputError
 from qfactor_cli.io.arrays import TEXT, Array, Column, Flat, Lists, to_numpy
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.source import Leaf
@@ -54,7 +55,15 @@ class _TreeWriter:
         return theirs | {name: _big_endian(values) for name, values in ours.items()}
 
     def append(self, prepared: Any) -> None:
-        self._tree.extend(prepared)
+        try:
+            self._tree.extend(prepared)
+        except ValueError as error:
+            if not self._leaves:
+                raise
+            # Such as a counter that disagrees with its arrays, which only the data can show.
+            raise InputError(
+                f"output.mode: the input cannot be copied: {error}. Use 'mode: friend'."
+            ) from error
 
 
 def _keep_counter_type(tree: Any, name: str, dtype: np.dtype[Any]) -> None:

@@ -1,0 +1,159 @@
+import bz2
+import csv
+import gzip
+import lzma
+import random
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_array_equal
+
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.readers import csv_text
+from tests.io.support import SHARED, needs_shared, read
+
+CLEAN = "mass,n,kind\n0.783,1,EB\n-1.5e-3,20,EE\n12.25,3,EB\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+VARIANTS = {
+    "clean": CLEAN,
+    "no final newline": CLEAN.rstrip(),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "decimal commas": EUROPEAN,
+    "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
+    "decimal commas and spaces": EUROPEAN.replace(";", " "),
+    "quoted decimal commas": '"' + EUROPEAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "separator line": "sep=;\n" + EUROPEAN,
+    "aligned": "  " + CLEAN.replace(",", "   ").replace("\n", " \n  "),
+    "savetxt": "# run 7\n# " + CLEAN.replace(",", " "),
+    "padded": CLEAN.replace(",", " , "),
+    "padded quotes": CLEAN.replace(",EB", ', "EB"'),
+    "title": "Omega sample, spring 2018\n\n" + CLEAN,
+    "padded title": "Omega sample,,\n" + CLEAN,
+    "comments": '# 5" pipe\n' + CLEAN.replace("12.25", '#9,9,EB\n # a, "b\n12.25'),
+    "blank lines": CLEAN.replace("\n", "\n\n \t\n"),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "trailing delimiters in rows": CLEAN.replace("B\n", "B,\n").replace("E\n", "E,\n"),
+    "other spellings": CLEAN.replace("-1.5e", "−1.5D").replace("20", "+20"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode("utf-16")),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_each_way_of_saving_gives_the_same_table(save, name):
+    values = read(save(VARIANTS[name]), "mass", "n", "kind == 'EB'", warn=pytest.fail)
+    assert_array_equal(values, [[0.783, -1.5e-3, 12.25], [1, 20, 3], [1, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("a,b\n1,2\n3,4\n", [1, 3]),
+        ("a\n1,25\n3,5\n", [1.25, 3.5]),
+        ("a\n1\n2\n", [1, 2]),
+        (",a\n0,5\n1,6\n", [5, 6]),
+        ("a,b\n1,x;y 5\n2,x;z 6\n", [1, 2]),
+        ("a,b\nNA,1\n,2\n#DIV/0!,3\nnan,4\ninf,5\n", [np.nan] * 4 + [np.inf]),
+        ("a,b\nTrue,1\nfalse,2\n,3\n", [1, 0, np.nan]),
+        ('a,b\n1,"x\n\n# y"\n2,z\n3,5"\n', [1, 2, 3]),
+        ("a,b\n", []),
+    ],
+)
+def test_small_tables(save, content, expected):
+    assert_array_equal(read(save(content), "a"), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1.5,2\n3.5,4\n", "no header"),
+        ("a,b\n0,5,0,25\n0,7,0,35\n", "no header"),
+        ("a,b\n1,2\n3,4\n5\n", "row with 1 cells, not 2: '5'"),
+        ("a\tb\n1,234\t2\n5,678\t3\n", "row 1 holds '1,234'"),
+        ("a;b\n0,5;2,5\n1.234;3,5\n", "row 2 holds '1.234'"),
+        ("a,b\n1,2\n3 GeV,4\n", "row 2 holds '3 GeV'"),
+        ("a,b\n1,2\na,b\n3,4\n", "row 2 holds 'a'"),
+        ("a,a\n1,2\n", "two columns have this name"),
+        ('a,b\n1,"x\n2,y\n', "never closed"),
+        ("k,a\nx,1\n#y,2\n", "comment or a row"),
+        ("k,a\nx,1\ny,2\nTotal,3\n", "totals"),
+        ("# nothing\n", "no table"),
+        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (b"PK\x03\x04....", "spreadsheet"),
+        (bytes(range(256)), "not a ROOT, Parquet, Arrow or text file"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_gets_a_message(save, content, message):
+    with pytest.raises(InputError, match=f"(?s)table'.*{message}"):
+        read(save(content), "a")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"a,k\n1,x\n,\n2,\xc3\xa9\n", "every cell is empty"),
+        (b"a,k\n1,x\n2,\xe9\n", "Windows-1252"),
+    ],
+)
+def test_a_guess_is_announced_once(save, content, message):
+    warnings = []
+    assert read(save(content), "a * (k == 'é')", warn=warnings.append).tolist() == [0, 2]
+    assert [message in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_last_row_can_change_a_type(save, monkeypatch, threads):
+    monkeypatch.setattr(csv_text, "BLOCK_BYTES", 1000)
+    path = save("a,b,c\n" + "1,01,\n" * 1000 + "1.5,x,7\n")
+    dataset = Dataset([str(path)], threads=threads)
+    labels = dataset.read(labels={name: name for name in "abc"})
+    assert [each[[0, -1]].tolist() for each in labels.values()] == [
+        [1, 1.5],
+        ["01", "x"],
+        [None, 7],
+    ]
+    with pytest.raises(InputError, match="row 1,001 holds 'x'"):
+        dataset.read(numbers={"key": "b"})
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_whatever_the_csv_module_writes_reads_back(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(csv_text, "BLOCK_BYTES", 301)
+    rng = random.Random(seed)
+    pieces = ["a", "é", ",", ";", "\t", '"', "\n", "#", " ", "1"]
+    rows = [
+        [rng.gauss(0, 1) * 10 ** rng.randint(-30, 30), f"<{''.join(rng.choices(pieces, k=3))}>", i]
+        for i in range(60)
+    ]
+    with (tmp_path / "a").open("w", newline="", encoding=rng.choice(["utf-8", "utf-16"])) as file:
+        quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+        writer = csv.writer(file, delimiter=rng.choice(",;\t"), quoting=quoting)
+        writer.writerows([["x", "text", "i"], *rows])
+    labels = Dataset([str(tmp_path / "a")]).read(labels={n: n for n in ("x", "text", "i")})
+    assert [list(row) for row in zip(*labels.values(), strict=True)] == rows
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["peakdata3.csv", "Zee_Run2011A.csv", "dimuon-Jpsi.csv"])
+def test_cms_files_match_the_csv_module(name):
+    with (SHARED / "cms" / name).open() as file:
+        expected = [[float(row["eta1"]), int(row["Event"])] for row in csv.DictReader(file)]
+    assert_array_equal(read(SHARED / "cms" / name, "eta1", "Event"), np.transpose(expected))
