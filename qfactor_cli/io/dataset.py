@@ -79,7 +79,9 @@ class Dataset:
         sources = [source for source in self.sources if source.rows] or self.sources[:1]
         # Bind for every file first, so that a column absent from the last one is reported at once.
         bound = [{key: _bind(key, text, s) for key, text in texts.items()} for s in sources]
-        result = {key: np.empty(self.rows) for key in numbers}
+        # A damaged file may claim more rows than memory holds.
+        with reading(max(sources, key=lambda source: source.rows).location):
+            result = {key: np.empty(self.rows) for key in numbers}
         parts: dict[str, list[tuple[str, Flat]]] = {key: [] for key in labels}
         start = 0
         for source, expressions in zip(sources, bound, strict=True):

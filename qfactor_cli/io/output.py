@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
 import numpy as np
@@ -67,13 +68,7 @@ class Output:
         )
         headings = naming.headings(self.names, self._columns, self.format)
         self._check_clashes(headings, warn)
-        said: set[str] = set()
-
-        def warn_once(message: str) -> None:
-            if message not in said:
-                said.add(message)
-                warn(message)
-
+        warn_once = cache(warn)  # the files of a chain give the same warnings
         self._files: list[_File] = []
         first_row = 0
         for i, path in enumerate(self.paths):
@@ -87,6 +82,8 @@ class Output:
             self._files.append(_File(path, self._tree(tree, sources), first_row, rows, index, copy))
             first_row += rows
         self.tree = self._files[0].tree
+        if self.format == "root" and mode == "friend":
+            targets.check_order(self.paths, dataset, warn)
 
     def write(
         self,

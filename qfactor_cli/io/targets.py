@@ -4,11 +4,13 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.locations import COMPRESSED_SUFFIXES, FORMAT_OF_SUFFIX, is_url, split_tree
+from qfactor_cli.io.source import Warn
 from qfactor_cli.io.stored import is_replaceable
 
 STDOUT = "-"
@@ -85,6 +87,17 @@ def check_targets(
             _check_place(path, force=force)
         except OSError as error:
             raise InputError(f"output.file: cannot use '{path}': {error.strerror}.") from error
+
+
+def check_order(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
+    """ROOT matches friends by position, and says nothing if their chain is in another order."""
+    inputs = [source.location for source in dataset.sources]
+    if inputs == sorted(inputs) and (wrong := [p for p in pairwise(paths) if p[0] > p[1]]):
+        warn(
+            f"'{wrong[0][1]}' sorts before '{wrong[0][0]}', unlike their inputs, so a TChain built "
+            "from a pattern would give events the wrong weights. Add the friends one by one, or "
+            f"keep the inputs' names in another folder, as in 'weights/{STEM}.root'."
+        )
 
 
 def _check_place(path: str, *, force: bool) -> None:

@@ -78,3 +78,10 @@ def test_labels_that_would_merge_across_files_are_refused(tmp_path, second):
     save(tmp_path / "b.parquet", "parquet", pa.table({"id": second}))
     with pytest.raises(InputError, match="one type in all files"):
         Dataset([str(tmp_path)]).read(labels={"g": "id"})
+
+
+def test_a_second_stream_is_not_dropped_silently(tmp_path):
+    path = save(tmp_path / "a", "stream")
+    path.write_bytes(2 * path.read_bytes())
+    with pytest.raises(InputError, match="several Arrow streams"):
+        read(path, "x")

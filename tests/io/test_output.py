@@ -258,3 +258,11 @@ for format in FORMATS[1:]:
             command, stdout=pipe, stderr=subprocess.PIPE, cwd=REPOSITORY, check=True
         )
     assert done.stderr == b"parquet\narrow\ncsv\n"
+
+
+def test_friends_that_would_sort_unlike_their_inputs_are_warned_of(tmp_path):
+    inputs = [shutil.copy(PLAIN, tmp_path / name) for name in ("run1.root", "run10.root")]
+    warnings = []
+    for pattern in ("q/{stem}.root", "{stem}_q.root"):
+        output(tmp_path / pattern, inputs, warn=warnings.append)
+    assert ["run10_q.root' sorts before" in warning for warning in warnings] == [True]

@@ -154,5 +154,13 @@ def test_a_chain_reads_combined_and_separate_friends(folder, seen):
 def test_set_branch_address_reads_a_copy_with_shared_counters(seen):
     i = np.arange(250)
     n, weight = i % 5, fitted(0, 250)["Q"].astype(np.float32)
-    expected = [n, (i + n - 1) * (n > 0), (1 - n) * (n > 0), i, weight, (i % 100 - 1).clip(0), 4 - i % 2]
+    expected = [
+        n,
+        (i + n - 1) * (n > 0),
+        (1 - n) * (n > 0),
+        i,
+        weight,
+        (i % 100 - 1).clip(0),
+        4 - i % 2,
+    ]
     assert_array_equal(np.reshape(seen["copy"], (250, 7)).T, expected)

@@ -153,3 +153,11 @@ def test_vectors_of_four_vectors_match_the_flat_file():
         for c in ("E", "Px", "Py", "Pz")
     )
     assert_allclose(objects, np.sqrt(e**2 - x**2 - y**2 - z**2), rtol=1e-9)
+
+
+def test_one_changed_bit_in_an_rntuple_page_is_noticed(tmp_path):
+    data = bytearray((FORMS / "rntuple.root").read_bytes())
+    data[len(data) // 2] ^= 1
+    (tmp_path / "bad.root").write_bytes(data)
+    with pytest.raises(InputError, match="fails its checksum"):
+        read(tmp_path / "bad.root", *NAMES)

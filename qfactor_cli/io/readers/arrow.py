@@ -4,7 +4,7 @@ import io
 from abc import abstractmethod
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 
@@ -97,7 +97,15 @@ class ArrowSource(TableSource):
                 )
             stream.seek(0)
             reader = pa.ipc.open_stream(stream, options=options)
-            yield reader.schema, iter(reader)
+            yield reader.schema, self._to_the_end(reader, stream)
+
+    def _to_the_end(self, reader: Any, stream: BinaryIO) -> Iterator[Any]:
+        yield from reader
+        if stream.read(1):
+            raise InputError(
+                f"'{self.location}' holds several Arrow streams, one after another. "
+                "Give each as a file of its own."
+            )
 
     def record_batches(self, keys: list[str], threads: int = 1) -> Generator[Any, None, None]:
         with self._open(sorted(map(self.schema.get_field_index, keys))) as (_, batches):

@@ -33,30 +33,35 @@ class Splitter:
     def blocks(self, line_blocks: Iterable[bytes]) -> Iterator[bytes]:
         """The lines below the header, cut only outside quotes."""
         skip, rest = self._layout.skipped_lines, b""
+        # Each column of each block has a fixed cost, so a very wide table needs larger blocks.
+        least = min(self._width**2, LONGEST_ROW_BYTES // 2)
         for block in line_blocks:
             if skip:
                 *skipped, block = block.split(b"\n", skip)
                 skip -= len(skipped)
             rest += block
+            if len(rest) < least:
+                continue
             if not self._ends_in_quotes(rest):
-                self._check_for_total(rest)
-                yield rest
+                yield self._without_total(rest)
                 rest = b""
             elif len(rest) > LONGEST_ROW_BYTES:
                 break
-        if rest:
+        if self._ends_in_quotes(rest):
             raise InputError(
                 f"'{self._location}' has a quote that is never closed, or it is truncated. "
                 'Close the quote; inside quotes, write a quote as "".'
             )
+        yield self._without_total(rest)
 
-    def _check_for_total(self, block: bytes) -> None:
-        """A spreadsheet's last line of sums would pass for an event."""
+    def _without_total(self, block: bytes) -> bytes:
+        """Refuse a spreadsheet's last line of sums, which would pass for an event."""
         last = block[-(1 << 16) :].rstrip().rpartition(b"\n")[2]
         label = last.partition(self._delimiter)[0]
         is_total = label.strip(b' ":').lower() in (b"total", b"totals", b"sum")
         if is_total and (b"\n" + block).count(b"\n" + label) == 1:
             raise self._ragged("totals rather than an event", last.decode(errors="replace"))
+        return block
 
     def _ends_in_quotes(self, block: bytes) -> bool:
         if b'"' not in block or (block.count(b'"') % 2 == 0 and b"#" not in block):

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import uproot
+import xxhash
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.access import Access
@@ -29,6 +30,12 @@ def open_root(access: Access) -> Iterator[Any]:
         yield file.root_directory
 
 
+def check_checksum(data: Any) -> None:
+    """The parts of an RNTuple end in the XXH3 hash of what comes before."""
+    if xxhash.xxh3_64_intdigest(data[:-8]) != int.from_bytes(data[-8:], "little"):
+        raise ValueError("a part of the RNTuple fails its checksum")
+
+
 class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
     """uproot's default source leaves a thread running, which would make a later fork unsafe."""
 
@@ -38,6 +45,8 @@ class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
         self._file_path = path
         self._num_bytes = stream.seek(0, io.SEEK_END)
         self._lock = threading.Lock()
+        # The ranges that an XXH3 checksum follows. uproot does not check those of RNTuple pages.
+        self.checksummed: set[tuple[int, int]] = set()
 
     def __exit__(self, *exception: object) -> None:
         """The stream is closed by whoever opened it."""
@@ -47,7 +56,11 @@ class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
         return self._stream.closed
 
     def chunk(self, start: int, stop: int) -> Any:
-        return self._chunk(start, stop, self._fetch(start, stop))
+        if (start, stop) not in self.checksummed:
+            return self._chunk(start, stop, self._fetch(start, stop))
+        data = self._fetch(start, stop + 8)
+        check_checksum(data)
+        return self._chunk(start, stop, data[:-8])
 
     def chunks(self, ranges: list[tuple[int, int]], notifications: Any) -> list[Any]:
         runs: list[list[tuple[int, int]]] = []
