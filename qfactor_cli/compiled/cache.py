@@ -1,0 +1,74 @@
+"""Where compiled kernels are kept between runs."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import numba
+from llvmlite import binding
+
+KERNEL_PACKAGES = ("compiled", "neighbours", "model", "fit")
+CACHE_VARIABLE = "QFACTOR_CACHE_DIR"
+
+
+def cpu_features() -> str:
+    """The instruction sets that Numba compiles for, as in `+avx2,-avx512f`."""
+    if numba.config.CPU_FEATURES is not None:
+        return str(numba.config.CPU_FEATURES)
+    try:
+        return str(binding.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+def _key() -> str:
+    """Numba notices a change only in a kernel's own file, and nodes with different CPUs would
+    race for one index. So each state of the sources, on each kind of CPU, gets its own folder."""
+    package = Path(__file__).parents[1]
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    target = (sys.version, numba.__version__, cpu, cpu_features(), numba.config.BOUNDSCHECK)
+    digest = hashlib.sha256(repr(target).encode())
+    for name in KERNEL_PACKAGES:
+        for source in sorted((package / name).glob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:20]
+
+
+def _candidates() -> Iterator[Path]:
+    for variable in (CACHE_VARIABLE, "NUMBA_CACHE_DIR"):
+        if chosen := os.environ.get(variable):
+            yield Path(chosen)
+    if shared := os.environ.get("XDG_CACHE_HOME"):
+        yield Path(shared, "qfactor")
+    if (home := os.environ.get("HOME")) and Path(home).is_dir():
+        yield Path(home, ".cache", "qfactor")
+    # Cached code gets run, so in a folder open to all it must be ours alone.
+    private = Path(tempfile.gettempdir(), f"qfactor-cache-{os.getuid()}")
+    try:
+        private.mkdir(mode=0o700, exist_ok=True)
+    except OSError:
+        return
+    status = private.lstat()
+    if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+        yield private
+
+
+@cache
+def cache_folder() -> Path:
+    key = _key()
+    for base in _candidates():
+        try:
+            (base / key).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=base / key).close()
+        except OSError:
+            continue
+        return base / key
+    throwaway = Path(tempfile.mkdtemp(prefix="qfactor-cache-"))
+    atexit.register(shutil.rmtree, throwaway, ignore_errors=True)
+    return throwaway

@@ -1,0 +1,97 @@
+"""exp, log and the Faddeeva function on vectors; the C library's take one number at a time."""
+
+import math
+
+import numpy as np
+
+from qfactor_cli.compiled.jit import inlined
+from qfactor_cli.compiled.vectors import (
+    Vector,
+    bits_and,
+    bits_or,
+    fma,
+    into_exponent,
+    maximum,
+    minimum,
+    out_of_exponent,
+    spread,
+    where,
+)
+
+# Below this exp gives 0, so that squares of densities never become denormal, which is slow.
+SMALLEST_EXPONENT = -340.0
+
+_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+# Adding 2**52 rounds to a whole number, and leaves that number in the lowest bits.
+_WHOLE = 2.0**52
+_BIAS = 1023.0
+_MANTISSA = float(np.array((1 << 52) - 1, dtype=np.uint64).view(np.float64))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
+
+
+@inlined
+def exp(x: Vector) -> Vector:
+    bounded = minimum(maximum(x, SMALLEST_EXPONENT), 700.0)
+    biased = fma(bounded, 1 / math.log(2), _WHOLE + _BIAS)
+    power = biased - (_WHOLE + _BIAS)
+    rest = fma(power, -_LN2_LOW, fma(power, -_LN2_HIGH, bounded))
+    series = spread(0.0)
+    for coefficient in _EXP_SERIES:
+        series = fma(series, rest, coefficient)
+    return where(x < SMALLEST_EXPONENT, 0.0, series * into_exponent(biased))
+
+
+@inlined
+def log(x: Vector) -> Vector:
+    """For positive, normal numbers only."""
+    power = bits_or(out_of_exponent(x), _WHOLE) - (_WHOLE + _BIAS)
+    mantissa = bits_or(bits_and(x, _MANTISSA), 1.0)
+    halve = mantissa > math.sqrt(2)
+    mantissa = where(halve, mantissa * 0.5, mantissa)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    square = ratio * ratio
+    series = spread(0.0)
+    for coefficient in _ATANH_SERIES:
+        series = fma(series, square, coefficient)
+    return fma(where(halve, power + 1.0, power), math.log(2), series * ratio)
+
+
+def _weideman_series(terms: int, length: float) -> tuple[float, ...]:
+    angles = np.arange(1 - 2 * terms, 2 * terms) * np.pi / (2 * terms)
+    t = length * np.tan(angles / 2)
+    samples = np.exp(-(t**2)) * (length**2 + t**2)
+    return tuple(math.fsum(samples * np.cos(k * angles)) / (4 * terms) for k in range(terms, 0, -1))
+
+
+_TERMS = 32
+_LENGTH = math.sqrt(_TERMS / math.sqrt(2))
+_FADDEEVA_SERIES = _weideman_series(_TERMS, _LENGTH)
+
+
+@inlined
+def faddeeva(x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """Re and Im of w(x + iy) for y ≥ 0, to about 1e-13.
+
+    The rational series of J. A. C. Weideman, SIAM J. Numer. Anal. 31 (1994) 1497: with
+    u = 1 / (L − iz) and Z = (L + iz) u, it is w = u (1 / √π + 2 u p(Z)).
+    """
+    shifted = y + _LENGTH
+    scale = 1.0 / fma(shifted, shifted, x * x)
+    u_re, u_im = shifted * scale, x * scale
+    z_re, z_im = fma(u_re, 2 * _LENGTH, -1.0), u_im * (2 * _LENGTH)
+    # p has real coefficients, so dividing it by Z's real quadratic halves the work of Horner.
+    twice_re, minus_norm = z_re + z_re, -fma(z_re, z_re, z_im * z_im)
+    last, before = spread(0.0), spread(0.0)
+    for coefficient in _FADDEEVA_SERIES:
+        last, before = fma(twice_re, last, fma(minus_norm, before, coefficient)), last
+    p_re, p_im = last - z_re * before, z_im * before
+    v_re = fma(u_re * p_re - u_im * p_im, 2.0, 1 / math.sqrt(math.pi))
+    v_im = (u_re * p_im + u_im * p_re) * 2.0
+    return u_re * v_re - u_im * v_im, u_re * v_im + u_im * v_re
+
+
+@inlined
+def normal_tail(z: Vector) -> Vector:
+    """The probability that a standard normal variable exceeds |z|."""
+    return 0.5 * exp(-0.5 * z * z) * faddeeva(spread(0.0), abs(z) * math.sqrt(0.5))[0]

@@ -1,0 +1,64 @@
+"""Numba's options, in one place.
+
+Kernels allocate nothing: their callers pass scratch arrays. That lets us turn off reference
+counting, which would cost an atomic operation for each array in each call.
+"""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+from qfactor_cli.compiled.cache import cache_folder
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@cache
+def _announce_compiling() -> None:
+    logging.getLogger("qfactor").info("Compiling for this CPU; later runs reuse the result.")
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A cache whose faults, such as a full disk or a damaged file, cost time and nothing else."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            if (compiled := super().load_overload(signature, context)) is not None:
+                return compiled
+        _announce_compiling()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            # Drops a damaged index. Nothing else is lost, as a kernel has only one signature.
+            self.flush()
+            super().save_overload(signature, compiled)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, always with the same types, and keep it on disk."""
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    # Numba reads the folder as the cache is made; other code in this process keeps its own.
+    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+    try:
+        dispatcher._cache = _Cache(function)
+    finally:
+        numba.config.CACHE_DIR = theirs
+    return cast(F, dispatcher)
+
+
+def helper(function: F) -> F:
+    """Compile a function that only compiled code calls."""
+    return cast(F, numba.extending.register_jitable(**_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """A helper whose body is always merged into its caller's loop."""
+    return cast(F, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))

@@ -1,0 +1,1 @@
+"""The config: its typed schema, and loading it with messages that name the key at fault."""

@@ -1,0 +1,95 @@
+"""Validation errors in words that name the key, the cause and the fix."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from qfactor_cli.config import components
+from qfactor_cli.config.schema import Config
+from qfactor_cli.config.values import Section, brief
+from qfactor_cli.errors import suggest
+
+MAX_REPORTED = 6
+
+_TAGGED: dict[str, type[Section]] = {
+    "<floating>": components.Floating,
+    "<polynomial>": components.Polynomial,
+    "<template>": components.Template,
+    "<product>": components.Product,
+}
+_CAUSES = {
+    "missing": "is missing. Add it",
+    "model_type": "needs keys and values, as in {{key: value}}, not {value}",
+    "dict_type": "needs keys and values, as in {{key: value}}, not {value}",
+    "list_type": "needs a list, as in [a, b], not {value}",
+    "string_type": "needs text, not {value}",
+    "bool_type": "needs true or false, not {value}",
+    "bool_parsing": "needs true or false, not {value}",
+    "literal_error": "must be {expected}, not {value}",
+    "too_short": "needs at least {min_length} item(s), not {actual_length}",
+    "too_long": "takes at most {max_length} items",
+    "greater_than": "must be above {gt}, not {value}",
+    "greater_than_equal": "must be at least {ge}, not {value}",
+    "less_than": "must be below {lt}, not {value}",
+    "less_than_equal": "may be at most {le}, not {value}",
+    "value_error": "{error}",
+}
+
+
+def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if arguments := get_args(annotation):
+        for argument in arguments:
+            yield from _sections_in(argument)
+    elif isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+
+
+def _keys_under(location: Sequence[str | int]) -> list[str]:
+    section: type[Section] = Config
+    for step in map(str, location):
+        if step in _TAGGED:
+            section = _TAGGED[step]
+        elif step in section.model_fields:
+            section = next(_sections_in(section.model_fields[step].annotation), section)
+    return list(section.model_fields)
+
+
+def _key_as_typed(location: Sequence[str | int], data: Any) -> str:
+    """The dotted key, without the union tags and list positions that the user did not write."""
+    steps = []
+    for step in location:
+        if isinstance(step, int):
+            if not isinstance(data, list):
+                continue
+            data = data[step] if step < len(data) else None
+        elif step.startswith("<") and step.endswith(">"):
+            continue
+        else:
+            data = data.get(step) if isinstance(data, dict) else None
+        steps.append(str(step)[:60])
+    return ".".join(steps)
+
+
+def _cause(error: ErrorDetails) -> str:
+    name = str(error["loc"][-1]) if error["loc"] else ""
+    if error["input"] is None and name.endswith(")"):
+        return "is not a key: inside { }, put an expression that holds a comma in quotes."
+    if error["type"] == "extra_forbidden":
+        return f"unknown key. {suggest(name, _keys_under(error['loc'][:-1]))}"
+    if error["type"] == "string_pattern_mismatch" and name == "name":
+        return f"must be a letter followed by letters, digits or _, not {brief(error['input'])}."
+    if template := _CAUSES.get(error["type"]):
+        return template.format(value=brief(error["input"]), **error.get("ctx", {})) + "."
+    return f"{error['msg']}."
+
+
+def explain(failure: ValidationError, data: Any, origin: str) -> str:
+    # A misspelt key is also a missing one; the suggestion says more, so it goes first.
+    errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    lines = [f"{_key_as_typed(e['loc'], data)}: {_cause(e)}" for e in errors[:MAX_REPORTED]]
+    if len(errors) > MAX_REPORTED:
+        lines.append(f"and {len(errors) - MAX_REPORTED} more.")
+    separator = " " if len(lines) == 1 else "\n  "
+    return separator.join([f"{origin}:", *lines])

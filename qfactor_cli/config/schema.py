@@ -1,0 +1,185 @@
+"""Every key of the config, with its type, default and limits."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+
+from qfactor_cli.config.components import Component, Product
+from qfactor_cli.config.farm import Farm
+from qfactor_cli.config.values import Number, OneOrMore, Section, Text, Whole, brief, number
+
+MAX_N_C = 100_000
+MAX_COORDINATES = 32
+MAX_COMPONENTS = 16
+MAX_REPLICAS = 10_000
+
+SCALE_RULES = ("range", "std", "rank")
+
+
+def _scale(value: object) -> str | float:
+    if isinstance(value, str) and value in SCALE_RULES:
+        return str(value)
+    try:
+        if (divisor := number(value)) > 0:
+            return divisor
+    except ValueError:
+        pass
+    raise ValueError(f"needs range, std, rank or a positive number, not {brief(value)}")
+
+
+Scale = Annotated[
+    str | float,
+    PlainValidator(_scale),
+    WithJsonSchema({"type": ["string", "number"], "examples": list(SCALE_RULES)}),
+]
+
+
+class Input(Section):
+    """The events."""
+
+    files: OneOrMore[Text] = Field(default_factory=list)
+    """A path, glob, folder or URL, or a list of them. All files form one sample."""
+    tree: Text | None = None
+    """Needed only when a ROOT file holds several."""
+    select: Text | None = None
+    """Expression. Other rows are neither fitted nor neighbours."""
+    weight: Text | None = None
+    """Expression: each event's weight in every fit. It may be negative."""
+
+
+def _pair(value: object) -> object:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"needs two numbers, as in [0.68, 0.88], not {brief(value)}")
+    return value
+
+
+class Reference(Section):
+    """The coordinate in which signal and background have known shapes, usually a mass."""
+
+    column: Text
+    """Column or expression."""
+    range: Annotated[tuple[Number, Number], BeforeValidator(_pair)]
+    """`[low, high]`, both ends included."""
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        low, high = self.range
+        if not low < high:
+            raise ValueError(f"range must go from low to high, not from {low:g} to {high:g}")
+        if not 1e-30 < high - low < 1e30 or high - low < 1e-9 * max(abs(low), abs(high)):
+            raise ValueError("range is too wide or too narrow to fit in; shift or rescale column")
+        return self
+
+
+class Coordinate(Section):
+    """A coordinate in which neighbours are near each other."""
+
+    column: Text
+    """Column or expression."""
+    scale: Scale | None = None
+    """Overrides `neighbours.scale`."""
+    period: Annotated[Number, Field(gt=0)] | None = None
+    """With a period, distance goes the short way round."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_column(cls, value: Any) -> Any:
+        return {"column": value} if isinstance(value, str | int | float) else value
+
+
+class Neighbours(Section):
+    """Which events enter each fit."""
+
+    n_c: Annotated[Whole, Field(ge=2, le=MAX_N_C)]
+    """Events in each fit."""
+    coordinates: Annotated[OneOrMore[Coordinate], Field(min_length=1, max_length=MAX_COORDINATES)]
+    """Each a column, or `{column, scale, period}`."""
+    scale: Scale = "range"
+    """What differences are divided by: `range` (the largest difference among the fitted events;
+    half the period if periodic), `std`, or a number. `rank` measures them in quantiles."""
+    group_by: Annotated[OneOrMore[Text], Field(max_length=MAX_COORDINATES)] = Field(
+        default_factory=list
+    )
+    """Columns of numbers or text. Neighbours come only from rows with the same values."""
+    include_self: bool = True
+    """Whether the event is one of its own `n_c` neighbours, as in the paper."""
+
+
+class Fit(Section):
+    """How each neighbourhood is fitted."""
+
+    engine: Literal["fast", "minuit"] = "fast"
+    """`minuit` is iminuit with the paper's three starts: slow, to check `fast` against."""
+    refit_above: Annotated[Number, Field(gt=0)] | None = None
+    """χ²/ndf above which a binned χ² fit replaces the result."""
+    bootstrap: Annotated[Whole, Field(ge=0, le=MAX_REPLICAS)] = 0
+    """Number of bootstrap replicas."""
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    """Seed of the replicas."""
+
+
+class Output(Section):
+    """Where the weights go."""
+
+    file: Text | None = None
+    """Ends in `.root`, `.parquet`, `.arrow` or `.csv`. `{stem}` gives one for each input file."""
+    tree: Text | None = None
+    """Default: `qfactor`; in `copy` mode, the input's tree name."""
+    mode: Literal["friend", "copy"] = "friend"
+    """`copy` writes the input's columns beside ours."""
+    rename: dict[Text, Text] = Field(default_factory=dict)
+    """New names for our columns, as in `{Q: Weight}`."""
+    prefix: str = ""
+    """A prefix for all our columns that are not renamed."""
+    dtype: Literal["float32", "float64"] = "float64"
+    """The type of our floating-point columns."""
+
+
+Components = Annotated[OneOrMore[Component], Field(min_length=1, max_length=MAX_COMPONENTS)]
+
+
+class Config(Section):
+    """A Q-factor analysis."""
+
+    input: Input = Input()
+    """The events."""
+    reference: Annotated[OneOrMore[Reference], Field(min_length=1, max_length=2)]
+    """The fitted coordinate, or a list of two."""
+    neighbours: Neighbours
+    """Which events enter each fit. Also spelt `neighbors`."""
+    signal: Components
+    """One component or a list, each with its own free yield."""
+    background: Components
+    """One component or a list, each with its own free yield."""
+    fit: Fit = Fit()
+    """How each neighbourhood is fitted."""
+    output: Output = Output()
+    """Where the weights go."""
+    farm: Farm = Farm()
+    """Scheduler resources and pass-through directives."""
+
+    def components(self) -> Iterator[tuple[str, str, Component]]:
+        """The key, name and settings of each component, signal first."""
+        for side, components in (("signal", self.signal), ("background", self.background)):
+            for position, component in enumerate(components):
+                key = item_key(side, position, len(components))
+                yield key, component.name or key.replace(".", "_"), component
+
+    def shapes(self) -> Iterator[tuple[str, int, Component]]:
+        """The key, reference number and settings of each shape that is not a product."""
+        for key, _, component in self.components():
+            if isinstance(component, Product):
+                for axis, factor in enumerate(component.factors):
+                    yield f"{key}.factors.{axis}", axis, factor
+            else:
+                yield key, 0, component
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data with defaults filled in, which loads back as the same config."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+def item_key(key: str, position: int, count: int) -> str:
+    """How messages name one of `count` items under a key that takes one or a list."""
+    return key if count == 1 else f"{key}.{position}"

@@ -1,0 +1,122 @@
+"""YAML text to plain data, without the ways in which YAML silently changes what was typed."""
+
+import codecs
+import re
+from typing import Any, ClassVar
+
+import yaml
+
+from qfactor_cli.errors import InputError
+
+MAX_BYTES = 1_000_000
+MAX_VALUES = 100_000
+MAX_DEPTH = 30
+
+# YAML 1.1 reads `no` as false, `010` as 8, `1:30` as 90 and `1e-3` as text. These rules do not.
+_PLAIN_VALUES = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9]{0,30})",
+    "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+)",
+    "merge": r"<<",
+}
+# The UTF-32 marks begin like those of UTF-16, so they come first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class _RefusedError(yaml.MarkedYAMLError):
+    """Valid YAML that we do not take; the problem already says what to do."""
+
+    def __init__(self, problem: str, mark: Any) -> None:
+        super().__init__(problem=problem, problem_mark=mark)
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
+        None: [
+            (f"tag:yaml.org,2002:{kind}", re.compile(f"(?:{pattern})$"))
+            for kind, pattern in _PLAIN_VALUES.items()
+        ]
+    }
+
+
+def decode(data: bytes, origin: str) -> str:
+    """The text of a config file, in whichever Unicode encoding it was saved."""
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{origin} is over {MAX_BYTES:,} bytes, too large for a config.")
+    encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data[:4].count(0) == 2:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{origin}, line {line}: this is not UTF-8 text. A config is YAML saved as UTF-8."
+        ) from None
+
+
+def _check_events(text: str) -> None:
+    depth = 0
+    for count, event in enumerate(yaml.parse(text, Loader=_Loader)):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH or count > MAX_VALUES:
+            problem = f"a config may nest {MAX_DEPTH} deep and hold {MAX_VALUES:,} values"
+            raise _RefusedError(problem, event.start_mark)
+        # `select: ! (a > 1)` would otherwise lose its `!` without a word.
+        if getattr(event, "tag", None) is not None:
+            problem = "YAML takes a leading ! as a tag. Put the expression in quotes"
+            raise _RefusedError(problem, event.start_mark)
+
+
+def _check_nodes(root: yaml.Node) -> None:
+    pending = [(root, 0)]
+    count = 0
+    while pending:
+        node, depth = pending.pop()
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in node.value:
+                if not isinstance(key, yaml.ScalarNode):
+                    problem = "a key must be a name. Put text that starts with { or [ in quotes"
+                    raise _RefusedError(problem, key.start_mark)
+                if key.value in seen:
+                    problem = f"the key '{key.value}' is repeated. Keep one of them"
+                    raise _RefusedError(problem, key.start_mark)
+                seen.add(key.value)
+                children.append(value)
+                if key.value != "<<":
+                    key.tag = "tag:yaml.org,2002:str"
+        count += len(children)
+        if count > MAX_VALUES or depth > MAX_DEPTH:
+            problem = f"aliases may expand to {MAX_VALUES:,} values, {MAX_DEPTH} deep, and no more"
+            raise _RefusedError(problem, node.start_mark)
+        pending += [(child, depth + 1) for child in children]
+
+
+def parse(text: str, origin: str) -> Any:
+    try:
+        _check_events(text)
+        loader = _Loader(text)
+        if (root := loader.get_single_node()) is None:
+            return None
+        _check_nodes(root)
+        return loader.construct_document(root)  # type: ignore[no-untyped-call]
+    except yaml.MarkedYAMLError as error:
+        where = f"{origin}, line {error.problem_mark.line + 1}" if error.problem_mark else origin
+        if isinstance(error, _RefusedError):
+            raise InputError(f"{where}: {error.problem}.") from None
+        cause = ", ".join(filter(None, [error.context, error.problem]))
+        raise InputError(
+            f"{where}: not valid YAML ({cause}). Indent with spaces, and put text that holds "
+            "any of { } [ ] , : * & ! in quotes."
+        ) from None
+    except (yaml.YAMLError, ValueError, OverflowError):
+        raise InputError(f"{origin} holds characters that are not text. A config is YAML.") from None

@@ -1,0 +1,1 @@
+"""Fitting the model to each event's neighbours: solvers, errors, fit quality and replicas."""

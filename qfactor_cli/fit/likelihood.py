@@ -1,0 +1,117 @@
+"""The extended likelihood of one neighbourhood, and its derivatives.
+
+    NLL = Σ_a yield_a − Σ_j weight_j log(density_j),   density_j = offset_j + Σ_a yield_a term_aj
+
+The points j are events, or bins. Estimates are one array: the yields, then any shape parameters.
+"""
+
+from typing import NamedTuple
+
+from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.functions import log
+from qfactor_cli.compiled.jit import helper, inlined
+from qfactor_cli.compiled.vectors import (
+    LANES,
+    aligned_zeros,
+    fma,
+    load,
+    minimum,
+    smallest,
+    spread,
+    store,
+    total,
+)
+
+# The offset of an event, which keeps the logarithm finite where every term vanishes.
+FLOOR = 1e-150
+
+
+class Points(NamedTuple):
+    """Rows of whole vectors. Padding has no weight."""
+
+    terms: Floats
+    weights: Floats
+    variances: Floats
+    offsets: Floats
+    densities: Floats
+    scores: Floats
+    """[estimate, point]: the derivative of log(density)."""
+
+
+def make_points(n_terms: int, n_free: int, size: int) -> Points:
+    weights, variances, offsets, densities = aligned_zeros(4, size)
+    offsets[:] = FLOOR
+    terms, scores = aligned_zeros(n_terms, size), aligned_zeros(n_free, size)
+    return Points(terms, weights, variances, offsets, densities, scores)
+
+
+class WeightSums(NamedTuple):
+    net: float
+    absolute: float
+    unit: float
+    """A typical event's weight, by which the NLL and its tolerances scale."""
+    has_negative: bool
+
+
+@helper
+def sum_weights(points: Points) -> WeightSums:
+    net = absolute = variance = lowest = spread(0.0)
+    for j in range(0, points.weights.size, LANES):
+        weight = load(points.weights, j)
+        net, absolute, lowest = net + weight, absolute + abs(weight), minimum(lowest, weight)
+        variance += load(points.variances, j)
+    unit = total(variance) / total(absolute)
+    return WeightSums(total(net), total(absolute), unit, smallest(lowest) < 0)
+
+
+@inlined
+def update_scores(points: Points, yields: Floats) -> None:
+    """Work out the densities, and the scores of the yields."""
+    terms = points.terms
+    for j in range(0, terms.shape[1], LANES):
+        density = load(points.offsets, j)
+        for a in range(terms.shape[0]):
+            density = fma(load(terms[a], j), yields[a], density)
+        store(points.densities, j, density)
+        inverse = 1.0 / density
+        for a in range(terms.shape[0]):
+            store(points.scores[a], j, load(terms[a], j) * inverse)
+
+
+@inlined
+def derivative(points: Points, a: int) -> float:
+    """Of the NLL, by estimate `a`."""
+    pull = spread(0.0)
+    for j in range(0, points.weights.size, LANES):
+        pull = fma(load(points.weights, j), load(points.scores[a], j), pull)
+    return float((a < points.terms.shape[0]) - total(pull))
+
+
+@inlined
+def outer_product(points: Points, n: int, absolute: bool, hessian: Floats) -> None:
+    """Σ weight × score × scoreᵀ over the first `n` estimates, which for yields is the Hessian.
+    With the `absolute` weights it is never indefinite."""
+    scores = points.scores
+    for a in range(n):
+        # Two entries at a time share their loads, and hide each other's latency.
+        for b in range(0, a + 1, 2):
+            c = min(b + 1, a)
+            first = second = spread(0.0)
+            for j in range(0, points.weights.size, LANES):
+                weight = load(points.weights, j)
+                left = (abs(weight) if absolute else weight) * load(scores[a], j)
+                first = fma(left, load(scores[b], j), first)
+                second = fma(left, load(scores[c], j), second)
+            hessian[a, b], hessian[a, c] = total(first), total(second)
+
+
+@helper
+def negative_log_likelihood(points: Points, yields: Floats) -> float:
+    """From densities that are up to date."""
+    logs = spread(0.0)
+    for j in range(0, points.weights.size, LANES):
+        logs = fma(load(points.weights, j), log(load(points.densities, j)), logs)
+    value = -total(logs)
+    for a in range(points.terms.shape[0]):
+        value += yields[a]
+    return float(value)

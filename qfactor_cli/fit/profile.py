@@ -1,0 +1,169 @@
+"""The best shape parameters. At each trial the yields are fitted exactly, which leaves a smooth
+function of a few bounded numbers: it is scanned, then descended by BFGS from the scan's dips."""
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.jit import helper, inlined
+from qfactor_cli.compiled.scratch import small_matrix, small_vector
+from qfactor_cli.fit.floating import Shapes, Stage, update_shape_scores, update_terms
+from qfactor_cli.fit.likelihood import (
+    Points,
+    WeightSums,
+    derivative,
+    negative_log_likelihood,
+    outer_product,
+    update_scores,
+)
+from qfactor_cli.fit.linear import bounded_step, copy, factorise, solve
+from qfactor_cli.fit.yields import blend, fit_yields
+
+MAX_ITERATIONS = 200
+TOLERANCE = 1e-6
+MAX_STEP = 0.3
+# Dips of the scan are descended in order, while they lie within this NLL of the best result.
+DEPTH_FOR_EACH_PARAMETER = 2.0
+DESCENTS_FOR_EACH_PARAMETER = 3
+
+
+@helper
+def _profile(
+    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
+) -> float:
+    """Fit the yields at these shape parameters. Returns the NLL, which is infinite on failure."""
+    update_terms(shapes, estimates, stage, points)
+    blend(estimates, points.terms.shape[0], sums, 0.01)
+    if not fit_yields(points, sums, estimates):
+        return np.inf
+    update_scores(points, estimates)
+    value = negative_log_likelihood(points, estimates)
+    return value if np.isfinite(value) else np.inf
+
+
+@inlined
+def _first_curvature(points: Points, sums: WeightSums, estimates: Floats, out: Floats) -> None:
+    """The outer product of the shape scores, less what the free yields can absorb."""
+    n_terms, n_free = points.terms.shape[0], points.scores.shape[0]
+    hessian, factors, column = small_matrix(), small_matrix(), small_vector()
+    outer_product(points, n_free, sums.has_negative, hessian)
+    held = 0
+    for a in range(n_terms):
+        hessian[a, a] += 1e-6 * hessian[a, a] + 1e-10 / sums.absolute
+        held |= int(estimates[a] == 0) << a
+    can_absorb = factorise(hessian, n_terms, held, factors)
+    for p in range(n_terms, n_free):
+        copy(hessian[p], column, n_terms)
+        solve(factors, n_terms, column)
+        for q in range(p, n_free):
+            entry = hessian[q, p] + (1e-3 * sums.unit + 1e-6 * hessian[p, p] if p == q else 0.0)
+            for a in range(n_terms if can_absorb else 0):
+                entry -= hessian[q, a] * column[a]
+            out[q - n_terms, p - n_terms] = entry
+
+
+@inlined
+def _learn_curvature(hessian: Floats, step: Floats, change: Floats, n: int) -> None:
+    """The BFGS update, with Powell's damping to keep the matrix positive definite."""
+    expected = small_vector()
+    assumed = seen = 0.0
+    for p in range(n):
+        expected[p] = 0.0
+        for q in range(n):
+            expected[p] += hessian[max(p, q), min(p, q)] * step[q]
+        assumed, seen = assumed + step[p] * expected[p], seen + step[p] * change[p]
+    trust = 1.0 if seen >= 0.2 * assumed else 0.8 * assumed / (assumed - seen)
+    seen = trust * seen + (1 - trust) * assumed
+    for p in range(n):
+        change[p] = trust * change[p] + (1 - trust) * expected[p]
+        for q in range(p + 1):
+            hessian[p, q] += change[p] * change[q] / seen - expected[p] * expected[q] / assumed
+
+
+@helper
+def descend(
+    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
+) -> float:
+    """Move the estimates to the nearest optimum. Returns the NLL, which is infinite on failure."""
+    n_terms, n = points.terms.shape[0], shapes.slots.shape[0]
+    hessian, gradient, change = small_matrix(), small_vector(), small_vector()
+    trial, step, lower, upper = small_vector(), small_vector(), small_vector(), small_vector()
+    value = _profile(shapes, stage, points, sums, estimates)
+    if value == np.inf:
+        return value
+    # In a fit to millions of events, rounding in the NLL is what limits the precision.
+    tolerance = max(TOLERANCE * sums.unit, 1e-12 * abs(value))
+    is_learnt = False
+    for _ in range(MAX_ITERATIONS):
+        update_shape_scores(shapes, estimates, stage, points)
+        for p in range(n):
+            slope, unit = derivative(points, n_terms + p), estimates[n_terms + p]
+            change[p], gradient[p] = slope - gradient[p], slope
+            lower[p], upper[p] = max(-unit, -MAX_STEP), min(1 - unit, MAX_STEP)
+        if is_learnt:
+            _learn_curvature(hessian, step, change, n)
+        else:
+            _first_curvature(points, sums, estimates, hessian)
+        decrement = bounded_step(hessian, gradient, lower, upper, n, step)
+        if decrement < 0 and not is_learnt:
+            return np.inf
+        if decrement < 0:
+            is_learnt = False
+            continue
+        if decrement < tolerance:
+            return value
+        while True:
+            copy(estimates, trial, n_terms)
+            for p in range(n):
+                unit = estimates[n_terms + p]
+                trial[n_terms + p] = 1.0 if step[p] >= 1 - unit else unit + step[p]
+            reached = _profile(shapes, stage, points, sums, trial)
+            if reached < value - 1e-4 * decrement:
+                break
+            # To the minimum of the parabola through what is known, within reason.
+            shrink = min(max(0.5 * decrement / (reached - value + decrement), 0.1), 0.5)
+            decrement *= shrink
+            for p in range(n):
+                step[p] *= shrink
+            if decrement < tolerance:
+                # Nothing is left to gain: a cusp, unless the way on leads into a pole.
+                return value if reached < np.inf else np.inf
+        copy(trial, estimates, n_terms + n)
+        value, is_learnt = reached, True
+    return np.inf
+
+
+@helper
+def search(
+    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
+) -> float:
+    """Like `descend`, but to the best optimum that can be found within the limits."""
+    n_terms, n = points.terms.shape[0], shapes.slots.shape[0]
+    scanned, trial = shapes.scanned, small_vector()
+    n_points = scanned.shape[0]
+    for k in range(n_points):
+        near = shapes.adjacent[k, 0] if shapes.adjacent[k, 0] < k else 0
+        copy(scanned[near] if k and scanned[near, n_terms] < np.inf else estimates, trial, n_terms)
+        copy(shapes.scan[k], trial[n_terms:], n)
+        scanned[k, n_terms] = _profile(shapes, stage, points, sums, trial)
+        copy(trial, scanned[k], n_terms)
+
+    best, last, last_value = np.inf, -1, -np.inf
+    for _ in range(DESCENTS_FOR_EACH_PARAMETER * n):
+        dip, dip_value = -1, best + DEPTH_FOR_EACH_PARAMETER * n * sums.unit
+        for k in range(n_points):
+            value = scanned[k, n_terms]
+            is_next = value < dip_value and (value > last_value or (value == last_value and k > last))
+            for other in shapes.adjacent[k]:
+                is_next &= value <= scanned[other, n_terms]
+            if is_next:
+                dip, dip_value = k, value
+        if dip < 0:
+            break
+        last, last_value = dip, dip_value
+        copy(scanned[dip], trial, n_terms)
+        copy(shapes.scan[dip], trial[n_terms:], n)
+        value = descend(shapes, stage, points, sums, trial)
+        if value < best:
+            best = value
+            copy(trial, estimates, n_terms + n)
+    return best

@@ -1,0 +1,162 @@
+"""Cells over the reference range, on which each fit's χ² and sWeight matrix are worked out.
+
+They are fine enough for every shape that the parameters' limits allow, so one grid serves all fits.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.vectors import LANES
+from qfactor_cli.errors import InputError
+from qfactor_cli.model.factors import Peak
+from qfactor_cli.model.model import Model
+
+
+class _Fineness(NamedTuple):
+    even_cells: int
+    nodes: int
+    """Gauss-Legendre nodes along each axis of a cell."""
+    share: float
+    """The most that a cell along one axis may hold of any term."""
+    error: float
+    """The most that its integral may be off."""
+    max_cells: int
+
+
+# By the number of references.
+_FINENESS = {1: _Fineness(32, 2, 1 / 20, 2e-6, 8192), 2: _Fineness(8, 2, 1 / 6, 5e-5, 256)}
+MAX_PROBES = 16
+
+
+class Grid(NamedTuple):
+    """Cells are listed so that consecutive ones are adjacent, then padded to whole vectors with
+    empty ones. Node k of cell c is number k × n_cells + c."""
+
+    edges_x: Floats
+    edges_y: Floats
+    """Empty with one reference."""
+    order: Integers
+    """The place in the list of the cell (i, j), flattened."""
+    nodes: Floats
+    """[reference, node]."""
+    masses: Floats
+    """[term, node]: the term's fixed part times the node's quadrature weight."""
+
+    @property
+    def n_cells(self) -> int:
+        return -(-self.order.size // LANES) * LANES
+
+    def cells_of(self, points: Floats) -> Integers:
+        flat = np.searchsorted(self.edges_x[1:-1], points[0], side="right")
+        if self.edges_y.size:
+            flat *= self.edges_y.size - 1
+            flat += np.searchsorted(self.edges_y[1:-1], points[1], side="right")
+        return self.order[flat]
+
+
+def build_grid(model: Model) -> Grid:
+    fineness = _FINENESS[len(model.ranges)]
+    peaks = [(factor.key, peak) for factor in model.factors for peak in factor.peaks()]
+    edges = []
+    for axis, limits in enumerate(model.ranges):
+        line = np.linspace(*limits, fineness.even_cells + 1)
+        for key, peak in peaks:
+            if peak.axis == axis:
+                line = _resolve(line, peak, key, fineness.max_cells)
+        edges.append(line)
+    corners = itertools.product(*([p.low, p.high] for p in model.parameters))
+    probes = [model.starts, *map(np.array, itertools.islice(corners, MAX_PROBES))]
+    for number, values in enumerate(probes if model.parameters else probes[:1]):
+        for axis in range(len(edges)):
+            edges[axis] = _refine(model, values, edges, axis, fineness, by_share=number == 0)
+
+    nodes, weights = _nodes(edges, fineness.nodes)
+    path = _path(weights.shape[1:])
+    n_padding = -path.size % LANES
+    listed = np.concatenate([path, np.full(n_padding, path[-1])])
+    nodes = nodes.reshape(len(edges), len(weights), -1)[:, :, listed].reshape(len(edges), -1)
+    weights = weights.reshape(len(weights), -1)[:, listed]
+    weights[:, path.size :] = 0
+    nodes = np.ascontiguousarray(nodes)
+    masses = np.ascontiguousarray(model.fixed_parts(nodes) * weights.ravel())
+    edges_y = edges[1] if len(edges) == 2 else np.empty(0)
+    return Grid(edges[0], edges_y, np.argsort(path), nodes, masses)
+
+
+def _halve(edges: Floats, chosen: np.ndarray) -> Floats:
+    return np.unique(np.concatenate([edges, ((edges[:-1] + edges[1:]) / 2)[chosen]]))
+
+
+def _resolve(edges: Floats, peak: Peak, key: str, max_cells: int) -> Floats:
+    """Halve cells until none is wider than the peak, or than its distance from the peak."""
+    while True:
+        distance = np.maximum(peak.low - edges[1:], edges[:-1] - peak.high)
+        finer = _halve(edges, np.diff(edges) > np.maximum(peak.width, 0.7 * distance))
+        if finer.size == edges.size:
+            return edges
+        if (edges := finer).size > max_cells:
+            raise InputError(
+                f"{key}: a peak as narrow as {peak.width:g} that may lie anywhere from "
+                f"{peak.low:g} to {peak.high:g} could settle on single events. Raise the min of "
+                "its width, or narrow the limits of its position."
+            )
+
+
+def _nodes(edges: list[Floats], order: int) -> tuple[Floats, Floats]:
+    """Nodes as [reference, node, *cell], and their weights as [node, *cell]."""
+    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(order)
+    lines = [e[:-1] + np.diff(e) * (unit_nodes[:, None] + 1) / 2 for e in edges]
+    widths = [np.diff(e) * unit_weights[:, None] / 2 for e in edges]
+    if len(edges) == 1:
+        return lines[0][None], widths[0]
+    x, y = np.broadcast_arrays(lines[0][:, None, :, None], lines[1][None, :, None, :])
+    weights = widths[0][:, None, :, None] * widths[1][None, :, None, :]
+    shape = (order**2, *weights.shape[2:])
+    return np.stack([x, y]).reshape(2, *shape), weights.reshape(shape)
+
+
+def _strips(model: Model, values: Floats, edges: list[Floats], axis: int, order: int) -> Floats:
+    """Each term's integral over each cell, as [term, cell along `axis`, cell across]."""
+    nodes, weights = _nodes(edges, order)
+    terms = model.terms(nodes.reshape(len(edges), -1), list(values))
+    cells = (terms.reshape(-1, *weights.shape) * weights).sum(axis=1)
+    return np.moveaxis(cells, 1 + axis, 1).reshape(model.n_terms, edges[axis].size - 1, -1)
+
+
+def _refine(
+    model: Model,
+    values: Floats,
+    edges: list[Floats],
+    axis: int,
+    fineness: _Fineness,
+    *,
+    by_share: bool,
+) -> Floats:
+    """Halve the cells along one axis that hold too much, or whose integral changes on halving."""
+    line = edges[axis]
+    for _ in range(40):
+        halved = np.insert(line, np.arange(1, line.size), (line[:-1] + line[1:]) / 2)
+        coarse, fine = (
+            _strips(model, values, [*edges[:axis], e, *edges[axis + 1 :]], axis, fineness.nodes)
+            for e in (line, halved)
+        )
+        fine = fine[:, ::2] + fine[:, 1::2]
+        chosen = np.abs(fine - coarse).sum(axis=2).max(axis=0) > fineness.error
+        if by_share:
+            chosen |= fine.sum(axis=2).max(axis=0) > fineness.share
+        if not chosen.any() or line.size + chosen.sum() > fineness.max_cells:
+            break
+        line = _halve(line, chosen)
+    return line
+
+
+def _path(shape: tuple[int, ...]) -> Integers:
+    """The flat numbers of the cells, snaking through strips so that any stretch is compact."""
+    if len(shape) == 1:
+        return np.arange(shape[0])
+    i, j = np.indices(shape).reshape(2, -1)
+    strip = i // -(-shape[0] // 5)
+    return np.lexsort((np.where(j % 2, -i, i), np.where(strip % 2, -j, j), strip))

@@ -1,0 +1,166 @@
+"""A k-d tree over the events. Its order, in which near events are adjacent, is the working order."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.hashing import scramble
+from qfactor_cli.compiled.jit import helper, kernel
+from qfactor_cli.compiled.scratch import small_vector
+from qfactor_cli.compiled.vectors import (
+    LANES,
+    count,
+    counting_from,
+    largest,
+    load,
+    maximum,
+    minimum,
+    smallest,
+    spread,
+    where,
+)
+from qfactor_cli.neighbours.metric import Axis
+
+LEAF_SIZE = 32
+PIVOT_SAMPLES = 2 * LANES
+
+# The columns of `Index.nodes` and the rows of a box.
+START, STOP, NEXT = range(3)
+LOW, HIGH = range(2)
+
+
+class Index(NamedTuple):
+    """One tree for each group. A *position* is an event's place in tree order.
+
+    Nodes are stored depth first: a node's left child follows it, and NEXT is the first node
+    outside it, so a leaf is a node whose NEXT follows it. Equal points are never parted: a leaf
+    above LEAF_SIZE is a pile of them, which begins with those that win ties.
+    """
+
+    points: Floats
+    """[coordinate, position], with room to read a whole leaf's worth past the end."""
+    entries: Integers
+    inverse_scales: Floats
+    periods: Floats
+    nodes: Integers
+    boxes: Floats
+    """[node, LOW or HIGH, coordinate]."""
+    roots: Integers
+    group_starts: Integers
+    """The first position of each group, then the number of events."""
+
+
+def build_index(
+    axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int
+) -> Index:
+    """Index events that are sorted by group. `entries` are their row numbers in the input."""
+    size = entries.size
+    points = np.zeros((len(axes), size + LEAF_SIZE))
+    for row, axis in zip(points, axes, strict=True):
+        row[:size] = axis.values
+    entries = entries.copy()
+    inverse_scales = np.array([1 / axis.scale if axis.scale else 0.0 for axis in axes])
+    capacity, used = size // 8 + 2 * group_starts.size, -1
+    while used < 0:
+        nodes = np.empty((capacity, 3), dtype=np.int64)
+        boxes = np.empty((capacity, 2, len(axes)))
+        pending = np.empty(capacity + 1, dtype=np.int64)
+        used = _grow(points, entries, inverse_scales, group_starts, nodes, boxes, pending)
+        capacity *= 4
+    nodes, boxes = nodes[:used], boxes[:used]
+
+    is_leaf = nodes[:, NEXT] == np.arange(1, used + 1)
+    is_large = nodes[:, STOP] - nodes[:, START] > max(LEAF_SIZE, n_c + 1)
+    for start, stop, _ in nodes[is_leaf & is_large]:
+        pile = entries[start:stop]
+        ranks = scramble(pile.astype(np.uint64))
+        wins = ranks <= np.partition(ranks, n_c)[n_c]
+        pile[:] = np.concatenate([pile[wins], pile[~wins]])
+
+    roots = np.searchsorted(nodes[:, START], group_starts[:-1])
+    periods = np.array([axis.period for axis in axes])
+    return Index(points, entries, inverse_scales, periods, nodes, boxes, roots, group_starts)
+
+
+@helper
+def _extent(values: Floats, start: int, stop: int) -> tuple[float, float]:
+    low = high = spread(values[start])
+    for j in range(start, stop, LANES):
+        inside = where(counting_from(j) < stop, load(values, j), values[start])
+        low, high = minimum(low, inside), maximum(high, inside)
+    return smallest(low), largest(high)
+
+
+@helper
+def _rough_median(values: Floats, start: int, stop: int) -> float:
+    """The median of a few events, drawn at random so that no order of the file is a bad one."""
+    samples = small_vector()
+    stride = (stop - start) // PIVOT_SAMPLES
+    for k in range(PIVOT_SAMPLES):
+        jitter = np.int64(scramble(np.uint64(start + stop + k)) >> np.uint64(44)) * stride >> 20
+        samples[k] = values[start + k * (stop - start) // PIVOT_SAMPLES + jitter]
+    first, second = load(samples, 0), load(samples, LANES)
+    median = -np.inf
+    for k in range(PIVOT_SAMPLES):
+        below = count(first < samples[k]) + count(second < samples[k])
+        median = max(median, samples[k] if below <= PIVOT_SAMPLES // 2 else -np.inf)
+    return median
+
+
+@helper
+def _move_left(values: Floats, keys: Floats, pivot: float) -> int:
+    """Bring to the front the values whose keys lie below the pivot, without a branch."""
+    middle = np.uint64(0)
+    for j in range(values.size):
+        goes_left = keys[j] < pivot
+        values[j], values[middle] = values[middle], values[j]
+        middle += np.uint64(goes_left)
+    return int(middle)
+
+
+@kernel
+def _grow(
+    points: Floats,
+    entries: Integers,
+    inverse_scales: Floats,
+    group_starts: Integers,
+    nodes: Integers,
+    boxes: Floats,
+    pending: Integers,
+) -> int:
+    """Put the events in tree order. Returns the number of nodes, or −1 if they do not fit."""
+    used = start = 0
+    for group in range(1, group_starts.size):
+        # The nodes still to make all follow each other, so only their ends need a stack.
+        pending[0], depth = group_starts[group], 0
+        while depth >= 0:
+            if used == nodes.shape[0]:
+                return -1
+            stop = pending[depth]
+            widest, width = -1, -1.0
+            for axis in range(points.shape[0]):
+                low, high = _extent(points[axis], start, stop)
+                boxes[used, LOW, axis], boxes[used, HIGH, axis] = low, high
+                if high > low and (high - low) * inverse_scales[axis] > width:
+                    widest, width = axis, (high - low) * inverse_scales[axis]
+            is_leaf = stop - start <= LEAF_SIZE or widest < 0
+            nodes[used, START], nodes[used, STOP], nodes[used, NEXT] = start, stop, is_leaf
+            if is_leaf:
+                start, depth = stop, depth - 1
+            else:
+                keys = points[widest][start:stop]
+                pivot = _rough_median(points[widest], start, stop)
+                if pivot == boxes[used, LOW, widest]:
+                    pivot = np.nextafter(pivot, np.inf)
+                for axis in range(points.shape[0]):
+                    if axis != widest:
+                        _move_left(points[axis][start:stop], keys, pivot)
+                _move_left(entries[start:stop], keys, pivot)  # type: ignore[arg-type]
+                depth += 1
+                pending[depth] = start + _move_left(keys, keys, pivot)
+            used += 1
+    for node in range(used - 1, -1, -1):
+        nodes[node, NEXT] = node + 1 if nodes[node, NEXT] else nodes[nodes[node + 1, NEXT], NEXT]
+    return used
