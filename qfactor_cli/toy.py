@@ -57,7 +57,9 @@ def _draw(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
             mass = MEAN + rng.normal(0, SIGMA, size) + WIDTH / 2 * rng.standard_cauchy(size)
             density = signal_angles(cos_theta, phi)
         else:
-            mass = np.interp(np.sqrt(rng.uniform(*np.square(BACKGROUND_ENDS), size)), BACKGROUND_ENDS, RANGE)
+            low, high = BACKGROUND_ENDS
+            heights = np.sqrt(rng.uniform(low**2, high**2, size))
+            mass = np.interp(heights, BACKGROUND_ENDS, RANGE)
             density = background_angles(cos_theta, phi)
         extra = rng.exponential(SIGNAL_EXTRA if is_signal else BACKGROUND_EXTRA, size)
         # Neither distribution of the angles exceeds 0.2.
@@ -67,10 +69,14 @@ def _draw(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
     return np.concatenate(batches, axis=1)
 
 
-def generate(signal: int = 10_000, background: int = 10_000, *, seed: int = 0) -> dict[str, Records]:
+def generate(
+    signal: int = 10_000, background: int = 10_000, *, seed: int = 0
+) -> dict[str, Records]:
     """Exactly this many events of each class, shuffled, with the truth beside them."""
     rng = np.random.default_rng(seed)
-    events = np.hstack([_draw(rng, signal, is_signal=True), _draw(rng, background, is_signal=False)])
+    events = np.hstack(
+        [_draw(rng, signal, is_signal=True), _draw(rng, background, is_signal=False)]
+    )
     order = rng.permutation(signal + background)
     mass, cos_theta, phi, extra = (row[order] for row in events)
     return {

@@ -14,6 +14,7 @@ import numba
 from numba.core.caching import FunctionCache
 
 from qfactor_cli.compiled.cache import cache_folder
+from qfactor_cli.compiled.linking import KernelCompiler, register_helper
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -44,7 +45,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, always with the same types, and keep it on disk."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     # Numba reads the folder as the cache is made; other code in this process keeps its own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:
@@ -56,9 +57,11 @@ def kernel(function: F) -> F:
 
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls."""
-    return cast(F, numba.extending.register_jitable(**_OPTIONS)(function))
+    register_helper(function, inline=False)
+    return function
 
 
 def inlined(function: F) -> F:
     """A helper whose body is always merged into its caller's loop."""
-    return cast(F, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+    register_helper(function, inline=True)
+    return function

@@ -107,7 +107,7 @@ def _set(data: Any, key: str, value: Any) -> None:
     if steps[0] == "neighbors":
         steps[0] = "neighbours"
     for position, name in enumerate(steps):
-        step: str | int = name
+        step: Any = name
         if isinstance(data, list):
             if not name.isdecimal() or len(name) > 9 or int(name) >= len(data):
                 raise InputError(

@@ -108,7 +108,7 @@ def parse(text: str, origin: str) -> Any:
         if (root := loader.get_single_node()) is None:
             return None
         _check_nodes(root)
-        return loader.construct_document(root)  # type: ignore[no-untyped-call]
+        return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         where = f"{origin}, line {error.problem_mark.line + 1}" if error.problem_mark else origin
         if isinstance(error, _RefusedError):
@@ -119,4 +119,6 @@ def parse(text: str, origin: str) -> Any:
             "any of { } [ ] , : * & ! in quotes."
         ) from None
     except (yaml.YAMLError, ValueError, OverflowError):
-        raise InputError(f"{origin} holds characters that are not text. A config is YAML.") from None
+        raise InputError(
+            f"{origin} holds characters that are not text. A config is YAML."
+        ) from None

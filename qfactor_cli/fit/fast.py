@@ -4,6 +4,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import inlined, kernel
+from qfactor_cli.compiled.references import by_reference
 from qfactor_cli.compiled.vectors import aligned_zeros, padded
 from qfactor_cli.fit.binning import make_histogram
 from qfactor_cli.fit.floating import Shapes, make_shapes, make_stage
@@ -86,7 +87,20 @@ def _fit_fixed(
     rows: Floats,
     details: Floats,
 ) -> None:
-    _fit_block(None, events, options, work, first, neighbours, rows, details)
+    events_, work_ = by_reference(events), by_reference(work)
+    _fit_block(None, events_, options, work_, first, neighbours, rows, details)
 
 
-_fit_floating = kernel(_fit_block)
+@kernel
+def _fit_floating(
+    shapes: Shapes,
+    events: Events,
+    options: Options,
+    work: Workspace,
+    first: int,
+    neighbours: Integers,
+    rows: Floats,
+    details: Floats,
+) -> None:
+    shapes_, events_, work_ = by_reference(shapes), by_reference(events), by_reference(work)
+    _fit_block(shapes_, events_, options, work_, first, neighbours, rows, details)

@@ -55,7 +55,8 @@ class Stage(NamedTuple):
 
 
 def make_shapes(model: Model) -> Shapes:
-    factors, slots, values = [], [], []
+    factors: list[tuple[int, ...]] = []
+    slots, values = [], []
     for name, own in model.components.items():
         terms = model.term_slices[name]
         for factor in own:

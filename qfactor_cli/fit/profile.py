@@ -152,7 +152,9 @@ def search(
         dip, dip_value = -1, best + DEPTH_FOR_EACH_PARAMETER * n * sums.unit
         for k in range(n_points):
             value = scanned[k, n_terms]
-            is_next = value < dip_value and (value > last_value or (value == last_value and k > last))
+            is_next = value < dip_value and (
+                value > last_value or (value == last_value and k > last)
+            )
             for other in shapes.adjacent[k]:
                 is_next &= value <= scanned[other, n_terms]
             if is_next:

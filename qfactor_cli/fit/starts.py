@@ -31,7 +31,9 @@ def scan_points(model: Model, start: Floats) -> tuple[Floats, Integers]:
     np.fill_diagonal(distances, np.inf)
     if n == 1:
         sides = np.sign(points - points.T)
-        nearest = [np.where(sides == side, distances, 2.0 - np.eye(len(points))) for side in (-1, 1)]
+        nearest = [
+            np.where(sides == side, distances, 2.0 - np.eye(len(points))) for side in (-1, 1)
+        ]
         return points, np.stack([d.argmin(axis=1) for d in nearest], axis=1)
     return points, np.ascontiguousarray(np.argsort(distances, kind="stable")[:, : n + 1])
 
@@ -41,4 +43,5 @@ def _low_discrepancy(count: int, n: int) -> Floats:
     root = 2.0
     for _ in range(60):
         root = (1 + root) ** (1 / (n + 1))
-    return np.mod(0.5 + np.arange(1, count + 1)[:, None] * root ** -np.arange(1.0, n + 1), 1)
+    multiples: Floats = np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, n + 1))
+    return np.mod(0.5 + multiples, 1)

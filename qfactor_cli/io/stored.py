@@ -20,7 +20,7 @@ from qfactor_cli.version import FORMAT_VERSION
 def read_provenance(path: str) -> dict[str, Any] | None:
     """What a file records about the run that wrote it; None if it is not a readable output."""
     try:
-        return _provenance(path)
+        return read_record(path)
     except InputError:
         return None
 
@@ -29,7 +29,7 @@ def read_result(path: str, names: Collection[str] | None = None) -> dict[str, Ar
     """Our columns under our own names, floats as float64, `Q_replicas` in two dimensions."""
     if not is_url(path) and not Path(path).exists():
         raise InputError(f"The output '{path}' does not exist. Make it with 'qfactor run'.")
-    provenance = _provenance(path)
+    provenance = read_record(path)
     if provenance is None:
         raise InputError(f"'{path}' was not written by qfactor. Name the output of a run.")
     with reading(path):
@@ -52,7 +52,7 @@ def is_replaceable(path: str) -> bool:
     Other programs carry our provenance along when they add columns or histograms.
     """
     try:
-        record = (_provenance(path) or {})["output"]
+        record = (read_record(path) or {})["output"]
         with reading(path), closing(Access(path)) as access:
             format = detect(access)
             if format == "root":
@@ -75,14 +75,15 @@ def is_replaceable(path: str) -> bool:
         return False
 
 
-def _provenance(path: str) -> dict[str, Any] | None:
+def read_record(path: str, program: str = "qfactor") -> dict[str, Any] | None:
+    """The provenance, if this program wrote the file. An unreadable file is an error."""
     with reading(path), closing(Access(path)) as access:
         text = _provenance_text(access)
     try:
         provenance = json.loads(text or "null")
     except (ValueError, RecursionError):
         return None
-    is_ours = isinstance(provenance, dict) and provenance.get("program") == "qfactor"
+    is_ours = isinstance(provenance, dict) and provenance.get("program") == program
     return provenance if is_ours else None
 
 

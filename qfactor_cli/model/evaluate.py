@@ -70,7 +70,7 @@ def _dispatch(shapes: list[Shape]) -> tuple[Callable[..., None], Callable[..., L
                 _put(out, j, marginal(p, load(x, j)))
 
     def landmarks(kind: int, p: Values) -> Landmarks:
-        if not is_last and kind > 0:  # noqa: SIM102
+        if not is_last and kind > 0:
             return other_marks(kind - 1, p)  # type: ignore[misc]
         return marks(p)
 

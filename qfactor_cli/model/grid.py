@@ -54,7 +54,7 @@ class Grid(NamedTuple):
         if self.edges_y.size:
             flat *= self.edges_y.size - 1
             flat += np.searchsorted(self.edges_y[1:-1], points[1], side="right")
-        return self.order[flat]
+        return self.order.take(flat)
 
 
 def build_grid(model: Model) -> Grid:
@@ -122,7 +122,7 @@ def _strips(model: Model, values: Floats, edges: list[Floats], axis: int, order:
     """Each term's integral over each cell, as [term, cell along `axis`, cell across]."""
     nodes, weights = _nodes(edges, order)
     terms = model.terms(nodes.reshape(len(edges), -1), list(values))
-    cells = (terms.reshape(-1, *weights.shape) * weights).sum(axis=1)
+    cells: Floats = (terms.reshape(-1, *weights.shape) * weights).sum(axis=1)
     return np.moveaxis(cells, 1 + axis, 1).reshape(model.n_terms, edges[axis].size - 1, -1)
 
 

@@ -62,6 +62,10 @@ class Model:
     def is_compiled(self) -> bool:
         return all(isinstance(factor, BuiltIn) for factor in self.factors if factor.floating)
 
+    @property
+    def has_user_function(self) -> bool:
+        return any(isinstance(factor, UserFunction) for factor in self.factors)
+
     def fixed_parts(self, points: Floats) -> Floats:
         """[term, point], for `points` of [reference, point]."""
         parts = []
@@ -95,7 +99,9 @@ class Model:
             )
         if isinstance(component, Product):
             for axis, factor in enumerate(component.factors):
-                naming = f"{name}_{factor.name}_{{}}" if factor.name else f"{name}_{{}}_{'xy'[axis]}"
+                naming = (
+                    f"{name}_{factor.name}_{{}}" if factor.name else f"{name}_{{}}_{'xy'[axis]}"
+                )
                 yield self._factor(f"{key}.factors.{axis}", naming, factor, [axis])
         else:
             yield self._factor(key, f"{name}_{{}}", component, list(range(needs)))
@@ -127,7 +133,9 @@ class Model:
         shape = SHAPES[spec.shape]
         check_parameters(key, spec.shape, spec.parameters, shape.parameters)
         if shape.positive_reference and ranges[0][0] < 0:
-            raise InputError(f"{key}: {spec.shape} needs a reference range that starts at 0 or above.")
+            raise InputError(
+                f"{key}: {spec.shape} needs a reference range that starts at 0 or above."
+            )
         given = {name: spec.parameters[name] for name in shape.parameters}
         values, floating = split_parameters(given, shape.parameters, naming, self._held)
         return BuiltIn(

@@ -26,13 +26,18 @@ def check_parameters(
 ) -> None:
     for name in given:
         if name not in domains:
-            raise InputError(f"{key}.{name}: {shape} has no such parameter. {suggest(name, domains)}")
+            raise InputError(
+                f"{key}.{name}: {shape} has no such parameter. {suggest(name, domains)}"
+            )
     for name, domain in domains.items():
         if (setting := given.get(name)) is None:
             raise InputError(f"{key}.{name}: is missing. {shape} needs {', '.join(domains)}.")
-        ends = {".min": setting.min, ".max": setting.max} if isinstance(setting, Floating) else {}
-        for suffix, value in (ends or {"": setting}).items():
-            if isinstance(value, float) and not domain.low < value < domain.high:
+        if isinstance(setting, Floating):
+            ends = {".min": setting.min, ".max": setting.max}
+        else:
+            ends = {"": setting}
+        for suffix, value in ends.items():
+            if not domain.low < value < domain.high:
                 raise InputError(f"{key}.{name}{suffix}: must be {domain.wording}, not {value:g}.")
 
 

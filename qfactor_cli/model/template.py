@@ -41,7 +41,7 @@ def smooth(
         width = _cross_validated(cosines, float(np.square(draws).sum()))
     else:
         width = bandwidth / (high - low)
-    table = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
+    table: Floats = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
     return table / float(np.trapezoid(table, dx=(high - low) / INTERVALS))
 
 
@@ -82,4 +82,6 @@ def quantile_peaks(axis: int, x: Floats, masses: Floats) -> list[Peak]:
     """Stretches that each hold an equal share of a shape about which nothing else is known."""
     shares = np.cumsum(masses) / masses.sum()
     edges = np.unique(x[np.searchsorted(shares, np.linspace(0.01, 0.99, 17))])
-    return [Peak(axis, edge, edge, width) for edge, width in zip(edges, np.diff(edges), strict=False)]
+    return [
+        Peak(axis, edge, edge, width) for edge, width in zip(edges, np.diff(edges), strict=False)
+    ]

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.model.evaluate import UNIT_NODES, UNIT_WEIGHTS
 from qfactor_cli.model.factors import Factor, Peak
@@ -44,6 +44,8 @@ class UserFunction(Factor):
     @cached_property
     def _callable(self) -> Callable[..., Any]:
         path, name = function_file(self.key, self.function)
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
         try:
             # What it prints must not end up among the data on stdout.
             with redirect_stdout(sys.stderr):
@@ -75,6 +77,11 @@ class UserFunction(Factor):
                 "not negative over the whole range, and within its parameters' limits."
             )
         return result
+
+    def sampled(self) -> Records:
+        """Values across the range, rounded so that CPUs agree on them."""
+        with np.errstate(over="ignore"):
+            return self._call(np.linspace(*self.ranges[0], 103)[1:-1], self.values).astype("f4")
 
     def _rule(self, values: Mapping[str, float]) -> tuple[Floats, Floats, float]:
         """Nodes in order, their masses, and the largest value met, by adaptive quadrature."""

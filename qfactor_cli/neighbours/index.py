@@ -1,4 +1,4 @@
-"""A k-d tree over the events. Its order, in which near events are adjacent, is the working order."""
+"""A k-d tree over the events. Its order, which keeps near events together, is the working order."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -52,9 +52,7 @@ class Index(NamedTuple):
     """The first position of each group, then the number of events."""
 
 
-def build_index(
-    axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int
-) -> Index:
+def build_index(axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int) -> Index:
     """Index events that are sorted by group. `entries` are their row numbers in the input."""
     size = entries.size
     points = np.zeros((len(axes), size + LEAF_SIZE))

@@ -1,0 +1,72 @@
+"""Messages and progress, all on stderr."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+LINE_SECONDS = 10.0
+
+log = logging.getLogger("qfactor")
+
+
+class _ToStderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def show_messages(*, quiet: bool = False) -> None:
+    log.handlers, log.propagate = [_ToStderr()], False
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+
+
+@contextmanager
+def progress(total: int, done: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and plain lines in a log."""
+    is_shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+    with (_bar if is_shown else _lines)(total, done) as advance:
+        yield advance
+
+
+@contextmanager
+def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    # No refreshing thread, since workers are forked while the bar shows.
+    with Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ) as bar:
+        task, drawn_at = bar.add_task("Fitting", total=total, completed=done), 0.0
+
+        def advance(events: int) -> None:
+            nonlocal drawn_at
+            bar.advance(task, events)
+            if time.monotonic() > drawn_at + 0.1:
+                bar.refresh()
+                drawn_at = time.monotonic()
+
+        yield advance
+
+
+@contextmanager
+def _lines(total: int, done: int) -> Iterator[Callable[[int], None]]:
+    log.info("Fitting %s events.", f"{total - done:,}")
+    shown_at, shown = time.monotonic(), done
+
+    def advance(events: int) -> None:
+        nonlocal done, shown, shown_at
+        done += events
+        if time.monotonic() > shown_at + LINE_SECONDS and done - shown >= total / 100:
+            log.info("Fitted %s of %s (%.0f%%).", f"{done:,}", f"{total:,}", 100 * done / total)
+            shown_at, shown = time.monotonic(), done
+
+    yield advance

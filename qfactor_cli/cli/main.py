@@ -1,0 +1,87 @@
+"""The `qfactor` command, and how it ends."""
+
+import gc
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from qfactor_cli.cli import run, toy
+from qfactor_cli.errors import QFactorError
+from qfactor_cli.version import __version__
+
+INTERRUPTED = 130
+# Our parallelism is the workers'. These libraries would each add a thread for every core.
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+class _InOrderOfWork(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_InOrderOfWork, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="qfactor")
+def qfactor() -> None:
+    """Give each event its probability of being signal, by the Q-factor method of Williams, Bellis
+    and Meyer (arXiv:0804.3382).
+
+    Data goes to stdout and messages to stderr; - means stdin or stdout. Exit codes: 0 done, 1 the
+    run failed, 2 bad usage, config or input, 130 interrupted.
+    """
+
+
+for _command in (
+    toy.toy,
+    run.run,
+    run.merge,
+):
+    qfactor.add_command(_command)
+
+
+def _stop(message: str, code: int) -> NoReturn:
+    click.echo(message, err=True)
+    sys.exit(code)
+
+
+def main() -> None:
+    for variable in THREAD_VARIABLES:
+        os.environ[variable] = "1"
+    # A scheduler's or a shell's kill then unwinds like Ctrl-C, and leaves no temporary file.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Importing the libraries makes a million objects, and none of them is garbage.
+    gc.set_threshold(200_000)
+    try:
+        code = _invoke()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has all it wants. Python would complain again on flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 0
+    except (KeyboardInterrupt, click.Abort):
+        _stop("Interrupted. A run goes on from where it stopped if you repeat it.", INTERRUPTED)
+    except click.ClickException as error:
+        error.show()
+        code = error.exit_code
+    except QFactorError as error:
+        _stop(f"Error: {error}", error.exit_code)
+    except MemoryError:
+        _stop("Error: out of memory. Use fewer --workers, or a machine with more.", 1)
+    except OSError as error:
+        _stop(f"Error: {error.filename or 'cannot go on'}: {error.strerror or error}.", 1)
+    gc.freeze()
+    sys.exit(code)
+
+
+def _invoke() -> int:
+    """As click's own `main`, except that a closed pipe and Ctrl-C are left to the caller."""
+    if "_QFACTOR_COMPLETE" in os.environ:
+        qfactor.main(prog_name="qfactor")
+    try:
+        with qfactor.make_context("qfactor", sys.argv[1:]) as context:
+            qfactor.invoke(context)
+    except click.exceptions.Exit as ending:
+        return ending.exit_code
+    return 0

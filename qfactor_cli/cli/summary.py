@@ -1,0 +1,68 @@
+"""What a finished run prints."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from qfactor_cli.cli.console import log
+from qfactor_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from qfactor_cli.pipeline.job import Job
+    from qfactor_cli.pipeline.summary import Summary
+
+LISTED_GROUPS = 20
+_SUM_NAMES = {
+    "sum_Q": "ΣQ",
+    "sum_sQ": "ΣsQ",
+    "sum_Q_weighted": "Σ weight × Q",
+    "sum_sQ_weighted": "Σ weight × sQ",
+}
+
+
+def check_json_has_room(job: "Job", as_json: bool) -> None:
+    if as_json and job.config.output.file == "-":
+        raise InputError("--json and --output - both want stdout. Send the output to a file.")
+
+
+def show_summary(job: "Job", summary: "Summary", seconds: float, *, as_json: bool) -> None:
+    log.info("\n".join(_lines(job, summary, seconds)))
+    if as_json:
+        fields = dataclasses.asdict(summary)
+        click.echo(json.dumps(fields.pop("sums") | fields | {"seconds": seconds}, indent=2))
+
+
+def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
+    from qfactor_cli.fit.results import Status
+    from qfactor_cli.pipeline.job import describe_seconds
+
+    yield f"{summary.events:,} events in {describe_seconds(seconds)}"
+    yield "  " + "   ".join(f"{_SUM_NAMES[key]} = {x:,.1f}" for key, x in summary.sums.items())
+    width = len(f"{summary.events:,}")
+    for status, count in summary.status_counts.items():
+        if count:
+            yield f"  status {status}: {count:{width},}  {Status(int(status)).meaning}"
+    for fitted in summary.global_parameters[:LISTED_GROUPS]:
+        where = f" for {fitted['group']}" if fitted["group"] else ""
+        for name, parameter in fitted["parameters"].items():
+            yield f"  global {name} = {parameter['value']:.6g} ± {parameter['error']:.2g}{where}"
+    if (rest := len(summary.global_parameters) - LISTED_GROUPS) > 0:
+        yield f"  and for {rest} more groups, which --json lists"
+    if summary.outputs == ["-"]:
+        return
+    first, others = _short(summary.outputs[0]), len(summary.outputs) - 1
+    yield f"Wrote {first}" + (f" and {others} more" if others else "")
+    if job.output.format == "root" and job.config.output.mode == "friend":
+        arguments = ", ".join(
+            json.dumps(text, ensure_ascii=False) for text in (job.output.tree, first)
+        )
+        yield f"In ROOT: tree->AddFriend({arguments});"
+
+
+def _short(path: str) -> str:
+    relative = os.path.relpath(path)
+    return path if relative.startswith("..") else relative

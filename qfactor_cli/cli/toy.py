@@ -1,0 +1,53 @@
+"""`qfactor toy`."""
+
+import click
+
+from qfactor_cli.cli import options
+from qfactor_cli.cli.console import log, show_messages
+from qfactor_cli.errors import InputError
+from qfactor_cli.version import __version__
+
+TREE = "events"
+_COUNT = click.IntRange(0, 10**9)
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True, readable=False))
+@click.option(
+    "--signal", type=_COUNT, default=10_000, metavar="N", show_default=True, help="ω events."
+)
+@click.option(
+    "--background",
+    type=_COUNT,
+    default=10_000,
+    metavar="N",
+    show_default=True,
+    help="Other events.",
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, metavar="N", show_default=True, help="Random seed."
+)
+@options.format_option
+@options.force_option
+@options.quiet_option
+def toy(
+    file: str, signal: int, background: int, seed: int, format: str | None, force: bool, quiet: bool
+) -> None:
+    """Write the paper's γp → pω sample.
+
+    Its columns are the mass m3pi; the decay angles cos_theta and phi; extra, which differs between
+    signal and background but is not a coordinate; and the truth, is_signal and true_Q.
+    """
+    from qfactor_cli.io.table import check_table_target, write_table
+    from qfactor_cli.toy import generate
+
+    show_messages(quiet=quiet)
+    if not signal + background:
+        raise InputError("--signal and --background are both 0. Ask for some events.")
+    format = check_table_target(file, format, force=force)
+    record = {"version": __version__, "signal": signal, "background": background, "seed": seed}
+    write_table(file, format, generate(signal, background, seed=seed), tree=TREE, record=record)
+    if file != "-":
+        log.info(
+            "Wrote %s: %s signal and %s background events.", file, f"{signal:,}", f"{background:,}"
+        )

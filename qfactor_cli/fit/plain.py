@@ -1,0 +1,119 @@
+"""The fit's formulas in plain NumPy, for the iminuit engine.
+
+They share no code with the kernels, so each engine checks the other. The reasons for each formula
+are given beside its compiled form.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.fit.binning import MIN_EVENTS
+from qfactor_cli.fit.errors import UNIFORM_INFORMATION
+from qfactor_cli.fit.likelihood import FLOOR
+from qfactor_cli.fit.sweights import RIDGE
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Parameter
+
+
+class Data(NamedTuple):
+    """Events or bins. Estimates are the yields, then the shape parameters in their own units."""
+
+    model: Model
+    terms: Callable[[tuple[float, ...]], Floats]
+    weights: Floats
+    variances: Floats
+    offsets: Floats | float = 0.0
+
+    def densities(self, estimates: Floats) -> Floats:
+        yields, values = estimates[: self.model.n_terms], estimates[self.model.n_terms :]
+        return np.asarray(yields @ self.terms(tuple(values)) + self.offsets + FLOOR)
+
+    def nll(self, estimates: Floats) -> float:
+        logs = np.log(self.densities(estimates))
+        return float(estimates[: self.model.n_terms].sum() - self.weights @ logs)
+
+    def scores(self, estimates: Floats) -> Floats:
+        terms = self.terms(tuple(estimates[self.model.n_terms :]))
+        slopes = [
+            _slope(self.densities, estimates, self.model.n_terms + p, parameter)
+            for p, parameter in enumerate(self.model.parameters)
+        ]
+        return np.asarray(np.vstack([terms, *slopes]) / self.densities(estimates))
+
+
+def _slope(function: Callable[[Floats], Floats], at: Floats, a: int, limits: Parameter) -> Floats:
+    step = 1e-5 * min(limits.high - limits.low, at[a] if limits.is_scale else np.inf)
+    below, above = at.copy(), at.copy()
+    below[a], above[a] = max(at[a] - step, limits.low), min(at[a] + step, limits.high)
+    return np.asarray((function(above) - function(below)) / (above[a] - below[a]))
+
+
+def covariance(data: Data, estimates: Floats, *, weighted: bool, is_interior: bool) -> Floats:
+    n_terms, scores = data.model.n_terms, data.scores(estimates)
+    absolute = np.abs(data.weights).sum()
+    unit = data.variances.sum() / absolute
+    ridge = np.diag((np.arange(len(scores)) < n_terms) * unit / (10 * absolute) ** 2)
+
+    hessian = scores * data.weights @ scores.T + ridge
+    for a, parameter in enumerate(data.model.parameters, n_terms):
+        pulls = _slope(lambda at: data.scores(at) @ data.weights, estimates, a, parameter)
+        hessian[a] = hessian[:, a] = -pulls
+    if not (is_interior and _is_positive(hessian)):
+        hessian = scores * np.abs(data.weights) @ scores.T * data.weights.sum() / absolute + ridge
+        for a, p in enumerate(data.model.parameters, n_terms):
+            span = estimates[a] * np.log(p.high / p.low) if p.is_scale else p.high - p.low
+            hessian[a, a] += UNIFORM_INFORMATION * unit / span**2
+    inverse = np.linalg.inv(hessian + 1e-12 * np.diag(np.diag(hessian)))
+    return inverse @ (scores * data.variances @ scores.T) @ inverse if weighted else inverse
+
+
+def _is_positive(matrix: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+class Cells(NamedTuple):
+    """The neighbours in the grid's cells; see `binning`."""
+
+    contents: Floats
+    offsets: Floats
+    variances: Floats
+    unit: float
+
+
+def fill_cells(cells: Integers, weights: Floats, n_cells: int) -> Cells:
+    positive = weights[weights > 0]
+    unit = positive @ positive / positive.sum()
+    offsets = np.where(weights < 0, weights**2 / unit - weights, 0)
+    contents, offsets, variances = (
+        np.bincount(cells, values, n_cells).astype(np.float64)
+        for values in (weights + offsets, offsets, weights**2)
+    )
+    return Cells(contents, offsets, variances, unit)
+
+
+def bin_starts(sizes: Floats, least: float) -> list[int]:
+    starts, held = [0], 0.0
+    for cell, size in enumerate(sizes.tolist()):
+        if (held := held + size) >= least:
+            starts.append(cell + 1)
+            held = 0.0
+    return starts[:-1] or starts
+
+
+def chi_square(cells: Cells, fitted: Floats) -> tuple[float, int]:
+    starts = bin_starts(fitted + cells.offsets, MIN_EVENTS * cells.unit)
+    seen, expected = (np.add.reduceat(v, starts) for v in (cells.contents, fitted + cells.offsets))
+    return float(np.sum((seen - expected) ** 2 / expected) / cells.unit), len(starts)
+
+
+def s_weight(masses: Floats, yields: Floats, n_signal: int, own: Floats) -> float:
+    matrix = masses / ((yields + 1) @ masses + FLOOR) @ masses.T
+    matrix += np.diag(RIDGE * np.diag(matrix) + FLOOR)
+    return float(np.linalg.solve(matrix, own)[:n_signal].sum() / ((yields + 1) @ own))

@@ -1,0 +1,142 @@
+"""What a result depends on, so that work and outputs from anything else can be told apart."""
+
+import json
+import os
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from qfactor_cli.config.components import Python, Template
+from qfactor_cli.config.load import change_paths
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.files import atomic
+from qfactor_cli.io.fingerprint import fingerprint
+from qfactor_cli.io.locations import expand, is_url, split_tree
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.user_function import UserFunction, function_file
+from qfactor_cli.version import __version__
+
+_COMPUTING_PACKAGES = ("compiled", "config", "fit", "io", "model", "neighbours", "pipeline")
+# File times are coarse: a file this fresh could change again without its times changing.
+_SETTLED_SECONDS = 3
+
+
+class Fingerprints:
+    """Fingerprints of files, remembered for as long as a file's size and times stay the same, so
+    that a thousand jobs do not each read every input."""
+
+    def __init__(self, memory: Path | None = None) -> None:
+        self._known: dict[str, Any] = {}
+        if memory is not None:
+            with suppress(OSError, ValueError, TypeError):
+                self._known = dict(json.loads(memory.read_text()))
+
+    def __call__(self, path: str) -> str:
+        if is_url(path):
+            return fingerprint(path)
+        try:
+            status = os.stat(path)  # noqa: PTH116
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        stamp = f"{path} {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+        is_settled = time.time() - status.st_ctime > _SETTLED_SECONDS
+        found = str(self._known.get(stamp) or fingerprint(path))
+        if is_settled:
+            self._known[stamp] = found
+        return found
+
+    def save(self, memory: Path) -> None:
+        with suppress(OSError), atomic(memory, durable=False) as temporary:
+            temporary.write_text(json.dumps(self._known))
+
+
+@dataclass(frozen=True)
+class Identity:
+    """No part holds a path, so work can move between folders and machines."""
+
+    parts: dict[str, Any]
+    files: dict[str, str]
+    """The fingerprint of each file that is read: inputs, templates and functions."""
+
+    @property
+    def key(self) -> str:
+        return xxhash.xxh3_64_hexdigest(json.dumps(self.parts, sort_keys=True).encode())
+
+    def differences(self, parts: dict[str, Any]) -> list[str]:
+        """The names of what differs from another identity's `parts`."""
+        return [name for name in self.parts | parts if self.parts.get(name) != parts.get(name)]
+
+    def check_unchanged(self, config: Config, fingerprints: Fingerprints) -> None:
+        try:
+            now = identify(config, fingerprints)
+        except InputError as error:
+            raise QFactorError(f"An input went away during the run. {error}") from None
+        if differences := self.differences(now.parts):
+            changed = [path for path, old in self.files.items() if now.files.get(path) != old]
+            raise QFactorError(
+                f"{', '.join(changed or differences)} changed during the run, so nothing was "
+                "written. Run again once it is complete."
+            )
+
+
+@cache
+def _program() -> str:
+    digest = xxhash.xxh3_64()
+    for package in _COMPUTING_PACKAGES:
+        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return f"{__version__} {digest.hexdigest()}"
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    """The config's keys that bear on the numbers, by dotted name, with its paths blanked."""
+    data = config.resolved()
+    change_paths(data, lambda _: "")
+    del data["output"], data["farm"], data["input"]["files"]
+    settings, pending = {}, list(data.items())
+    while pending:
+        key, value = pending.pop(0)
+        if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
+            value = value[0]
+        if isinstance(value, dict):
+            pending += [(f"{key}.{name}", item) for name, item in value.items()]
+        else:
+            settings[key] = value
+    return settings
+
+
+def identify(config: Config, fingerprints: Fingerprints) -> Identity:
+    files = {}
+
+    def contents(locations: list[str]) -> list[Any]:
+        described = []
+        for path, tree in map(split_tree, expand(locations)):
+            files[path] = fingerprints(path)
+            # A fingerprint from samples can miss a change, which the file's time then shows.
+            is_partial = files[path].startswith("sampled:") and not is_url(path)
+            described.append(
+                [files[path], tree, Path(path).stat().st_mtime_ns if is_partial else 0]
+            )
+        return described
+
+    if not config.input.files:
+        raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
+    parts = settings_of(config) | {"the version of qfactor": _program()}
+    parts["the input"] = contents(config.input.files)
+    factors = {factor.key: factor for factor in Model(config).factors}
+    for key, _, shape in config.shapes():
+        if isinstance(shape, Template):
+            parts[f"the template of {key}"] = contents(shape.files)
+        elif isinstance(shape, Python) and isinstance(factor := factors[key], UserFunction):
+            path, name = function_file(key, shape.function)
+            files[str(path)] = fingerprints(str(path))
+            # Its values also show a change in what the function imports or reads.
+            values = xxhash.xxh3_64_hexdigest(factor.sampled().tobytes())
+            parts[f"the function of {key}"] = [files[str(path)], name, values]
+    return Identity(parts, files)

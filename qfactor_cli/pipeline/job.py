@@ -1,0 +1,277 @@
+"""A config's work, in the steps that a laptop takes in turn and a farm hands out."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from qfactor_cli.config.load import change_paths
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.output import Output
+from qfactor_cli.pipeline.bundle import Bundle, DamagedError
+from qfactor_cli.pipeline.chunks import open_chunk, write_chunk
+from qfactor_cli.pipeline.cores import allowed_cores
+from qfactor_cli.pipeline.fitter import Advance, Fitter
+from qfactor_cli.pipeline.identity import Fingerprints, identify
+from qfactor_cli.pipeline.merge import MergedRows
+from qfactor_cli.pipeline.pool import fit_in_pool
+from qfactor_cli.pipeline.prepare import prepare
+from qfactor_cli.pipeline.prepared import Prepared, output_columns
+from qfactor_cli.pipeline.summary import Summary, summarise
+from qfactor_cli.pipeline.work import FINGERPRINTS, Chunk, WorkFolder, folder_beside
+from qfactor_cli.version import FORMAT_VERSION, __version__
+
+# A local run is cut into chunks of about this length: all that a kill can lose, and all that one
+# worker can be left to finish alone.
+CHUNK_SECONDS, MAX_LOCAL_CHUNKS = 0.2, 512
+# Less work than this is done before workers would have started.
+POOL_SECONDS = 0.5
+
+Progress = Callable[[int, int], AbstractContextManager[Advance]]
+"""Given the number of events and how many are done already, shows the fits going by."""
+
+log = logging.getLogger("qfactor")
+
+
+@contextmanager
+def no_progress(total: int, done: int) -> Iterator[Advance]:
+    yield lambda _: None
+
+
+class MissingChunksError(QFactorError):
+    def __init__(self, chunks: list[Chunk]) -> None:
+        super().__init__(f"Chunks {', '.join(map(str, chunks))} are missing or damaged.")
+        self.chunks = chunks
+
+
+class Job:
+    """`protected` files, like the inputs, are never overwritten. `aliases` are the names to record
+    for inputs that are read from temporary copies."""
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        work_dir: Path | None = None,
+        workers: int | None = None,
+        format: str | None = None,
+        force: bool = False,
+        protected: Sequence[str] = (),
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
+        if config.output.file is None:
+            raise InputError(
+                "output.file: is missing. Add it to the config, or give --output FILE."
+            )
+        self.config = config
+        self._workers, self.threads = workers, min(workers or 1 << 16, allowed_cores())
+        self._format, self._force = format, force
+        self._protected, self._aliases = protected, aliases or {}
+        self.columns = output_columns(config)
+        root = work_dir or folder_beside(config.output.file)
+        self._fingerprints = Fingerprints(root / FINGERPRINTS)
+        self.identity = identify(config, self._fingerprints)
+        self.folder = WorkFolder(root, self.identity.key)
+        self._warnings: list[str] = []
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        log.warning(message)
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        source = self.config.input
+        return Dataset(source.files, source.tree, warn=self._warn, threads=self.threads)
+
+    @cached_property
+    def output(self) -> Output:
+        """Making it checks all that could keep the result from being written."""
+        return Output(
+            **self.config.output.model_dump(),
+            format=self._format,
+            columns=self.columns,
+            dataset=self.dataset,
+            protected=[*self._protected, *self.identity.files],
+            force=self._force,
+            warn=self._warn,
+        )
+
+    def check_unchanged(self) -> None:
+        self.identity.check_unchanged(self.config, self._fingerprints)
+
+    def stale_work(self) -> list[str]:
+        """What has changed since other work in this folder was done."""
+        changes = (self.identity.differences(parts) for parts in self.folder.others().values())
+        return min(changes, key=len, default=[])
+
+    def load_prepared(self) -> Prepared | None:
+        try:
+            bundle = Bundle(self.folder.prepared)
+            bundle.verify()
+            return Prepared.load(self.config, bundle)
+        except DamagedError:
+            return None
+
+    def prepare(self) -> Prepared:
+        """Load the prepared events, first making them if nobody has."""
+        if (prepared := self.load_prepared()) is None:
+            self.output  # noqa: B018
+            if changes := self.stale_work():
+                log.info("Not using earlier work: %s changed.", ", ".join(changes))
+            self.folder.create(self.identity.parts)
+            with self.folder.locked():
+                if (prepared := self.load_prepared()) is None:
+                    return self._prepare_anew()
+        for message in prepared.facts["warnings"]:
+            log.warning(message)
+        return prepared
+
+    def _prepare_anew(self) -> Prepared:
+        try:
+            with self.dataset:
+                prepared = prepare(self.config, self.dataset, threads=self.threads)
+            self.check_unchanged()
+            prepared.save(self.folder.prepared)
+        except BaseException:
+            self.folder.remove_if_unused()
+            raise
+        self._fingerprints.save(self.folder.root / FINGERPRINTS)
+        return Prepared.load(self.config, Bundle(self.folder.prepared))
+
+    def open_chunks(self, total: int, prepared_checksum: str) -> dict[Chunk, Bundle | None]:
+        """Each of `total` chunks, with its file if that is whole."""
+        chunks = [Chunk(number, total) for number in range(total)]
+        with ThreadPoolExecutor(self.threads) as pool:
+            files = pool.map(
+                lambda chunk: open_chunk(chunk, self.folder.chunk_path(chunk), prepared_checksum),
+                chunks,
+            )
+            return dict(zip(chunks, files, strict=True))
+
+    def _most_complete(self, prepared: Prepared) -> dict[Chunk, Bundle | None]:
+        best: dict[Chunk, Bundle | None] = {}
+        for total in self.folder.divisions():
+            chunks = self.open_chunks(total, prepared.checksum)
+            if all(chunks.values()):
+                return chunks
+            best = best or chunks
+        return best
+
+    def _fitter(self, prepared: Prepared, events: int) -> tuple[Fitter, float]:
+        """A fitter with its kernels ready, and the CPU-seconds that these events will take."""
+        fitter = Fitter(prepared)
+        seconds = events * fitter.seconds_per_event()
+        estimate = f"about {describe_seconds(seconds)} of CPU time"
+        if self.config.fit.engine == "minuit":
+            log.info("Fitting with iminuit: %s.", estimate)
+        elif not prepared.model(0).is_compiled:
+            self._warn(
+                f"A python shape has floating parameters, so the fits use iminuit: {estimate}. "
+                "With `fit: global` or a built-in shape they would be compiled."
+            )
+        return fitter, seconds
+
+    def run_chunk(self, chunk: Chunk, progress: Progress = no_progress) -> bool:
+        """Fit one share in this process. Returns False if it was done already."""
+        prepared, path = self.prepare(), self.folder.chunk_path(chunk)
+        if open_chunk(chunk, path, prepared.checksum):
+            return False
+        events = len(chunk.positions(prepared.size))
+        fitter, _ = self._fitter(prepared, events)
+        with progress(events, 0) as advance:
+            write_chunk(fitter, chunk, path, advance)
+        return True
+
+    def run(self, progress: Progress = no_progress) -> Summary:
+        """Do whatever is left, and write the output."""
+        self.output  # noqa: B018
+        prepared = self.prepare()
+        chunks = self._most_complete(prepared)
+        done = sum(len(chunk.positions(prepared.size)) for chunk, file in chunks.items() if file)
+        if done:
+            log.info("Resuming: %s of %s events are done.", f"{done:,}", f"{prepared.size:,}")
+        if not chunks or not all(chunks.values()):
+            fitter, seconds = self._fitter(prepared, prepared.size - done)
+            workers = self._workers or (self.threads if seconds > POOL_SECONDS else 1)
+            if not chunks:
+                rounds = math.ceil(min(seconds / CHUNK_SECONDS, MAX_LOCAL_CHUNKS) / workers)
+                total = min(rounds * workers, prepared.size)
+                chunks = dict.fromkeys(Chunk(number, total) for number in range(total))
+            paths = {c: self.folder.chunk_path(c) for c, file in chunks.items() if not file}
+            with progress(prepared.size, done) as advance:
+                if workers > 1:
+                    fit_in_pool(self.config, self.folder.prepared, paths, workers, advance)
+                else:
+                    for chunk, path in paths.items():
+                        write_chunk(fitter, chunk, path, advance)
+            chunks = self.open_chunks(len(chunks), prepared.checksum)
+        return self._write(prepared, chunks)
+
+    def merge(self) -> Summary:
+        """Join finished chunks into the output."""
+        self.output  # noqa: B018
+        prepared = self.load_prepared()
+        if prepared is None and self.folder.divisions():
+            prepared = self.prepare()
+        if prepared is None or not (chunks := self._most_complete(prepared)):
+            changes = self.stale_work()
+            cause = f" Those there are from before {', '.join(changes)} changed." if changes else ""
+            raise QFactorError(
+                f"There are no chunks to merge in {self.folder.root}.{cause} Make them with "
+                "`qfactor run CONFIG --chunk I/N`, or do everything with `qfactor run CONFIG`."
+            )
+        return self._write(prepared, chunks)
+
+    def _write(self, prepared: Prepared, chunks: Mapping[Chunk, Bundle | None]) -> Summary:
+        files = [file for file in chunks.values() if file]
+        if len(files) < len(chunks):
+            raise MissingChunksError([chunk for chunk, file in chunks.items() if not file])
+        summary = summarise(prepared, [t for file in files for t in file.description["tallies"]])
+        for message in summary.warnings:
+            log.warning(message)
+        summary.warnings = [*self._warnings, *prepared.facts["warnings"], *summary.warnings]
+        summary.outputs = list(self.output.paths)
+        with self.dataset:
+            self.output.write(
+                MergedRows(prepared.statuses, self.columns, files),
+                self._provenance(prepared) | {"warnings": summary.warnings},
+                threads=self.threads,
+                before_commit=self.check_unchanged,
+            )
+        self.folder.remove()
+        return summary
+
+    def _provenance(self, prepared: Prepared) -> dict[str, Any]:
+        config = self.config.resolved()
+        change_paths(config, lambda path: self._aliases.get(path, path))
+        inputs = [
+            {
+                "name": self._aliases.get(source.location, source.location),
+                "tree": source.tree,
+                "rows": source.rows,
+                "fingerprint": self.identity.files[source.location],
+            }
+            for source in self.dataset.sources
+        ]
+        return {
+            "program": "qfactor",
+            "version": __version__,
+            "format_version": FORMAT_VERSION,
+            "config": config,
+            "inputs": inputs,
+            "identity": self.identity.parts,
+            **prepared.facts,
+        }
+
+
+def describe_seconds(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"

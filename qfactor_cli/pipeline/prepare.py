@@ -1,0 +1,149 @@
+"""Read, select, scale and index the events, and evaluate what is the same in every fit."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.config.components import Template
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import QFactorError
+from qfactor_cli.fit import results
+from qfactor_cli.fit.engines import make_engine
+from qfactor_cli.fit.task import Events, Options
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.model.checks import check_coverage, check_terms
+from qfactor_cli.model.grid import Grid, build_grid
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.template import smooth
+from qfactor_cli.neighbours.index import build_index
+from qfactor_cli.pipeline.coordinates import make_axes
+from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.pipeline.sample import Sample, read_sample
+
+# Events evaluated at a time; their temporaries then stay in the CPU's cache.
+BLOCK = 1 << 15
+
+log = logging.getLogger("qfactor")
+
+
+def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
+    """Everything that can be wrong with the config or the data is refused here."""
+    warnings: list[str] = []
+
+    def warn(message: str) -> None:
+        warnings.append(message)
+        log.warning(message)
+
+    sample = read_sample(config, dataset)
+    templates = read_templates(config)
+    model = Model(config, templates)
+    grid = checked_grid(model)
+    axes = make_axes(config, sample, warn)
+    index = build_index(axes, sample.entries, sample.group_starts, config.neighbours.n_c)
+    scales = [axis.scale for axis in axes]
+    del axes, sample.coordinates[:]
+
+    events = _in_tree_order(sample, index.entries, model.n_terms)
+    grids, global_parameters = [grid], []
+    _evaluate(model, grid, events, 0, index.entries.size, threads)
+    if any(parameter.is_global for parameter in model.parameters):
+        grids = []
+        spans = zip(sample.group_starts, sample.group_starts[1:], sample.group_names, strict=False)
+        for start, stop, group in spans:
+            fitted = _fit_globally(config, model, grid, events, np.arange(start, stop), group, warn)
+            global_parameters.append({"group": group, "parameters": fitted})
+            held = Model(config, templates, {name: p["value"] for name, p in fitted.items()})
+            grids.append(checked_grid(held))
+            _evaluate(held, grids[-1], events, start, stop, threads)
+    facts = {"scales": scales, "global_parameters": global_parameters, "warnings": warnings}
+    return Prepared(config, sample.statuses, index, events, templates, grids, facts)
+
+
+def checked_grid(model: Model) -> Grid:
+    grid = build_grid(model)
+    check_terms(model, grid)
+    return grid
+
+
+def read_templates(config: Config) -> dict[str, Floats]:
+    tables = {}
+    for key, axis, shape in config.shapes():
+        if isinstance(shape, Template):
+            reference = config.reference[axis]
+            wanted = {f"{key}.column": shape.column or reference.column}
+            wanted |= {f"{key}.weight": shape.weight} if shape.weight else {}
+            with Dataset(shape.files, shape.tree, warn=log.warning) as dataset:
+                columns = dataset.read(numbers=wanted)
+            x = columns[f"{key}.column"]
+            weights = columns.get(f"{key}.weight", np.ones(x.size))
+            tables[key] = smooth(key, x, weights, reference.range, shape.bandwidth)
+    return tables
+
+
+def _in_tree_order(sample: Sample, entries: Integers, n_terms: int) -> Events:
+    """The events, with room for their terms and cells."""
+    order = entries
+    if entries.size < sample.statuses.size or len(sample.group_names) > 1:
+        places = np.empty(sample.statuses.size, dtype=np.int64)
+        places[sample.entries] = np.arange(entries.size)
+        order = places[entries]
+    reference = np.empty((len(sample.reference), entries.size))
+    for row, values in zip(reference, sample.reference, strict=True):
+        values.take(order, out=row, mode="clip")
+    weights = np.empty(0) if sample.weights is None else sample.weights[order]
+    fixed_parts, cells = np.empty((entries.size, n_terms)), np.empty(entries.size, dtype=np.int32)
+    return Events(reference, fixed_parts, weights, cells, entries)
+
+
+def _evaluate(
+    model: Model, grid: Grid, events: Events, start: int, stop: int, threads: int
+) -> None:
+    def evaluate(first: int) -> None:
+        block = slice(first, min(first + BLOCK, stop))
+        points = events.reference[:, block]
+        fixed_parts = model.fixed_parts(points)
+        check_coverage(points, fixed_parts)
+        events.fixed_parts[block], events.cells[block] = fixed_parts.T, grid.cells_of(points)
+
+    # A user's function need not be safe to call from two threads.
+    with ThreadPoolExecutor(1 if model.has_user_function else threads) as pool:
+        list(pool.map(evaluate, range(start, stop, BLOCK)))
+
+
+def _fit_globally(
+    config: Config,
+    model: Model,
+    grid: Grid,
+    events: Events,
+    positions: Integers,
+    group: str,
+    warn: Callable[[str], None],
+) -> dict[str, dict[str, Any]]:
+    """Fit a whole group as one neighbourhood. Local parameters float too, with one value each."""
+    engine = make_engine(config.fit.engine, model, grid, events, positions.size, Options())
+    row = np.zeros((1, results.PARAMETERS + len(model.parameters)))
+    details = np.zeros((1, 2, model.n_terms + len(model.parameters)))
+    engine(int(positions[0]), positions[None], row, details)
+    where = f"the events with {group}" if group else "the whole sample"
+    if row[0, results.STATUS] == results.Status.FAILED or not np.isfinite(details).all():
+        raise QFactorError(
+            f"The fit of the global parameters to {where} failed. Check their starts and limits, "
+            "or fix them."
+        )
+    fitted = {}
+    for parameter, value, error in zip(
+        model.parameters, *details[0, :, model.n_terms :], strict=True
+    ):
+        if parameter.is_global:
+            fitted[parameter.name] = {"value": float(value), "error": float(error)}
+            if not parameter.low < value < parameter.high:
+                warn(f"{parameter.name} is at its limit, {value:g}, for {where}. Widen the limits.")
+            elif value == parameter.start:
+                warn(
+                    f"{parameter.name} stayed at its start: {where} may hold none of its component."
+                )
+    return fitted

@@ -1,0 +1,107 @@
+"""The work folder: a cache of the prepared events and of finished chunks.
+
+Each state of the config, the inputs and the program has its own subfolder, named by a hash of
+them, so work from another state is never read.
+"""
+
+import fcntl
+import json
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qfactor_cli.errors import QFactorError
+from qfactor_cli.files import atomic
+
+SUFFIX = ".qfactor-work"
+MAX_CHUNKS = 100_000
+FINGERPRINTS = "qfactor-fingerprints.json"
+
+_KEY = re.compile("[0-9a-f]{16}")
+_IDENTITY, _LOCK = "identity.json", "lock"
+
+
+class Chunk(NamedTuple):
+    """Share `number` of `total`, counted from 0."""
+
+    number: int
+    total: int
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.total}"
+
+    def positions(self, size: int) -> range:
+        return range(self.number * size // self.total, (self.number + 1) * size // self.total)
+
+
+def folder_beside(output: str) -> Path:
+    """The default work folder of an output."""
+    fixed, stem, rest = output.partition("{stem}")
+    return Path(
+        fixed + ("each" if stem else "") + rest.replace("{stem}", "").replace("/", "-") + SUFFIX
+    )
+
+
+class WorkFolder:
+    def __init__(self, root: Path, key: str) -> None:
+        self.root, self.path = root, root / key
+        self.prepared = self.path / "prepared.qf"
+
+    def chunk_path(self, chunk: Chunk) -> Path:
+        return self.path / f"chunk-{chunk.number}-of-{chunk.total}.qf"
+
+    def create(self, identity: dict[str, Any]) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            with atomic(self.path / _IDENTITY, durable=False) as temporary:
+                temporary.write_text(json.dumps(identity))
+        except OSError as error:
+            raise QFactorError(
+                f"Cannot write in the work folder {self.root}: {error.strerror}. Make room, or "
+                "choose another place with --work-dir."
+            ) from None
+
+    def divisions(self) -> list[int]:
+        """The numbers of chunks that the work was begun in, the most complete first."""
+        names = (re.fullmatch(r"chunk-\d+-of-([1-9]\d*)\.qf", p.name) for p in self.path.glob("*"))
+        present = Counter(int(name[1]) for name in names if name)
+        return sorted(present, key=lambda total: (-present[total] / total, total))
+
+    def others(self) -> dict[Path, dict[str, Any]]:
+        """The subfolders of other states, with their identities."""
+        found = {}
+        for path in sorted(self.root.glob("*")):
+            if _KEY.fullmatch(path.name) and path != self.path:
+                with suppress(OSError, ValueError, TypeError):
+                    found[path] = dict(json.loads((path / _IDENTITY).read_text()))
+        return found
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Wait for whoever else is preparing. This only saves work: where the file system has no
+        locks, each job prepares for itself, and gets the same."""
+        with ExitStack() as stack:
+            with suppress(OSError):
+                fcntl.flock(stack.enter_context((self.path / _LOCK).open("a")), fcntl.LOCK_EX)
+            yield
+
+    def remove_if_unused(self) -> None:
+        if {path.name for path in self.path.glob("*")} <= {_IDENTITY, _LOCK}:
+            self._delete([self.path])
+
+    def remove(self) -> None:
+        # A folder of our own naming belongs to one output, so the rest of it is out of date.
+        self._delete([self.path, *(self.others() if self.root.name.endswith(SUFFIX) else [])])
+
+    def _delete(self, subfolders: list[Path]) -> None:
+        """The root, which the user may have chosen, goes too only if nothing else is left in it."""
+        for path in subfolders:
+            shutil.rmtree(path, ignore_errors=True)
+        with suppress(OSError):
+            for path in (self.root / FINGERPRINTS, *self.root.glob(f".{FINGERPRINTS}.*.tmp")):
+                path.unlink(missing_ok=True)
+            self.root.rmdir()

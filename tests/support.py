@@ -1,0 +1,59 @@
+"""What the tests of whole commands share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import yaml
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+QFACTOR = [sys.executable, "-m", "qfactor_cli"]
+
+VOIGTIAN = {"shape": "voigtian", "mean": 0.78256, "width": 0.00844, "sigma": 0.005}
+FLOATING_VOIGTIAN = VOIGTIAN | {"sigma": {"start": 0.005, "min": 0.001, "max": 0.02}}
+
+
+def paper_config(**changes):
+    """The paper's model, as plain data."""
+    coordinates = [{"column": "cos_theta", "scale": 2}, {"column": "phi", "scale": "2*pi"}]
+    return {
+        "reference": {"column": "m3pi", "range": [0.68, 0.88]},
+        "neighbours": {"n_c": 100, "coordinates": coordinates},
+        "signal": VOIGTIAN,
+        "background": {"shape": "polynomial", "degree": 1},
+    } | changes
+
+
+def write_job(folder, columns, **changes):
+    """Write events.parquet and a config that makes q.parquet of it. Returns the config's path."""
+    folder.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.table(columns), folder / "events.parquet")
+    config = paper_config(**{"output": {"file": "q.parquet"}} | changes)
+    config["input"] = {"files": "events.parquet"} | config.get("input", {})
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    return folder / "config.yaml"
+
+
+def qfactor(*arguments, code=0, text=True, **options):
+    """Run the command as a user would, and check its exit code."""
+    command = [*QFACTOR, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=text, timeout=600, **options)
+    assert "Traceback" not in str(done.stderr), done.stderr
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def read_parquet(path):
+    table = pq.read_table(path)
+    return {name: np.array(table[name].to_pylist()) for name in table.column_names}
+
+
+def assert_identical(first, second):
+    """Bit for bit."""
+    assert list(first) == list(second)
+    for name in first:
+        assert first[name].tobytes() == second[name].tobytes(), name
