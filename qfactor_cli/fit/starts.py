@@ -43,5 +43,5 @@ def _low_discrepancy(count: int, n: int) -> Floats:
     root = 2.0
     for _ in range(60):
         root = (1 + root) ** (1 / (n + 1))
-    multiples: Floats = np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, n + 1))
+    multiples: Floats = np.outer(np.arange(1.0, count + 1), root ** -np.arange(1.0, n + 1))
     return np.mod(0.5 + multiples, 1)

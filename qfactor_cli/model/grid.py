@@ -54,7 +54,8 @@ class Grid(NamedTuple):
         if self.edges_y.size:
             flat *= self.edges_y.size - 1
             flat += np.searchsorted(self.edges_y[1:-1], points[1], side="right")
-        return self.order.take(flat)
+        cells: Integers = self.order[flat]
+        return cells
 
 
 def build_grid(model: Model) -> Grid:

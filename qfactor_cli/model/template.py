@@ -42,7 +42,8 @@ def smooth(
     else:
         width = bandwidth / (high - low)
     table: Floats = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
-    return table / float(np.trapezoid(table, dx=(high - low) / INTERVALS))
+    table /= np.trapezoid(table, dx=(high - low) / INTERVALS)
+    return table
 
 
 def _damping(width: float) -> Floats:

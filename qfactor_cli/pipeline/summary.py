@@ -93,8 +93,8 @@ def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterat
     for name, count in total.items():
         if name.startswith("limit_") and (share := count / fitted) > MANY_AT_LIMIT:
             yield (
-                f"{name.removeprefix('limit_')} is at a limit in {share:.0%} of the fits. Widen its "
-                "limits, raise n_c, or give it `fit: global`."
+                f"{name.removeprefix('limit_')} is at a limit in {share:.0%} of the fits. Widen "
+                "its limits, raise n_c, or give it `fit: global`."
             )
     if missing := counts[Status.MISSING]:
         yield f"{missing:,} rows lack a needed value, and have weight 0."
