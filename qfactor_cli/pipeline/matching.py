@@ -1,0 +1,158 @@
+"""Whether an existing output belongs to a config and its inputs.
+
+Only contents count. Names, file times and the version of qfactor do not, so a result stays usable
+when it is moved, copied or read by a later release.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from qfactor_cli.config.load import change_paths
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.locations import is_url
+from qfactor_cli.io.output import output_paths
+from qfactor_cli.io.stored import read_record, read_result
+from qfactor_cli.pipeline.identity import Fingerprints, Identity, identify
+
+# These say where things are and how the work is shared out, and change no number.
+_NOT_SETTINGS = ("output", "farm")
+_NOT_INPUT_SETTINGS = ("files", "tree")
+
+
+def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
+    """Where a run of this config has put its result."""
+    if config.output.file in (None, "-"):
+        raise InputError(
+            "output.file: must name the file that `qfactor run` wrote. Add it to the config, or "
+            "give --output FILE."
+        )
+    return output_paths(config.output.file, dataset)
+
+
+def mismatches(config: Config, dataset: Dataset) -> list[str]:
+    """A sentence for each thing that differs between the existing outputs and what this config
+    would make of these inputs. A missing or foreign output is an `InputError`."""
+    paths = existing_outputs(config, dataset)
+    identity, settings = identify(config, Fingerprints()), _settings(config.resolved())
+    found: list[str] = []
+    for number, path in enumerate(paths):
+        entries = read_result(path, ["entry"])["entry"]
+        recorded = read_record(path) or {}
+        try:
+            found += _changed_settings(_settings(_with_defaults(recorded["config"])), settings)
+            found += _changed_shapes(recorded["identity"], identity)
+            found += (changed := list(_changed_inputs(recorded["inputs"], dataset, identity)))
+            if not changed:
+                found += _wrong_share(path, recorded["output"], dataset, number, len(paths))
+        except (KeyError, IndexError, TypeError, AttributeError):
+            raise InputError(f"The record of the run in '{path}' is damaged. Run again.") from None
+        if not np.array_equal(entries, np.arange(entries.size)):
+            found.append(f"The rows of '{path}' have been reordered since it was written.")
+    return list(dict.fromkeys(found))
+
+
+def _with_defaults(recorded: dict[str, Any]) -> dict[str, Any]:
+    """Keys that came after the output was written get their defaults."""
+    kept = {key: value for key, value in recorded.items() if key not in _NOT_SETTINGS}
+    with suppress(ValidationError):
+        return Config.model_validate(kept).resolved()
+    return kept
+
+
+def _settings(data: dict[str, Any]) -> dict[str, Any]:
+    """Each value that bears on the numbers, by the dotted name that `--set` takes."""
+    change_paths(data, lambda _: "")
+    data = {key: value for key, value in data.items() if key not in _NOT_SETTINGS}
+    data["input"] = {k: v for k, v in data["input"].items() if k not in _NOT_INPUT_SETTINGS}
+    return {key: value for name, item in data.items() for key, value in _flatten(name, item)}
+
+
+def _flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        for i, item in enumerate(value):
+            yield from _flatten(key if len(value) == 1 else f"{key}.{i}", item)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            # A template is known by the contents of its files.
+            if name != "files":
+                yield from _flatten(f"{key}.{name}", item)
+    else:
+        yield key, value
+
+
+def _changed_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    def shown(settings: dict[str, Any], key: str) -> str:
+        if key not in settings:
+            return "not set"
+        value = settings[key]
+        return value if isinstance(value, str) and value else json.dumps(value, ensure_ascii=False)
+
+    for key in now | then:
+        if then.get(key) != now.get(key):
+            yield f"{key} is {shown(now, key)}, but was {shown(then, key)} in the run."
+
+
+def _changed_shapes(then: dict[str, Any], identity: Identity) -> Iterator[str]:
+    def without_times(name: str, part: list[Any]) -> list[Any]:
+        return [file[:2] for file in part] if name.startswith("the template") else part
+
+    for name, part in identity.parts.items():
+        is_shape = name.startswith(("the template of ", "the function of "))
+        if (
+            is_shape
+            and name in then
+            and without_times(name, then[name]) != without_times(name, part)
+        ):
+            yield f"T{name[1:]} has changed since the run."
+
+
+def _changed_inputs(
+    recorded: list[dict[str, Any]], dataset: Dataset, identity: Identity
+) -> Iterator[str]:
+    then = [(file["fingerprint"], file["tree"] or "", file["rows"]) for file in recorded]
+    now = [(identity.files[s.location], s.tree or "", s.rows) for s in dataset.sources]
+    if then == now:
+        return
+    if sorted(then) == sorted(now):
+        place = next(i for i, pair in enumerate(zip(then, now, strict=True)) if pair[0] != pair[1])
+        yield (
+            f"The input files are in another order: number {place + 1} is "
+            f"'{dataset.sources[place].location}', but was '{recorded[place]['name']}' in the run."
+        )
+    elif len(then) != len(now):
+        yield (
+            f"The input is {len(now):,} file(s) with {dataset.rows:,} rows, but was {len(then):,} "
+            f"with {sum(file['rows'] for file in recorded):,} in the run."
+        )
+    else:
+        for file, source in zip(recorded, dataset.sources, strict=True):
+            name, old = f"The input '{source.location}'", f"'{file['name']}'"
+            if file["tree"] and source.tree and file["tree"] != source.tree:
+                yield f"{name} is read from the tree {source.tree}, but was from {file['tree']}."
+            elif file["rows"] != source.rows:
+                yield f"{name} has {source.rows:,} rows, but {old} had {file['rows']:,} in the run."
+            elif is_url(file["name"]) != is_url(source.location):
+                if file["fingerprint"] != identity.files[source.location]:
+                    yield f"{name} cannot be compared with {old}, as only one of them is a URL."
+            elif file["fingerprint"] != identity.files[source.location]:
+                yield f"{name} has other contents than {old} had in the run."
+
+
+def _wrong_share(
+    path: str, record: dict[str, Any], dataset: Dataset, number: int, total: int
+) -> Iterator[str]:
+    """With `{stem}`, each file records the whole run but holds the rows of one input."""
+    sources = dataset.sources if total == 1 else dataset.sources[number : number + 1]
+    first_row = sum(source.rows for source in dataset.sources[:number])
+    if (record["first_row"], record["rows"]) != (first_row, sum(s.rows for s in sources)):
+        owner = record["source"]
+        held = "all the inputs" if owner is None else f"'{dataset.sources[owner].location}'"
+        wanted = "all the inputs" if total == 1 else f"'{sources[0].location}'"
+        yield f"'{path}' holds the weights of {held}, not of {wanted}."
