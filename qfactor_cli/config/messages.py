@@ -1,5 +1,6 @@
 """Validation errors in words that name the key, the cause and the fix."""
 
+import difflib
 from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
@@ -8,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from qfactor_cli.config import components
 from qfactor_cli.config.schema import Config
-from qfactor_cli.config.values import Section, brief
+from qfactor_cli.config.values import NO_COMMAS, Section, brief
 from qfactor_cli.errors import suggest
 
 MAX_REPORTED = 6
@@ -46,7 +47,7 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
         yield annotation
 
 
-def _keys_under(location: Sequence[str | int]) -> list[str]:
+def keys_under(location: Sequence[str | int]) -> list[str]:
     section: type[Section] = Config
     for step in map(str, location):
         if step in _TAGGED:
@@ -54,6 +55,20 @@ def _keys_under(location: Sequence[str | int]) -> list[str]:
         elif step in section.model_fields:
             section = next(_sections_in(section.model_fields[step].annotation), section)
     return list(section.model_fields)
+
+
+def _instead_of(name: str, known: list[str]) -> str:
+    """A key that is right in another section has most likely lost or gained an indent."""
+    if difflib.get_close_matches(name[:200], known, cutoff=0.8):
+        return suggest(name, known)
+    homes = [f"{top}.{name}" for top in Config.model_fields if name in keys_under([top])]
+    if name in Config.model_fields:
+        return "It belongs at the top level: remove its indent."
+    return f"It belongs at {' or '.join(homes)}." if homes else suggest(name, known)
+
+
+def _is_tag(step: str | int) -> bool:
+    return isinstance(step, str) and step.startswith("<") and step.endswith(">")
 
 
 def _key_as_typed(location: Sequence[str | int], data: Any) -> str:
@@ -64,20 +79,27 @@ def _key_as_typed(location: Sequence[str | int], data: Any) -> str:
             if not isinstance(data, list):
                 continue
             data = data[step] if step < len(data) else None
-        elif step.startswith("<") and step.endswith(">"):
+        elif _is_tag(step):
             continue
         else:
             data = data.get(step) if isinstance(data, dict) else None
-        steps.append(str(step)[:60])
+        steps.append(str(step)[:60] if str(step).isprintable() else brief(step))
     return ".".join(steps)
 
 
 def _cause(error: ErrorDetails) -> str:
-    name = str(error["loc"][-1]) if error["loc"] else ""
+    last = next((step for step in reversed(error["loc"]) if not _is_tag(step)), "")
+    name = str(last)
     if error["input"] is None and name.endswith(")"):
         return "is not a key: inside { }, put an expression that holds a comma in quotes."
+    if error["input"] is None and name[:1].isdecimal() and not isinstance(last, int):
+        return f"is not a key: {NO_COMMAS}."
+    if error["input"] is None and ":" in name:
+        return "is not a key: put a space after the colon."
     if error["type"] == "extra_forbidden":
-        return f"unknown key. {suggest(name, _keys_under(error['loc'][:-1]))}"
+        return f"unknown key. {_instead_of(name, keys_under(error['loc'][:-1]))}"
+    if error["input"] is None and error["type"] != "missing":
+        return "is blank. Fill it in."
     if error["type"] == "string_pattern_mismatch" and name == "name":
         return f"must be a letter followed by letters, digits or _, not {brief(error['input'])}."
     if template := _CAUSES.get(error["type"]):

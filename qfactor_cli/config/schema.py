@@ -7,7 +7,17 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, mod
 
 from qfactor_cli.config.components import Component, Product
 from qfactor_cli.config.farm import Farm
-from qfactor_cli.config.values import Number, OneOrMore, Section, Text, Whole, brief, number
+from qfactor_cli.config.values import (
+    CONSTANT_PATTERN,
+    NO_COMMAS,
+    Number,
+    OneOrMore,
+    Section,
+    Text,
+    Whole,
+    brief,
+    number,
+)
 
 MAX_N_C = 100_000
 MAX_COORDINATES = 32
@@ -31,7 +41,18 @@ def _scale(value: object) -> str | float:
 Scale = Annotated[
     str | float,
     PlainValidator(_scale),
-    WithJsonSchema({"type": ["string", "number"], "examples": list(SCALE_RULES)}),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"enum": list(SCALE_RULES)},
+                {
+                    "type": ["number", "string"],
+                    "pattern": f"^{CONSTANT_PATTERN}$",
+                    "exclusiveMinimum": 0,
+                },
+            ]
+        }
+    ),
 ]
 
 
@@ -50,7 +71,8 @@ class Input(Section):
 
 def _pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError(f"needs two numbers, as in [0.68, 0.88], not {brief(value)}")
+        hint = f"; {NO_COMMAS}" if isinstance(value, list) and len(value) > 2 else ""
+        raise ValueError(f"needs two numbers, as in [0.68, 0.88], not {brief(value)}{hint}")
     return value
 
 

@@ -36,6 +36,16 @@ class _RefusedError(yaml.MarkedYAMLError):
         super().__init__(problem=problem, problem_mark=mark)
 
 
+class _Decimal(float):
+    """A number that remembers its spelling, since `2018.10` may turn out to name a tree or file."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __repr__(self) -> str:
+        return self._text
+
+
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
         None: [
@@ -43,6 +53,9 @@ class _Loader(yaml.SafeLoader):
             for kind, pattern in _PLAIN_VALUES.items()
         ]
     }
+
+
+_Loader.add_constructor("tag:yaml.org,2002:float", lambda _, node: _Decimal(node.value))
 
 
 def decode(data: bytes, origin: str) -> str:
@@ -73,13 +86,17 @@ def _check_events(text: str) -> None:
         if getattr(event, "tag", None) is not None:
             problem = "YAML takes a leading ! as a tag. Put the expression in quotes"
             raise _RefusedError(problem, event.start_mark)
+        if isinstance(event, yaml.ScalarEvent) and event.anchor and not event.value:
+            problem = "YAML takes a leading & as an anchor. Put the text in quotes"
+            raise _RefusedError(problem, event.start_mark)
 
 
 def _check_nodes(root: yaml.Node) -> None:
     pending = [(root, 0)]
-    count = 0
+    count = characters = 0
     while pending:
         node, depth = pending.pop()
+        characters += len(node.value) if isinstance(node, yaml.ScalarNode) else 0
         children = node.value if isinstance(node, yaml.SequenceNode) else []
         if isinstance(node, yaml.MappingNode):
             seen = set()
@@ -91,12 +108,16 @@ def _check_nodes(root: yaml.Node) -> None:
                     problem = f"the key '{key.value}' is repeated. Keep one of them"
                     raise _RefusedError(problem, key.start_mark)
                 seen.add(key.value)
+                characters += len(key.value)
                 children.append(value)
                 if key.value != "<<":
                     key.tag = "tag:yaml.org,2002:str"
         count += len(children)
-        if count > MAX_VALUES or depth > MAX_DEPTH:
-            problem = f"aliases may expand to {MAX_VALUES:,} values, {MAX_DEPTH} deep, and no more"
+        if count > MAX_VALUES or depth > MAX_DEPTH or characters > MAX_BYTES:
+            problem = (
+                f"aliases may expand to {MAX_VALUES:,} values and {MAX_BYTES:,} characters, "
+                f"{MAX_DEPTH} deep, and no more"
+            )
             raise _RefusedError(problem, node.start_mark)
         pending += [(child, depth + 1) for child in children]
 
@@ -116,9 +137,24 @@ def parse(text: str, origin: str) -> Any:
         cause = ", ".join(filter(None, [error.context, error.problem]))
         raise InputError(
             f"{where}: not valid YAML ({cause}). Indent with spaces, and put text that holds "
-            "any of { } [ ] , : * & ! in quotes."
+            "any of { } [ ] , : * & ! ` in quotes."
         ) from None
-    except (yaml.YAMLError, ValueError, OverflowError):
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
         raise InputError(
-            f"{origin} holds characters that are not text. A config is YAML."
+            f"{origin}, line {line}: the character U+{error.character:04X} is not text. "
+            "A config is a plain text file in YAML."
         ) from None
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{origin}: a backslash in double quotes names no character. Use single quotes."
+        ) from None
+
+
+def quote(text: str) -> str:
+    """YAML on one line that `parse` reads as exactly this text, also inside [ ] and { }."""
+    is_plain = re.fullmatch(r"(\.*/)*[A-Za-z_][A-Za-z0-9_./-]*", text)
+    # Other programs read these words as booleans even where we do not.
+    if is_plain and text.lower() not in ("null", "true", "false", "yes", "no", "on", "off"):
+        return text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=2**30).rstrip("\n")

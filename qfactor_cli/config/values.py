@@ -3,15 +3,17 @@
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 MAX_CONSTANT_LENGTH = 200
+NO_COMMAS = "write numbers with a decimal point and no commas"
 
-_NAMES = {"pi": math.pi, "e": math.e}
-_FUNCTIONS: dict[str, Callable[..., float]] = {
+CONSTANTS = {"pi": math.pi, "e": math.e}
+FUNCTIONS: dict[str, Callable[..., float]] = {
     name: getattr(math, name)
     for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "radians", "degrees")
 }
@@ -24,6 +26,11 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+# Only these reach Python's parser, which prints warnings for some text and stops reading at a #.
+# The JSON Schema uses the same pattern, so it must also be valid in JavaScript.
+# No text may match in two ways, as log10 would, or a mismatch takes exponential time to find.
+_WORDS = "|".join([*CONSTANTS, *filter(str.isalpha, FUNCTIONS), "TMath::Pi"])
+CONSTANT_PATTERN = rf"(?:[-+*/^()._0-9E ]|{_WORDS})+"
 
 
 class Section(BaseModel):
@@ -37,13 +44,13 @@ def _compute(node: ast.expr) -> float:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return float(value)
         case ast.Name(id=name):
-            return _NAMES[name]
+            return CONSTANTS[name]
         case ast.UnaryOp(op=op, operand=operand):
             return _OPERATORS[type(op)](_compute(operand))
         case ast.BinOp(left=left, op=op, right=right):
             return _OPERATORS[type(op)](_compute(left), _compute(right))
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
-            return _FUNCTIONS[name](_compute(argument))
+            return FUNCTIONS[name](_compute(argument))
     raise ValueError
 
 
@@ -52,16 +59,17 @@ def number(value: object) -> float:
     result = math.nan
     try:
         if isinstance(value, str):
-            text = value.strip().replace("TMath::Pi()", "pi").replace("^", "**")
-            # Quotes and backslashes would make the parser print warnings, and # would cut it short.
-            if len(text) <= MAX_CONSTANT_LENGTH and not set(text) & set("'\"\\#"):
+            # Numbers copied from a paper carry a typographic minus.
+            text = " ".join(value.replace("−", "-").split())
+            if len(text) <= MAX_CONSTANT_LENGTH and re.fullmatch(CONSTANT_PATTERN, text):
+                text = text.replace("TMath::Pi()", "pi").replace("^", "**")
                 result = _compute(ast.parse(text, mode="eval").body)
         elif not isinstance(value, bool):
             result = float(value)  # type: ignore[arg-type]
-    except (SyntaxError, SyntaxWarning, ValueError, TypeError, KeyError, ArithmeticError):
+    except (SyntaxError, ValueError, TypeError, KeyError, ArithmeticError):
         pass
     if not math.isfinite(result):
-        hint = "; write decimals with a point" if isinstance(value, str) and "," in value else ""
+        hint = f"; {NO_COMMAS}" if isinstance(value, str) and "," in value else ""
         raise ValueError(f"needs a finite number, such as 1e-3 or 2*pi, not {brief(value)}{hint}")
     return result
 
@@ -79,7 +87,8 @@ def _text(value: object) -> str:
         return str(value)
     if not isinstance(value, str) or not value.strip():
         raise ValueError(f"needs text, not {brief(value)}")
-    if "\0" in value or any("\ud800" <= character <= "\udc7f" for character in value):
+    # The surrogates that are let through stand for the bytes of a file name that is not UTF-8.
+    if re.search("[\0\ud800-\udc7f\udd00-\udfff]", value):
         raise ValueError(f"holds a character that is not text: {brief(value)}")
     return str(value)
 
@@ -95,7 +104,7 @@ def brief(value: object) -> str:
 
 
 T = TypeVar("T")
-Number = Annotated[float, BeforeValidator(number), WithJsonSchema({"type": ["number", "string"]})]
-Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
-Text = Annotated[str, BeforeValidator(_text), WithJsonSchema({"type": ["string", "number"]})]
+Number = Annotated[float, BeforeValidator(number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Text = Annotated[str, BeforeValidator(_text)]
 OneOrMore = Annotated[list[T], BeforeValidator(as_list)]

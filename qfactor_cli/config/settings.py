@@ -1,0 +1,83 @@
+"""The command line's changes to a config's plain data: `--set key.path=value`."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from qfactor_cli.config import syntax
+from qfactor_cli.config.messages import keys_under
+from qfactor_cli.config.values import as_list
+from qfactor_cli.errors import InputError, suggest
+
+_PATH_KEYS = ("files", "file")
+# Only these need YAML. Anything else, such as an expression, is taken as it is typed.
+_YAML = re.compile(
+    r"""|[-+.\w]*\w|\[.*|\{(?!stem\}).*|'([^']|'')*'|"([^"\\]|\\.)*" """, re.DOTALL | re.VERBOSE
+)
+
+
+class Typed(str):
+    """Text from the command line: as a path, it is relative to the current folder."""
+
+
+def plain_copy(value: Any, text: type[str] = str, key: object = None) -> Any:
+    """Plain data in which nothing is shared, so that a change to an alias changes nothing else."""
+    if isinstance(value, Mapping):
+        return {name: plain_copy(item, text, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_copy(item, text, key) for item in value]
+    is_path = key in _PATH_KEYS and isinstance(value, int | float)
+    return text(value) if is_path or isinstance(value, str | os.PathLike) else value
+
+
+def apply_setting(data: dict[str, Any], setting: str) -> None:
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    steps = key.split(".")
+    if not equals or not all(steps) or len(steps) > syntax.MAX_DEPTH:
+        raise InputError(
+            f"--set {setting[:200]}: write it as key.path=value, as in neighbours.n_c=200."
+        )
+    value = syntax.parse(text, f"--set {key}") if _YAML.fullmatch(text) else text
+    name = next((step for step in reversed(steps) if not step.isdecimal()), None)
+    set_key(data, key, plain_copy(value, Typed, name))
+
+
+def set_key(data: Any, key: str, value: Any) -> None:
+    """Put `value` under a dotted key, or remove the key if it is None."""
+    steps = key.split(".")
+    if steps[0] == "neighbors":
+        steps[0] = "neighbours"
+    for position, name in enumerate(steps):
+        step: Any = name
+        if isinstance(data, list):
+            if not name.isdecimal() or len(name) > 9 or int(name) >= len(data):
+                raise InputError(
+                    f"--set {key}: {'.'.join(steps[:position])} is a list of {len(data)}. "
+                    "Name an item by its position, counted from 0."
+                )
+            step = int(name)
+        if position == len(steps) - 1:
+            if value is None and isinstance(data, dict) and step not in data:
+                _check_known(key, steps, data)
+            data[step] = value
+            if value is None:
+                del data[step]
+            return
+        child = data[step] if isinstance(data, list) else data.get(step)
+        if steps[position + 1].isdecimal():
+            child = [] if child is None else as_list(child)
+        elif isinstance(child, list) and len(child) == 1:
+            child = child[0]
+        if isinstance(child, str | int | float) and "coordinates" in steps[: position + 1]:
+            child = {"column": child}
+        data[step] = data = child if isinstance(child, dict | list) else {}
+
+
+def _check_known(key: str, steps: list[str], section: dict[str, Any]) -> None:
+    """Removing a misspelt key would leave the one that was meant in force, without a word."""
+    known = [*keys_under(steps[:-1]), *map(str, section)]
+    if steps[-1] not in known:
+        raise InputError(
+            f"--set {key}: there is no such key to remove. {suggest(steps[-1], known)}"
+        )
