@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import click
 
-from qfactor_cli.cli import run, toy
+from qfactor_cli.cli import check, init, run, schema, toy
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.version import __version__
 
@@ -35,8 +35,11 @@ def qfactor() -> None:
 
 for _command in (
     toy.toy,
+    init.init,
+    check.check,
     run.run,
     run.merge,
+    schema.schema,
 ):
     qfactor.add_command(_command)
 

@@ -154,6 +154,10 @@ def _explained(key: str, text: str, source: Source) -> Iterator[None]:
         cause = str(error)
         if isinstance(error, TextAsNumberError) and error.name in source.leaves:
             cause = f"{cause} {source.leaves[error.name].remark}".rstrip()
+        elif key.startswith("neighbours.") and text.count("(") > text.count(")"):
+            cause += " In a list in [ ], put an expression that holds a comma in quotes."
+        elif key.startswith("neighbours.") and "," in text and "(" not in text:
+            cause += " Write several columns as a list: [a, b]."
         shown = text if len(text) <= _QUOTED_CHARACTERS else text[:_QUOTED_CHARACTERS] + "…"
         raise InputError(
             f"{key}: cannot read '{shown}' from '{source.location}': {cause}"

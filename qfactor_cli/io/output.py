@@ -1,9 +1,11 @@
 """Checking an output before the fits, and writing it after them."""
 
+import io
 import json
+import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
@@ -27,6 +29,12 @@ __all__ = ["Output", "output_paths"]
 DEFAULT_TREE = "qfactor"
 
 Rows = Callable[[int, int], Array]
+_Tasks = Generator[tuple[int, int, Any], None, None]
+
+
+class _Memory(io.BytesIO):
+    def close(self) -> None:
+        """uproot closes its stream, and the size is asked for afterwards."""
 
 
 @dataclass(frozen=True)
@@ -112,8 +120,23 @@ class Output:
             self._check_targets()
             staging.commit()
 
+    def trial(self, rows: Rows, count: int) -> tuple[int, int]:
+        """Write up to `count` rows of the longest file into memory. Returns the rows and bytes."""
+        longest = max(self._files, key=lambda file: file.rows)
+        file, stream = replace(longest, first_row=0), _Memory()
+        with closing(self._tasks(file, count)) as tasks:
+            first = next(tasks)
+        self._write(stream, file, rows, {}, 1, (task for task in [first]))
+        return first[1], stream.getbuffer().nbytes
+
     def _write(
-        self, stream: BinaryIO, file: _File, rows: Rows, provenance: Mapping[str, Any], threads: int
+        self,
+        stream: BinaryIO,
+        file: _File,
+        rows: Rows,
+        provenance: Mapping[str, Any],
+        threads: int,
+        tasks: _Tasks | None = None,
     ) -> None:
         types = {stored: self._columns[name] for name, stored in self.names.items()}
         record = {
@@ -143,16 +166,16 @@ class Output:
                 return writer.prepare(ours, copied)
 
             with (
-                closing(self._tasks(file)) as tasks,
-                closing(in_order(prepare, tasks, threads=threads)) as batches,
+                closing(tasks or self._tasks(file)) as pending,
+                closing(in_order(prepare, pending, threads=threads)) as batches,
             ):
                 for batch in batches:
                     writer.append(batch)
                     if not content.is_pipe:
                         start_flushing(stream)
 
-    def _tasks(self, file: _File) -> Generator[tuple[int, int, Any], None, None]:
-        most = max(1, BATCH_BYTES // self._columns.itemsize)
+    def _tasks(self, file: _File, most_rows: int = sys.maxsize) -> _Tasks:
+        most = max(1, min(most_rows, BATCH_BYTES // self._columns.itemsize))
         if file.copy is None:
             yield from ((i, min(i + most, file.rows), None) for i in range(0, file.rows, most))
             return

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.neighbours.metric import Axis, make_axis
@@ -12,12 +12,14 @@ from qfactor_cli.pipeline.sample import Sample
 
 LOOKED_AT = 20_000
 SQUASHED = 0.1
+# How many standard deviations hold 98% of a Gaussian.
+BULK_DEVIATIONS = 4.65
 SAME_AS_REFERENCE = 0.98
 
 
 def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> list[Axis]:
     coordinates, axes = config.neighbours.coordinates, []
-    few = slice(None, None, max(1, sample.entries.size // LOOKED_AT))
+    few = _few(sample.entries.size)
     for i, (coordinate, values) in enumerate(zip(coordinates, sample.coordinates, strict=True)):
         name, scale = coordinate.column, coordinate.scale or config.neighbours.scale
         axes.append(axis := make_axis(values, scale, coordinate.period))
@@ -31,13 +33,14 @@ def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> li
                 f"{axis.scale:g}, too extreme for distances. Change the scale, or remove stray "
                 "values with input.select."
             )
-        low, high = np.quantile(axis.values[few], [0.01, 0.99])
-        is_by_range = scale == "range" and coordinate.period is None and len(coordinates) > 1
-        if is_by_range and high - low < SQUASHED * span:
+        is_from_data = scale in ("range", "std") and coordinate.period is None
+        extent = axis.scale * (BULK_DEVIATIONS if scale == "std" else 1)
+        if is_from_data and len(coordinates) > 1 and (bulk := squashed_bulk(values, extent)):
+            low, high = bulk
             warn(
                 f"Outliers set the scale of {name}: 98% of the events lie in {low:g} to {high:g}, "
-                f"but its range is {span:g}, so it hardly counts in distances. Use scale: rank "
-                "or a number, or remove them with input.select."
+                f"but its {scale} is {axis.scale:g}, so it hardly counts in distances. "
+                "Use scale: rank or a number, or remove them with input.select."
             )
         for reference, masses in zip(config.reference, sample.reference, strict=True):
             if _moves_with(values[few], masses[few]):
@@ -47,6 +50,20 @@ def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> li
                     "it from neighbours.coordinates."
                 )
     return axes
+
+
+def _few(size: int) -> Integers:
+    """Some positions, shuffled, so that the order of a sorted file cannot pass for a pattern."""
+    return np.random.default_rng(0).choice(size, min(size, LOOKED_AT), replace=False)
+
+
+def squashed_bulk(values: Floats, extent: float) -> tuple[float, float] | None:
+    """Where 98% of the values lie, if that is a small part of `extent`."""
+    few = values[_few(values.size)]
+    # Rounded inwards, so that one stray counts as an outlier in a small sample too.
+    low = float(np.quantile(few, 0.01, method="higher"))
+    high = float(np.quantile(few, 0.99, method="lower"))
+    return (low, high) if high - low < SQUASHED * extent else None
 
 
 def _moves_with(values: Floats, reference: Floats) -> bool:

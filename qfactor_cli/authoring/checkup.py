@@ -1,0 +1,128 @@
+"""All that can be said of a run without making it."""
+
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from qfactor_cli.authoring.forecast import Forecast, forecast
+from qfactor_cli.errors import InputError
+from qfactor_cli.fit.results import Status
+from qfactor_cli.io.stored import read_provenance
+from qfactor_cli.io.targets import STDOUT
+from qfactor_cli.pipeline.job import Job
+from qfactor_cli.pipeline.matching import mismatches
+
+log = logging.getLogger("qfactor")
+
+State = Literal["absent", "matches", "differs"]
+
+
+@dataclass(frozen=True)
+class Checkup:
+    """`--json` prints these fields."""
+
+    files: int
+    events: int
+    fitted: int
+    status_counts: dict[str, int]
+    """Of the rows that will not be fitted."""
+    global_parameters: list[dict[str, object]]
+    estimate: Forecast
+    outputs: list[str]
+    existing_output: State
+    differences: list[str]
+    warnings: list[str]
+
+
+def check_job(job: Job, workers: int | None = None) -> Checkup:
+    """Raises what the run would raise before its fits."""
+    with _collected_warnings() as warnings, job.dataset:
+        outputs = list(job.output.paths)
+        prepared, estimate = forecast(job, workers)
+        if outputs != [STDOUT]:
+            _check_room(outputs[0], estimate)
+        state, differences = _compare(job)
+    unfitted = (Status.EXCLUDED, Status.MISSING, Status.SMALL_GROUP)
+    return Checkup(
+        files=len(job.dataset.sources),
+        events=job.dataset.rows,
+        fitted=prepared.size,
+        status_counts={
+            str(s.value): int(np.count_nonzero(prepared.statuses == s)) for s in unfitted
+        },
+        global_parameters=prepared.facts["global_parameters"],
+        estimate=estimate,
+        outputs=outputs,
+        existing_output=state,
+        differences=differences,
+        warnings=warnings,
+    )
+
+
+def _compare(job: Job) -> tuple[State, list[str]]:
+    paths = job.output.paths
+    missing = [path for path in paths if path == STDOUT or not Path(path).exists()]
+    if len(missing) == len(paths):
+        return "absent", []
+    if missing:
+        return "differs", [f"'{path}' does not exist." for path in missing]
+    try:
+        differences = mismatches(job.config, job.dataset) or list(_changes_of_form(job))
+    except InputError as error:
+        differences = [str(error)]
+    return ("differs" if differences else "matches"), differences
+
+
+def _changes_of_form(job: Job) -> Iterator[str]:
+    """The same numbers under other names or types are not what the next tool expects."""
+    record = read_provenance(job.output.paths[0]) or {}
+    then, now = record.get("config", {}).get("output", {}), job.config.resolved()["output"]
+    for key in ("tree", "mode", "rename", "prefix", "dtype"):
+        if then.get(key) != now.get(key):
+            was, becomes = (repr(each[key]) if key in each else "not set" for each in (then, now))
+            yield f"output.{key} is {becomes}, but was {was} in the run."
+
+
+def _check_room(output: str, estimate: Forecast) -> None:
+    folder = next(parent for parent in Path(output).absolute().parents if parent.exists())
+    needed, free = (
+        estimate.output_bytes + estimate.work_folder_bytes,
+        shutil.disk_usage(folder).free,
+    )
+    if needed > free:
+        log.warning(
+            f"The output and its work folder need about {describe_bytes(needed)}, and {folder} has "
+            f"{describe_bytes(free)} free. Make room, or use --work-dir."
+        )
+
+
+def describe_bytes(size: float) -> str:
+    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= 0.995 * length:
+            return f"{float(f'{size / length:.2g}'):g} {unit}"
+    return f"{float(f'{size / 1e3:.2g}'):g} kB"
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        """Each warning passes once, although the preparation may be done twice."""
+        if record.levelno < logging.WARNING:
+            return True
+        if is_new := record.getMessage() not in messages:
+            messages.append(record.getMessage())
+        return is_new
+
+    log.addFilter(collect)
+    try:
+        yield messages
+    finally:
+        log.removeFilter(collect)

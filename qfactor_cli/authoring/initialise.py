@@ -1,0 +1,40 @@
+"""Writing a starter config, once it is known to suit its data."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from qfactor_cli.config import syntax
+from qfactor_cli.config.load import load_config
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.commit import Staging
+from qfactor_cli.io.dataset import Dataset, file_identity
+from qfactor_cli.pipeline.coordinates import make_axes
+from qfactor_cli.pipeline.sample import read_sample
+
+
+def check_target(path: str, dataset: Dataset, *, force: bool) -> None:
+    if any(file_identity(path) == file_identity(source.location) for source in dataset.sources):
+        raise InputError(f"--output: '{path}' is an input, which is never overwritten.")
+    if Path(path).exists() and not Path(path).is_file():
+        raise InputError(f"--output: '{path}' is a folder, pipe or device. Name a file, or '-'.")
+    if os.path.lexists(path) and not force:
+        raise InputError(
+            f"'{path}' exists. Pass --force to replace it, or choose another name with --output."
+        )
+
+
+def try_on_data(text: str, dataset: Dataset, warn: Callable[[str], None]) -> None:
+    """Refuse or warn of now what a run of this config would."""
+    config = load_config(syntax.parse(text, "the new config"))
+    make_axes(config, read_sample(config, dataset), warn)
+
+
+def write_text(path: str, text: str) -> None:
+    staging = Staging()
+    try:
+        with staging.create(path) as file:
+            file.write(text.encode())
+        staging.commit()
+    finally:
+        staging.close()

@@ -1,0 +1,148 @@
+"""The config as a JSON Schema: pydantic's own, plus the shorthands and each shape's parameters."""
+
+import json
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema
+
+from qfactor_cli.config.schema import Config
+from qfactor_cli.config.values import CONSTANT_PATTERN, as_list
+from qfactor_cli.model.shapes import REAL, SHAPES, Domain
+
+Schema = dict[str, Any]
+
+TEXT: Schema = {"type": ["string", "number", "boolean"]}
+_BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
+_LENGTHS = {"minLength": "minItems", "maxLength": "maxItems"}
+
+
+def _number(kind: str = "number") -> Schema:
+    return {"type": [kind, "string"], "pattern": f"^{CONSTANT_PATTERN}$"}
+
+
+def _ref(name: str) -> Schema:
+    return {"$ref": f"#/definitions/{name}"}
+
+
+class _Generator(GenerateJsonSchema):
+    """Pydantic describes a value as it is after our validators; this, as it may be typed."""
+
+    def function_before_schema(self, schema: Any) -> Schema:
+        inner = super().function_before_schema(schema)
+        validator = schema["function"]["function"]
+        if validator is as_list:
+            return {"anyOf": [inner["items"], inner]}
+        typed = {"number": _number(), "_whole": _number("integer"), "_text": TEXT}
+        return inner | typed.get(validator.__name__, {})
+
+    def tagged_union_schema(self, schema: Any) -> Schema:
+        return {"anyOf": [self.generate_inner(each) for each in schema["choices"].values()]}
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def _tidy(node: Any) -> Any:
+    """Turn the limits that pydantic leaves in its own words into those of JSON Schema."""
+    if isinstance(node, list):
+        return [*map(_tidy, node)]
+    if not isinstance(node, dict):
+        return node
+    node = {
+        key: {name: _tidy(item) for name, item in value.items()}
+        if key in ("properties", "$defs")
+        else value
+        if key == "default"
+        else _tidy(value)
+        for key, value in node.items()
+        if key != "title"
+    }
+    node = {_BOUNDS.get(key, key): value for key, value in node.items()}
+    lists = [each for each in node.get("anyOf", []) if each.get("type") == "array"]
+    for theirs, ours in _LENGTHS.items():
+        for key in (theirs, ours):
+            if lists and key in node:
+                lists[-1][ours] = node.pop(key)
+    if "prefixItems" in node:
+        node["items"] = node.pop("prefixItems")
+    if "description" in node:
+        node["description"] = " ".join(node["description"].split())
+    if isinstance(node.get("default"), dict) or node.get("default", 0) is None:
+        del node["default"]
+    return node
+
+
+def _parameter(domain: Domain) -> Schema:
+    limits: Schema = {}
+    if domain != REAL:
+        limits = {"minimum": max(round(domain.low, 3), -1) + 0.0}
+        limits |= {"maximum": round(domain.high, 3)} if domain.high < REAL.high else {}
+    described = "Any number." if domain == REAL else f"Must be {domain.wording}."
+    return {"anyOf": [_number() | limits, _ref("Floating")], "description": described}
+
+
+def _component(definitions: Schema) -> Schema:
+    """Chosen by `shape`, so that an editor offers and checks only that shape's keys."""
+    common = definitions.pop("Parametric")["properties"]
+    for name, shape in SHAPES.items():
+        parameters = {key: _parameter(domain) for key, domain in shape.parameters.items()}
+        definitions[name] = {
+            "type": "object",
+            "properties": common | {"shape": {"const": name}} | parameters,
+            "required": ["shape", *parameters],
+            "additionalProperties": False,
+        }
+    definitions["Python"]["additionalProperties"] = _parameter(REAL)
+    kinds = {name: name for name in SHAPES}
+    kinds |= {name.lower(): name for name in ("Polynomial", "Template", "Python", "Product")}
+    return {
+        "type": "object",
+        "required": ["shape"],
+        "properties": {"shape": common["shape"] | {"enum": list(kinds), "type": "string"}},
+        "allOf": [
+            {
+                "if": {"properties": {"shape": {"const": shape}}, "required": ["shape"]},
+                "then": _ref(kind),
+            }
+            for shape, kind in kinds.items()
+        ],
+    }
+
+
+def _replace(node: Any, old: Schema, new: Schema) -> Any:
+    if node == old:
+        return new
+    if isinstance(node, dict):
+        return {key: _replace(value, old, new) for key, value in node.items()}
+    return [_replace(item, old, new) for item in node] if isinstance(node, list) else node
+
+
+def json_schema() -> Schema:
+    """Draft 7, which is what editors know best."""
+    schema = _tidy(
+        Config.model_json_schema(ref_template="#/definitions/{model}", schema_generator=_Generator)
+    )
+    schema["definitions"] = schema.pop("$defs")
+    any_shape = schema["properties"]["signal"]["anyOf"][0]
+    schema = _replace(schema, any_shape, _ref("Component"))
+    schema = _replace(schema, _ref("Coordinate"), {"anyOf": [TEXT, _ref("Coordinate")]})
+    schema["definitions"]["Component"] = _component(schema["definitions"])
+    for section in (schema, *schema["definitions"].values()):
+        for entry in section["properties"].values():
+            # Pydantic leaves out a description that repeats the definition's.
+            if "$ref" in entry and "description" not in entry:
+                name = entry["$ref"].rpartition("/")[2]
+                entry["description"] = schema["definitions"][name]["description"]
+    keys = schema["properties"]
+    for key, section in keys.items():
+        # A section whose keys are all commented out counts as absent.
+        if key not in schema["required"]:
+            keys[key] = {"anyOf": [{"$ref": section.pop("$ref")}, {"type": "null"}], **section}
+    keys["neighbors"] = keys["neighbours"]
+    schema["required"].remove("neighbours")
+    schema["oneOf"] = [{"required": [spelling]} for spelling in ("neighbours", "neighbors")]
+    return {"$schema": "http://json-schema.org/draft-07/schema#", "title": "qfactor", **schema}
+
+
+def schema_text() -> str:
+    return json.dumps(json_schema(), indent=2, ensure_ascii=False) + "\n"

@@ -1,0 +1,53 @@
+"""What a file holds: its trees and columns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.dataset import Dataset, list_trees
+from qfactor_cli.io.locations import expand, split_tree
+
+
+@dataclass(frozen=True)
+class Survey:
+    trees: dict[str, int]
+    """The rows of each tree in the first file."""
+    tree: str | None
+    """What `input.tree` must say, if anything."""
+    dataset: Dataset
+
+    def lines(self) -> Iterator[str]:
+        sources = self.dataset.sources
+        if len(self.trees) > 1:
+            yield f"Trees in {printable(sources[0].location)}:"
+            yield from _table({name: f"{rows:,} rows" for name, rows in self.trees.items()})
+        what = f"Tree {printable(sources[0].tree)}" if sources[0].tree else "Table"
+        where = printable(sources[0].location) if len(sources) == 1 else f"{len(sources)} files"
+        columns = self.dataset.columns()
+        yield f"{what} in {where}: {self.dataset.rows:,} rows, {len(columns):,} columns"
+        yield from _table(columns)
+
+
+def survey(
+    files: Sequence[str], tree: str | None, *, must_choose: bool, warn: Callable[[str], None]
+) -> Survey:
+    """Of several trees, the longest is shown, unless the user `must_choose`."""
+    first = expand(files)[0]
+    trees = list_trees(first)
+    if tree is None and split_tree(first)[1] is None and len(trees) > 1:
+        if must_choose:
+            listed = ", ".join(f"{printable(name)} ({n:,} rows)" for name, n in trees.items())
+            raise InputError(f"'{first}' holds several trees: {listed}. Choose one with --tree.")
+        tree = max(trees, key=trees.__getitem__)
+        warn(f"Taking the longest tree, {printable(tree)}. Choose another with --tree.")
+    return Survey(trees, tree, Dataset(files, tree, warn=warn))
+
+
+def printable(text: str) -> str:
+    """A name from a file, without characters that a terminal would act on."""
+    return text if text.isprintable() else ascii(text)
+
+
+def _table(rows: dict[str, str]) -> Iterator[str]:
+    width = min(max(map(len, rows), default=0), 40)
+    return (f"  {printable(name):{width}}  {value}" for name, value in rows.items())

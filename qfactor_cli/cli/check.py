@@ -1,0 +1,66 @@
+"""`qfactor check`."""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qfactor_cli.cli import options
+from qfactor_cli.cli.options import Request
+
+if TYPE_CHECKING:
+    from qfactor_cli.authoring.checkup import Checkup
+
+
+@click.command()
+@options.takes_config
+@options.workers_option
+@options.format_option
+@options.json_option
+@click.option("--force", is_flag=True, help="Check for a run that is given --force.")
+def check(request: Request, as_json: bool, **job_options: Any) -> None:
+    """Test a config on its data, and estimate the run.
+
+    Also says whether an existing output still matches the config and the inputs. Writes nothing.
+    """
+    with request.job(**job_options) as job:
+        from qfactor_cli.authoring.checkup import check_job
+
+        found = check_job(job, job_options["workers"])
+    if as_json:
+        click.echo(json.dumps(dataclasses.asdict(found), indent=2))
+    elif not request.quiet:
+        click.echo("\n".join(_lines(found)))
+
+
+def _lines(found: "Checkup") -> Iterator[str]:
+    from qfactor_cli.authoring.checkup import describe_bytes
+    from qfactor_cli.fit.results import Status
+    from qfactor_cli.pipeline.job import describe_seconds
+
+    cost, noted = found.estimate, len(found.warnings)
+    yield "The config and its data are valid" + (f", with {noted} warning(s)." if noted else ".")
+    yield f"Events  {found.events:,} in {found.files:,} file(s), of which {found.fitted:,} to fit"
+    for status, count in found.status_counts.items():
+        if count:
+            yield f"          {count:,} with status {status}: {Status(int(status)).meaning}"
+    yield (
+        f"Time    about {describe_seconds(cost.seconds)} with {cost.workers} worker(s); "
+        f"{describe_seconds(cost.cpu_seconds)} of CPU time"
+    )
+    yield f"Memory  about {describe_bytes(cost.memory_bytes)}"
+    yield (
+        f"Disk    about {describe_bytes(cost.output_bytes)} of output, and "
+        f"{describe_bytes(cost.work_folder_bytes)} of work files during the run"
+    )
+    if found.outputs != ["-"]:
+        others = len(found.outputs) - 1
+        verdict = {
+            "absent": "not written yet",
+            "matches": "matches this config and its inputs",
+            "differs": "out of date, so run again",
+        }[found.existing_output]
+        yield f"Output  {found.outputs[0]}{f' and {others} more' if others else ''}: {verdict}"
+        yield from (f"          {difference}" for difference in found.differences)

@@ -1,0 +1,118 @@
+"""`qfactor init`."""
+
+import math
+import shlex
+from pathlib import Path
+
+import click
+
+from qfactor_cli.cli import options
+from qfactor_cli.cli.console import log, show_messages
+from qfactor_cli.errors import InputError
+
+
+@click.command()
+@click.argument(
+    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(readable=False)
+)
+@click.option("--tree", metavar="NAME", help="Needed only when a file holds several.")
+@click.option("--reference", metavar="COLUMN", help="The column or expression that has the peak.")
+@click.option(
+    "--coordinates",
+    multiple=True,
+    metavar="A,B",
+    help="Columns or expressions in which neighbours are near. May be repeated.",
+)
+@click.option(
+    "--range",
+    "window",
+    nargs=2,
+    metavar="LO HI",
+    help="The reference's range.  [default: proposed]",
+)
+@click.option(
+    "--output",
+    "-o",
+    default="config.yaml",
+    show_default=True,
+    type=click.Path(allow_dash=True, readable=False),
+    help="Where to write the config.",
+)
+@click.option("--force", is_flag=True, help="Overwrite an existing config.")
+@options.quiet_option
+def init(
+    files: tuple[str, ...],
+    tree: str | None,
+    reference: str | None,
+    coordinates: tuple[str, ...],
+    window: tuple[str, str] | None,
+    output: str,
+    force: bool,
+    quiet: bool,
+) -> None:
+    """Show a file's columns, and write a starter config.
+
+    With --reference and --coordinates, the range and the peak are proposed from the data, and the
+    config runs as written.
+    """
+    from qfactor_cli.authoring.initialise import check_target, try_on_data, write_text
+    from qfactor_cli.authoring.proposal import propose
+    from qfactor_cli.authoring.starter import starter_text
+    from qfactor_cli.authoring.survey import survey
+
+    show_messages(quiet=quiet)
+    _check_files(files, has_coordinates=bool(coordinates))
+    is_piped = output == "-"
+    found = survey(files, tree, must_choose=bool(reference or coordinates), warn=log.warning)
+    with found.dataset as dataset:
+        if not quiet:
+            click.echo("\n".join(found.lines()), err=is_piped)
+        if not is_piped:
+            check_target(output, dataset, force=force)
+        proposal = propose(dataset, reference, coordinates, _range(window), log.warning)
+        text = starter_text(files, found, proposal, None if is_piped else Path(output).parent)
+        if not (blanks := proposal.blanks()):
+            try_on_data(text, dataset, log.warning)
+    if peak := proposal.peak:
+        log.info(
+            "Peak at %.5g with σ about %.2g: some %s signal events in %s to %s.",
+            *peak.bump,
+            f"{peak.signal:,.0f}",
+            *peak.range,
+        )
+    if is_piped:
+        click.echo(text.encode(), nl=False)
+        return
+    write_text(output, text)
+    if blanks:
+        log.info("Wrote %s. Fill in %s before you run it.", output, ", ".join(blanks))
+    else:
+        log.info("Wrote %s. Next: qfactor run %s", output, shlex.quote(output))
+    if reference is None:
+        log.info("Or have them proposed: add --reference COLUMN --coordinates A,B --force.")
+
+
+def _check_files(files: tuple[str, ...], *, has_coordinates: bool) -> None:
+    for file in files:
+        if file == "-" or Path(file).is_fifo():
+            raise InputError("A config cannot name a pipe. Save the data to a file, and name that.")
+    strays = [file for file in files[1:] if file.isidentifier() and not Path(file).exists()]
+    if has_coordinates and strays:
+        raise InputError(
+            f"There is no file '{strays[0]}'. If it is a coordinate, join it to the others with "
+            "commas: --coordinates A,B."
+        )
+
+
+def _range(texts: tuple[str, str] | None) -> tuple[float, float] | None:
+    from qfactor_cli.config.values import number
+
+    if texts is None:
+        return None
+    try:
+        low, high = map(number, texts)
+    except ValueError as error:
+        raise InputError(f"--range: {error}.") from None
+    if not 0 < high - low < math.inf:
+        raise InputError(f"--range must go from low to high, not from {low:g} to {high:g}.")
+    return low, high
