@@ -1,5 +1,33 @@
 """Q-factor event weights (Williams, Bellis and Meyer, arXiv:0804.3382)."""
 
+from typing import TYPE_CHECKING
+
+from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.version import __version__
 
-__all__ = ["__version__"]
+__all__ = [
+    "Estimate",
+    "InputError",
+    "QFactorError",
+    "Result",
+    "WeightedLikelihood",
+    "Yields",
+    "__version__",
+    "compute",
+    "load",
+]
+
+if TYPE_CHECKING:
+    from qfactor_cli.api import Estimate, Result, WeightedLikelihood, Yields, compute, load
+else:
+
+    def __getattr__(name: str) -> object:
+        """The numerical libraries take a second to import, which `qfactor --help` must not pay."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from qfactor_cli import api
+
+        return getattr(api, name)
+
+    def __dir__() -> list[str]:
+        return __all__

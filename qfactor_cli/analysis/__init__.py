@@ -1,0 +1,1 @@
+"""From weights to physics: yields, fitted observables, diagnostics and their pictures."""

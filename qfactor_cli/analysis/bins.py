@@ -1,0 +1,64 @@
+"""Bin edges from what the user asks for, and the bin of each event."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.errors import InputError
+
+DEFAULT_BINS = 20
+MAX_BINS = 1_000_000
+
+
+def make_edges(variable: str, values: Floats, bins: Any, limits: Any) -> Floats:
+    """`bins` is a number or the edges. Without `limits`, even bins span the values."""
+    if isinstance(bins, int | np.integer):
+        if not 1 <= bins <= MAX_BINS:
+            raise InputError(f"bins: {variable} needs from 1 to {MAX_BINS:,} bins, not {bins}.")
+        low, high = _span(variable, values) if limits is None else _limits(variable, limits)
+        edges = np.linspace(low, high, bins + 1)
+    elif limits is not None:
+        raise InputError(f"{variable} has both bin edges and a range. Give one of them.")
+    else:
+        edges = _as_floats(bins)
+    if edges.size < 2 or not np.isfinite(edges).all() or not (np.diff(edges) > 0).all():
+        raise InputError(
+            f"bins: {variable} needs a whole number of bins that its range can hold, or at least "
+            "two finite edges in rising order."
+        )
+    return edges
+
+
+def _as_floats(values: Any) -> Floats:
+    """Empty for what is not a list of numbers."""
+    try:
+        floats = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        return np.empty(0)
+    return floats if floats.ndim == 1 else np.empty(0)
+
+
+def _limits(variable: str, limits: Any) -> tuple[float, float]:
+    pair = _as_floats(limits).tolist()
+    if len(pair) != 2 or not 0 < pair[1] - pair[0] < np.inf:
+        raise InputError(
+            f"range: {variable} needs two finite numbers, low then high, not {limits}."
+        )
+    return pair[0], pair[1]
+
+
+def _span(variable: str, values: Floats) -> tuple[float, float]:
+    if not values.size or values.min() == values.max():
+        raise InputError(f"range: {variable} does not vary among the chosen events. Give a range.")
+    return _limits(variable, (float(values.min()), float(values.max())))
+
+
+def find_bins(size: int, values: Sequence[Floats], edges: Sequence[Floats]) -> Integers:
+    """The flat number of each event's bin, or −1. As in NumPy, the last bin holds its top edge."""
+    numbers, inside = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
+    for column, own in zip(values, edges, strict=True):
+        numbers = numbers * (own.size - 1) + np.searchsorted(own[1:-1], column, side="right")
+        inside &= (column >= own[0]) & (column <= own[-1])
+    return np.where(inside, numbers, -1)

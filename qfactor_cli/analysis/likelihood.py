@@ -1,0 +1,148 @@
+"""The paper's weighted likelihood for iminuit, and errors that allow for the weights.
+
+With s the gradient of an event's log density and H the Hessian, a change δw of the weights moves
+the estimate by H⁻¹ Σ δw s. Independent events then give the sandwich H⁻¹ (Σ w² s sᵀ) H⁻¹
+(Langenbruch, arXiv:1911.01303), and each replica gives one such move without a refit.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from iminuit import Minuit
+from iminuit.util import describe
+from numpy.typing import ArrayLike
+
+from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.arrays import Floats
+from qfactor_cli.errors import InputError, QFactorError
+
+# What an event costs where the density is not positive: more than any logarithm of a float.
+PENALTY = 1000.0
+# Of a parameter's error, for derivatives.
+STEP = 1e-2
+
+log = logging.getLogger("qfactor")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """Fitted parameters by name. `covariance` is in their order, with zeros for fixed ones."""
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    covariance: Floats
+    method: Literal["replicas", "sandwich"]
+
+
+class WeightedLikelihood:
+    """−Σ weight × ln density, to give to `iminuit.Minuit`. `Result.likelihood` makes one.
+
+    Minuit's own errors ignore the weights. Take them from `estimate`.
+    """
+
+    errordef = 0.5
+
+    def __init__(
+        self,
+        events: WeightedEvents,
+        density: Callable[..., ArrayLike],
+        variables: Sequence[str],
+        weight: Weight,
+        select: str | None,
+    ) -> None:
+        # iminuit reads the names and limits of the parameters from this attribute.
+        self._parameters = dict(list(describe(density, annotations=True).items())[len(variables) :])
+        if not variables or not self._parameters:
+            raise InputError(
+                "density: must take an array for each variable named after it, then its "
+                "parameters by name, as in density(cos_theta, rho00)."
+            )
+        self._events, self._density, self._weight = events, density, weight
+        self._rows, self._values = events.choose(variables, select)
+        # Minuit's tolerance is absolute, so the input weights' scale must not reach it.
+        self._weights = events.weights(weight)[self._rows] / events.typical_weight
+        if not self._weights.sum() > 0:
+            raise InputError(
+                f"The weights of the {self._rows.size:,} chosen events add up to nothing "
+                "positive, so there is nothing to fit. Choose more events."
+            )
+
+    def _densities(self, parameters: Sequence[float] | Floats) -> Floats:
+        densities = np.asarray(self._density(*self._values, *parameters), dtype=np.float64)
+        if densities.shape != self._weights.shape:
+            raise InputError("density: must return one number for each event.")
+        return densities
+
+    def __call__(self, *parameters: float) -> float:
+        densities = self._densities(parameters)
+        good = _are_valid(densities)
+        logs = np.log(densities, where=good, out=np.zeros(densities.size))
+        # A floor on the density would reward negative weights for reaching it.
+        return float(PENALTY * np.abs(self._weights[~good]).sum() - self._weights @ logs)
+
+    def estimate(
+        self, minuit: Minuit, *, method: Literal["replicas", "sandwich"] | None = None
+    ) -> Estimate:
+        """The result of a finished fit. Errors come from the replicas where the weight has them,
+        and otherwise from the sandwich formula."""
+        has_replicas = self._events.has_replicas(self._weight)
+        if method not in (None, "sandwich", "replicas"):
+            raise InputError(f"method: needs replicas or sandwich, not {method!r}.")
+        if method == "replicas" and not has_replicas:
+            raise InputError("method: replicas need fit.bootstrap, and the weight Q or background.")
+        if method is None and not has_replicas and self._weight != "sQ":
+            log.warning(
+                "The sandwich formula takes each Q as exact, so these errors are too small. "
+                "Set fit.bootstrap, or use the weight sQ."
+            )
+        method = method or ("replicas" if has_replicas else "sandwich")
+
+        influences = self._influences(minuit)
+        if method == "sandwich":
+            moves = influences * self._weights[:, None]
+        else:
+            blocks = self._events.replicas(self._weight, self._rows)
+            moves = np.sum([weights.T @ influences[stretch] for stretch, weights in blocks], axis=0)
+            moves -= moves.mean(axis=0)
+            moves /= self._events.typical_weight * np.sqrt(len(moves) - 1)
+        covariance = moves.T @ moves
+        return Estimate(
+            values=dict(zip(minuit.parameters, minuit.values, strict=True)),
+            errors=dict(zip(minuit.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
+            covariance=covariance,
+            method=method,
+        )
+
+    def _influences(self, minuit: Minuit) -> Floats:
+        """[event, parameter]: how far each unit of an event's weight moves the estimate."""
+        best = np.array(minuit.values)
+        is_ours = len(best) == len(self._parameters) and minuit.fmin is not None
+        if not is_ours or not np.isclose(minuit.fval, self(*best), rtol=1e-12, atol=1e-6):
+            raise InputError("Call migrad() on a Minuit of this likelihood, then estimate().")
+        if not (minuit.valid and minuit.hesse().valid and minuit.accurate):
+            raise QFactorError(
+                "The fit has not converged to a minimum. Try other starts or limits, and check "
+                "that the density is normalised for every value of its parameters."
+            )
+        if minuit.fmin.has_parameters_at_limit:
+            log.warning("A parameter is at its limit, where symmetric errors do not hold.")
+        scores = np.zeros((self._weights.size, best.size))
+        for a in np.flatnonzero(~np.array(minuit.fixed)).tolist():
+            below, above, step = best.copy(), best.copy(), STEP * minuit.errors[a]
+            below[a], above[a] = np.clip([best[a] - step, best[a] + step], *minuit.limits[a])
+            lower, upper = self._densities(below), self._densities(above)
+            if not (_are_valid(lower) & _are_valid(upper)).all():
+                raise QFactorError(
+                    "At the fitted values the density is not positive for every event. Limit the "
+                    "parameters, or use a form that cannot go negative."
+                )
+            scores[:, a] = np.log(upper / lower) / (above[a] - below[a])
+        inverse_hessian: Floats = np.array(minuit.covariance) * self.errordef / minuit.errordef
+        return scores @ inverse_hessian
+
+
+def _are_valid(densities: Floats) -> np.typing.NDArray[np.bool_]:
+    return (densities > 0) & (densities < np.inf)

@@ -1,0 +1,104 @@
+"""Weights for a config: from the output of its run, or fitted here and kept in memory."""
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from qfactor_cli.analysis.weighted import WeightedEvents
+from qfactor_cli.arrays import Records
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.stored import read_record, read_result
+from qfactor_cli.pipeline.cores import allowed_cores
+from qfactor_cli.pipeline.matching import existing_outputs, mismatches
+from qfactor_cli.pipeline.memory import fit_in_memory
+from qfactor_cli.pipeline.prepare import prepare
+
+LISTED_MISMATCHES = 12
+
+log = logging.getLogger("qfactor")
+
+
+def open_input(config: Config) -> Dataset:
+    if not config.input.files:
+        raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
+    with Dataset(config.input.files, config.input.tree, warn=log.warning) as dataset:
+        return dataset
+
+
+def has_output(config: Config, dataset: Dataset) -> bool:
+    is_named = config.output.file not in (None, "-")
+    return is_named and any(Path(path).exists() for path in existing_outputs(config, dataset))
+
+
+def require_match(config: Config, dataset: Dataset, other_fix: str = "") -> None:
+    if found := mismatches(config, dataset):
+        listed, rest = found[:LISTED_MISMATCHES], len(found) - LISTED_MISMATCHES
+        lines = [
+            f"The output '{config.output.file}' does not belong to this config and input:",
+            *(f"  {line}" for line in listed + [f"And {rest} more."] * (rest > 0)),
+            f"Repeat the run's --set and --input, or run again. {other_fix}".rstrip(),
+        ]
+        raise InputError("\n".join(lines))
+
+
+def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
+    paths = existing_outputs(config, dataset)
+    check_files = _watch([*paths, *(source.location for source in dataset.sources)])
+    require_match(config, dataset)
+    recorded = read_record(paths[0]) or {}
+
+    def fetch(name: str) -> Records:
+        check_files()
+        if len(paths) == 1:
+            return read_result(paths[0], [name])[name]
+        start = 0
+        for number, path in enumerate(paths):
+            part = read_result(path, [name])[name]
+            if number == 0:
+                whole = np.empty((dataset.rows, *part.shape[1:]), part.dtype)
+            whole[start : (start := start + len(part))] = part
+        return whole
+
+    names, warnings = list(recorded["output"]["names"]), recorded.get("warnings", [])
+    return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
+
+
+def compute_weights(config: Config, dataset: Dataset, workers: int | None) -> WeightedEvents:
+    check_files = _watch([s.location for s in dataset.sources if s.format != "memory"])
+    threads = min(workers or allowed_cores(), allowed_cores())
+    with dataset:
+        prepared = prepare(config, dataset, threads=threads)
+    records, summary = fit_in_memory(prepared, threads=threads)
+    for message in summary.warnings:
+        log.warning(message)
+
+    def fetch(name: str) -> Records:
+        return np.arange(records.size) if name == "entry" else records[name]
+
+    names = ["entry", *(records.dtype.names or ())]
+    warnings = [*prepared.facts["warnings"], *summary.warnings]
+    return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
+
+
+def _watch(paths: Sequence[str]) -> Callable[[], None]:
+    """Columns are read when first needed, and by then a new run may have replaced the files."""
+
+    def stamp(path: str) -> tuple[int, ...]:
+        try:
+            status = Path(path).stat()
+        except OSError:
+            return ()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    stamps = {path: stamp(path) for path in paths}
+
+    def check() -> None:
+        for path, old in stamps.items():
+            if stamp(path) != old:
+                raise InputError(f"'{path}' has changed since it was opened. Load it again.")
+
+    return check

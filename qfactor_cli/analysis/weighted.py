@@ -1,0 +1,132 @@
+"""The input's events beside their weights."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers, Records
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError, suggest
+from qfactor_cli.fit.counts import replica_count, stream_of
+from qfactor_cli.fit.results import Status
+from qfactor_cli.io.dataset import Dataset
+
+Weight: TypeAlias = Literal["Q", "sQ", "background"]
+
+# Replica values handled at a time, so that no temporary is as large as the whole table.
+BLOCK_VALUES = 1 << 18
+
+log = logging.getLogger("qfactor")
+
+
+class WeightedEvents:
+    """`fetch` gives one of our columns. `check_files` raises if reading is no longer safe."""
+
+    def __init__(
+        self,
+        config: Config,
+        dataset: Dataset,
+        names: Sequence[str],
+        fetch: Callable[[str], Records],
+        warnings: Sequence[str],
+        check_files: Callable[[], None],
+    ) -> None:
+        self.config, self.dataset = config, dataset
+        self.names, self.warnings = tuple(names), tuple(warnings)
+        self._fetch, self._check_files = fetch, check_files
+        self._columns: dict[str, Records] = {}
+
+    def column(self, name: str) -> Records:
+        if name not in self.names:
+            raise InputError(f"The result has no column '{name}'. {suggest(str(name), self.names)}")
+        if name not in self._columns:
+            self._columns[name] = self._fetch(name)
+            self._columns[name].flags.writeable = False
+        return self._columns[name]
+
+    def read(self, expression: str, key: str = "expression") -> Floats:
+        """An expression of the input's columns, or else the name of one of ours."""
+        if not isinstance(expression, str):
+            raise InputError(f"{key}: needs a column's name or an expression, as text.")
+        is_ours = expression in self.names and expression != "Q_replicas"
+        if is_ours and expression not in self.dataset.columns():
+            return self.column(expression).astype(np.float64)
+        self._check_files()
+        with self.dataset:
+            return self.dataset.read(numbers={key: expression})[key]
+
+    @cached_property
+    def fitted(self) -> Integers:
+        """The rows that have weights."""
+        return np.flatnonzero(self.column("fit_status") < Status.FAILED)
+
+    @cached_property
+    def input_weights(self) -> Floats:
+        weights = np.ones(self.dataset.rows)
+        if (expression := self.config.input.weight) is not None:
+            # Elsewhere it may be missing.
+            weights[self.fitted] = self.read(expression, "input.weight")[self.fitted]
+        return weights
+
+    @cached_property
+    def typical_weight(self) -> float:
+        """Σw² / Σ|w| of the input weights: what one event counts for."""
+        sizes = np.abs(self.input_weights[self.fitted])
+        return float(sizes @ sizes / sizes.sum()) if sizes.any() else 1.0
+
+    def shares(self, weight: Weight) -> Floats:
+        """Each row's Q, sQ or 1 − Q, without its input weight."""
+        if weight not in get_args(Weight):
+            raise InputError(f"weight: needs Q, sQ or background, not {weight!r}.")
+        if weight != "background":
+            return self.column(weight)
+        return np.where(self.column("fit_status") < Status.FAILED, 1 - self.column("Q"), 0.0)
+
+    def weights(self, weight: Weight) -> Floats:
+        return self.shares(weight) * self.input_weights
+
+    def choose(
+        self, variables: Sequence[str], select: str | None = None
+    ) -> tuple[Integers, list[Floats]]:
+        """The fitted rows that pass `select` and have all the variables, and those variables."""
+        rows = self.fitted
+        if select is not None:
+            passes = self.read(select, "select")[rows]
+            rows = rows[_are_present(select, passes) & (passes != 0)]
+        values = [self.read(variable, "variable")[rows] for variable in variables]
+        kept = np.ones(rows.size, dtype=bool)
+        for variable, column in zip(variables, values, strict=True):
+            kept &= _are_present(variable, column)
+        return rows[kept], [column[kept] for column in values]
+
+    def has_replicas(self, weight: Weight) -> bool:
+        """A spread needs two, and sQ has none."""
+        return weight != "sQ" and self.config.fit.bootstrap > 1
+
+    def replicas(self, weight: Weight, rows: Integers) -> Iterator[tuple[slice, Floats]]:
+        """For one stretch of these fitted rows after another, their weights as [row, replica]."""
+        stored, fit = self.column("Q_replicas"), self.config.fit
+        step = max(1, BLOCK_VALUES // fit.bootstrap)
+        for start in range(0, rows.size, step):
+            block = rows[stretch := slice(start, start + step)]
+            shares = stored[block]
+            if weight == "background":
+                streams = stream_of(np.array([fit.seed], np.uint64), block.astype(np.uint64))
+                numbers = np.arange(fit.bootstrap, dtype=np.uint64)
+                shares = replica_count(streams[:, None], numbers) - shares
+            shares *= self.input_weights[block, None]
+            yield stretch, shares
+
+
+def _are_present(expression: str, values: Floats) -> Records:
+    present = np.isfinite(values)
+    if values.size and not present.any():
+        raise InputError(f"{expression} is missing or not finite for every event. Correct it.")
+    if missing := np.count_nonzero(~present):
+        log.warning(
+            "%s is missing or not finite for %d events; they are left out.", expression, missing
+        )
+    return present

@@ -1,0 +1,122 @@
+"""The public Python interface; docs/python-api.md describes it. Import it from `qfactor_cli`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from qfactor_cli.analysis.bins import DEFAULT_BINS
+from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
+from qfactor_cli.analysis.obtain import compute_weights, load_weights, open_input
+from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.analysis.yields import Yields, sum_yields
+from qfactor_cli.arrays import Floats, Records
+from qfactor_cli.config.load import load_config
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.dataset import from_arrays
+
+__all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
+
+ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Result:
+    """Weights beside their input, one row for each of its rows. `compute` and `load` make one."""
+
+    def __init__(self, events: WeightedEvents) -> None:
+        self._events = events
+
+    def __len__(self) -> int:
+        return self._events.dataset.rows
+
+    def __getitem__(self, name: str) -> Records:
+        """One of `columns`, read-only, under its usual name whatever the file calls it."""
+        return self._events.column(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._events.names
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self._events.names
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the run warned of."""
+        return self._events.warnings
+
+    def read(self, expression: str) -> Floats:
+        """A column or expression of the input, with NaN where it is missing."""
+        return self._events.read(expression)
+
+    def weights(self, *, weight: Weight = "Q") -> Floats:
+        """Q, sQ or 1 − Q times any input weight; 0 for rows that were not fitted."""
+        return self._events.weights(weight)
+
+    def yields(
+        self,
+        *variables: str,
+        bins: int | Sequence[Any] | Floats = DEFAULT_BINS,
+        range: Sequence[Any] | None = None,
+        weight: Weight = "Q",
+        select: str | None = None,
+    ) -> Yields:
+        """The total yield, or yields in bins of the variables.
+
+        `bins` is a number or the edges, and `range` is (low, high). With several variables, give
+        a list of one for each; a single number of bins serves all.
+        """
+        all_bins, ranges = (
+            _for_each(variables, *pair) for pair in (("bins", bins), ("range", range))
+        )
+        return sum_yields(self._events, variables, all_bins, ranges, weight=weight, select=select)
+
+    def likelihood(
+        self,
+        density: Callable[..., ArrayLike],
+        *variables: str,
+        weight: Weight = "Q",
+        select: str | None = None,
+    ) -> WeightedLikelihood:
+        """A cost function for iminuit. `density(*variables, *parameters)` must be normalised."""
+        return WeightedLikelihood(self._events, density, variables, weight, select)
+
+
+def compute(
+    config: ConfigSource,
+    *,
+    data: Mapping[str, ArrayLike] | None = None,
+    settings: Sequence[str] = (),
+    workers: int | None = None,
+) -> Result:
+    """Fit the config's input files, or the arrays in `data`. Nothing is written.
+
+    `config` is a path or a mapping, and `settings` are changes to it as for `--set`.
+    """
+    if workers is not None and not (isinstance(workers, int) and workers > 0):
+        raise InputError(f"workers: needs a positive whole number, not {workers!r}.")
+    if data is not None and not hasattr(data, "keys"):
+        raise InputError("data: needs a mapping from each column's name to its array.")
+    loaded = _configure(config, settings)
+    dataset = open_input(loaded) if data is None else from_arrays(data)
+    return Result(compute_weights(loaded, dataset, workers))
+
+
+def load(config: ConfigSource, *, settings: Sequence[str] = ()) -> Result:
+    """The output of `qfactor run`, refused unless it belongs to this config and its input."""
+    loaded = _configure(config, settings)
+    return Result(load_weights(loaded, open_input(loaded)))
+
+
+def _configure(config: ConfigSource, settings: Sequence[str]) -> Config:
+    return load_config(config, settings=[settings] if isinstance(settings, str) else settings)
+
+
+def _for_each(variables: Sequence[str], key: str, value: Any) -> list[Any]:
+    if len(variables) == 1 or not hasattr(value, "__len__"):
+        return [value] * len(variables)
+    if len(value) != len(variables):
+        raise InputError(f"{key}: has {len(value)} items for {len(variables)} variables.")
+    return list(value)

@@ -1,0 +1,154 @@
+import dataclasses
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import qfactor_cli
+from qfactor_cli import InputError
+from qfactor_cli.analysis import weighted
+from qfactor_cli.toy import generate
+from tests.support import ROOT, paper_config, qfactor
+
+
+def parameters(function):
+    signature = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return str(inspect.Signature([p for p in bare if p.name != "self"]))
+
+
+def members(kind):
+    found = {name: value for name, value in vars(kind).items() if not name.startswith("_")}
+    return {name: parameters(value) if callable(value) else None for name, value in found.items()}
+
+
+def test_the_public_interface_is_pinned():
+    """Users' scripts rely on all of this. Add to it, but change nothing."""
+    assert dir(qfactor_cli) == [
+        *("Estimate", "InputError", "QFactorError", "Result", "WeightedLikelihood", "Yields"),
+        *("__version__", "compute", "load"),
+    ]
+    assert parameters(qfactor_cli.compute) == "(config, *, data=None, settings=(), workers=None)"
+    assert parameters(qfactor_cli.load) == "(config, *, settings=())"
+    assert members(qfactor_cli.Result) == {
+        "columns": None,
+        "warnings": None,
+        "read": "(expression)",
+        "weights": "(*, weight='Q')",
+        "yields": "(*variables, bins=20, range=None, weight='Q', select=None)",
+        "likelihood": "(density, *variables, weight='Q', select=None)",
+    }
+    assert members(qfactor_cli.WeightedLikelihood) == {
+        "errordef": None,
+        "estimate": "(minuit, *, method=None)",
+    }
+    assert [field.name for field in dataclasses.fields(qfactor_cli.Yields)] == [
+        *("edges", "n_events", "values", "errors", "method", "fit_correlated"),
+        *("fit_uncorrelated", "poisson", "paper_total", "replicas"),
+    ]
+    names = [field.name for field in dataclasses.fields(qfactor_cli.Estimate)]
+    assert names == ["values", "errors", "covariance", "method"]
+
+
+def test_importing_the_package_or_the_commands_loads_no_numerical_library():
+    code = "import sys, qfactor_cli.cli; print({'numpy', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_arrays_files_and_the_stored_output_agree(run):
+    results = [
+        qfactor_cli.load(run.config),
+        qfactor_cli.compute(run.config),
+        qfactor_cli.compute(run.config, data=run.events, workers=1),
+    ]
+    for result in results:
+        assert (len(result), result.columns) == (3000, tuple(run.output))
+        for name, values in run.output.items():
+            np.testing.assert_array_equal(result[name], values)
+        np.testing.assert_array_equal(result.read("2 * extra"), 2 * run.events["extra"])
+        np.testing.assert_array_equal(result.weights(), run.output["Q_weighted"])
+        assert not result.weights(weight="background")[:30].any()
+
+
+def test_the_backgrounds_replicas_use_the_counts_of_the_fits(run, monkeypatch):
+    """A replica is count × Q, so it shows each count: 0 where it is 0, and never exceeded."""
+    monkeypatch.setattr(weighted, "BLOCK_VALUES", 1000)
+    result = qfactor_cli.load(run.config)
+    each_row = {"bins": 3000, "range": (-0.5, 2999.5)}
+    signal, rest = (result.yields("entry", **each_row, weight=w) for w in ("Q", "background"))
+    assert not rest.replicas[:30].any()
+    counts = (signal.replicas + rest.replicas)[30:] / run.events["w"][30:, None]
+    np.testing.assert_allclose(counts, np.round(counts), atol=1e-12)
+    assert (counts.mean(), counts.var()) == pytest.approx((1, 1), abs=0.04)
+    stored = run.output["Q_replicas"][30:]
+    assert (stored <= counts + 1e-12).all()
+    is_sure = run.output["Q"][30:] > 0.85
+    assert np.mean(np.ceil(stored[is_sure]) == np.round(counts[is_sure])) > 0.97
+
+
+def test_errors_scale_with_the_input_weights():
+    """Also in empty bins, where the small-yield form counts in events."""
+    events = generate(300, 300)
+    plain, scaled = (
+        qfactor_cli.compute(paper_config(input={"weight": w}), data=events).yields(
+            "m3pi", bins=10, range=(0.6, 0.9)
+        )
+        for w in ("1", "0.01")
+    )
+    np.testing.assert_allclose(scaled.poisson, 0.01 * plain.poisson, rtol=1e-3)
+
+
+def test_a_total_and_two_variables(run):
+    result = qfactor_cli.load(run.config)
+    total, grid = result.yields(), result.yields("phi", "extra", bins=[4, [0, 1, 50]])
+    assert (total.values.shape, grid.replicas.shape) == ((), (4, 2, 12))
+    assert grid.values.sum() == pytest.approx(total.values)
+    np.testing.assert_allclose(grid.replicas.sum(axis=(0, 1)), total.replicas)
+
+
+def test_a_file_that_changes_after_loading_is_not_mixed_in(run, tmp_path):
+    folder = shutil.copytree(run.config.parent, tmp_path / "copy")
+    result = qfactor_cli.load(folder / "config.yaml")
+    qfactor("run", folder / "config.yaml", "--set", "neighbours.n_c=50")
+    with pytest.raises(InputError, match="changed since it was opened"):
+        result["sQ"]
+    with pytest.raises(InputError, match="n_c is 100, but was 50"):
+        qfactor_cli.load(folder / "config.yaml")
+    assert "Q" in qfactor_cli.load(folder / "config.yaml", settings=["neighbours.n_c=50"])
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda result: result["q"], "Did you mean 'Q'"),
+        (lambda result: result.weights(weight="signal"), "needs Q, sQ or background"),
+        (lambda result: result.yields("phi", bins=2.5), "whole number"),
+        (lambda result: result.yields("phi", bins=[0, 1], range=(0, 1)), "both bin edges and"),
+        (lambda result: result.yields("phi", "extra", range=(0, 1)), "two finite numbers"),
+        (lambda result: result.yields("phi", "extra", bins=[0, 1, 2]), "3 items for 2"),
+        (lambda result: result.yields(result["Q"]), "as text"),
+        (lambda _: qfactor_cli.compute(paper_config()), "input.files: is missing"),
+        (lambda _: qfactor_cli.compute(paper_config(), data=np.ones(3)), "needs a mapping"),
+        (lambda _: qfactor_cli.compute(paper_config(), data={}, workers=0), "workers"),
+    ],
+)
+def test_bad_input(run, call, words):
+    with pytest.raises(InputError, match=words):
+        call(qfactor_cli.load(run.config))
+
+
+def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
+    for folder in ("configs", "sample_data"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    qfactor("run", "configs/omega.yaml")
+    names = {}
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/python-api.md").read_text(), re.S
+    ):
+        exec(block, names)
+    assert names["fit"].values["rho00"] == pytest.approx(0.65, abs=3 * names["fit"].errors["rho00"])
