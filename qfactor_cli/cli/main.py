@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import click
 
-from qfactor_cli.cli import check, init, run, schema, toy
+from qfactor_cli.cli import check, hist, init, inspect, report, run, scan, schema, toy
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.version import __version__
 
@@ -39,6 +39,10 @@ for _command in (
     check.check,
     run.run,
     run.merge,
+    hist.hist,
+    inspect.inspect,
+    report.report,
+    scan.scan,
     schema.schema,
 ):
     qfactor.add_command(_command)

@@ -1,0 +1,175 @@
+"""Measured signs that weights should not be trusted, each in plain words."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qfactor_cli.analysis.inspection import offsets
+from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.arrays import Floats
+from qfactor_cli.config.schema import Config
+from qfactor_cli.fit.results import Status
+from qfactor_cli.neighbours.search import Search
+from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.pipeline.summary import MANY_POOR, is_poor_fit
+
+TOO_WIDE, TOO_CORRELATED, TOO_LEAKY = 0.3, 0.3, 0.05
+SAMPLED_NEIGHBOURHOODS, SAMPLED_EVENTS = 200, 100_000
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    measured: str
+    advice: str = ""
+    """Only a warning has any."""
+
+    def __str__(self) -> str:
+        return f"{self.measured} {self.advice}".strip()
+
+
+def diagnose(events: WeightedEvents, prepared: Prepared) -> list[Finding]:
+    # The run's warning of poor fits only points here.
+    of_run = [text for text in events.warnings if "`qfactor report`" not in text]
+    return [
+        _fit_quality(events),
+        _widths(prepared),
+        _correlations(events),
+        compare_sums(events),
+        _leak(events),
+        *(Finding("From the run", "", text) for text in of_run),
+    ]
+
+
+def _fit_quality(events: WeightedEvents) -> Finding:
+    ndf = events.column("fit_ndf")[events.fitted]
+    if not ndf.any():
+        advice = "Raise n_c, so that the fits can be judged."
+        return Finding("Fit quality", "No fit has enough neighbours for a χ².", advice)
+    share = is_poor_fit(events.column("fit_chi2")[events.fitted], ndf)[ndf > 0].mean()
+    advice = (
+        "The shapes do not describe the data. Look at the worst fits below, then change a shape "
+        "or let a parameter float."
+    )
+    return Finding(
+        "Fit quality",
+        f"{share:.1%} of the fits are poor, with a χ² probability below 0.1%.",
+        advice * bool(share > MANY_POOR),
+    )
+
+
+def neighbourhood_widths(prepared: Prepared) -> dict[str, float]:
+    """For each coordinate that varies: how far an event is from its neighbours, over how far it
+    is from any event. At 1 the coordinate plays no part."""
+    neighbours, rng = prepared.config.neighbours, np.random.default_rng(0)
+    search = Search(prepared.index, neighbours.n_c, include_self=neighbours.include_self)
+    near = np.mean(
+        [
+            offsets(prepared, position, search(position, position + 1)[0][0]).mean(axis=1)
+            for position in rng.integers(prepared.size, size=SAMPLED_NEIGHBOURHOODS).tolist()
+        ],
+        axis=0,
+    )
+    far = offsets(prepared, *rng.integers(prepared.size, size=(2, SAMPLED_EVENTS))).mean(axis=1)
+    widths = zip(neighbours.coordinates, near.tolist(), far.tolist(), strict=True)
+    return {coordinate.column: own / whole for coordinate, own, whole in widths if whole}
+
+
+def _widths(prepared: Prepared) -> Finding:
+    widths = neighbourhood_widths(prepared)
+    listed = ", ".join(f"{width:.0%} in {name}" for name, width in widths.items()) or "0%"
+    wide = ", ".join(name for name, width in widths.items() if width > TOO_WIDE)
+    advice = (
+        f"The neighbourhoods are too wide in {wide}, so Q blurs the signal with the background "
+        "there. Lower n_c, drop a coordinate, give this one a smaller scale, or use sQ."
+    )
+    return Finding(
+        "Neighbourhood width",
+        f"The distance to a neighbour, as a share of that between any two events: {listed}.",
+        advice * bool(wide),
+    )
+
+
+def _correlations(events: WeightedEvents) -> Finding:
+    rows = events.fitted[:: max(1, events.fitted.size // SAMPLED_EVENTS)]
+
+    def standard_ranks(expression: str) -> Floats:
+        _, which, counts = np.unique(events.read(expression)[rows], False, True, True)
+        ranks: Floats = (np.cumsum(counts) - counts / 2)[which] - rows.size / 2
+        return ranks / (np.linalg.norm(ranks) or 1.0)
+
+    references = {r.column: standard_ranks(r.column) for r in events.config.reference}
+    found = {}
+    for coordinate in events.config.neighbours.coordinates:
+        own = standard_ranks(coordinate.column)
+        for name, ranks in references.items():
+            found[f"{coordinate.column} with {name}"] = float(own @ ranks)
+    strongest = max(found, key=lambda pair: abs(found[pair]))
+    strong = ", ".join(pair for pair, value in found.items() if abs(value) > TOO_CORRELATED)
+    advice = (
+        f"A coordinate is strongly correlated with the reference ({strong}). A neighbourhood then "
+        "sees a distorted spectrum. Use a variable that is less so, or check that the shapes "
+        "still fit everywhere."
+    )
+    return Finding(
+        "Correlation with the reference",
+        f"The largest rank correlation is {found[strongest]:+.2f}, of {strongest}.",
+        advice * bool(strong),
+    )
+
+
+def compare_sums(events: WeightedEvents) -> Finding:
+    q, sq = events.weights("Q").sum(), events.weights("sQ")
+    error = np.linalg.norm(sq)
+    advice = (
+        "They disagree by more than the statistical error. Q is held between 0 and 1, which biases "
+        "it where there is little signal or background. Take yields from sQ, and check the shapes."
+    )
+    return Finding(
+        "ΣQ against ΣsQ",
+        f"ΣQ is {q:,.1f} and ΣsQ is {sq.sum():,.1f} ± {error:,.1f}.",
+        advice * bool(abs(q - sq.sum()) > error),
+    )
+
+
+def leaked_share(events: WeightedEvents) -> float:
+    """ΣQ(1 − Q) / ΣQ: how much of a Q-weighted sum comes from background events."""
+    weights = events.weights("Q")
+    return float(weights @ (1 - events.column("Q")) / total) if (total := weights.sum()) else 0.0
+
+
+def _leak(events: WeightedEvents) -> Finding:
+    share = leaked_share(events)
+    advice = (
+        "That background leaks into every variable that is not a coordinate. Weight such "
+        "variables by sQ, or make them coordinates."
+    )
+    return Finding(
+        "Background in other variables",
+        f"{share:.0%} of the Q-weighted sample is background: ΣQ(1−Q)/ΣQ.",
+        advice * (share > TOO_LEAKY),
+    )
+
+
+def misuses(config: Config, expressions: Sequence[str], weight: Weight) -> Iterator[str]:
+    """Why this weight may not give the true distribution in these variables."""
+    references = [reference.column for reference in config.reference]
+    safe = [*references, *config.neighbours.group_by]
+    safe += [coordinate.column for coordinate in config.neighbours.coordinates]
+    for expression in expressions:
+        if weight == "sQ" and expression in references:
+            yield f"sQ is not valid in bins or cuts of the reference {expression}. Use Q."
+        elif weight != "sQ" and expression not in safe:
+            yield (
+                f"{expression} is not a coordinate. Unless it follows from the coordinates, Q "
+                "mixes signal and background in it; sQ does not."
+            )
+
+
+def caveats(events: WeightedEvents, weight: Weight) -> Iterator[str]:
+    """What bears on any yield of these events."""
+    if failed := np.count_nonzero(events.column("fit_status") == Status.FAILED):
+        yield f"The fits of {failed:,} events failed, and they are missing from the yields."
+    if weight != "sQ" and (finding := compare_sums(events)).advice:
+        yield str(finding)

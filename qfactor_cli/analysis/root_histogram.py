@@ -1,0 +1,49 @@
+"""Yields as a TH1D or TH2D, whose bin errors are ours."""
+
+import io
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import uproot
+from uproot.writing.identify import to_TAxis, to_TH1x, to_TH2x
+
+from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM
+from qfactor_cli.analysis.yields import Yields
+from qfactor_cli.arrays import Floats
+from qfactor_cli.io.formats import PROVENANCE_KEY
+from qfactor_cli.version import __version__
+
+NAME = "yield"
+
+
+class _Buffer(io.BytesIO):
+    def close(self) -> None:
+        """uproot closes what it writes to, and the bytes are wanted afterwards."""
+
+
+def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
+    def with_empty_flow_bins(values: Floats) -> Floats:
+        return np.pad(values, 1).T.ravel()
+
+    axes = []
+    for name, variable, edges in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
+        is_even = np.array_equal(edges, np.linspace(edges[0], edges[-1], edges.size))
+        listed = np.empty(0) if is_even else edges
+        axes.append(to_TAxis(name, variable, edges.size - 1, edges[0], edges[-1], listed))
+    # With a stored sum of weights of 0, ROOT works its statistics out from the bins.
+    statistics = [0.0] * (4 if len(axes) == 1 else 7)
+    histogram = (to_TH1x if len(axes) == 1 else to_TH2x)(
+        NAME,
+        title,
+        with_empty_flow_bins(yields.values),
+        float(yields.n_events.sum()),
+        *statistics,
+        with_empty_flow_bins(yields.errors**2),
+        *axes,
+    )
+    record = {"program": HISTOGRAM_PROGRAM, "version": __version__, "name": NAME}
+    with uproot.recreate(buffer := _Buffer()) as directory:
+        directory[NAME] = histogram
+        directory[PROVENANCE_KEY] = json.dumps(record | {"errors": yields.method})
+    return buffer.getvalue()

@@ -1,0 +1,150 @@
+"""What `hist`, `inspect`, `report` and `scan` share: bins, destinations and CSV."""
+
+import csv
+import itertools
+import sys
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qfactor_cli.cli.console import log
+from qfactor_cli.cli.options import Command, Request
+from qfactor_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from qfactor_cli.analysis.yields import Yields
+    from qfactor_cli.config.schema import Config
+    from qfactor_cli.io.dataset import Dataset
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+FILE = click.Path(allow_dash=True, readable=False)
+
+plot_option = click.option("--plot", type=FILE, help="Draw it in a .png, .pdf or .svg file.")
+
+
+def takes_bins(command: Command) -> Command:
+    for option in (
+        click.option("--select", metavar="EXPR", help="Count only the events that pass."),
+        click.option(
+            "--weight",
+            type=click.Choice(["Q", "sQ", "background"]),
+            default="Q",
+            show_default=True,
+            help="Use sQ for a variable that is not a coordinate. The background is 1 − Q.",
+        ),
+        click.option("--edges", multiple=True, metavar="A,B,...", help="Uneven bins instead."),
+        click.option(
+            "--range",
+            "ranges",
+            nargs=2,
+            multiple=True,
+            metavar="LO HI",
+            help="Once for each variable.  [default: all of its values]",
+        ),
+        click.option(
+            "--bins",
+            type=int,
+            multiple=True,
+            metavar="N",
+            help="Once, or once for each variable.  [default: 20]",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def parse_bins(
+    variables: Sequence[str],
+    bins: Sequence[int],
+    ranges: Sequence[tuple[str, str]],
+    edges: Sequence[str],
+) -> tuple[list[Any], list[Any]]:
+    """The bins and the range of each variable, checked as far as they can be without data."""
+    import numpy as np
+
+    from qfactor_cli.analysis.bins import DEFAULT_BINS, make_edges
+    from qfactor_cli.config.values import number
+
+    def numbers(option: str, texts: Iterable[str]) -> list[float]:
+        try:
+            return [number(text) for text in texts]
+        except ValueError as error:
+            raise InputError(f"{option}: {error}.") from None
+
+    if (count := len(variables)) > 2:
+        raise InputError(f"Give one or two variables, not {count}. Put an expression in quotes.")
+    if edges and (bins or ranges):
+        raise InputError("--edges takes the place of --bins and --range. Give one kind.")
+    bins = [*bins] * 2 if len(bins) == 1 and count == 2 else bins
+    for option, given in (("--bins", bins), ("--range", ranges), ("--edges", edges)):
+        if given and len(given) != count:
+            raise InputError(
+                f"{option} is given {len(given)} time(s) for {count} variable(s). Give it once for "
+                "each variable."
+            )
+    listed = [numbers("--edges", text.split(",")) for text in edges]
+    all_bins: list[Any] = [*listed, *bins] or [DEFAULT_BINS] * count
+    limits: list[Any] = [numbers("--range", pair) for pair in ranges] or [None] * count
+    for variable, *binning in zip(variables, all_bins, limits, strict=True):
+        make_edges(variable, np.arange(2.0), *binning)
+    return all_bins, limits
+
+
+def bin_columns(yields: "Yields") -> dict[str, Sequence[Any]]:
+    """The edges, events, yield and error of each bin. The last variable changes fastest."""
+    prefixes = ("x_", "y_") if len(yields.edges) == 2 else ("",) * len(yields.edges)
+    cells = itertools.product(*(itertools.pairwise(edges.tolist()) for edges in yields.edges))
+    ends = zip(*(itertools.chain(*cell) for cell in cells), strict=True)
+    names = (prefix + end for prefix in prefixes for end in ("low", "high"))
+    sums = {"n_events": yields.n_events, "yield": yields.values, "error": yields.errors}
+    edges: dict[str, Sequence[Any]] = dict(zip(names, ends, strict=True))
+    return edges | {name: values.ravel().tolist() for name, values in sums.items()}
+
+
+def print_csv(headings: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(headings)
+    writer.writerows(rows)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A request with its config and input open."""
+
+    request: Request
+    config: "Config"
+    dataset: "Dataset"
+
+    def check_destination(
+        self, option: str, path: str | None, suffixes: Collection[str], *, force: bool
+    ) -> None:
+        from qfactor_cli.analysis import saving
+
+        if path is not None:
+            protected = [self.request.path, *saving.files_in_use(self.config, self.dataset)]
+            saving.check_destination(option, path, suffixes, protected, force=force)
+
+
+@contextmanager
+def analysing(request: Request) -> Iterator[Analysis]:
+    if request.output and Path(request.output).suffix.lower() in (*PLOT_SUFFIXES, ".html"):
+        raise InputError(
+            f"--output {request.output}: that option names the weights that `qfactor run` wrote. "
+            "Name a picture with --plot, and a report with --html."
+        )
+    with request.opened() as (config, _):
+        from qfactor_cli.analysis.obtain import open_input
+
+        yield Analysis(request, config, open_input(config))
+
+
+def save(contents: dict[str, bytes]) -> None:
+    from qfactor_cli.analysis.saving import write_files
+
+    write_files(contents)
+    for path in contents:
+        log.info("Wrote %s", path)

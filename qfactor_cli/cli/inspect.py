@@ -1,0 +1,93 @@
+"""`qfactor inspect`."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import options
+from qfactor_cli.cli.console import log
+from qfactor_cli.cli.options import Request
+
+if TYPE_CHECKING:
+    from qfactor_cli.analysis.inspection import EventFit
+
+
+@click.command()
+@options.takes_config
+@click.option("--entry", type=int, required=True, metavar="N", help="The row, counted from 0.")
+@click.option("--file", type=shared.FILE, help="Count rows in this input only.  [default: in all]")
+@click.option("--ignore-output", is_flag=True, help="Go on if the run had other settings.")
+@shared.plot_option
+@options.json_option
+@options.force_option
+def inspect(
+    request: Request,
+    entry: int,
+    file: str | None,
+    ignore_output: bool,
+    plot: str | None,
+    as_json: bool,
+    force: bool,
+) -> None:
+    """Show one event's fit, and print its neighbours as CSV.
+
+    The fit is done afresh, so no run is needed first.
+    """
+    with shared.analysing(request) as analysis:
+        from qfactor_cli.analysis.inspection import find_entry, fit_again, locate
+        from qfactor_cli.analysis.obtain import has_output, require_match
+        from qfactor_cli.pipeline.fitter import Fitter
+        from qfactor_cli.pipeline.prepare import prepare
+
+        config, dataset = analysis.config, analysis.dataset
+        entry = find_entry(dataset, entry, file)
+        analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
+        if not ignore_output and has_output(config, dataset):
+            require_match(config, dataset, "To try other settings, pass --ignore-output.")
+        names = [coordinate.column for coordinate in config.neighbours.coordinates]
+        names += [reference.column for reference in config.reference]
+        with dataset:
+            prepared = prepare(config, dataset)
+            values = dataset.read(numbers={name: name for name in names})
+    fit = fit_again(Fitter(prepared), entry)
+
+    location, row = locate(dataset, entry)
+    where = f", row {row} of {location}" if len(dataset.sources) > 1 else ""
+    own = {name: float(column[entry]) for name, column in values.items()}
+    log.info("\n".join([f"Entry {entry}{where}", *_lines(fit, own)]))
+    if plot is not None:
+        from qfactor_cli.analysis.canvas import render
+        from qfactor_cli.analysis.plot_fit import draw_event
+
+        fitted = prepared.index.entries
+        drawing = partial(draw_event, fit=fit, config=config, plane=values, fitted=fitted)
+        shared.save({plot: render(drawing, Path(plot).suffix)})
+
+    ours = {"entry": fit.entries, "distance": fit.distances, "weight": fit.weights}
+    neighbours = {name: column.tolist() for name, column in ours.items()}
+    theirs = {name: column[fit.entries].tolist() for name, column in values.items()}
+    if as_json:
+        fields = {"entry": entry, "values": own, **fit.columns, "parameters": fit.parameters()}
+        click.echo(json.dumps(fields | {"neighbours": neighbours | {"values": theirs}}))
+    else:
+        rows = zip(*neighbours.values(), *theirs.values(), strict=True)
+        shared.print_csv([*neighbours, *theirs], rows)
+
+
+def _lines(fit: "EventFit", own: dict[str, float]) -> Iterator[str]:
+    from qfactor_cli.fit.results import Status
+
+    columns, status = fit.columns, Status(fit.columns["fit_status"])
+    yield "  " + "   ".join(f"{name} = {value:.6g}" for name, value in own.items())
+    yield f"  {fit.entries.size:,} neighbours within {fit.distances.max():.4g}"
+    yield f"  status {status.value}: {status.meaning}"
+    if not fit.has_failed:
+        yield "  Q = {Q:.4f} ± {sigma_Q:.4f}   sQ = {sQ:.4f}".format(**columns)
+        yield "  χ²/ndf = {fit_chi2:.1f}/{fit_ndf}".format(**columns)
+    for name, parameter in fit.parameters().items():
+        yield f"  {name} = {parameter['value']:.5g} ± {parameter['error']:.3g}"

@@ -1,0 +1,52 @@
+"""`qfactor report`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import options
+from qfactor_cli.cli.console import log
+from qfactor_cli.cli.options import Request
+from qfactor_cli.errors import InputError
+
+
+@click.command()
+@options.takes_config
+@click.option("--html", type=shared.FILE, help="The page.  [default: CONFIG_report.html, here]")
+@options.force_option
+def report(request: Request, html: str | None, force: bool) -> None:
+    """Write one HTML page of plots and checks about a run.
+
+    It reads the output of `qfactor run`, so give it the same --set, --input and --output.
+    """
+    if html is None:
+        stem = Path(request.path).stem if Path(request.path).is_file() else "qfactor"
+        html = f"{stem}_report.html"
+    with shared.analysing(request) as analysis:
+        from qfactor_cli.analysis.diagnostics import diagnose
+        from qfactor_cli.analysis.obtain import load_weights
+        from qfactor_cli.analysis.report import make_page
+        from qfactor_cli.pipeline.prepare import prepare
+
+        if html != "-":
+            analysis.check_destination("--html", html, [".html", ".htm"], force=force)
+        events = load_weights(analysis.config, analysis.dataset)
+        if not events.fitted.size:
+            raise InputError(
+                "Every fit of the run failed, so there is nothing to report. Look at one with "
+                "`qfactor inspect`."
+            )
+        with analysis.dataset:
+            prepared = prepare(analysis.config, analysis.dataset)
+        findings = diagnose(events, prepared)
+        for finding in findings:
+            # Preparing has just repeated its own warnings.
+            if finding.advice and finding.advice not in prepared.facts["warnings"]:
+                log.warning(finding)
+        page = make_page(events, prepared, findings)
+    if html == "-":
+        sys.stdout.buffer.write(page)
+    else:
+        shared.save({html: page})

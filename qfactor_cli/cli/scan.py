@@ -1,0 +1,93 @@
+"""`qfactor scan`."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import options
+from qfactor_cli.cli.console import log
+from qfactor_cli.cli.options import Request
+
+if TYPE_CHECKING:
+    from qfactor_cli.analysis.scan import Outcome
+    from qfactor_cli.analysis.weighted import Weight
+
+
+@click.command()
+@options.takes_config
+@click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="KEY.PATH=A,B,...",
+    help="Values to try, as in neighbours.n_c=50,200. May be repeated; one key changes at a time.",
+)
+@shared.takes_bins
+@shared.plot_option
+@options.workers_option
+@options.force_option
+def scan(
+    request: Request,
+    variables: tuple[str, ...],
+    vary: tuple[str, ...],
+    bins: tuple[int, ...],
+    ranges: tuple[tuple[str, str], ...],
+    edges: tuple[str, ...],
+    plot: str | None,
+    force: bool,
+    weight: "Weight",
+    select: str | None,
+    workers: int | None,
+) -> None:
+    """Print how the yields move when config keys change, as CSV.
+
+    It gives the total, or the yields in bins of EXPR. The fits are done in memory: no run is
+    needed first, and none is overwritten.
+    """
+    binning = shared.parse_bins(variables, bins, ranges, edges)
+    with shared.analysing(request) as analysis:
+        from qfactor_cli.analysis.diagnostics import misuses
+        from qfactor_cli.analysis.scan import plan, run_scan
+
+        analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
+        variations = plan(analysis.config, vary)
+        outcomes = run_scan(
+            variations, variables, *binning, weight=weight, select=select, workers=workers
+        )
+    for message in misuses(analysis.config, [*variables, *filter(None, [select])], weight):
+        log.warning(message)
+    log.info("\n".join(_totals(outcomes, weight)))
+    if plot is not None:
+        from qfactor_cli.analysis.canvas import render
+        from qfactor_cli.analysis.plot_yields import draw_scan
+
+        drawing = partial(draw_scan, outcomes=outcomes, variables=variables, weight=weight)
+        shared.save({plot: render(drawing, Path(plot).suffix)})
+    headings = ["key", "value", *shared.bin_columns(outcomes[0].binned), "shift"]
+    shared.print_csv(headings, _rows(outcomes))
+
+
+def _rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
+    for outcome in outcomes:
+        shifts = (outcome.binned.values - outcomes[0].binned.values).ravel().tolist()
+        for cells in zip(*shared.bin_columns(outcome.binned).values(), shifts, strict=True):
+            yield [outcome.variation.key or "nominal", outcome.variation.value, *cells]
+
+
+def _totals(outcomes: Sequence["Outcome"], weight: "Weight") -> Iterator[str]:
+    from qfactor_cli.analysis.yields import describe_errors, yield_name
+
+    nominal = outcomes[0].total
+    yield f"{yield_name(weight)}; the nominal error is {describe_errors(nominal)}."
+    yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7}"
+    for outcome in outcomes:
+        total = outcome.total
+        yield (
+            f"{total.values:14,.1f} {total.errors:10,.1f} {total.values - nominal.values:+10,.1f} "
+            f"{outcome.failed:7,}  {outcome.variation.label}"
+        )
