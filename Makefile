@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench paper closure clean
 
 demo: $(VENV)/.installed  ## Compute the Q-factors of the paper's example
 	$(BIN)/qfactor run configs/omega.yaml
@@ -18,6 +18,12 @@ lint: $(VENV)/.installed-test  ## Check style, types and the direction of import
 
 bench: $(VENV)/.installed  ## Measure every speed target; run it on a quiet machine
 	$(BIN)/python -m benchmarks.speed
+
+paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
+	$(BIN)/python -m benchmarks.paper
+
+closure: $(VENV)/.installed  ## Measure biases and pull widths on toys; about 15 minutes
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.closure
 
 clean:
 	rm -rf $(VENV) results dist
