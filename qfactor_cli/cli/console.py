@@ -1,20 +1,45 @@
 """Messages and progress, all on stderr."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 LINE_SECONDS = 10.0
 
 log = logging.getLogger("qfactor")
 
 
+def reopen_closed_streams() -> None:
+    """Otherwise the next file opened takes the stream's number, and messages end up in it."""
+    # A closed stdout is opened for reading, so that writing data to it still fails.
+    streams = {"stdin": os.O_RDONLY, "stdout": os.O_RDONLY, "stderr": os.O_WRONLY}
+    for name, flags in streams.items():
+        if getattr(sys, name) is None:
+            os.set_inheritable(number := os.open(os.devnull, flags), True)
+            setattr(sys, name, os.fdopen(number, "r" if name == "stdin" else "w"))
+
+
+def discard(stream: TextIO) -> None:
+    """Give up on a broken stream, of which Python would complain again on flushing it at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def say(message: str) -> None:
+    """A run goes on when nobody reads its messages any more."""
+    try:
+        print(message, file=sys.stderr, flush=True)
+    except OSError:
+        discard(sys.stderr)
+
+
 class _ToStderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        say(prefix + record.getMessage())
 
 
 def show_messages(*, quiet: bool = False) -> None:

@@ -8,7 +8,8 @@ from typing import NoReturn
 
 import click
 
-from qfactor_cli.cli import check, hist, init, inspect, report, run, scan, schema, toy
+from qfactor_cli.cli import check, farm, hist, init, inspect, report, run, scan, schema, toy
+from qfactor_cli.cli.console import discard, reopen_closed_streams, say
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.version import __version__
 
@@ -39,33 +40,43 @@ for _command in (
     check.check,
     run.run,
     run.merge,
+    farm.submit,
+    farm.status,
     hist.hist,
     inspect.inspect,
     report.report,
     scan.scan,
     schema.schema,
+    farm.farm_job,
 ):
     qfactor.add_command(_command)
 
 
 def _stop(message: str, code: int) -> NoReturn:
-    click.echo(message, err=True)
+    say(message)
+    try:
+        sys.stdout.flush()
+    except OSError:
+        discard(sys.stdout)
     sys.exit(code)
 
 
 def main() -> None:
+    reopen_closed_streams()
     for variable in THREAD_VARIABLES:
         os.environ[variable] = "1"
     # A scheduler's or a shell's kill then unwinds like Ctrl-C, and leaves no temporary file.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(ending) == signal.SIG_DFL:
+            signal.signal(ending, signal.default_int_handler)
     # Importing the libraries makes a million objects, and none of them is garbage.
     gc.set_threshold(200_000)
     try:
         code = _invoke()
         sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has all it wants. Python would complain again on flushing at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader has all it wants.
+        discard(sys.stdout)
         code = 0
     except (KeyboardInterrupt, click.Abort):
         _stop("Interrupted. A run goes on from where it stopped if you repeat it.", INTERRUPTED)

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 Command = Callable[..., Any]
 
+MAX_CHUNKS = 100_000
+
 workers_option = click.option(
     "--workers",
     type=click.IntRange(1, 4096),
@@ -43,6 +45,10 @@ work_dir_option = click.option(
     type=click.Path(file_okay=False, path_type=Path),
     help="Where to keep unfinished work.  [default: OUTPUT.qfactor-work]",
 )
+
+
+def work_dir_words(work_dir: Path | None) -> list[str]:
+    return [] if work_dir is None else ["--work-dir", str(work_dir)]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import click
 
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log, progress
-from qfactor_cli.cli.options import Request
+from qfactor_cli.cli.options import MAX_CHUNKS, Request
 from qfactor_cli.cli.summary import check_json_has_room, show_summary
 from qfactor_cli.errors import InputError, QFactorError
 
@@ -20,7 +20,7 @@ LISTED_CHUNKS = 20
 
 
 def _parse_chunk(text: str) -> "Chunk":
-    from qfactor_cli.pipeline.work import MAX_CHUNKS, Chunk
+    from qfactor_cli.pipeline.work import Chunk
 
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
     if not match or not int(match[1]) < int(match[2]) <= MAX_CHUNKS:
@@ -76,9 +76,16 @@ def merge(request: Request, as_json: bool, **job_options: Any) -> None:
         check_json_has_room(job, as_json)
         try:
             summary = job.merge()
-        except MissingChunksError as error:
-            is_default = job_options["work_dir"] is None
-            extra = [] if is_default else ["--work-dir", str(job_options["work_dir"])]
+        except QFactorError as error:
+            # A merge that is run twice finds its chunks gone, and its work done.
+            if not job.folder.divisions() and job.finished():
+                log.info("Nothing to merge: the output is up to date.")
+                if as_json:
+                    click.echo(json.dumps({"outputs": job.output_paths}))
+                return
+            if not isinstance(error, MissingChunksError):
+                raise
+            extra = options.work_dir_words(job_options["work_dir"])
             raise QFactorError(_how_to_make(error.chunks, request, extra)) from None
         show_summary(job, summary, time.monotonic() - began, as_json=as_json)
 

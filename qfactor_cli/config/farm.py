@@ -1,7 +1,149 @@
 """The `farm` key."""
 
-from qfactor_cli.config.values import Section
+import math
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field, field_validator
+
+from qfactor_cli.config.values import OneOrMore, Section, Text, Whole, brief
+
+_MEGABYTES = {"M": 1, "G": 1 << 10, "T": 1 << 20}
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_AMOUNT = r"([0-9]{1,9}(?:\.[0-9]+)?) ?"
+
+# What qfactor must set itself for the jobs to run in order and to be found again.
+_OWN_SLURM = (
+    "array chdir clusters cpus-per-task dependency error job-name kill-on-invalid-dep nodes ntasks "
+    "open-mode output parsable quiet test-only wait wrap"
+)
+_OWN_HTCONDOR = (
+    "arguments batch_name error executable initialdir log output queue request_cpus "
+    "should_transfer_files transfer_executable transfer_output_files transfer_output_remaps "
+    "when_to_transfer_output"
+)
+
+
+def megabytes(size: str) -> int:
+    match = re.fullmatch(_AMOUNT + "([MGT])(?:I?B)?", size.strip().upper())
+    if not match or not float(match[1]):
+        raise ValueError(f"needs a size with its unit, such as 500M or 4G, not {brief(size)}")
+    return math.ceil(float(match[1]) * _MEGABYTES[match[2]])
+
+
+def seconds(duration: str) -> int:
+    """Bare numbers and `1:30` are refused, since each scheduler reads them in its own way."""
+    total = 0.0
+    if match := re.fullmatch(_AMOUNT + "(s|m|min|h|d)", duration.strip()):
+        total = float(match[1]) * _SECONDS[match[2]]
+    elif match := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", duration.strip()):
+        units = (86400, 3600, 60, 1)
+        total = sum(int(n) * unit for n, unit in zip(match.groups("0"), units, strict=True))
+    if not total:
+        raise ValueError(f"needs a time such as 30m, 2h, 1d or 01:30:00, not {brief(duration)}")
+    return math.ceil(total)
+
+
+def _size(text: str) -> str:
+    megabytes(text)
+    return text
+
+
+def _duration(text: str) -> str:
+    seconds(text)
+    return text
+
+
+def _one_line(text: str) -> str:
+    if not text.strip().isprintable() or text.strip().endswith("\\"):
+        raise ValueError(f"must be one line that does not end in a backslash, not {brief(text)}")
+    return text.strip()
+
+
+Size = Annotated[Text, AfterValidator(_size)]
+Duration = Annotated[Text, AfterValidator(_duration)]
+Directives = dict[str, Annotated[Text, AfterValidator(_one_line)]]
+
+
+class Step(Section):
+    """Resources of the one job that prepares the events, or of the one that merges the chunks."""
+
+    memory: Size | None = None
+    """Default: `farm.memory`."""
+    time: Duration | None = None
+    """Default: `farm.time`."""
+    cpus: Annotated[Whole, Field(ge=1, le=4096)] = 1
+    """Cores for reading and writing."""
+
+
+class Slurm(Section):
+    """Settings for `submit --to slurm`."""
+
+    directives: Directives = Field(default_factory=dict)
+    """Long options of `sbatch` for every job, as in `{partition: short, requeue: true}`."""
+    array_size: Annotated[Whole, Field(ge=1)] = 1000
+    """At most the cluster's `MaxArraySize`. More chunks than this go in several arrays."""
+
+    @field_validator("directives")
+    @classmethod
+    def _check_names(cls, directives: dict[str, str]) -> dict[str, str]:
+        for name in directives:
+            if not re.fullmatch("[a-z][a-z0-9-]+", name):
+                raise ValueError(f"{brief(name)} must be a long option without --, as in partition")
+            # sbatch accepts any unambiguous beginning of an option.
+            if own := [option for option in _OWN_SLURM.split() if option.startswith(name)]:
+                raise ValueError(f"qfactor needs control of --{own[0]}. Remove {name}")
+        return directives
+
+
+class HTCondor(Section):
+    """Settings for `submit --to htcondor`."""
+
+    transfer: bool = False
+    """Whether the nodes lack a shared file system. Chunk jobs are then sent the prepared events,
+    and preparing and merging run on the submit host."""
+    retries: Annotated[Whole, Field(ge=0, le=100)] = 2
+    """How often a failed job is tried again."""
+    max_idle: Duration = "7d"
+    """A job that no node takes for this long counts as failed."""
+    directives: Directives = Field(default_factory=dict)
+    """Submit commands for every job on a node, as in `{request_disk: 2G, +Project: '"omega"'}`."""
+
+    @field_validator("directives")
+    @classmethod
+    def _check_names(cls, directives: dict[str, str]) -> dict[str, str]:
+        for name in directives:
+            if not re.fullmatch(r"\+?[A-Za-z_][A-Za-z0-9_.]*", name):
+                raise ValueError(f"{brief(name)} must be a submit command, as in request_disk")
+            if name.lower() in _OWN_HTCONDOR.split():
+                raise ValueError(f"qfactor needs control of {name}. Remove it")
+        return directives
 
 
 class Farm(Section):
-    """Scheduler resources and pass-through directives."""
+    """Scheduler resources and pass-through directives. None of them changes the result."""
+
+    memory: Size | None = None
+    """Memory of each job, as in `500M` or `4G`. Default: the scheduler's."""
+    time: Duration | None = None
+    """Time limit of each job, as in `30m`, `2h` or `01:30:00`. Default: the scheduler's."""
+    max_running: Annotated[Whole, Field(ge=1, le=100_000)] = 100
+    """Chunk jobs that may run at once."""
+    prepare: Step = Step()
+    """Resources of the job that reads and indexes the events."""
+    merge: Step = Step()
+    """Resources of the job that writes the output."""
+    setup: OneOrMore[Text] = Field(default_factory=list)
+    """Bash lines that each job on a node runs first, such as `module load python`."""
+    command: OneOrMore[Text] = Field(default_factory=list)
+    """The words that start qfactor on a node, as in `[apptainer, exec, /sw/q.sif, qfactor]`.
+    Default: the Python that submits."""
+    slurm: Slurm = Slurm()
+    """Settings for `submit --to slurm`."""
+    htcondor: HTCondor = HTCondor()
+    """Settings for `submit --to htcondor`."""
+
+    def resources(self, step: str) -> Step:
+        """Those of `prepare`, `chunk` or `merge`, with the defaults filled in."""
+        own = {"prepare": self.prepare, "merge": self.merge}.get(step, Step())
+        return Step(memory=own.memory or self.memory, time=own.time or self.time, cpus=own.cpus)

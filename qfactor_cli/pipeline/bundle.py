@@ -57,6 +57,10 @@ def write_bundle(path: Path) -> Iterator[BundleWriter]:
             writer.finish()
     except BrokenPipeError:
         raise
+    except FileNotFoundError:
+        raise QFactorError(
+            f"{path.parent} has gone: another run of this output finished first, or it was deleted."
+        ) from None
     except OSError as error:
         raise QFactorError(
             f"Cannot write {path}: {error.strerror}. Make room, or choose another place with "
@@ -68,7 +72,7 @@ class Bundle:
     """Opening one reads only its description; `verify` reads it all."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.checksum = path, ""
         with self._opened() as file:
             self._size = file.seek(-_CHECKSUM_BYTES - _LENGTH_BYTES, os.SEEK_END) + _LENGTH_BYTES
             length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
@@ -82,10 +86,16 @@ class Bundle:
     def _opened(self) -> Iterator[Any]:
         try:
             with self.path.open("rb", buffering=0) as file:
+                # A second job may have replaced the file with one that is laid out otherwise.
+                if self.checksum and self._checksum_in(file) != self.checksum:
+                    raise ValueError
                 yield file
         except (OSError, ValueError, KeyError, TypeError, OverflowError):
             state = "is damaged" if self.path.exists() else "has gone"
             raise DamagedError(f"{self.path} {state}. Run the same command again.") from None
+
+    def _checksum_in(self, file: BinaryIO) -> str:
+        return os.pread(file.fileno(), _CHECKSUM_BYTES, self._size).hex()
 
     def verify(self) -> None:
         checksum, buffer = xxhash.xxh3_128(), memoryview(bytearray(_READ_BYTES))

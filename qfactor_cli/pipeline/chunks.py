@@ -4,6 +4,7 @@ A chunk is a stretch of positions. Its file holds the results in parts of bounde
 by entry, so that any stretch of the output is one slice of every part.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from qfactor_cli.fit.results import as_records
 from qfactor_cli.pipeline.bundle import Bundle, DamagedError, write_bundle
 from qfactor_cli.pipeline.fitter import Advance, Fitter
 from qfactor_cli.pipeline.summary import tally
-from qfactor_cli.pipeline.work import Chunk
+from qfactor_cli.pipeline.work import Chunk, WorkFolder
 
 PART_ROWS, PART_BYTES = 1 << 16, 1 << 25
 
@@ -44,3 +45,13 @@ def open_chunk(chunk: Chunk, path: Path, prepared_checksum: str) -> Bundle | Non
         return None
     made_from = bundle.description.get("prepared"), bundle.description.get("chunk")
     return bundle if made_from == (prepared_checksum, list(chunk)) else None
+
+
+def open_chunks(
+    folder: WorkFolder, total: int, prepared_checksum: str, threads: int
+) -> dict[Chunk, Bundle | None]:
+    """Each of `total` chunks, with its file if that is whole."""
+    chunks = [Chunk(number, total) for number in range(total)]
+    with ThreadPoolExecutor(threads) as pool:
+        files = pool.map(lambda c: open_chunk(c, folder.chunk_path(c), prepared_checksum), chunks)
+        return dict(zip(chunks, files, strict=True))

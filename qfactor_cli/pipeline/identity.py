@@ -127,13 +127,21 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
 
     if not config.input.files:
         raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
-    parts = settings_of(config) | {"the version of qfactor": _program()}
-    parts["the input"] = contents(config.input.files)
-    factors = {factor.key: factor for factor in Model(config).factors}
+    code = identify_code(config, fingerprints)
+    parts = settings_of(config) | code.parts | {"the input": contents(config.input.files)}
     for key, _, shape in config.shapes():
         if isinstance(shape, Template):
             parts[f"the template of {key}"] = contents(shape.files)
-        elif isinstance(shape, Python) and isinstance(factor := factors[key], UserFunction):
+    return Identity(parts, files | code.files)
+
+
+def identify_code(config: Config, fingerprints: Fingerprints) -> Identity:
+    """The parts that can still bear on a fit once the events are prepared."""
+    files: dict[str, str] = {}
+    parts: dict[str, Any] = {"the version of qfactor": _program()}
+    factors = {factor.key: factor for factor in Model(config).factors}
+    for key, _, shape in config.shapes():
+        if isinstance(shape, Python) and isinstance(factor := factors[key], UserFunction):
             path, name = function_file(key, shape.function)
             files[str(path)] = fingerprints(str(path))
             # Its values also show a change in what the function imports or reads.

@@ -3,19 +3,17 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.output import Output
+from qfactor_cli.io.output import Output, output_paths
 from qfactor_cli.pipeline.bundle import Bundle, DamagedError
-from qfactor_cli.pipeline.chunks import open_chunk, write_chunk
+from qfactor_cli.pipeline.chunks import open_chunk, open_chunks, write_chunk
 from qfactor_cli.pipeline.cores import allowed_cores
 from qfactor_cli.pipeline.fitter import Advance, Fitter
 from qfactor_cli.pipeline.identity import Fingerprints, identify
@@ -23,9 +21,9 @@ from qfactor_cli.pipeline.merge import MergedRows
 from qfactor_cli.pipeline.pool import fit_in_pool
 from qfactor_cli.pipeline.prepare import prepare
 from qfactor_cli.pipeline.prepared import Prepared, output_columns
+from qfactor_cli.pipeline.provenance import describe_run, finished_run
 from qfactor_cli.pipeline.summary import Summary, summarise
 from qfactor_cli.pipeline.work import FINGERPRINTS, Chunk, WorkFolder, folder_beside
-from qfactor_cli.version import FORMAT_VERSION, __version__
 
 # A local run is cut into chunks of about this length: all that a kill can lose, and all that one
 # worker can be left to finish alone.
@@ -42,6 +40,11 @@ log = logging.getLogger("qfactor")
 @contextmanager
 def no_progress(total: int, done: int) -> Iterator[Advance]:
     yield lambda _: None
+
+
+def local_chunks(seconds: float, workers: int, events: int) -> int:
+    rounds = math.ceil(min(seconds / CHUNK_SECONDS, MAX_LOCAL_CHUNKS) / workers)
+    return min(rounds * workers, events)
 
 
 class MissingChunksError(QFactorError):
@@ -71,8 +74,8 @@ class Job:
             )
         self.config = config
         self._workers, self.threads = workers, min(workers or 1 << 16, allowed_cores())
-        self._format, self._force = format, force
-        self._protected, self._aliases = protected, aliases or {}
+        self._format, self.force = format, force
+        self.protected, self.aliases = protected, aliases or {}
         self.columns = output_columns(config)
         root = work_dir or folder_beside(config.output.file)
         self._fingerprints = Fingerprints(root / FINGERPRINTS)
@@ -97,10 +100,24 @@ class Job:
             format=self._format,
             columns=self.columns,
             dataset=self.dataset,
-            protected=[*self._protected, *self.identity.files],
-            force=self._force,
+            protected=[*self.protected, *self.identity.files],
+            force=self.force,
             warn=self._warn,
         )
+
+    @cached_property
+    def output_paths(self) -> list[str]:
+        """Unlike `output`, this does not need the right to write them."""
+        with self.dataset:
+            return output_paths(self.config.output.file or "", self.dataset)
+
+    def finished(self) -> dict[str, Any] | None:
+        """The output's provenance, if the output is what this job would write."""
+        return finished_run(self.output_paths, self.config, self.identity)
+
+    def begin(self) -> None:
+        self.folder.create(self.identity.parts)
+        self._fingerprints.save(self.folder.root / FINGERPRINTS)
 
     def check_unchanged(self) -> None:
         self.identity.check_unchanged(self.config, self._fingerprints)
@@ -137,22 +154,16 @@ class Job:
             with self.dataset:
                 prepared = prepare(self.config, self.dataset, threads=self.threads)
             self.check_unchanged()
+            # Whoever had the lock before may have failed, and removed the folder.
+            self.begin()
             prepared.save(self.folder.prepared)
         except BaseException:
             self.folder.remove_if_unused()
             raise
-        self._fingerprints.save(self.folder.root / FINGERPRINTS)
         return Prepared.load(self.config, Bundle(self.folder.prepared))
 
     def open_chunks(self, total: int, prepared_checksum: str) -> dict[Chunk, Bundle | None]:
-        """Each of `total` chunks, with its file if that is whole."""
-        chunks = [Chunk(number, total) for number in range(total)]
-        with ThreadPoolExecutor(self.threads) as pool:
-            files = pool.map(
-                lambda chunk: open_chunk(chunk, self.folder.chunk_path(chunk), prepared_checksum),
-                chunks,
-            )
-            return dict(zip(chunks, files, strict=True))
+        return open_chunks(self.folder, total, prepared_checksum, self.threads)
 
     def _most_complete(self, prepared: Prepared) -> dict[Chunk, Bundle | None]:
         best: dict[Chunk, Bundle | None] = {}
@@ -200,8 +211,7 @@ class Job:
             fitter, seconds = self._fitter(prepared, prepared.size - done)
             workers = self._workers or (self.threads if seconds > POOL_SECONDS else 1)
             if not chunks:
-                rounds = math.ceil(min(seconds / CHUNK_SECONDS, MAX_LOCAL_CHUNKS) / workers)
-                total = min(rounds * workers, prepared.size)
+                total = local_chunks(seconds, workers, prepared.size)
                 chunks = dict.fromkeys(Chunk(number, total) for number in range(total))
             paths = {c: self.folder.chunk_path(c) for c, file in chunks.items() if not file}
             with progress(prepared.size, done) as advance:
@@ -211,10 +221,12 @@ class Job:
                     for chunk, path in paths.items():
                         write_chunk(fitter, chunk, path, advance)
             chunks = self.open_chunks(len(chunks), prepared.checksum)
-        return self._write(prepared, chunks)
+        summary = self._write(prepared, chunks)
+        self.folder.remove()
+        return summary
 
-    def merge(self) -> Summary:
-        """Join finished chunks into the output."""
+    def merge(self, *, clear: bool = True) -> Summary:
+        """Join finished chunks into the output, and `clear` the work folder away."""
         self.output  # noqa: B018
         prepared = self.load_prepared()
         if prepared is None and self.folder.divisions():
@@ -226,7 +238,10 @@ class Job:
                 f"There are no chunks to merge in {self.folder.root}.{cause} Make them with "
                 "`qfactor run CONFIG --chunk I/N`, or do everything with `qfactor run CONFIG`."
             )
-        return self._write(prepared, chunks)
+        summary = self._write(prepared, chunks)
+        if clear:
+            self.folder.remove()
+        return summary
 
     def _write(self, prepared: Prepared, chunks: Mapping[Chunk, Bundle | None]) -> Summary:
         files = [file for file in chunks.values() if file]
@@ -237,37 +252,15 @@ class Job:
             log.warning(message)
         summary.warnings = [*self._warnings, *prepared.facts["warnings"], *summary.warnings]
         summary.outputs = list(self.output.paths)
+        provenance = describe_run(self.config, self.dataset, self.identity, self.aliases)
         with self.dataset:
             self.output.write(
                 MergedRows(prepared.statuses, self.columns, files),
-                self._provenance(prepared) | {"warnings": summary.warnings},
+                provenance | prepared.facts | {"chunks": len(files), "warnings": summary.warnings},
                 threads=self.threads,
                 before_commit=self.check_unchanged,
             )
-        self.folder.remove()
         return summary
-
-    def _provenance(self, prepared: Prepared) -> dict[str, Any]:
-        config = self.config.resolved()
-        change_paths(config, lambda path: self._aliases.get(path, path))
-        inputs = [
-            {
-                "name": self._aliases.get(source.location, source.location),
-                "tree": source.tree,
-                "rows": source.rows,
-                "fingerprint": self.identity.files[source.location],
-            }
-            for source in self.dataset.sources
-        ]
-        return {
-            "program": "qfactor",
-            "version": __version__,
-            "format_version": FORMAT_VERSION,
-            "config": config,
-            "inputs": inputs,
-            "identity": self.identity.parts,
-            **prepared.facts,
-        }
 
 
 def describe_seconds(seconds: float) -> str:

@@ -9,8 +9,9 @@ import json
 import re
 import shutil
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +19,10 @@ from qfactor_cli.errors import QFactorError
 from qfactor_cli.files import atomic
 
 SUFFIX = ".qfactor-work"
-MAX_CHUNKS = 100_000
-FINGERPRINTS = "qfactor-fingerprints.json"
+FINGERPRINTS, PREPARED = "qfactor-fingerprints.json", "prepared.qf"
 
 _KEY = re.compile("[0-9a-f]{16}")
-_IDENTITY, _LOCK = "identity.json", "lock"
+_IDENTITY, _LOCK, _SUBMIT_LOCK = "identity.json", "lock", "qfactor-submit.lock"
 
 
 class Chunk(NamedTuple):
@@ -38,6 +38,22 @@ class Chunk(NamedTuple):
         return range(self.number * size // self.total, (self.number + 1) * size // self.total)
 
 
+def as_ranges(numbers: Iterable[int]) -> str:
+    """Ascending numbers, as in `0-3,7`."""
+    runs = groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    stretches = ([number for _, number in run] for _, run in runs)
+    return ",".join(f"{s[0]}-{s[-1]}" if len(s) > 1 else str(s[0]) for s in stretches)
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Locks only save work: where the file system has none, it is done twice, with one result."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+        yield
+
+
 def folder_beside(output: str) -> Path:
     """The default work folder of an output."""
     fixed, stem, rest = output.partition("{stem}")
@@ -49,7 +65,8 @@ def folder_beside(output: str) -> Path:
 class WorkFolder:
     def __init__(self, root: Path, key: str) -> None:
         self.root, self.path = root, root / key
-        self.prepared = self.path / "prepared.qf"
+        self.prepared = self.path / PREPARED
+        self.farm = self.path / "farm"
 
     def chunk_path(self, chunk: Chunk) -> Path:
         return self.path / f"chunk-{chunk.number}-of-{chunk.total}.qf"
@@ -80,28 +97,35 @@ class WorkFolder:
                     found[path] = dict(json.loads((path / _IDENTITY).read_text()))
         return found
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Wait for whoever else is preparing. This only saves work: where the file system has no
-        locks, each job prepares for itself, and gets the same."""
-        with ExitStack() as stack:
-            with suppress(OSError):
-                fcntl.flock(stack.enter_context((self.path / _LOCK).open("a")), fcntl.LOCK_EX)
-            yield
+    def locked(self) -> AbstractContextManager[None]:
+        """Wait for whoever else is preparing."""
+        return _locked(self.path / _LOCK)
+
+    def submitting(self) -> AbstractContextManager[None]:
+        """Wait for whoever else is submitting, from any state."""
+        return _locked(self.root / _SUBMIT_LOCK)
 
     def remove_if_unused(self) -> None:
         if {path.name for path in self.path.glob("*")} <= {_IDENTITY, _LOCK}:
             self._delete([self.path])
 
-    def remove(self) -> None:
+    def remove(self, *, keep_farm: bool = False) -> None:
+        """`keep_farm` spares the job files and logs."""
         # A folder of our own naming belongs to one output, so the rest of it is out of date.
-        self._delete([self.path, *(self.others() if self.root.name.endswith(SUFFIX) else [])])
+        stale = list(self.others()) if self.root.name.endswith(SUFFIX) else []
+        if keep_farm:
+            for path in (*self.path.glob("*.qf"), *self.path.glob(".*.tmp")):
+                path.unlink(missing_ok=True)
+        self._delete(stale if keep_farm else [self.path, *stale])
 
     def _delete(self, subfolders: list[Path]) -> None:
         """The root, which the user may have chosen, goes too only if nothing else is left in it."""
         for path in subfolders:
             shutil.rmtree(path, ignore_errors=True)
         with suppress(OSError):
-            for path in (self.root / FINGERPRINTS, *self.root.glob(f".{FINGERPRINTS}.*.tmp")):
+            if any(_KEY.fullmatch(path.name) for path in self.root.iterdir()):
+                return
+            shared = (self.root / FINGERPRINTS, self.root / _SUBMIT_LOCK)
+            for path in (*shared, *self.root.glob(f".{FINGERPRINTS}.*.tmp")):
                 path.unlink(missing_ok=True)
             self.root.rmdir()

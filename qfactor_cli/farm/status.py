@@ -1,0 +1,156 @@
+"""How far a job has come. Files say what is done; the scheduler only says what is under way."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qfactor_cli.farm.plan import MERGE, PREPARE, Plan, chunk_task, submitted_plans
+from qfactor_cli.farm.queue import SCHEDULERS, look_up
+from qfactor_cli.farm.scheduler import Entry
+from qfactor_cli.pipeline.bundle import Bundle, DamagedError
+from qfactor_cli.pipeline.chunks import open_chunks
+from qfactor_cli.pipeline.job import Job
+from qfactor_cli.pipeline.work import WorkFolder
+
+STATES = ("done", "running", "queued", "failed", "missing")
+TAIL_LINES, TAIL_BYTES = 10, 4096
+
+
+@dataclass
+class Failure:
+    task: str
+    reason: str
+    log: str | None
+    log_tail: list[str]
+
+
+@dataclass
+class Status:
+    """`status --json` prints these fields."""
+
+    state: str
+    """`complete`, `running`, `failed`, `incomplete` or `not started`."""
+    scheduler: str | None = None
+    chunks: int | None = None
+    prepare: str = "missing"
+    merge: str = "missing"
+    done: list[int] = field(default_factory=list)
+    running: list[int] = field(default_factory=list)
+    queued: list[int] = field(default_factory=list)
+    failed: list[int] = field(default_factory=list)
+    missing: list[int] = field(default_factory=list)
+    waiting_for: list[str] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    """What has changed since this work was begun, which makes it useless."""
+    outputs: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def finished_status(job: Job) -> Status | None:
+    if (provenance := job.finished()) is None:
+        return None
+    total = provenance.get("chunks")
+    return Status(
+        "complete",
+        chunks=total,
+        prepare="done",
+        merge="done",
+        done=list(range(total or 0)),
+        outputs=job.output_paths,
+        warnings=provenance["warnings"],
+    )
+
+
+def earlier_plans(job: Job) -> list[list[Plan]]:
+    """The submissions for the same output from other states of the config, inputs or program."""
+    each = (submitted_plans(WorkFolder(job.folder.root, path.name)) for path in job.folder.others())
+    output = job.config.output.file
+    found = [plans for plans in each if plans and plans[-1].settings["output"]["file"] == output]
+    return sorted(found, key=lambda plans: plans[-1].folder.stat().st_mtime)
+
+
+def find_status(job: Job) -> Status:
+    if status := finished_status(job):
+        return status
+    plans, changed = submitted_plans(job.folder), []
+    if not plans and not job.folder.prepared.exists():
+        changed = job.stale_work()
+        if earlier := earlier_plans(job):
+            plans = earlier[-1]
+            changed = job.identity.differences(plans[-1].identity)
+    work = plans[-1].work if plans else job.folder
+    status = survey(work, plans, look_up(plans), threads=job.threads)
+    status.changed = changed
+    # The merge may have ended, and cleared the folder, while we looked.
+    return finished_status(job) or status
+
+
+def survey(
+    work: WorkFolder,
+    plans: Sequence[Plan],
+    entries: Sequence[Entry],
+    *,
+    threads: int,
+    total: int | None = None,
+) -> Status:
+    """`entries` must be from before this call, or a job that ends meanwhile would look failed."""
+    total = total or (plans[-1].chunks if plans else next(iter(work.divisions()), None))
+    done = _done(work, total or 0, threads)
+    owners = {task: plan for plan in plans if plan.chunks == total for task in plan.tasks}
+    seen = {(entry.plan, entry.task): entry for entry in entries}
+    status = Status("incomplete", plans[-1].scheduler if plans else None, total)
+
+    def state_of(task: str, *, had_its_turn: bool) -> str:
+        if task in done:
+            return "done"
+        plan = owners.get(task)
+        entry = seen.get((plan.name, task)) if plan else None
+        if entry and entry.is_live:
+            return entry.state
+        if plan is None or not had_its_turn:
+            return "missing"
+        status.failures.append(_failure(plan, task, entry))
+        return "failed"
+
+    status.prepare = state_of(PREPARE, had_its_turn=True)
+    for number in range(total or 0):
+        state = state_of(chunk_task(number), had_its_turn=status.prepare != "failed")
+        getattr(status, state).append(number)
+    status.merge = state_of(MERGE, had_its_turn=len(status.done) == total)
+    status.waiting_for = sorted({e.detail for e in entries if e.state == "queued" and e.detail})
+    if any(entry.is_live for entry in entries):
+        status.state = "running"
+    elif status.failures:
+        status.state = "failed"
+    elif not done:
+        status.state = "not started"
+    return status
+
+
+def _done(work: WorkFolder, total: int, threads: int) -> set[str]:
+    try:
+        prepared = Bundle(work.prepared)
+        prepared.verify()
+    except DamagedError:
+        return set()
+    chunks = open_chunks(work, total, prepared.checksum, threads)
+    return {PREPARE, *(chunk_task(chunk.number) for chunk, file in chunks.items() if file)}
+
+
+def _failure(plan: Plan, task: str, entry: Entry | None) -> Failure:
+    path = SCHEDULERS[plan.scheduler].log(plan, task)
+    tail = _tail(path)
+    reason = "never started" if tail is None else "left no whole result"
+    if entry and entry.detail:
+        reason = f"{'can never start' if entry.state == 'stuck' else reason} ({entry.detail})"
+    return Failure(task, reason, None if tail is None else str(path), tail or [])
+
+
+def _tail(path: Path) -> list[str] | None:
+    with suppress(OSError), path.open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - TAIL_BYTES))
+        return file.read().decode(errors="replace").splitlines()[-TAIL_LINES:]
+    return None

@@ -1,0 +1,169 @@
+"""Queueing whatever is neither done nor queued already."""
+
+import logging
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.farm.plan import DRY_RUN, MERGE, PREPARE, Plan, chunk_task, submitted_plans
+from qfactor_cli.farm.queue import SCHEDULERS, cancel, how_to_cancel, look_up
+from qfactor_cli.farm.scheduler import Entry
+from qfactor_cli.farm.status import Status, earlier_plans, survey
+from qfactor_cli.pipeline.job import Job
+
+log = logging.getLogger("qfactor")
+
+
+@dataclass
+class Submission:
+    """`submit --json` prints these fields."""
+
+    state: str
+    """`submitted`, `dry run`, or with nothing to do `running` or `complete`."""
+    tasks: list[str] = field(default_factory=list)
+    jobs: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+
+
+def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> Submission:
+    _check_files(job)
+    if job.finished():
+        clear_leftovers(job)
+        return Submission("complete")
+    job.output  # noqa: B018
+    if not dry_run and not shutil.which(command := SCHEDULERS[to].submit_command):
+        raise InputError(
+            f"--to {to}: there is no {command} here. Log in to the farm's submit host, or see "
+            "the job files with --dry-run."
+        )
+    try:
+        job.begin()
+        with job.folder.submitting():
+            # Whoever had the lock before may have failed, and removed the folder.
+            job.begin()
+            return _submit(job, to, chunks, dry_run)
+    finally:
+        job.folder.remove_if_unused()
+
+
+def clear_leftovers(job: Job) -> None:
+    """Remove the files that DAGMan still needed when its merge ended."""
+    plans = submitted_plans(job.folder)
+    if not any(entry.is_live for entry in look_up(plans)):
+        shutil.rmtree(job.folder.farm, ignore_errors=True)
+        job.folder.remove_if_unused()
+
+
+def _check_files(job: Job) -> None:
+    if job.aliases or any(re.match("/(dev/(std|fd/)|proc/)", path) for path in job.identity.files):
+        raise InputError("Jobs on a farm cannot read this command's stdin or pipes. Name a file.")
+    if job.config.output.file == "-":
+        raise InputError("Jobs on a farm cannot write to stdout. Name a file with --output.")
+
+
+def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
+    for others in earlier_plans(job):
+        _refuse_if_live(others[-1], look_up(others), job.identity.differences(others[-1].identity))
+    plans = submitted_plans(job.folder)
+    entries = look_up(plans)
+    status = survey(job.folder, plans, entries, threads=job.threads, total=chunks)
+    if job.finished():
+        return Submission("complete")
+    if status.chunks is None:
+        raise InputError("--chunks is missing. Say into how many jobs the fits are to be split.")
+    if plans:
+        differs = {
+            "--to": plans[-1].scheduler != to,
+            "--chunks": plans[-1].chunks != status.chunks,
+            "output": plans[-1].config.output != job.config.output,
+        }
+        _refuse_if_live(plans[-1], entries, [name for name in differs if differs[name]])
+    if status.state == "running" and not SCHEDULERS[to].can_extend:
+        if status.failures:
+            log.warning("Failed jobs can be submitted again once the rest of the DAG has ended.")
+        return Submission("running")
+    if not (tasks := _tasks_left(status)):
+        return Submission("running")
+    if changes := job.stale_work():
+        log.info("Not using earlier work: %s changed.", ", ".join(changes))
+    plan = _new_plan(job, to, status.chunks, tasks, DRY_RUN if dry_run else _next_name(plans))
+    # Without prepared events, chunks in the queue are doomed. The new merge replaces the old.
+    kept = [e for e in entries if e.is_live and e.task != MERGE and PREPARE not in tasks]
+    shutil.rmtree(job.folder.farm / DRY_RUN, ignore_errors=True)
+    try:
+        files = [str(file) for file in (plan.save(), *SCHEDULERS[to].write(plan))]
+    except BaseException:
+        _withdraw(plan)
+        raise
+    if dry_run:
+        return Submission("dry run", tasks, files=files)
+    ids = _queue(plan, kept)
+    cancel(plans, set(entries) - set(kept))
+    return Submission("submitted", tasks, ids, files)
+
+
+def _refuse_if_live(plan: Plan, entries: Sequence[Entry], changes: list[str]) -> None:
+    if changes and any(entry.is_live for entry in entries):
+        raise InputError(
+            f"Jobs from before {', '.join(changes)} changed are still in the queue, and use the "
+            f"same work folder. Wait for them, or cancel them: {how_to_cancel(plan, entries)}"
+        )
+
+
+def _tasks_left(status: Status) -> list[str]:
+    if status.prepare in ("failed", "missing"):
+        return [PREPARE, *map(chunk_task, range(status.chunks or 0)), MERGE]
+    numbers = sorted(status.failed + status.missing)
+    if not numbers and status.merge in ("queued", "running"):
+        return []
+    return [*map(chunk_task, numbers), MERGE]
+
+
+def _next_name(plans: Sequence[Plan]) -> str:
+    last = int(plans[-1].folder.name.partition("-")[0]) if plans else 0
+    return f"{last + 1:04}-{secrets.token_hex(4)}"
+
+
+def _new_plan(job: Job, to: str, chunks: int, tasks: list[str], name: str) -> Plan:
+    return Plan(
+        folder=job.folder.farm / name,
+        name=f"qfactor-{name.rpartition('-')[2]}",
+        scheduler=to,
+        user=os.getuid(),
+        cwd=str(Path.cwd()),
+        chunks=chunks,
+        tasks=tasks,
+        settings=job.config.resolved(),
+        identity=job.identity.parts,
+        force=job.force,
+        protected=[str(Path(path).absolute()) for path in job.protected],
+    )
+
+
+def _queue(plan: Plan, live: Sequence[Entry]) -> list[str]:
+    """All of the plan's jobs, or none."""
+    try:
+        ids = SCHEDULERS[plan.scheduler].submit(plan, live)
+        if stuck := [entry for entry in look_up([plan]) if entry.state == "stuck"]:
+            raise QFactorError(f"{stuck[0].task} could never start: {stuck[0].detail}")
+    except BaseException as error:
+        # If the scheduler is out of reach the plan stays, so that its jobs are found later.
+        cancel([plan], look_up([plan]))
+        _withdraw(plan)
+        if isinstance(error, QFactorError):
+            raise QFactorError(
+                f"{error}\nNothing was submitted. Check `farm` in the config."
+            ) from None
+        raise
+    return ids
+
+
+def _withdraw(plan: Plan) -> None:
+    shutil.rmtree(plan.folder, ignore_errors=True)
+    if not any(plan.work.farm.glob("*")):
+        shutil.rmtree(plan.work.farm, ignore_errors=True)
