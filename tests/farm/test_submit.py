@@ -1,0 +1,110 @@
+"""What `submit` and `status` do with no scheduler at all."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from qfactor_cli.config.farm import megabytes, seconds
+from qfactor_cli.config.load import load_config
+from qfactor_cli.errors import InputError
+from qfactor_cli.farm.status import find_status
+from qfactor_cli.farm.submit import submit
+from qfactor_cli.pipeline.work import Chunk
+from tests.pipeline.support import job_of, names_in, toy_job
+from tests.support import ROOT, paper_config, qfactor
+
+
+@pytest.fixture(autouse=True)
+def _no_scheduler(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+
+
+def test_a_dry_run_lists_job_files_and_counts_as_no_submission(tmp_path):
+    config = ROOT / "configs" / "omega-farm.yaml"
+    output = ["--output", tmp_path / "q.root"]
+    done = qfactor("submit", config, *output, "--to", "slurm", "--chunks", 2500, "--dry-run")
+    files = {Path(line).name: Path(line) for line in done.stdout.splitlines()}
+    arrays = ["chunks-0.sbatch", "chunks-1000.sbatch", "chunks-2000.sbatch"]
+    assert list(files) == ["plan.json", "prepare.sbatch", *arrays, "merge.sbatch"]
+    assert "#SBATCH --array=0-499%50\n" in files[arrays[2]].read_text()
+    assert "#SBATCH --mem=8192M\n" in files["prepare.sbatch"].read_text()
+    status = json.loads(qfactor("status", config, *output, "--json").stdout)
+    assert (status["state"], status["scheduler"]) == ("not started", None)
+
+
+def test_only_what_is_missing_or_damaged_would_be_submitted(tmp_path):
+    job = job_of(toy_job(tmp_path))
+    for number in (0, 2, 5):
+        job.run_chunk(Chunk(number, 6))
+    job.folder.chunk_path(Chunk(2, 6)).write_bytes(b"cut")
+    status = find_status(job)
+    assert (status.state, status.done, status.missing) == ("incomplete", [0, 5], [1, 2, 3, 4])
+    files = submit(job, "slurm", None, dry_run=True).files
+    assert [Path(file).name for file in files] == ["plan.json", "chunks-0.sbatch", "merge.sbatch"]
+    assert "--array=1-4%100\n" in Path(files[1]).read_text()
+
+
+def test_a_failing_setup_line_stops_the_job(tmp_path):
+    farm = {"command": ["/bin/echo", "it's $HOME"]}
+    config = toy_job(tmp_path, farm=farm)
+    for line, code, said in (("test 1 = 2", 1, ""), ("test 1 = 1", 0, "it's $HOME farm-job")):
+        job = job_of(config, f"farm.setup={line}")
+        script = submit(job, "slurm", 1, dry_run=True).files[-1]
+        done = subprocess.run(["/bin/bash", script], capture_output=True, text=True)
+        assert (done.returncode, done.stdout.partition(" /")[0]) == (code, said)
+
+
+@pytest.mark.parametrize("file", ["q.csv", "q.root", "{stem}_q.arrow"])
+def test_an_output_is_up_to_date_only_while_it_is_whole_and_as_asked_for(tmp_path, file):
+    config = toy_job(tmp_path, output={"file": file})
+    (output,) = map(Path, job_of(config).run().outputs)
+    assert submit(job_of(config, "farm.memory=1G"), "slurm", 2).state == "complete"
+    for setting in ("neighbours.n_c=99", "output.prefix=qf_", "output.dtype=float32"):
+        assert find_status(job_of(config, setting)).state == "not started"
+    output.write_bytes(output.read_bytes()[: output.stat().st_size // 2])
+    assert find_status(job_of(config)).state == "not started"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--chunks", 2], "there is no sbatch here"),
+        (["--dry-run"], "--chunks is missing"),
+        (["--chunks", 2, "--dry-run", "--wait"], "nothing to --wait for"),
+        (["--chunks", 2, "--dry-run", "--output", "-"], "cannot write to stdout"),
+        (["--chunks", 2, "--dry-run", "--input", "-"], "cannot read this command's stdin"),
+    ],
+)
+def test_bad_usage_is_refused_and_leaves_nothing(tmp_path, options, message):
+    config = toy_job(tmp_path)
+    done = qfactor("submit", config, "--to", "slurm", *options, code=2, input="m3pi\n1\n")
+    assert message in done.stderr
+    assert names_in(tmp_path) == {"config.yaml", "events.parquet"}
+
+
+@pytest.mark.parametrize(
+    ("farm", "message"),
+    [
+        ({"memory": 2000}, "farm.memory: needs a size with its unit"),
+        ({"time": "1:30"}, "farm.time: needs a time"),
+        ({"merge": {"time": "0h"}}, "farm.merge.time: needs a time"),
+        ({"slurm": {"directive": {}}}, "Did you mean 'directives'"),
+        ({"slurm": {"directives": {"--qos": "a"}}}, "long option without --"),
+        ({"slurm": {"directives": {"dep": "after:1"}}}, "control of --dependency"),
+        ({"slurm": {"directives": {"qos": "a\necho"}}}, "qos: must be one line"),
+        ({"htcondor": {"directives": {"Output": "a"}}}, "control of Output"),
+        ({"htcondor": {"directives": {"a b": "c"}}}, "must be a submit command"),
+        ({"htcondor": {"directives": {"rank": "a \\"}}}, "backslash"),
+    ],
+)
+def test_bad_farm_settings_are_named(farm, message):
+    with pytest.raises(InputError, match=message):
+        load_config(paper_config(farm=farm))
+
+
+def test_units():
+    assert [megabytes(size) for size in ("500M", "1.5 GB", "2gib")] == [500, 1536, 2048]
+    times = ("90s", "30m", "1.5h", "01:30:00", "2-00:00:01")
+    assert [seconds(time) for time in times] == [90, 1800, 5400, 5400, 172801]
