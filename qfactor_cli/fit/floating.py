@@ -13,7 +13,7 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, spread, store
 from qfactor_cli.fit.likelihood import Points
-from qfactor_cli.fit.starts import scan_points
+from qfactor_cli.fit.starts import Scan, make_scan
 from qfactor_cli.model.evaluate import SCRATCH_SHAPE, integrate, tabulate
 from qfactor_cli.model.factors import BuiltIn
 from qfactor_cli.model.model import Model
@@ -30,12 +30,10 @@ class Shapes(NamedTuple):
     slots: Integers
     """For each parameter, its factor and its place among that factor's values."""
     limits: Floats
-    scan: Floats
-    """[point, parameter]: where to look for optima. The first is the config's start."""
-    adjacent: Integers
-    """[point, k]: the nearest other points of the scan."""
+    scan: Scan
     # The rest is scratch.
     scanned: Floats
+    """[point of the scan, its estimates and then its NLL]."""
     values: Floats
     norms: Floats
     quadrature: Floats
@@ -71,14 +69,13 @@ def make_shapes(model: Model) -> Shapes:
         ratio = math.log(p.high / p.low) if p.is_scale else 0.0
         unit = math.log(p.start / p.low) / ratio if ratio else (p.start - p.low) / (p.high - p.low)
         limits.append((p.low, p.high, p.start, unit, ratio))
-    scan, adjacent = scan_points(model, np.array(limits)[:, UNIT_START])
+    scan = make_scan(model, np.array(limits)[:, UNIT_START])
     return Shapes(
         factors=np.array(factors),
         slots=np.array(slots),
         limits=np.array(limits),
         scan=scan,
-        adjacent=adjacent,
-        scanned=np.zeros((len(scan), model.n_terms + 1)),
+        scanned=np.zeros((len(scan.points), model.n_terms + len(limits) + 1)),
         values=np.array(values),
         norms=np.zeros((len(factors), 1 + MAX_PARAMETERS)),
         quadrature=aligned_zeros(*SCRATCH_SHAPE),

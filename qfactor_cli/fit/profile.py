@@ -6,7 +6,7 @@ import numpy as np
 from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.scratch import small_matrix, small_vector
-from qfactor_cli.fit.floating import Shapes, Stage, update_shape_scores, update_terms
+from qfactor_cli.fit.floating import UNIT_START, Shapes, Stage, update_shape_scores, update_terms
 from qfactor_cli.fit.likelihood import (
     Points,
     WeightSums,
@@ -24,6 +24,8 @@ MAX_STEP = 0.3
 # Dips of the scan are descended in order, while they lie within this NLL of the best result.
 DEPTH_FOR_EACH_PARAMETER = 2.0
 DESCENTS_FOR_EACH_PARAMETER = 3
+# A dip this near the best result, and above it, is taken to lead there.
+SAME_DIP = 0.09
 
 
 @helper
@@ -132,40 +134,62 @@ def descend(
     return np.inf
 
 
+@inlined
+def _scan_round(
+    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, best: Floats, own: range
+) -> None:
+    n_terms, n_free = points.terms.shape[0], points.scores.shape[0]
+    scan, scanned = shapes.scan, shapes.scanned
+    for k in own:
+        copy(best, scanned[k], n_free)
+        for near in scan.adjacent[k]:
+            if near < k and scanned[near, n_free] < np.inf:
+                copy(scanned[near], scanned[k], n_terms)
+        for p in range(n_free - n_terms):
+            if not np.isnan(scan.points[k, p]):
+                scanned[k, n_terms + p] = scan.points[k, p]
+        scanned[k, n_free] = _profile(shapes, stage, points, sums, scanned[k])
+
+
+@inlined
+def _next_dip(shapes: Shapes, own: range, last: int, ceiling: float) -> int:
+    """The lowest point after `last` that none of its adjacent points undercuts, or −1."""
+    values = shapes.scanned[:, -1]
+    dip, last_value = -1, values[last] if last >= 0 else -np.inf
+    for k in own:
+        is_later = values[k] > last_value or (values[k] == last_value and k > last)
+        is_next = is_later and values[k] < ceiling
+        for other in shapes.scan.adjacent[k]:
+            is_next &= values[k] <= values[other]
+        if is_next:
+            dip, ceiling = k, values[k]
+    return dip
+
+
 @helper
 def search(
     shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
 ) -> float:
-    """Like `descend`, but to the best optimum that can be found within the limits."""
+    """Like `descend`, but from the config's start to the best optimum that can be found."""
     n_terms, n = points.terms.shape[0], shapes.slots.shape[0]
-    scanned, trial = shapes.scanned, small_vector()
-    n_points = scanned.shape[0]
-    for k in range(n_points):
-        near = shapes.adjacent[k, 0] if shapes.adjacent[k, 0] < k else 0
-        copy(scanned[near] if k and scanned[near, n_terms] < np.inf else estimates, trial, n_terms)
-        copy(shapes.scan[k], trial[n_terms:], n)
-        scanned[k, n_terms] = _profile(shapes, stage, points, sums, trial)
-        copy(trial, scanned[k], n_terms)
-
-    best, last, last_value = np.inf, -1, -np.inf
-    for _ in range(DESCENTS_FOR_EACH_PARAMETER * n):
-        dip, dip_value = -1, best + DEPTH_FOR_EACH_PARAMETER * n * sums.unit
-        for k in range(n_points):
-            value = scanned[k, n_terms]
-            is_next = value < dip_value and (
-                value > last_value or (value == last_value and k > last)
-            )
-            for other in shapes.adjacent[k]:
-                is_next &= value <= scanned[other, n_terms]
-            if is_next:
-                dip, dip_value = k, value
-        if dip < 0:
-            break
-        last, last_value = dip, dip_value
-        copy(scanned[dip], trial, n_terms)
-        copy(shapes.scan[dip], trial[n_terms:], n)
-        value = descend(shapes, stage, points, sums, trial)
-        if value < best:
-            best = value
-            copy(trial, estimates, n_terms + n)
+    rounds, trial, best = shapes.scan.rounds, small_vector(), np.inf
+    for p in range(n):
+        estimates[n_terms + p] = shapes.limits[p, UNIT_START]
+    for number in range(rounds.size - 1):
+        own, dip = range(rounds[number], rounds[number + 1]), -1
+        _scan_round(shapes, stage, points, sums, estimates, own)
+        for _ in range(DESCENTS_FOR_EACH_PARAMETER * n):
+            dip = _next_dip(shapes, own, dip, best + DEPTH_FOR_EACH_PARAMETER * n * sums.unit)
+            if dip < 0:
+                break
+            copy(shapes.scanned[dip], trial, n_terms + n)
+            distance = 0.0
+            for p in range(n_terms, n_terms + n):
+                distance = max(distance, abs(trial[p] - estimates[p]))
+            if distance < SAME_DIP and shapes.scanned[dip, -1] >= best:
+                continue
+            value = descend(shapes, stage, points, sums, trial)
+            if value < best:
+                best = value
+                copy(trial, estimates, n_terms + n)
     return best

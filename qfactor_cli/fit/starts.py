@@ -1,7 +1,13 @@
-"""Where a fit with floating parameters looks for optima, each parameter running from 0 to 1."""
+"""Where a fit with floating parameters looks for optima, each parameter running from 0 to 1.
+
+It looks in rounds. Each varies some parameters and holds the others at the best values so far:
+first all those of one factor together, then each alone.
+"""
 
 import itertools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,38 +16,69 @@ from qfactor_cli.model.model import Model
 
 MAX_POINTS = 160
 MAX_CORNERS = 16
+LINE_POINTS = 7
+N_ADJACENT = 4
 
 
-def scan_points(model: Model, start: Floats) -> tuple[Floats, Integers]:
-    """The start, the corners and points spread evenly between; and each one's nearest others."""
-    n = start.size
-    # A peak that may move by many widths can settle on any clump of events.
-    peaks = [peak for factor in model.factors if factor.floating for peak in factor.peaks()]
-    places = math.prod(1 + (peak.high - peak.low) / (3 * peak.width) for peak in peaks)
-    count = int(min(3 * n * n * places, MAX_POINTS))
-    if n == 1:
+class Scan(NamedTuple):
+    points: Floats
+    """[point, parameter]; NaN stands for the best value so far."""
+    adjacent: Integers
+    """[point, k]: the nearest other points of its round."""
+    rounds: Integers
+    """The first point of each round, then the number of points."""
+
+
+def make_scan(model: Model, start: Floats) -> Scan:
+    points, adjacent, rounds = [], [], [0]
+    for varied, values in _rounds(model, start):
+        points.append(np.full((len(values), start.size), np.nan))
+        points[-1][:, varied] = values
+        adjacent.append(rounds[-1] + _nearest(values))
+        rounds.append(rounds[-1] + len(values))
+    return Scan(np.vstack(points), np.ascontiguousarray(np.vstack(adjacent)), np.array(rounds))
+
+
+def _rounds(model: Model, start: Floats) -> Iterator[tuple[slice, Floats]]:
+    factors = [factor for factor in model.factors if factor.floating]
+    if start.size > 1:
+        yield slice(None), start[None]
+    stop = 0
+    for factor in factors:
+        n = len(factor.floating)
+        own, stop = slice(stop, stop + n), stop + n
+        # A peak that may move by many widths can settle on any clump of events.
+        places = math.prod(1 + (p.high - p.low) / (2 * p.width) for p in factor.peaks())
+        yield own, _spread(start[own], int(min(3 * n * n * places, MAX_POINTS)))
+    if start.size > 1:
+        for p in range(start.size):
+            yield slice(p, p + 1), np.linspace(0, 1, LINE_POINTS)[:, None]
+
+
+def _spread(start: Floats, count: int) -> Floats:
+    """The start, the corners, and about `count` points evenly between."""
+    if (n := start.size) == 1:
         even = np.linspace(0, 1, count + 2)[:, None]
-        even = even[np.abs(even[:, 0] - start[0]) > 0.5 / (count + 1)]
-    else:
-        corners = itertools.islice(itertools.product([0.0, 1.0], repeat=n), MAX_CORNERS)
-        # Optima often lie on a limit, so the points are stretched until some do.
-        even = np.vstack([*corners, np.clip(1.2 * _low_discrepancy(count, n) - 0.1, 0, 1)])
-    points = np.vstack([start, even])
-    distances = np.linalg.norm(points[:, None] - points, axis=2)
-    np.fill_diagonal(distances, np.inf)
-    if n == 1:
-        sides = np.sign(points - points.T)
-        nearest = [
-            np.where(sides == side, distances, 2.0 - np.eye(len(points))) for side in (-1, 1)
-        ]
-        return points, np.stack([d.argmin(axis=1) for d in nearest], axis=1)
-    return points, np.ascontiguousarray(np.argsort(distances, kind="stable")[:, : n + 1])
-
-
-def _low_discrepancy(count: int, n: int) -> Floats:
-    """Multiples of the inverse powers of the root of x^(n+1) = x + 1, which never line up."""
+        is_apart = np.abs(even[:, 0] - start[0]) > 0.5 / (count + 1)
+        return np.vstack([start, even[is_apart]])
+    # Multiples of the inverse powers of the root of x^(n+1) = x + 1 never line up.
     root = 2.0
     for _ in range(60):
         root = (1 + root) ** (1 / (n + 1))
-    multiples: Floats = np.outer(np.arange(1.0, count + 1), root ** -np.arange(1.0, n + 1))
-    return np.mod(0.5 + multiples, 1)
+    even = np.mod(0.5 + np.outer(np.arange(1.0, count + 1), root ** -np.arange(1.0, n + 1)), 1)
+    corners = itertools.islice(itertools.product([0.0, 1.0], repeat=n), MAX_CORNERS)
+    # Optima often lie on a limit, so the points are stretched until some do.
+    return np.vstack([start, *corners, np.clip(1.2 * even - 0.1, 0, 1)])
+
+
+def _nearest(points: Floats) -> Integers:
+    """On a line, the point on either side; otherwise the nearest few. Repeats fill up the row."""
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    np.fill_diagonal(distances, np.inf)
+    if points.shape[1] == 1 or len(points) == 1:
+        sides = np.sign(points[:, :1] - points[:, 0])
+        # At an end, the one neighbour stands for both.
+        nearest = np.column_stack([(distances + 2 * (sides != s)).argmin(axis=1) for s in (-1, 1)])
+    else:
+        nearest = np.argsort(distances, kind="stable")[:, : points.shape[1] + 1]
+    return np.asarray(nearest[:, np.arange(N_ADJACENT) % nearest.shape[1]])

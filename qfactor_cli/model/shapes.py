@@ -173,7 +173,7 @@ def argus(p: Values, x: Vector) -> Density:
 @inlined
 def _endpoint(p: Values) -> Landmarks:
     # The slope is infinite at the cutoff, so the integration must close in on it.
-    return p[0], 1e-10 * p[0], NONE, NONE
+    return p[0], 1e-12 * p[0], NONE, NONE
 
 
 @inlined

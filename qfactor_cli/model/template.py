@@ -41,9 +41,8 @@ def smooth(
         width = _cross_validated(cosines, float(np.square(draws).sum()))
     else:
         width = bandwidth / (high - low)
-    table: Floats = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
-    table /= np.trapezoid(table, dx=(high - low) / INTERVALS)
-    return table
+    table = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
+    return np.asarray(table / np.trapezoid(table, dx=(high - low) / INTERVALS))
 
 
 def _damping(width: float) -> Floats:

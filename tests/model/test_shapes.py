@@ -1,0 +1,151 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from scipy.special import voigt_profile
+
+from qfactor_cli.model.evaluate import normalised
+from qfactor_cli.model.factors import Bernstein, BuiltIn
+from qfactor_cli.model.shapes import SHAPES
+
+LOW, HIGH = 1.0, 3.0
+
+
+def crystal_ball(z, alpha, n):
+    """The textbook form, which unlike scipy's also takes n ≤ 1."""
+    tail = np.exp(-(alpha**2) / 2) * (alpha / n * np.maximum(n / alpha - alpha - z, n / alpha)) ** -n
+    return np.where(z > -alpha, np.exp(-(z**2) / 2), tail)
+
+
+def argus(x, cutoff, curvature, power):
+    u = np.maximum(1 - (x / cutoff) ** 2, 0)
+    return x * u**power * np.exp(-(curvature**2) * u / 2)
+
+
+FORMULAS = {
+    "gaussian": lambda x, mean, sigma: stats.norm.pdf(x, mean, sigma),
+    "voigtian": lambda x, mean, width, sigma: voigt_profile(x - mean, sigma, width / 2),
+    "breit_wigner": lambda x, mean, width: stats.cauchy.pdf(x, mean, width / 2),
+    "relativistic_breit_wigner": lambda x, mean, width: stats.rel_breitwigner.pdf(
+        x, mean / width, scale=width
+    ),
+    "crystal_ball": lambda x, mean, sigma, alpha, n: crystal_ball((x - mean) / sigma, alpha, n),
+    "double_crystal_ball": lambda x, mean, sigma, alpha_low, n_low, alpha_high, n_high: np.where(
+        x < mean,
+        crystal_ball((x - mean) / sigma, alpha_low, n_low),
+        crystal_ball((mean - x) / sigma, alpha_high, n_high),
+    ),
+    "exponential": lambda x, slope: np.exp(slope * (x - 2)),
+    "argus": argus,
+}
+
+
+def draw(name, rng, narrowest):
+    width = 10 ** rng.uniform(np.log10(narrowest), 0.3)
+    choices = {
+        # Inside the range, or just outside it.
+        "mean": rng.uniform(LOW - min(3 * width, 0.5), HIGH + 3 * width),
+        "sigma": width,
+        "width": width * 10 ** rng.uniform(-1.5, 1.5 if name == "voigtian" else 0.3),
+        "alpha": rng.uniform(0.3, 4),
+        "n": 10 ** rng.uniform(-0.2, 1.7),
+        "slope": rng.choice([-1, 1]) * 10 ** rng.uniform(-3, 2.2),
+        "cutoff": rng.uniform(1.5, 3.5),
+        "curvature": rng.uniform(0.1, 8),
+        "power": rng.uniform(0.4, 2),
+    }
+    values = {key: choices[key.split("_")[0]] for key in SHAPES[name].parameters}
+    return values | ({"alpha_high": rng.uniform(0.3, 4)} if "alpha_high" in values else {})
+
+
+def ours(name, values, points):
+    points = np.atleast_2d(points)
+    ranges = [(LOW, HIGH)] * len(points)
+    packed = BuiltIn(key="", axes=[0], ranges=ranges, shape=name).packed(values)
+    return normalised(name, packed, points, derivatives=True)
+
+
+def places(values, rng):
+    centre = values.get("mean", values.get("cutoff", 2))
+    near = centre + values.get("sigma", values.get("width", 0.3)) * rng.normal(0, 2, 40)
+    return np.concatenate([np.clip(near, LOW, HIGH), rng.uniform(LOW, HIGH, 13)])
+
+
+def area(function, centre):
+    """Brute force: many panels, which close in on the centre."""
+    steps = np.geomspace(1e-12, 4, 6000)
+    edges = np.concatenate([np.linspace(LOW, HIGH, 4000), centre - steps, centre + steps])
+    edges = np.unique(np.clip(edges, LOW, HIGH))
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    half = np.diff(edges)[:, None] / 2
+    return np.sum(function(edges[:-1, None] + half * (nodes + 1)) * weights * half)
+
+
+def test_every_shape_has_an_independent_formula():
+    assert set(SHAPES) == {*FORMULAS, "gaussian2d"}
+
+
+def test_the_formulas_follow_scipy_conventions():
+    x = np.linspace(1, 2.9, 20)
+    for ratio in (
+        crystal_ball(4 * (x - 2), 1.2, 3) / stats.crystalball.pdf(4 * (x - 2), 1.2, 3),
+        argus(x, 3, 2, 0.5) / stats.argus.pdf(x, 2, scale=3),
+    ):
+        np.testing.assert_allclose(ratio, ratio[0])
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_shapes_are_normalised_however_narrow(name):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        values = draw(name, rng, narrowest=1e-7)
+        x = places(values, rng)
+        centre = values.get("mean", values.get("cutoff", 2))
+        expected = FORMULAS[name](x, **values) / area(lambda x: FORMULAS[name](x, **values), centre)  # noqa: B023
+        found = ours(name, values, x)[0]
+        np.testing.assert_allclose(found, expected, rtol=2e-7, atol=1e-13 * expected.max())
+
+
+def check_derivatives(name, values, points):
+    density, *logarithmic = ours(name, values, points)
+    width = values.get("sigma", values.get("width", values.get("sigma_x", 0.1)))
+    for key, found in zip(SHAPES[name].parameters, logarithmic, strict=True):
+        step = 1e-6 * (width if key in ("mean", "mean_x") else max(abs(values[key]), width))
+        above, below = (ours(name, values | {key: values[key] + s}, points)[0] for s in (step, -step))
+        expected = (above - below) / (2 * step)
+        np.testing.assert_allclose(
+            found * density, expected, rtol=1e-4, atol=2e-11 * density.max() / step, err_msg=key
+        )
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_derivatives_match_finite_differences(name):
+    rng = np.random.default_rng(1)
+    for _ in range(40):
+        values = draw(name, rng, narrowest=1e-3)
+        check_derivatives(name, values, places(values, rng))
+
+
+@pytest.mark.parametrize("rho", [0, 0.3, -0.6, 0.9, -0.99])
+@pytest.mark.parametrize(("mean_y", "sigma_x"), [(2, 1e-4), (2.9, 0.2), (0.9, 0.7)])
+def test_gaussian2d(rho, mean_y, sigma_x):
+    values = {"mean_x": 1.8, "mean_y": mean_y, "sigma_x": sigma_x, "sigma_y": 0.3, "rho": rho}
+    cross = rho * sigma_x * 0.3
+    normal = stats.multivariate_normal([1.8, mean_y], [[sigma_x**2, cross], [cross, 0.09]])
+    points = np.clip(normal.rvs(50, random_state=0), LOW, HIGH)
+
+    def share_in_x(y):
+        x = stats.norm(1.8 + cross / 0.09 * (y - mean_y), sigma_x * np.sqrt(1 - rho**2))
+        return stats.norm.pdf(y, mean_y, 0.3) * (x.cdf(HIGH) - x.cdf(LOW))
+
+    inside = integrate.fixed_quad(share_in_x, LOW, HIGH, n=1000)[0]
+    found = ours("gaussian2d", values, points.T)[0]
+    np.testing.assert_allclose(found, normal.pdf(points) / inside, rtol=1e-6, atol=1e-100)
+    check_derivatives("gaussian2d", values, points.T)
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2, 7, 20])
+def test_polynomial_terms_are_beta_densities(degree):
+    x = np.linspace(LOW, HIGH, 21)
+    found = Bernstein(key="", axes=[0], ranges=[(LOW, HIGH)], n_terms=degree + 1).density(x[None], {})
+    expected = [stats.beta.pdf(x, k + 1, degree - k + 1, LOW, HIGH - LOW) for k in range(degree + 1)]
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
