@@ -18,6 +18,8 @@ from qfactor_cli.compiled.vectors import (
     where,
 )
 
+Complex = tuple[Vector, Vector]
+
 # Below this exp gives 0, so that squares of densities never become denormal, which is slow.
 SMALLEST_EXPONENT = -340.0
 
@@ -66,29 +68,49 @@ def _weideman_series(terms: int, length: float) -> tuple[float, ...]:
 
 _TERMS = 32
 _LENGTH = math.sqrt(_TERMS / math.sqrt(2))
-_FADDEEVA_SERIES = _weideman_series(_TERMS, _LENGTH)
+_FADDEEVA_SERIES = tuple(_weideman_series(_TERMS, _LENGTH)[k::4] for k in range(4))
 
 
 @inlined
-def faddeeva(x: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """Re and Im of w(x + iy) for y ≥ 0, to about 1e-13.
+def _times_plus(a: Complex, b: Complex, c: Complex) -> Complex:
+    return fma(a[0], b[0], fma(-a[1], b[1], c[0])), fma(a[0], b[1], fma(a[1], b[0], c[1]))
+
+
+@inlined
+def _times(a: Complex, b: Complex) -> Complex:
+    return fma(a[0], b[0], -(a[1] * b[1])), fma(a[0], b[1], a[1] * b[0])
+
+
+@inlined
+def _real_polynomial(series: tuple[float, ...], z: Complex) -> Complex:
+    """Dividing by the real quadratic that has z as a root halves the work of Horner's rule."""
+    re, im = z
+    twice_re, minus_norm = re + re, -fma(re, re, im * im)
+    last, before = fma(twice_re, series[0], series[1]), spread(series[0])
+    for coefficient in series[2:]:
+        last, before = fma(twice_re, last, fma(minus_norm, before, coefficient)), last
+    return fma(-re, before, last), im * before
+
+
+@inlined
+def faddeeva(x: Vector, y: Vector) -> Complex:
+    """w(x + iy) for y ≥ 0, to about 1e-13.
 
     The rational series of J. A. C. Weideman, SIAM J. Numer. Anal. 31 (1994) 1497: with
     u = 1 / (L − iz) and Z = (L + iz) u, it is w = u (1 / √π + 2 u p(Z)).
     """
     shifted = y + _LENGTH
     scale = 1.0 / fma(shifted, shifted, x * x)
-    u_re, u_im = shifted * scale, x * scale
-    z_re, z_im = fma(u_re, 2 * _LENGTH, -1.0), u_im * (2 * _LENGTH)
-    # p has real coefficients, so dividing it by Z's real quadratic halves the work of Horner.
-    twice_re, minus_norm = z_re + z_re, -fma(z_re, z_re, z_im * z_im)
-    last, before = spread(0.0), spread(0.0)
-    for coefficient in _FADDEEVA_SERIES:
-        last, before = fma(twice_re, last, fma(minus_norm, before, coefficient)), last
-    p_re, p_im = last - z_re * before, z_im * before
-    v_re = fma(u_re * p_re - u_im * p_im, 2.0, 1 / math.sqrt(math.pi))
-    v_im = (u_re * p_im + u_im * p_re) * 2.0
-    return u_re * v_re - u_im * v_im, u_re * v_im + u_im * v_re
+    u = shifted * scale, x * scale
+    z = fma(u[0], 2 * _LENGTH, -1.0), u[1] * (2 * _LENGTH)
+    # p is split into four series in Z⁴, which the CPU works on side by side.
+    fourth = _times(_times(z, z), _times(z, z))
+    p = _real_polynomial(_FADDEEVA_SERIES[0], fourth)
+    p = _times_plus(p, z, _real_polynomial(_FADDEEVA_SERIES[1], fourth))
+    p = _times_plus(p, z, _real_polynomial(_FADDEEVA_SERIES[2], fourth))
+    p = _times_plus(p, z, _real_polynomial(_FADDEEVA_SERIES[3], fourth))
+    re, im = _times(u, p)
+    return _times(u, (fma(re, 2.0, 1 / math.sqrt(math.pi)), im + im))
 
 
 @inlined

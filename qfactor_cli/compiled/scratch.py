@@ -3,6 +3,7 @@
 They start undefined, live until their function returns, and must not be returned.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -10,21 +11,22 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.vectors import LANES
 
 SIZE = 48
 
 
-def _on_stack(dimensions: int) -> Callable[[], Floats]:
-    kind = types.Array(types.float64, dimensions, "C")
+def _on_stack(*shape: int) -> Callable[[], Floats]:
+    kind = types.Array(types.float64, len(shape), "C")
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         number = context.get_data_type(types.float64)
         array = context.make_array(kind)(context, builder)
         context.populate_array(
             array,
-            data=cgutils.alloca_once(builder, number, size=SIZE**dimensions),
-            shape=[cgutils.intp_t(SIZE)] * dimensions,
-            strides=[cgutils.intp_t(8 * SIZE**axis) for axis in reversed(range(dimensions))],
+            data=cgutils.alloca_once(builder, number, size=math.prod(shape)),
+            shape=[cgutils.intp_t(length) for length in shape],
+            strides=[cgutils.intp_t(8 * math.prod(shape[k + 1 :])) for k in range(len(shape))],
             itemsize=8,
             meminfo=None,
         )
@@ -36,5 +38,7 @@ def _on_stack(dimensions: int) -> Callable[[], Floats]:
     return cast(Callable[[], Floats], intrinsic(definition))
 
 
-small_vector = _on_stack(1)
-small_matrix = _on_stack(2)
+small_vector = _on_stack(SIZE)
+small_matrix = _on_stack(SIZE, SIZE)
+small_vectors = _on_stack(SIZE * (SIZE + 5) // 2, LANES)
+"""Room for a vector for each entry of a triangular matrix, and of two more rows."""

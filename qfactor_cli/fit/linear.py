@@ -3,7 +3,7 @@
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.compiled.jit import helper, inlined
+from qfactor_cli.compiled.jit import inlined
 from qfactor_cli.compiled.scratch import small_matrix, small_vector
 
 
@@ -40,7 +40,7 @@ def solve(factors: Floats, n: int, vector: Floats) -> None:
             vector[a] -= factors[b, a] * vector[b]
 
 
-@helper
+@inlined
 def bounded_step(
     hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, n: int, step: Floats
 ) -> float:

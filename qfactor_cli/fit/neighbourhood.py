@@ -141,6 +141,12 @@ def _detail(
 
 
 @helper
+def _resample(streams: NDArray[np.uint64], replica: int, nominal: Floats, weights: Floats) -> None:
+    for j in range(weights.size):
+        weights[j] = nominal[j] * replica_count(streams[j], np.uint64(replica))
+
+
+@helper
 def _bootstrap(
     shapes: Shapes | None, work: Workspace, binned: bool, nominal: Floats, replicas: Floats
 ) -> None:
@@ -152,9 +158,7 @@ def _bootstrap(
         own_count = replica_count(streams[work.own], np.uint64(replica))
         if own_count == 0:
             continue
-        for j in range(size):
-            count = replica_count(streams[j], np.uint64(replica))
-            points.weights[j] = work.nominal_weights[j] * count
+        _resample(streams, replica, work.nominal_weights, points.weights)
         copy(nominal, estimates, n_free)
         is_fitted = not binned and refit(shapes, work.at_events, points, estimates)
         if is_fitted or _fit_binned(shapes, work, estimates):

@@ -8,7 +8,7 @@ import numpy as np
 from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.functions import log
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.scratch import small_matrix, small_vector
+from qfactor_cli.compiled.scratch import small_matrix, small_vector, small_vectors
 from qfactor_cli.compiled.vectors import (
     LANES,
     fma,
@@ -20,7 +20,7 @@ from qfactor_cli.compiled.vectors import (
     total,
     where,
 )
-from qfactor_cli.fit.likelihood import Points, WeightSums, derivative, outer_product, update_scores
+from qfactor_cli.fit.likelihood import Points, WeightSums, outer_product
 from qfactor_cli.fit.linear import bounded_step
 
 MAX_ITERATIONS = 200
@@ -35,12 +35,41 @@ POLE = 10.0
 
 
 @inlined
-def _relative_changes(points: Points, step: Floats) -> float:
+def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessian: Floats) -> None:
+    """`update_scores`, `derivative` and `outer_product` in one pass, which is most of a fit."""
+    room = small_vectors()
+    scores, pulls, products = room[:n], room[n:], room[2 * n :]
+    for k in range(n * (n + 3) // 2):
+        store(pulls[k], 0, 0.0)
+    for j in range(0, points.weights.size, LANES):
+        density = load(points.offsets, j)
+        for a in range(n):
+            density = fma(load(points.terms[a], j), yields[a], density)
+        inverse = 1.0 / density
+        for a in range(n):
+            score = load(points.terms[a], j) * inverse
+            store(scores[a], 0, score)
+            store(points.scores[a], j, score)
+            pull = load(points.weights, j) * score
+            store(pulls[a], 0, load(pulls[a], 0) + pull)
+            for b in range(n):
+                if b <= a:
+                    entry = products[a * (a + 1) // 2 + b]
+                    store(entry, 0, fma(pull, load(scores[b], 0), load(entry, 0)))
+    for a in range(n):
+        gradient[a] = 1 - total(load(pulls[a], 0))
+        for b in range(n):
+            if b <= a:
+                hessian[a, b] = total(load(products[a * (a + 1) // 2 + b], 0))
+
+
+@inlined
+def _relative_changes(points: Points, n: int, step: Floats) -> float:
     """Put in `densities` the relative change that the step makes in each. Returns the lowest."""
     lowest = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         change = spread(0.0)
-        for a in range(points.terms.shape[0]):
+        for a in range(n):
             change = fma(load(points.scores[a], j), step[a], change)
         change = where(load(points.weights, j) != 0.0, change, 0.0)
         store(points.densities, j, change)
@@ -75,30 +104,31 @@ def _near_pole(points: Points) -> bool:
 
 
 @helper
-def fit_yields(points: Points, sums: WeightSums, yields: Floats) -> bool:
-    """Move positive `yields` to the optimum. Returns whether that worked."""
-    n = points.terms.shape[0]
+def _convex_hessian(points: Points, hessian: Floats) -> None:
+    outer_product(points, points.terms.shape[0], True, hessian)
+
+
+@inlined
+def _newton(points: Points, n: int, sums: WeightSums, yields: Floats) -> bool:
     hessian, gradient, step = small_matrix(), small_vector(), small_vector()
     lower, upper = small_vector(), small_vector()
+    is_convex = True
     for _ in range(MAX_ITERATIONS):
-        update_scores(points, yields)
-        if sums.has_negative and _near_pole(points):
-            return False
+        if is_convex:
+            _derivatives(points, n, yields, gradient, hessian)
+            if sums.has_negative and _near_pole(points):
+                return False
         for a in range(n):
-            gradient[a], lower[a], upper[a] = derivative(points, a), -yields[a], np.inf
-        decrement = -1.0
-        for attempt in range(2):
-            outer_product(points, n, attempt > 0, hessian)
-            for a in range(n):
-                # Keeps the step finite for terms that are alike, or that no point has any of.
-                hessian[a, a] += 1e-10 * abs(hessian[a, a]) + 1e-10 / sums.absolute
-            decrement = bounded_step(hessian, gradient, lower, upper, n, step)
-            if decrement >= 0:
-                break
-        if decrement < 0:
-            return False
+            lower[a], upper[a] = -yields[a], np.inf
+            # Keeps the step finite for terms that are alike, or that no point has any of.
+            hessian[a, a] += 1e-10 * abs(hessian[a, a]) + 1e-10 / sums.absolute
+        decrement = bounded_step(hessian, gradient, lower, upper, n, step)
+        is_convex = decrement >= 0
+        if not is_convex:
+            _convex_hessian(points, hessian)
+            continue
         converged = decrement < TOLERANCE * sums.unit
-        length = MAX_FALL / max(-_relative_changes(points, step), MAX_FALL)
+        length = MAX_FALL / max(-_relative_changes(points, n, step), MAX_FALL)
         if sums.has_negative and not converged:
             length = _shorten(points, step, length, decrement)
         for a in range(n):
@@ -106,6 +136,20 @@ def fit_yields(points: Points, sums: WeightSums, yields: Floats) -> bool:
         if converged and length == 1:
             return True
     return False
+
+
+@helper
+def fit_yields(points: Points, sums: WeightSums, yields: Floats) -> bool:
+    """Move positive `yields` to the optimum. Returns whether that worked."""
+    # The usual numbers of terms get their own unrolled code, which keeps the sums in registers.
+    n = points.terms.shape[0]
+    if n == 2:
+        return _newton(points, 2, sums, yields)
+    if n == 3:
+        return _newton(points, 3, sums, yields)
+    if n == 4:
+        return _newton(points, 4, sums, yields)
+    return _newton(points, n, sums, yields)
 
 
 @inlined
