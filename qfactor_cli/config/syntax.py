@@ -20,6 +20,8 @@ _PLAIN_VALUES = {
     "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+)",
     "merge": r"<<",
 }
+_BLANKS = re.compile(r"[\t ]+")
+_UNDECODED = "\ufffd"
 # The UTF-32 marks begin like those of UTF-16, so they come first.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -54,6 +56,17 @@ class _Loader(yaml.SafeLoader):
         ]
     }
 
+    def scan_to_next_token(self) -> None:
+        """YAML allows a tab wherever it is not an indent; PyYAML allows none."""
+        super().scan_to_next_token()
+        while blanks := _BLANKS.match(self.buffer, self.pointer):
+            is_trailing = self.buffer[blanks.end()] in "#\r\n\0"
+            line = slice(self.pointer - self.column, self.pointer)
+            if not (self.flow_level or is_trailing or self.buffer[line].strip()):
+                return
+            self.forward(len(blanks[0]))
+            super().scan_to_next_token()
+
 
 _Loader.add_constructor("tag:yaml.org,2002:float", lambda _, node: _Decimal(node.value))
 
@@ -65,13 +78,8 @@ def decode(data: bytes, origin: str) -> str:
     encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data[:4].count(0) == 2:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{origin}, line {line}: this is not UTF-8 text. A config is YAML saved as UTF-8."
-        ) from None
+    # Another code page does no harm in a comment. Anywhere else, `parse` refuses it.
+    return data.decode(encoding or "utf-8-sig", errors="replace")
 
 
 def _check_events(text: str) -> None:
@@ -86,7 +94,17 @@ def _check_events(text: str) -> None:
         if getattr(event, "tag", None) is not None:
             problem = "YAML takes a leading ! as a tag. Put the expression in quotes"
             raise _RefusedError(problem, event.start_mark)
-        if isinstance(event, yaml.ScalarEvent) and event.anchor and not event.value:
+        if not isinstance(event, yaml.ScalarEvent):
+            continue
+        start, end = (getattr(mark, "index", 0) for mark in (event.start_mark, event.end_mark))
+        if _UNDECODED in text[start:end]:
+            raise _RefusedError(
+                "this is not UTF-8 text. Save the config as UTF-8", event.start_mark
+            )
+        if not event.style and "\xa0" in event.value:
+            problem = "this holds a no-break space. Type a plain one, or put the text in quotes"
+            raise _RefusedError(problem, event.start_mark)
+        if event.anchor and not event.value:
             problem = "YAML takes a leading & as an anchor. Put the text in quotes"
             raise _RefusedError(problem, event.start_mark)
 
@@ -157,4 +175,5 @@ def quote(text: str) -> str:
     # Other programs read these words as booleans even where we do not.
     if is_plain and text.lower() not in ("null", "true", "false", "yes", "no", "on", "off"):
         return text
-    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=2**30).rstrip("\n")
+    quoted = yaml.safe_dump(text, default_style='"', allow_unicode=True, width=2**30)
+    return quoted.rstrip("\n").replace(_UNDECODED, r"\uFFFD")
