@@ -1,5 +1,6 @@
 """What a run will cost, from doing its preparation and a little of each other step in memory."""
 
+import logging
 import re
 import resource
 import sys
@@ -30,6 +31,8 @@ TRIAL_ROWS = 20_000
 SECONDS_PER_WORK_BYTE = 2.5e-9
 WORKER_BYTES = 25e6
 BATCHES_PER_THREAD = 4
+
+log = logging.getLogger("qfactor")
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ def _prepare(job: Job) -> tuple[Prepared, float]:
     if _compiled_files() == kernels:
         return prepared, time.process_time()
     # That included compiling, which the run is now spared.
+    log.info("The memory below includes compiling. Check again for that of the run alone.")
     del prepared
     began = time.process_time()
     prepared = prepare(job.config, job.dataset, threads=job.threads)

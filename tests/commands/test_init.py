@@ -1,0 +1,221 @@
+"""`qfactor init`."""
+
+import shutil
+
+import numpy as np
+import pytest
+import uproot
+
+from qfactor_cli.authoring.peaks import describe_peak, find_peaks
+from qfactor_cli.authoring.spectrum import Spectrum
+from qfactor_cli.config.load import load_config
+from qfactor_cli.io.stored import read_result
+from tests.commands.support import command, contents, peaked, refused, save
+from tests.io.support import FORMS, PLAIN, SHARED, needs_shared, read, write_tree
+from tests.support import qfactor
+
+Z_MASS = "sqrt(2*pt1*pt2*(cosh(eta1-eta2)-cos(phi1-phi2)))"
+USUAL = ("--reference", "m", "--coordinates", "x,y")
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def init_and_run(*arguments, config="config.yaml"):
+    said = command("init", *arguments, "--output", config).stderr
+    command("run", config)
+    loaded = load_config(config)
+    return loaded, read_result(loaded.output.file)["Q"], said
+
+
+def test_from_the_toy_to_weights():
+    command("toy", "omega.root")
+    done = qfactor("init", "omega.root", "--reference", "m3pi", "--coordinates", "cos_theta,phi")
+    assert "Tree events in omega.root: 20,000 rows" in done.stdout
+    assert "is_signal  int32" in done.stdout
+    assert "Warning" not in done.stderr + command("run", "config.yaml").stderr
+    config = load_config("config.yaml")
+    assert config.signal[0].shape == "voigtian"
+    assert config.signal[0].parameters["mean"] == pytest.approx(0.78256, abs=5e-4)
+    assert [c.period for c in config.neighbours.coordinates] == [None, 2 * np.pi]
+    mass, is_signal = read("omega.root", "m3pi", "is_signal")
+    low, high = config.reference[0].range
+    truth = is_signal[(mass >= low) & (mass <= high)].sum()
+    assert read_result("omega_q.root")["Q"].sum() == pytest.approx(truth, rel=0.04)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("file", "reference", "mean", "signal", "tolerance"),
+    [
+        ("peakdata3.csv", "M", 9.446, 8440, 0.03),
+        ("dimuon-Jpsi.csv", "M", 3.097, 109, 0.2),
+        # The fit that gave 9,190 holds the Z's width at 2.495; a free one takes more tail.
+        ("Zee_Run2011A.csv", Z_MASS, 90.5, 9190, 0.12),
+    ],
+)
+def test_real_collisions(file, reference, mean, signal, tolerance):
+    config, q, _ = init_and_run(
+        SHARED / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2"
+    )
+    assert config.signal[0].parameters["mean"] == pytest.approx(mean, rel=0.003)
+    assert q.sum() == pytest.approx(signal, rel=tolerance)
+
+
+@pytest.mark.parametrize(("signal", "background"), [(100, 200), (60, 60), (300, 0)])
+def test_small_samples(signal, background):
+    config, q, _ = init_and_run(save("few.parquet", peaked(signal, background)), *USUAL)
+    assert config.neighbours.n_c < 100
+    assert q.sum() == pytest.approx(signal, abs=3 * signal**0.5)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("m: #1", "a, b", "phi (rad)"),
+        ("null", "1.10", "*'\""),
+        ("μ\nsignal: 1", "- [x", "\x1b[2J{stem}"),
+    ],
+)
+def test_odd_names_stay_text(tmp_path, names):
+    (folder := tmp_path / "a: b #[c]").mkdir()
+    file = save(
+        folder / "~{stem} 'é'.parquet", dict(zip(names, peaked(300, 300).values(), strict=True))
+    )
+    options = ("--reference", names[0], "--coordinates", ",".join(names[1:]))
+    assert "\x1b" not in command("init", file, "--output", "-").stderr
+    config, q, _ = init_and_run(file, *options, config=folder / "my config.yaml")
+    assert config.input.files == [str(file)]
+    assert [each.column for each in config.reference + config.neighbours.coordinates] == [*names]
+    assert q.sum() == pytest.approx(300, abs=45)
+
+
+def test_expressions_outliers_and_clashing_names():
+    events = peaked(300, 300) | {"Q": np.zeros(600)}
+    events["x"][np.argmin(abs(events["m"] - 0.78))] = -999
+    options = ("--reference", "1000 * m", "--coordinates", "atan2(x, y),x", "--coordinates", "y")
+    config, _, said = init_and_run(save("e.parquet", events), *options)
+    found = [(c.column, c.scale) for c in config.neighbours.coordinates]
+    assert found == [("atan2(x, y)", None), ("x", "rank"), ("y", None)]
+    assert config.signal[0].parameters["mean"] == pytest.approx(780, abs=2)
+    assert config.output.prefix == "qf_"
+    assert "Warning" not in said
+
+
+@pytest.mark.parametrize("files", [["chain_a.root", "chain_b.root"], ["*.root"], ["."]])
+def test_several_files_and_a_second_run(tmp_path, files):
+    for name in ("chain_a.root", "chain_b.root"):
+        shutil.copy(FORMS / name, tmp_path)
+    _, q, _ = init_and_run(*files, "--reference", "mass", "--coordinates", "phi")
+    assert q.size == 2000
+    assert "2,000 events in" in command("run", "config.yaml").stderr
+
+
+def test_a_config_behind_a_link_or_on_stdout_finds_its_data(tmp_path):
+    (tmp_path / "deep" / "down").mkdir(parents=True)
+    (tmp_path / "link").symlink_to("deep/down")
+    save("e.parquet", peaked(300, 300))
+    command("init", "e.parquet", *USUAL, "-o", "link/a.yaml")
+    (tmp_path / "deep" / "b.yaml").write_text(
+        command("init", "e.parquet", *USUAL, "-o", "-").stdout
+    )
+    for config in ("link/a.yaml", "deep/b.yaml"):
+        assert load_config(config).input.files == [str(tmp_path / "e.parquet")]
+
+
+def test_several_trees():
+    write_tree("two.root", peaked(300, 300), "long")
+    with uproot.update("two.root") as file:
+        file.mktree("short", peaked(100, 100))
+    shown = command("init", "two.root", "-o", "look.yaml").stdout
+    assert "short  200 rows" in shown
+    assert "Tree long in two.root: 600 rows" in shown
+    assert "long (600 rows), short (200 rows). Choose" in refused("init", "two.root", *USUAL)
+    assert init_and_run("two.root", *USUAL, "--tree", "short")[1].size == 200
+
+
+def test_without_a_peak_nothing_is_invented():
+    said = command("init", save("flat.parquet", peaked(0, 5000)), *USUAL).stderr
+    assert "Found no peak in m" in said
+    assert "Fill in signal" in said
+    assert "signal.mean: is blank" in refused("run", "config.yaml")
+    command("run", "config.yaml", "--set", "signal.mean=0.78", "--set", "signal.sigma=0.01")
+
+
+def test_two_peaks():
+    events = peaked(3000, 3000)
+    events["m"][:1000] = np.random.default_rng(1).normal(0.85, 0.004, 1000)
+    config, _, said = init_and_run(save("two.parquet", events), *USUAL)
+    assert "also peaks at 0.8" in said
+    assert 0.81 < config.reference[0].range[1] < 0.84
+    config, q, _ = init_and_run("two.parquet", *USUAL, "--range", 0.82, 0.88, config="b.yaml")
+    assert config.reference[0].range == (0.82, 0.88)
+    assert q.sum() == pytest.approx(1000, rel=0.08)
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    save("e.parquet", peaked(300, 300))
+    (tmp_path / "config.yaml").write_text("mine")
+    before = contents(tmp_path)
+    assert "--force" in refused("init", "e.parquet")
+    assert "is an input" in refused("init", "e.parquet", "-o", "e.parquet", "--force")
+    assert contents(tmp_path) == before
+    command("init", "e.parquet", "--force")
+    assert "reference.column: is blank" in refused("run", "config.yaml")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.root"], "does not exist"),
+        (["-"], "cannot name a pipe"),
+        ([PLAIN, "--reference", "mas"], "Did you mean 'mass'?"),
+        ([PLAIN, "--reference", "1"], "nearly constant"),
+        ([PLAIN, "--reference", "sqrt(-mass)"], "No row has a value"),
+        ([PLAIN, "--coordinates", "cos_theta", "phi"], "--coordinates A,B"),
+        ([PLAIN, "--reference", "mass", "--range", 680, 880], "no event lies in it"),
+        ([PLAIN, "--range", 1, 0], "from low to high"),
+        ([FORMS / "empty.root", "--reference", "mass"], "no events"),
+    ],
+)
+def test_bad_input_writes_nothing(tmp_path, arguments, message):
+    assert message in refused("init", *arguments)
+    assert not contents(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, n: rng.random(n),
+        lambda rng, n: rng.exponential(size=n),
+        lambda rng, n: rng.random(n).round(2),
+        lambda rng, n: rng.integers(0, 3, n).astype(float),
+        lambda rng, n: np.repeat(rng.random(n // 4), 4),
+        lambda rng, n: np.r_[rng.random(n), np.full(n // 5, -999.0), np.full(n // 5, 0.5)],
+    ],
+    ids=["flat", "falling", "rounded", "discrete", "repeated rows", "default values"],
+)
+def test_no_false_peaks(draw):
+    rng = np.random.default_rng(0)
+    for size in (200, 2000, 20_000) * 3:
+        assert find_peaks(Spectrum(draw(rng, size))) == []
+
+
+@pytest.mark.parametrize(
+    "surround",
+    [
+        lambda rng, peak: np.r_[peak, rng.gamma(4, 0.2, 200_000)],
+        lambda rng, peak: np.r_[peak, rng.exponential(0.3, 200_000)],
+        lambda rng, peak: np.r_[peak, rng.uniform(0.6, 1, 9000), np.full(9000, -999.0), 1e30],
+        lambda rng, peak: np.r_[peak, rng.uniform(0.6, 1, 9000)].round(3),
+    ],
+    ids=["on a hump", "on a slope", "with strays", "rounded"],
+)
+def test_a_peak_is_measured(surround):
+    rng = np.random.default_rng(0)
+    spectrum = Spectrum(surround(rng, rng.normal(0.78, 0.01, 5000)))
+    peak, _ = describe_peak(spectrum, find_peaks(spectrum))
+    assert peak.mean == pytest.approx(0.78, abs=0.001)
+    assert (peak.sigma, peak.signal) == pytest.approx((0.01, 5000), rel=0.1)
