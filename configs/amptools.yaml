@@ -29,8 +29,8 @@ signal: {shape: voigtian, mean: 0.78256, width: 0.00844, sigma: 0.005}
 background: {shape: polynomial, degree: 1}
 
 # The reader takes no friends, and says nothing if Weight is absent or is not a float32.
-# An input that has a Weight branch is refused, since two cannot share the name. Rename that
-# branch, name it in input.weight, and use `rename: {Q_weighted: Weight}`.
+# To replace the input's own Weight by its product with Q, set `weight: Weight` under input, and
+# here `drop: Weight` and `rename: {Q_weighted: Weight}`.
 output:
   file: ../results/amptools.root
   mode: copy

@@ -83,7 +83,7 @@ def _changes_of_form(job: Job) -> Iterator[str]:
     """The same numbers under other names or types are not what the next tool expects."""
     record = read_provenance(job.output.paths[0]) or {}
     then, now = record.get("config", {}).get("output", {}), job.config.resolved()["output"]
-    for key in ("tree", "mode", "rename", "prefix", "dtype"):
+    for key in ("tree", "mode", "drop", "rename", "prefix", "dtype"):
         if then.get(key) != now.get(key):
             was, becomes = (repr(each[key]) if key in each else "not set" for each in (then, now))
             yield f"output.{key} is {becomes}, but was {was} in the run."

@@ -150,6 +150,8 @@ class Output(Section):
     """Default: `qfactor`; in `copy` mode, the input's tree name."""
     mode: Literal["friend", "copy"] = "friend"
     """`copy` writes the input's columns beside ours."""
+    drop: OneOrMore[Text] = Field(default_factory=list)
+    """In `copy` mode, input columns to leave out."""
     rename: dict[Text, Text] = Field(default_factory=dict)
     """New names for our columns, as in `{Q: Weight}`."""
     prefix: str = ""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
 import numpy as np
 
-from qfactor_cli.errors import InputError
+from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.io import naming, targets
 from qfactor_cli.io.arrays import Array
 from qfactor_cli.io.commit import Staging, standard_output, start_flushing
@@ -62,6 +62,7 @@ class Output:
         dtype: Literal["float32", "float64"],
         columns: np.dtype[Any],
         dataset: Dataset,
+        drop: Sequence[str] = (),
         protected: Sequence[str] = (),
         force: bool = False,
         warn: Callable[[str], None],
@@ -75,7 +76,8 @@ class Output:
             self._columns.names or (), rename=rename, prefix=prefix, format=self.format
         )
         headings = naming.headings(self.names, self._columns, self.format)
-        self._check_clashes(headings, warn)
+        self._check_drop(drop)
+        self._check_clashes(headings, drop, warn)
         warn_once = cache(warn)  # the files of a chain give the same warnings
         self._files: list[_File] = []
         first_row = 0
@@ -85,7 +87,7 @@ class Output:
             if mode == "copy":
                 from qfactor_cli.io.copying import plan_copy
 
-                copy = plan_copy(sources, self.format, taken=headings, warn=warn_once)
+                copy = plan_copy(sources, self.format, taken=headings, drop=drop, warn=warn_once)
             rows, index = sum(source.rows for source in sources), i if STEM in file else None
             self._files.append(_File(path, self._tree(tree, sources), first_row, rows, index, copy))
             first_row += rows
@@ -202,8 +204,23 @@ class Output:
         naming.check_tree_name(tree)
         return tree
 
-    def _check_clashes(self, headings: Mapping[str, str], warn: Callable[[str], None]) -> None:
-        theirs = {name for source in self._dataset.sources for name in source.leaves}
+    def _check_drop(self, drop: Sequence[str]) -> None:
+        if not drop:
+            return
+        if self._mode != "copy":
+            raise InputError("output.drop: only a copy has input columns. Add 'mode: copy'.")
+        sources = self._dataset.sources
+        known = {s.column_of(leaf): None for s in sources for leaf in s.leaves.values()}
+        for name in drop:
+            if name not in known:
+                raise InputError(
+                    f"output.drop: there is no whole column '{name}'. {suggest(name, known)}"
+                )
+
+    def _check_clashes(
+        self, headings: Mapping[str, str], drop: Sequence[str], warn: Callable[[str], None]
+    ) -> None:
+        theirs = {name for source in self._dataset.sources for name in source.leaves_without(drop)}
         if self._mode == "copy":
             theirs |= {name.partition(".")[0] for name in theirs}
         if not (clashes := [heading for heading in headings if heading in theirs]):
@@ -214,7 +231,10 @@ class Output:
             f"{{{headings[clashes[0]]}: qf_{clashes[0]}}}."
         )
         if self._mode == "copy":
-            raise InputError(f"output.mode: the input already has {listed}, as we do. {fix}")
+            raise InputError(
+                f"output.mode: the input already has {listed}, as we do. {fix} "
+                "To leave out the input's, list it in output.drop."
+            )
         warn(
             f"The input also has {listed}. With the output as a friend, ROOT reads the input's "
             f"column under that name, not ours. {fix}"

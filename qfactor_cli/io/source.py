@@ -89,6 +89,15 @@ class Source(ABC):
         if seen != self.rows:
             raise self.wrong_length()
 
+    def column_of(self, leaf: Leaf) -> str:
+        """The name of the whole column that a leaf is, or is a field of."""
+        if self.format in ("parquet", "arrow"):
+            return leaf.key
+        return leaf.name.partition(".")[0] if leaf.path or leaf.cpp_class else leaf.name
+
+    def leaves_without(self, columns: Collection[str]) -> dict[str, Leaf]:
+        return {n: leaf for n, leaf in self.leaves.items() if self.column_of(leaf) not in columns}
+
     def wrong_length(self) -> InputError:
         return InputError(
             f"The columns of '{self.location}' do not all hold its {self.rows:,} rows. The file is "

@@ -169,3 +169,28 @@ def test_nanoaod_keeps_all_its_branches_and_unsigned_counters(tmp_path):
     source = SHARED / "public-forms" / "nanoAOD_2015_CMS_Open_Data_ttbar.root"
     path = write(tmp_path / "q.root", [source], mode="copy")
     assert_copied(branches(source, "Events"), branches(path, "Events"))
+
+
+@pytest.mark.parametrize("source", ["root", "parquet", "csv"])
+@pytest.mark.parametrize("target", ["root", "parquet", "csv"])
+def test_a_dropped_column_gives_its_name_to_ours(tmp_path, source, target):
+    first = write(
+        tmp_path / f"in.{source}", mode="copy", prefix="a_", rename={"Q": "Weight"}, dtype="float32"
+    )
+    options = {"mode": "copy", "rename": {"sQ": "Weight"}}
+    with pytest.raises(InputError, match=r"list it in output\.drop"):
+        output(tmp_path / f"out.{target}", [first], **options)
+    drop = ["Weight", "phi"] + ["a_Q_replicas"] * (source != "csv")
+    copy = write(tmp_path / f"out.{target}", [first], drop=drop, **options)
+    assert_array_equal(read(copy, "Weight", "mass"), [fitted(0, 2000)["sQ"], arrays(PLAIN)["mass"]])
+    with pytest.raises(InputError, match="phi"):
+        read(copy, "phi")
+
+
+def test_dropping_what_cannot_be_copied(tmp_path):
+    copy = write(tmp_path / "a.root", [FORMS / "tlv_split.root"], mode="copy", drop=["p4"])
+    assert list(arrays(copy))[:3] == ["cos_theta", "phi", "entry"]
+    with pytest.raises(InputError, match=r"no whole column 'kin\.mass'"):
+        output(tmp_path / "b.root", [FORMS / "leaflist.root"], mode="copy", drop=["kin.mass"])
+    with pytest.raises(InputError, match="Add 'mode: copy'"):
+        output(tmp_path / "b.root", drop=["mass"])

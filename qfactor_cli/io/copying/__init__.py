@@ -9,13 +9,18 @@ __all__ = ["Copy", "plan_copy"]
 
 
 def plan_copy(
-    sources: Sequence[Source], format: str, *, taken: Collection[str], warn: Warn
+    sources: Sequence[Source],
+    format: str,
+    *,
+    taken: Collection[str],
+    drop: Collection[str],
+    warn: Warn,
 ) -> Copy:
     """Refuse what cannot be copied, and warn of what changes its form. `taken` are our names."""
     if format == "root":
         from qfactor_cli.io.copying.to_root import RootCopy
 
-        return RootCopy(alike(sources), taken=taken, warn=warn)
+        return RootCopy(alike(sources), taken=taken, drop=drop, warn=warn)
     from qfactor_cli.io.copying.to_arrow import ArrowCopy
 
-    return ArrowCopy(alike(sources), format, warn=warn)
+    return ArrowCopy(alike(sources), format, drop=drop, warn=warn)

@@ -1,6 +1,6 @@
 """What copies into all formats share."""
 
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from typing import Any, Protocol, cast
 
 from qfactor_cli.errors import LISTED_CHOICES, InputError
@@ -28,7 +28,7 @@ def refuse(problems: Mapping[str, str], source: Source, format: str) -> None:
         other = "" if format in ("parquet", "any format") else ", or try a .parquet output"
         raise InputError(
             f"output.mode: these columns of '{source.location}' cannot be copied to {format}: "
-            f"{causes}. Use 'mode: friend'{other}."
+            f"{causes}. List them in output.drop, use 'mode: friend'{other}."
         )
 
 
@@ -71,7 +71,9 @@ def _family(source: Source) -> str:
     return {"rntuple": "ttree", "arrow": "parquet"}.get(source.format, source.format)
 
 
-def leaf_parts(sources: Sequence[Source], most_rows: int) -> Generator[tuple[int, Any], None, None]:
-    """All leaves of the sources, by name."""
+def leaf_parts(
+    sources: Sequence[Source], names: Collection[str], most_rows: int
+) -> Generator[tuple[int, Any], None, None]:
+    """These leaves of the sources, by name."""
     for source in sources:
-        yield from source.batches(list(sources[0].leaves), most_rows=most_rows)
+        yield from source.batches(list(names), most_rows=most_rows)

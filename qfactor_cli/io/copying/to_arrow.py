@@ -1,7 +1,7 @@
 """Copying into Parquet, Arrow or CSV, all of which are written from Arrow arrays."""
 
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Collection, Generator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -16,18 +16,21 @@ from qfactor_cli.io.source import Leaf, Source, Warn
 
 
 class ArrowCopy:
-    def __init__(self, sources: Sequence[Source], format: str, *, warn: Warn) -> None:
+    def __init__(
+        self, sources: Sequence[Source], format: str, *, drop: Collection[str], warn: Warn
+    ) -> None:
         first = sources[0]
         self._sources = sources
         self._flatten = format == "csv"
         # From CSV to CSV the cells are passed on as text, so that `1.10` or `12E3` stay as typed.
         self._verbatim = format == first.format == "csv"
         if isinstance(first, TableSource):
-            self.schema = _common_schema(sources, first)
+            self.schema = pa.schema(f for f in _common_schema(sources, first) if f.name not in drop)
             problems = dict.fromkeys(_repeated(self.schema.names), "two columns have this name")
         else:
-            self.schema = pa.schema((name, _type_of(leaf)) for name, leaf in first.leaves.items())
-            problems = {name: leaf.problem for name, leaf in first.leaves.items() if leaf.problem}
+            leaves = first.leaves_without(drop)
+            self.schema = pa.schema((name, _type_of(leaf)) for name, leaf in leaves.items())
+            problems = {name: leaf.problem for name, leaf in leaves.items() if leaf.problem}
         if format == "csv":
             self.schema = _flattened(self.schema.empty_table()).schema
         if format == "arrow":
@@ -46,7 +49,8 @@ class ArrowCopy:
             if isinstance(source, TableSource):
                 yield from self._table_parts(source, most_rows)
                 continue
-            with reading(source.location), closing(leaf_parts([source], most_rows)) as parts:
+            parts = leaf_parts([source], self.schema.names, most_rows)
+            with reading(source.location), closing(parts):
                 for rows, columns in parts:
                     yield rows, [_to_arrow(columns[f.name], f.type) for f in self.schema]
 

@@ -10,13 +10,20 @@ from qfactor_cli.io.source import Leaf, Source, Warn
 
 
 class RootCopy:
-    def __init__(self, sources: Sequence[Source], *, taken: Collection[str], warn: Warn) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        *,
+        taken: Collection[str],
+        drop: Collection[str],
+        warn: Warn,
+    ) -> None:
         self._sources = sources
-        self.leaves = sources[0].leaves
+        self.leaves = sources[0].leaves_without(drop)
         problems = {name: why for name, leaf in self.leaves.items() if (why := _problem(leaf))}
         refuse(problems, sources[0], "ROOT")
         for source in sources:
-            _check_missing(source, warn)
+            _check_missing(source, self.leaves, warn)
         self.counters = _counters(self.leaves, taken)
         if counted := [name for name, n in self.counters.items() if n not in self.leaves]:
             warn(
@@ -27,7 +34,7 @@ class RootCopy:
             warn(f"The copy stores each of the fields {listed(fields)} as a branch of its own.")
 
     def parts(self, most_rows: int) -> Generator[tuple[int, Any], None, None]:
-        return leaf_parts(self._sources, most_rows)
+        return leaf_parts(self._sources, self.leaves, most_rows)
 
 
 def _problem(leaf: Leaf) -> str | None:
@@ -44,10 +51,10 @@ def _problem(leaf: Leaf) -> str | None:
     return None
 
 
-def _check_missing(source: Source, warn: Warn) -> None:
+def _check_missing(source: Source, names: Collection[str], warn: Warn) -> None:
     """A TTree has no missing values. NaN, or empty text or lists, can stand in for some."""
     problems, filled = {}, {}
-    for _, columns in source.batches([n for n, leaf in source.leaves.items() if leaf.nullable]):
+    for _, columns in source.batches([name for name in names if source.leaves[name].nullable]):
         for name, column in columns.items():
             leaf = source.leaves[name]
             for size in leaf.shape:
