@@ -10,6 +10,8 @@ from click.testing import CliRunner
 from qfactor_cli.cli.main import qfactor
 from qfactor_cli.errors import InputError
 
+Z_MASS = "sqrt(2*pt1*pt2*(cosh(eta1-eta2)-cos(phi1-phi2)))"
+
 
 def _invoke(arguments):
     log = logging.getLogger("qfactor")

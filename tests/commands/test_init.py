@@ -10,11 +10,10 @@ from qfactor_cli.authoring.peaks import describe_peak, find_peaks
 from qfactor_cli.authoring.spectrum import Spectrum
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.stored import read_result
-from tests.commands.support import command, contents, peaked, refused, save
+from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, SHARED, needs_shared, read, write_tree
 from tests.support import qfactor
 
-Z_MASS = "sqrt(2*pt1*pt2*(cosh(eta1-eta2)-cos(phi1-phi2)))"
 USUAL = ("--reference", "m", "--coordinates", "x,y")
 
 

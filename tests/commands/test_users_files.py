@@ -6,7 +6,7 @@ import yaml
 from numpy.testing import assert_array_equal
 
 from qfactor_cli.io.stored import read_result
-from tests.commands.support import command
+from tests.commands.support import Z_MASS, command
 from tests.io.support import FORMS, SHARED, arrays, needs_shared
 
 PLAIN_NAMES = ("mass", "cos_theta", "phi")
@@ -80,7 +80,6 @@ def test_a_csv_from_a_german_spreadsheet(tmp_path, plain):
     assert_array_equal(run(tmp_path, "e.csv", PLAIN_NAMES)["Q"], plain)
 
 
-ZEE = "sqrt(2*pt1*pt2*(cosh(eta1-eta2)-cos(phi1-phi2)))"
 DIMUON = ("(muonp4[0] + muonp4[1]).mass", "muonp4[0].Eta()")
 # The last number is the signal, where there is a peak whose yield is known.
 PUBLIC = {
@@ -91,7 +90,13 @@ PUBLIC = {
         {"n_c": 200},
         8510,
     ),
-    "cms/Zee_Run2011A.csv": ((ZEE, "eta1", "eta2"), (60, 120), Z, {"n_c": 200, "degree": 2}, 9190),
+    "cms/Zee_Run2011A.csv": (
+        (Z_MASS, "eta1", "eta2"),
+        (60, 120),
+        Z,
+        {"n_c": 200, "degree": 2},
+        9190,
+    ),
     "cms/dimuon-Jpsi.csv": (("M", "eta1"), (2.6, 3.5), gaussian(3.097, 0.044), {"n_c": 200}, 109),
     "public-forms/uproot-HZZ.root": (
         ("MET_px", "Muon_Px[0]"),
