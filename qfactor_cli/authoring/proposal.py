@@ -70,8 +70,10 @@ def propose(
     if reference is not None:
         masses = columns.pop("--reference")
         _propose_model(proposal, masses[kept], warn)
-        if proposal.range:
-            kept &= (masses >= proposal.range[0]) & (masses <= proposal.range[1])
+        low, high = proposal.range or (-math.inf, math.inf)
+        # Rounding the range may have left out the only two events there are.
+        if (inside := kept & (masses >= low) & (masses <= high)).any():
+            kept = inside
     # A neighbourhood of most of the sample would say nothing about the coordinates.
     proposal.n_c = int(np.clip(kept.sum() // 40 * 10, LEAST_N_C, USUAL_N_C))
     proposal.coordinates = [

@@ -44,10 +44,6 @@ ROOT.make(json.load(open("masses.json")))
 """
 
 READ = """
-def drawn(tree, formula):
-    count = tree.Draw(formula, "", "goff")
-    return [tree.GetV1()[i] for i in range(count)]
-
 file = ROOT.TFile("plain.root")
 tree = file["events"]
 tree.AddFriend("qfactor", "plain_q.root")

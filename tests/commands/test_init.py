@@ -143,6 +143,11 @@ def test_without_a_peak_nothing_is_invented():
     command("run", "config.yaml", "--set", "signal.mean=0.78", "--set", "signal.sigma=0.01")
 
 
+def test_two_events_are_no_peak():
+    events = peaked(2, 0) | {"m": [0.3349, 0.7651]}
+    assert "Found no peak" in command("init", save("e.parquet", events), *USUAL).stderr
+
+
 def test_two_peaks():
     events = peaked(3000, 3000)
     events["m"][:1000] = np.random.default_rng(1).normal(0.85, 0.004, 1000)

@@ -21,6 +21,15 @@ FORMATS = ["root", "parquet", "arrow", "csv"]
 COLUMNS = np.dtype([("Q", "f8"), ("sQ", "f8"), ("fit_status", "i4"), ("Q_replicas", "f8", (3,))])
 PROVENANCE = {"program": "qfactor", "version": "0.1.0", "format_version": 1, "config": {"μ": "\n"}}
 
+ROOT_PRELUDE = """
+import json, ROOT
+result = {}
+
+def drawn(tree, formula):
+    count = tree.Draw(formula, "", "goff")
+    return [tree.GetV1()[i] for i in range(count)]
+"""
+
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data files are absent")
 needs_root = pytest.mark.skipif(not importlib.util.find_spec("ROOT"), reason="ROOT is absent")
 
@@ -82,9 +91,7 @@ def python(script, *arguments, **options):
 
 def in_root(script, folder):
     """Run a script with real ROOT, which must not complain, and return its `result`."""
-    script = (
-        f"import json, ROOT\nresult = {{}}\n{textwrap.dedent(script)}\nprint(json.dumps(result))"
-    )
+    script = f"{ROOT_PRELUDE}{textwrap.dedent(script)}\nprint(json.dumps(result))"
     done = python(script, cwd=folder, text=True)
     assert done.returncode == 0, done.stderr
     assert "Error in <" not in done.stderr, done.stderr

@@ -69,10 +69,6 @@ for formula in FORMULAS:
 """
 
 READ_OUTPUTS = """
-def drawn(tree, formula):
-    count = tree.Draw(formula, "", "goff")
-    return [tree.GetV1()[i] for i in range(count)]
-
 for name, pattern in {"combined": "all.root", "each": "q/*.root"}.items():
     chain, friend = ROOT.TChain("events"), ROOT.TChain("qfactor")
     chain.Add("in/*.root")
