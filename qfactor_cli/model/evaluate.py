@@ -8,7 +8,7 @@ from numba.cpython.unsafe.tuple import tuple_setitem
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.jit import helper, inlined, kernel
-from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
+from qfactor_cli.compiled.vectors import LANES, fma, load, padded, spread, store, total
 from qfactor_cli.model.shapes import (
     HIGH,
     HIGH_Y,
@@ -154,10 +154,10 @@ def normalised(name: str, values: Floats, points: Floats, *, derivatives: bool =
     `points` has a row for each of the shape's references.
     """
     size = points.shape[1]
-    room = np.empty((len(points), size + LANES))
+    room = np.empty((len(points), padded(size)))
     room[:, :size], room[:, size:] = points, values[LOW]
     n_rows = 1 + derivatives * len(SHAPES[name].parameters)
-    out = np.empty((n_rows, size + LANES))
+    out = np.empty((n_rows, padded(size)))
     kind = list(SHAPES).index(name)
     _normalised(kind, values, room[0], room[-1], np.empty(SCRATCH_SHAPE), np.empty(n_rows), out)
     return out[:, :size]

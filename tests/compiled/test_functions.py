@@ -36,6 +36,8 @@ def test_replica_counts_are_independent_poisson_draws():
         return replica_count(streams, np.array([replica], "u8"))
 
     first = counts(0, 0)
-    np.testing.assert_allclose(np.bincount(first)[:6] / first.size, poisson(1).pmf(range(6)), atol=4e-3)
+    np.testing.assert_allclose(
+        np.bincount(first)[:6] / first.size, poisson(1).pmf(range(6)), atol=4e-3
+    )
     others = [counts(0, 1), counts(1, 0), np.roll(first, 1)]
     assert np.abs(np.corrcoef([first, *others])[0, 1:]).max() < 0.01

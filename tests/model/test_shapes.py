@@ -12,7 +12,9 @@ LOW, HIGH = 1.0, 3.0
 
 def crystal_ball(z, alpha, n):
     """The textbook form, which unlike scipy's also takes n ≤ 1."""
-    tail = np.exp(-(alpha**2) / 2) * (alpha / n * np.maximum(n / alpha - alpha - z, n / alpha)) ** -n
+    tail = (
+        np.exp(-(alpha**2) / 2) * (alpha / n * np.maximum(n / alpha - alpha - z, n / alpha)) ** -n
+    )
     return np.where(z > -alpha, np.exp(-(z**2) / 2), tail)
 
 
@@ -110,7 +112,9 @@ def check_derivatives(name, values, points):
     width = values.get("sigma", values.get("width", values.get("sigma_x", 0.1)))
     for key, found in zip(SHAPES[name].parameters, logarithmic, strict=True):
         step = 1e-6 * (width if key in ("mean", "mean_x") else max(abs(values[key]), width))
-        above, below = (ours(name, values | {key: values[key] + s}, points)[0] for s in (step, -step))
+        above, below = (
+            ours(name, values | {key: values[key] + s}, points)[0] for s in (step, -step)
+        )
         expected = (above - below) / (2 * step)
         np.testing.assert_allclose(
             found * density, expected, rtol=1e-4, atol=2e-11 * density.max() / step, err_msg=key
@@ -146,6 +150,10 @@ def test_gaussian2d(rho, mean_y, sigma_x):
 @pytest.mark.parametrize("degree", [0, 1, 2, 7, 20])
 def test_polynomial_terms_are_beta_densities(degree):
     x = np.linspace(LOW, HIGH, 21)
-    found = Bernstein(key="", axes=[0], ranges=[(LOW, HIGH)], n_terms=degree + 1).density(x[None], {})
-    expected = [stats.beta.pdf(x, k + 1, degree - k + 1, LOW, HIGH - LOW) for k in range(degree + 1)]
+    found = Bernstein(key="", axes=[0], ranges=[(LOW, HIGH)], n_terms=degree + 1).density(
+        x[None], {}
+    )
+    expected = [
+        stats.beta.pdf(x, k + 1, degree - k + 1, LOW, HIGH - LOW) for k in range(degree + 1)
+    ]
     np.testing.assert_allclose(found, expected, rtol=1e-12)
