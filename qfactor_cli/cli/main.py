@@ -65,6 +65,8 @@ def main() -> None:
     reopen_closed_streams()
     for variable in THREAD_VARIABLES:
         os.environ[variable] = "1"
+    # Importing pyarrow would start a thread for an allocator that it does not use.
+    os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
     # A scheduler's or a shell's kill then unwinds like Ctrl-C, and leaves no temporary file.
     for ending in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(ending) == signal.SIG_DFL:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qfactor_cli.cli.console import show_messages
-from qfactor_cli.errors import InputError
+from qfactor_cli.errors import InputError, QFactorError
 
 if TYPE_CHECKING:
     from qfactor_cli.config.schema import Config
@@ -87,7 +87,15 @@ class Request:
             copies = {name: _spool(name, _temporary_folder(stack)) for name in pipes}
             files = [copies.get(name, name) for name in config.input.files]
             changed = config.input.model_copy(update={"files": files})
-            yield config.model_copy(update={"input": changed}), {v: k for k, v in copies.items()}
+            try:
+                yield (
+                    config.model_copy(update={"input": changed}),
+                    {v: k for k, v in copies.items()},
+                )
+            except QFactorError as error:
+                for name, copy in copies.items():
+                    error.args = (str(error).replace(copy, "stdin" if name == "-" else name),)
+                raise
 
     @contextmanager
     def job(

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from qfactor_cli.farm.plan import MERGE, PREPARE, Plan, chunk_task, submitted_plans
 from qfactor_cli.farm.queue import SCHEDULERS, look_up
 from qfactor_cli.farm.scheduler import Entry
-from qfactor_cli.pipeline.bundle import Bundle, DamagedError
-from qfactor_cli.pipeline.chunks import open_chunks
+from qfactor_cli.pipeline.bundle import DamagedError
+from qfactor_cli.pipeline.chunks import open_chunks, open_prepared
 from qfactor_cli.pipeline.job import Job
 from qfactor_cli.pipeline.work import WorkFolder
 
@@ -52,13 +53,10 @@ class Status:
 def finished_status(job: Job) -> Status | None:
     if (provenance := job.finished()) is None:
         return None
-    total = provenance.get("chunks")
     return Status(
         "complete",
-        chunks=total,
         prepare="done",
         merge="done",
-        done=list(range(total or 0)),
         outputs=job.output_paths,
         warnings=provenance["warnings"],
     )
@@ -81,24 +79,21 @@ def find_status(job: Job) -> Status:
         if earlier := earlier_plans(job):
             plans = earlier[-1]
             changed = job.identity.differences(plans[-1].identity)
-    work = plans[-1].work if plans else job.folder
-    status = survey(work, plans, look_up(plans), threads=job.threads)
+    status = survey(job, plans, look_up(plans))
     status.changed = changed
     # The merge may have ended, and cleared the folder, while we looked.
     return finished_status(job) or status
 
 
 def survey(
-    work: WorkFolder,
-    plans: Sequence[Plan],
-    entries: Sequence[Entry],
-    *,
-    threads: int,
-    total: int | None = None,
+    job: Job, plans: Sequence[Plan], entries: Sequence[Entry], total: int | None = None
 ) -> Status:
     """`entries` must be from before this call, or a job that ends meanwhile would look failed."""
+    work, identity = (
+        (plans[-1].work, plans[-1].identity) if plans else (job.folder, job.identity.parts)
+    )
     total = total or (plans[-1].chunks if plans else next(iter(work.divisions()), None))
-    done = _done(work, total or 0, threads)
+    done = _done(work, identity, total or 0, job.threads)
     owners = {task: plan for plan in plans if plan.chunks == total for task in plan.tasks}
     seen = {(entry.plan, entry.task): entry for entry in entries}
     status = Status("incomplete", plans[-1].scheduler if plans else None, total)
@@ -130,10 +125,9 @@ def survey(
     return status
 
 
-def _done(work: WorkFolder, total: int, threads: int) -> set[str]:
+def _done(work: WorkFolder, identity: dict[str, Any], total: int, threads: int) -> set[str]:
     try:
-        prepared = Bundle(work.prepared)
-        prepared.verify()
+        prepared = open_prepared(work.prepared, identity)
     except DamagedError:
         return set()
     chunks = open_chunks(work, total, prepared.checksum, threads)

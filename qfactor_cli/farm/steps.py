@@ -8,8 +8,7 @@ from contextlib import suppress
 from qfactor_cli.errors import InputError
 from qfactor_cli.farm.plan import MERGE, PREPARE, Plan
 from qfactor_cli.farm.shipping import RESULT, config_on_node
-from qfactor_cli.pipeline.bundle import Bundle
-from qfactor_cli.pipeline.chunks import open_chunk, write_chunk
+from qfactor_cli.pipeline.chunks import open_chunk, open_prepared, write_chunk
 from qfactor_cli.pipeline.fitter import Fitter
 from qfactor_cli.pipeline.identity import Fingerprints, identify_code
 from qfactor_cli.pipeline.job import Job, Progress
@@ -68,9 +67,8 @@ def _fit(plan: Plan, chunk: Chunk, progress: Progress) -> None:
         config, source, target = plan.config, plan.work.prepared, plan.work.chunk_path(chunk)
     code = identify_code(config, Fingerprints()).parts
     _refuse([name for name, part in code.items() if plan.identity.get(name) != part])
-    bundle = Bundle(source)
+    bundle = open_prepared(source, plan.identity)
     if open_chunk(chunk, target, bundle.checksum) is None:
-        bundle.verify()
         prepared = Prepared.load(config, bundle)
         with progress(len(chunk.positions(prepared.size)), 0) as advance:
             write_chunk(Fitter(prepared), chunk, target, advance)

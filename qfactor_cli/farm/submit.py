@@ -71,7 +71,7 @@ def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
         _refuse_if_live(others[-1], look_up(others), job.identity.differences(others[-1].identity))
     plans = submitted_plans(job.folder)
     entries = look_up(plans)
-    status = survey(job.folder, plans, entries, threads=job.threads, total=chunks)
+    status = survey(job, plans, entries, chunks)
     if job.finished():
         return Submission("complete")
     if status.chunks is None:

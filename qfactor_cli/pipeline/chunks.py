@@ -4,12 +4,13 @@ A chunk is a stretch of positions. Its file holds the results in parts of bounde
 by entry, so that any stretch of the output is one slice of every part.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qfactor_cli.fit.results import as_records
+from qfactor_cli.io.threads import in_order
 from qfactor_cli.pipeline.bundle import Bundle, DamagedError, write_bundle
 from qfactor_cli.pipeline.fitter import Advance, Fitter
 from qfactor_cli.pipeline.summary import tally
@@ -36,6 +37,15 @@ def write_chunk(fitter: Fitter, chunk: Chunk, path: Path, advance: Advance) -> N
         bundle.description = {"prepared": prepared.checksum, "chunk": chunk, "tallies": tallies}
 
 
+def open_prepared(path: Path, identity: dict[str, Any]) -> Bundle:
+    """The prepared events' file, which must be whole and from this identity."""
+    bundle = Bundle(path)
+    bundle.verify()
+    if bundle.description.get("facts", {}).get("identity") != identity:
+        raise DamagedError(f"{path} is from another config or input. Run the same command again.")
+    return bundle
+
+
 def open_chunk(chunk: Chunk, path: Path, prepared_checksum: str) -> Bundle | None:
     """The chunk's file, if it is there, whole, and fitted from this very preparation."""
     try:
@@ -52,6 +62,8 @@ def open_chunks(
 ) -> dict[Chunk, Bundle | None]:
     """Each of `total` chunks, with its file if that is whole."""
     chunks = [Chunk(number, total) for number in range(total)]
-    with ThreadPoolExecutor(threads) as pool:
-        files = pool.map(lambda c: open_chunk(c, folder.chunk_path(c), prepared_checksum), chunks)
-        return dict(zip(chunks, files, strict=True))
+
+    def opened(chunk: Chunk) -> Bundle | None:
+        return open_chunk(chunk, folder.chunk_path(chunk), prepared_checksum)
+
+    return dict(zip(chunks, in_order(opened, chunks, threads=threads), strict=True))

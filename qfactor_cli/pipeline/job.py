@@ -13,7 +13,7 @@ from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.output import Output, output_paths
 from qfactor_cli.pipeline.bundle import Bundle, DamagedError
-from qfactor_cli.pipeline.chunks import open_chunk, open_chunks, write_chunk
+from qfactor_cli.pipeline.chunks import open_chunk, open_chunks, open_prepared, write_chunk
 from qfactor_cli.pipeline.cores import allowed_cores
 from qfactor_cli.pipeline.fitter import Advance, Fitter
 from qfactor_cli.pipeline.identity import Fingerprints, identify
@@ -129,9 +129,9 @@ class Job:
 
     def load_prepared(self) -> Prepared | None:
         try:
-            bundle = Bundle(self.folder.prepared)
-            bundle.verify()
-            return Prepared.load(self.config, bundle)
+            return Prepared.load(
+                self.config, open_prepared(self.folder.prepared, self.identity.parts)
+            )
         except DamagedError:
             return None
 
@@ -154,6 +154,8 @@ class Job:
             with self.dataset:
                 prepared = prepare(self.config, self.dataset, threads=self.threads)
             self.check_unchanged()
+            # Two configs can prepare the same arrays; this gives each its own checksum.
+            prepared.facts["identity"] = self.identity.parts
             # Whoever had the lock before may have failed, and removed the folder.
             self.begin()
             prepared.save(self.folder.prepared)
@@ -256,7 +258,7 @@ class Job:
         with self.dataset:
             self.output.write(
                 MergedRows(prepared.statuses, self.columns, files),
-                provenance | prepared.facts | {"chunks": len(files), "warnings": summary.warnings},
+                provenance | prepared.facts | {"warnings": summary.warnings},
                 threads=self.threads,
                 before_commit=self.check_unchanged,
             )

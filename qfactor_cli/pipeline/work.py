@@ -88,13 +88,15 @@ class WorkFolder:
         present = Counter(int(name[1]) for name in names if name)
         return sorted(present, key=lambda total: (-present[total] / total, total))
 
+    def _other_folders(self) -> list[Path]:
+        return [p for p in sorted(self.root.glob("*")) if _KEY.fullmatch(p.name) and p != self.path]
+
     def others(self) -> dict[Path, dict[str, Any]]:
         """The subfolders of other states, with their identities."""
         found = {}
-        for path in sorted(self.root.glob("*")):
-            if _KEY.fullmatch(path.name) and path != self.path:
-                with suppress(OSError, ValueError, TypeError):
-                    found[path] = dict(json.loads((path / _IDENTITY).read_text()))
+        for path in self._other_folders():
+            with suppress(OSError, ValueError, TypeError):
+                found[path] = dict(json.loads((path / _IDENTITY).read_text()))
         return found
 
     def locked(self) -> AbstractContextManager[None]:
@@ -112,7 +114,7 @@ class WorkFolder:
     def remove(self, *, keep_farm: bool = False) -> None:
         """`keep_farm` spares the job files and logs."""
         # A folder of our own naming belongs to one output, so the rest of it is out of date.
-        stale = list(self.others()) if self.root.name.endswith(SUFFIX) else []
+        stale = self._other_folders() if self.root.name.endswith(SUFFIX) else []
         if keep_farm:
             for path in (*self.path.glob("*.qf"), *self.path.glob(".*.tmp")):
                 path.unlink(missing_ok=True)
@@ -123,7 +125,7 @@ class WorkFolder:
         for path in subfolders:
             shutil.rmtree(path, ignore_errors=True)
         with suppress(OSError):
-            if any(_KEY.fullmatch(path.name) for path in self.root.iterdir()):
+            if self.path.exists() or self._other_folders():
                 return
             shared = (self.root / FINGERPRINTS, self.root / _SUBMIT_LOCK)
             for path in (*shared, *self.root.glob(f".{FINGERPRINTS}.*.tmp")):

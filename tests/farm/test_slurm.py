@@ -7,15 +7,18 @@ import shutil
 import socket
 import subprocess
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
 
+from qfactor_cli.farm.status import find_status
 from tests.pipeline.support import (
     AWKWARD_NAME,
     WORK,
     assert_right,
     ending_of,
+    job_of,
     names_in,
     started,
     toy_job,
@@ -103,7 +106,7 @@ def starts(config):
 
 
 def status(config):
-    return json.loads(qfactor("status", config, "--json").stdout)
+    return asdict(find_status(job_of(config)))
 
 
 def submit(config, *options, **keywords):
@@ -139,7 +142,7 @@ def test_a_cancelled_task_shows_in_status_and_alone_is_submitted_again(tmp_path)
     assert_right(config)
     assert starts(config) == sorted(["prepare", "chunk-0", "chunk-1", *["chunk-2", "merge"] * 2])
     assert WORK not in names_in(config.parent)
-    assert status(config)["done"] == [0, 1, 2]
+    assert json.loads(qfactor("status", config, "--json").stdout)["state"] == "complete"
     assert "up to date" in submit(config, "--chunks", 3).stderr
     assert not queue()
     assert WORK not in names_in(config.parent)

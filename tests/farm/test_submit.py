@@ -68,20 +68,26 @@ def test_an_output_is_up_to_date_only_while_it_is_whole_and_as_asked_for(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("settings", "chunks", "dry_run", "message"),
     [
-        (["--chunks", 2], "there is no sbatch here"),
-        (["--dry-run"], "--chunks is missing"),
-        (["--chunks", 2, "--dry-run", "--wait"], "nothing to --wait for"),
-        (["--chunks", 2, "--dry-run", "--output", "-"], "cannot write to stdout"),
-        (["--chunks", 2, "--dry-run", "--input", "-"], "cannot read this command's stdin"),
+        ([], 2, False, "there is no sbatch here"),
+        ([], None, True, "--chunks is missing"),
+        (["output.file=-"], 2, True, "cannot write to stdout"),
     ],
 )
-def test_bad_usage_is_refused_and_leaves_nothing(tmp_path, options, message):
-    config = toy_job(tmp_path)
-    done = qfactor("submit", config, "--to", "slurm", *options, code=2, input="m3pi\n1\n")
-    assert message in done.stderr
+def test_bad_usage_is_refused_and_leaves_nothing(tmp_path, settings, chunks, dry_run, message):
+    with pytest.raises(InputError, match=message):
+        submit(job_of(toy_job(tmp_path), *settings), "slurm", chunks, dry_run=dry_run)
     assert names_in(tmp_path) == {"config.yaml", "events.parquet"}
+
+
+@pytest.mark.parametrize(
+    ("option", "message"), [("--wait", "nothing to --wait for"), ("--input=-", "stdin or pipes")]
+)
+def test_options_that_cannot_work_on_a_farm(tmp_path, option, message):
+    options = ["--to", "slurm", "--chunks", 2, "--dry-run", option]
+    done = qfactor("submit", toy_job(tmp_path), *options, code=2, input="m3pi\n1\n")
+    assert message in done.stderr
 
 
 @pytest.mark.parametrize(
