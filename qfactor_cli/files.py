@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -14,7 +14,7 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
     The name is unique, so that two jobs may write one file at once. `durable` flushes it to disk
     first; a file that carries its own checksum can do without.
     """
-    temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.tmp")
+    temporary = path.with_name(f".{path.name[:100]}.{os.getpid()}-{secrets.token_hex(6)}.tmp")
     try:
         yield temporary
         if durable:
@@ -23,3 +23,10 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_temporaries(folder: Path, process: int) -> None:
+    """Those that `atomic` had open in a process that was killed."""
+    with suppress(OSError):
+        for path in folder.glob(f".*.{process}-*.tmp"):
+            path.unlink()

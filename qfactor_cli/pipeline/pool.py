@@ -19,6 +19,7 @@ from typing import Any
 
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
+from qfactor_cli.files import remove_temporaries
 from qfactor_cli.pipeline.bundle import Bundle
 from qfactor_cli.pipeline.chunks import write_chunk
 from qfactor_cli.pipeline.fitter import Advance, Fitter
@@ -75,6 +76,7 @@ def fit_in_pool(
         for connection, process in processes.items():
             process.join()
             connection.close()
+            remove_temporaries(prepared.parent, process.pid)
 
 
 def _start(process: Any) -> None:

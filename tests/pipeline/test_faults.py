@@ -107,6 +107,7 @@ def test_signals_leave_no_worker_and_lose_no_chunk(config, whom, sent, code, mes
         ending, messages = ending_of(process)
     assert ending == code
     assert message in messages
+    assert code < 0 or not list(config.parent.rglob("*.tmp"))
     job = job_of(config)
     files = job.open_chunks(4, job.load_prepared().checksum)
     assert [chunk.number for chunk, file in files.items() if file] == [0, 1]

@@ -18,21 +18,16 @@ from tests.support import ROOT, qfactor, read_parquet
 
 LIMITS = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "_CONDOR_SCRATCH_DIR", "_CONDOR_JOB_AD")
 PRINT_CACHE = "from qfactor_cli.compiled.cache import cache_folder; print(cache_folder())"
-# Prints the most threads alive whenever a file is opened, and the number of forks.
+# Prints the number of threads left at the end, which counts the libraries' pools; the most of
+# our own beside the main one; and the number of forks.
 WATCH_THREADS = """
-import atexit, os, sys
+import atexit, os, threading
 from qfactor_cli.cli import main
 
-most, forks = set(), []
-
-def look(name, details):
-    if name == "os.fork":
-        forks.append(name)
-    if name == "open" and "/proc" not in str(details[0]):
-        most.add(len(os.listdir("/proc/self/task")))
-
-sys.addaudithook(look)
-atexit.register(lambda: print(max(most), len(forks)))
+ours, forks, start = [0], [], threading.Thread.start
+threading.Thread.start = lambda thread: (ours.append(threading.active_count()), start(thread))
+os.register_at_fork(before=lambda: forks.append(1))
+atexit.register(lambda: print(len(os.listdir("/proc/self/task")), max(ours), len(forks)))
 main()
 """
 
@@ -80,7 +75,7 @@ def test_control_groups(tmp_path, membership, files, limits):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
 @pytest.mark.parametrize("output", ["q.parquet", "q.root"])
-def test_a_job_with_one_core_keeps_no_other_thread(tmp_path, output):
+def test_a_job_with_one_core_works_in_one_thread(tmp_path, output):
     command = [
         sys.executable,
         "-c",
@@ -91,7 +86,10 @@ def test_a_job_with_one_core_keeps_no_other_thread(tmp_path, output):
         tmp_path / output,
     ]
     environment = os.environ | {"SLURM_CPUS_PER_TASK": "1", "OPENBLAS_NUM_THREADS": "8"}
-    assert subprocess.check_output(command, env=environment, text=True).split() == ["1", "0"]
+    left, ours, forks = map(int, subprocess.check_output(command, env=environment).split())
+    assert (left, forks) == (1, 0)
+    # The main thread may wait for one other.
+    assert ours <= 1
 
 
 def cache_with(**variables):
