@@ -1,6 +1,7 @@
 """Measure every speed target, and print the table in docs/speed.md. Use a quiet machine."""
 
 import argparse
+import compileall
 import importlib.util
 import statistics
 import subprocess
@@ -149,6 +150,8 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
+    # An installed package has its bytecode; a checkout may not.
+    compileall.compile_dir(Path(toy.__file__).parent, quiet=1)
     missed = 0
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options.repeats)

@@ -31,7 +31,9 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
-            if (compiled := super().load_overload(signature, context)) is not None:
+            # Numba's own method first imports all it could need to compile, and with that
+            # scipy.linalg: half a second. Kernels that do not allocate need none of it to run.
+            if (compiled := self._load_overload(signature, context)) is not None:
                 return compiled
         _announce_compiling()
         return None
@@ -46,6 +48,8 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 def kernel(function: F) -> F:
     """Compile a function that Python calls, always with the same types, and keep it on disk."""
     dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    # Kernels take no types from other packages, whose Numba plug-ins are slow to import.
+    dispatcher._compilation_chain_init_hook = lambda: None
     # Numba reads the folder as the cache is made; other code in this process keeps its own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:

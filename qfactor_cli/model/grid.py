@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.jit import kernel
 from qfactor_cli.compiled.vectors import LANES
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.factors import Peak
@@ -50,12 +51,22 @@ class Grid(NamedTuple):
         return -(-self.order.size // LANES) * LANES
 
     def cells_of(self, points: Floats) -> Integers:
-        flat = np.searchsorted(self.edges_x[1:-1], points[0], side="right")
-        if self.edges_y.size:
-            flat *= self.edges_y.size - 1
-            flat += np.searchsorted(self.edges_y[1:-1], points[1], side="right")
+        flat = np.zeros(points.shape[1], dtype=np.int64)
+        for edges, values in zip((self.edges_x, self.edges_y), points, strict=False):
+            _append_interval(edges, np.ascontiguousarray(values), flat)
         cells: Integers = self.order[flat]
         return cells
+
+
+@kernel
+def _append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
+    """Add an axis to flat cell numbers. Unlike `searchsorted`, it has no branch to mispredict."""
+    for j in range(values.size):
+        first, width = 0, edges.size - 1
+        while width > 1:
+            first += width // 2 * (edges[first + width // 2] <= values[j])
+            width -= width // 2
+        flat[j] = flat[j] * (edges.size - 1) + first
 
 
 def build_grid(model: Model) -> Grid:

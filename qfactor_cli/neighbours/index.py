@@ -1,6 +1,8 @@
 """A k-d tree over the events. Its order, which keeps near events together, is the working order."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +54,9 @@ class Index(NamedTuple):
     """The first position of each group, then the number of events."""
 
 
-def build_index(axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int) -> Index:
+def build_index(
+    axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int, *, threads: int = 1
+) -> Index:
     """Index events that are sorted by group. `entries` are their row numbers in the input."""
     size = entries.size
     points = np.zeros((len(axes), size + LEAF_SIZE))
@@ -60,16 +64,21 @@ def build_index(axes: Sequence[Axis], entries: Integers, group_starts: Integers,
         row[:size] = axis.values
     entries = entries.copy()
     inverse_scales = np.array([1 / axis.scale if axis.scale else 0.0 for axis in axes])
-    capacity, used = size // 8 + 2 * group_starts.size, -1
-    while used < 0:
-        nodes = np.empty((capacity, 3), dtype=np.int64)
-        boxes = np.empty((capacity, 2, len(axes)))
-        pending = np.empty(capacity + 1, dtype=np.int64)
-        used = _grow(points, entries, inverse_scales, group_starts, nodes, boxes, pending)
-        capacity *= 4
-    nodes, boxes = nodes[:used], boxes[:used]
+    grow = partial(_subtrees, points, entries, inverse_scales)
 
-    is_leaf = nodes[:, NEXT] == np.arange(1, used + 1)
+    # The top of the tree is grown first, then what hangs from each of its leaves, in threads.
+    top_nodes, top_boxes = grow(group_starts, max(size // 6, LEAF_SIZE))
+    with ThreadPoolExecutor(threads) as pool:
+        is_open = top_nodes[:, NEXT].astype(bool)
+        branches = pool.map(lambda node: grow(node[: STOP + 1], LEAF_SIZE), top_nodes[is_open])
+        pieces = [
+            next(branches) if is_open[k] else (top_nodes[k : k + 1], top_boxes[k : k + 1])
+            for k in range(is_open.size)
+        ]
+    nodes, boxes = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    is_leaf = nodes[:, NEXT].astype(bool)
+    _link(nodes)
+
     is_large = nodes[:, STOP] - nodes[:, START] > max(LEAF_SIZE, n_c + 1)
     for start, stop, _ in nodes[is_leaf & is_large]:
         pile = entries[start:stop]
@@ -80,6 +89,20 @@ def build_index(axes: Sequence[Axis], entries: Integers, group_starts: Integers,
     roots = np.searchsorted(nodes[:, START], group_starts[:-1])
     periods = np.array([axis.period for axis in axes])
     return Index(points, entries, inverse_scales, periods, nodes, boxes, roots, group_starts)
+
+
+def _subtrees(
+    points: Floats, entries: Integers, inverse_scales: Floats, starts: Integers, leaf_size: int
+) -> tuple[Integers, Floats]:
+    """The nodes and boxes over the stretches between `starts`. NEXT only marks the leaves."""
+    capacity, used = 4 * (starts[-1] - starts[0]) // leaf_size + 2 * starts.size + 16, -1
+    while used < 0:
+        nodes = np.empty((capacity, 3), dtype=np.int64)
+        boxes = np.empty((capacity, 2, len(points)))
+        pending = np.empty(capacity + 1, dtype=np.int64)
+        used = _grow(points, entries, inverse_scales, starts, leaf_size, nodes, boxes, pending)
+        capacity *= 4
+    return nodes[:used], boxes[:used]
 
 
 @helper
@@ -123,16 +146,17 @@ def _grow(
     points: Floats,
     entries: Integers,
     inverse_scales: Floats,
-    group_starts: Integers,
+    starts: Integers,
+    leaf_size: int,
     nodes: Integers,
     boxes: Floats,
     pending: Integers,
 ) -> int:
     """Put the events in tree order. Returns the number of nodes, or −1 if they do not fit."""
-    used = start = 0
-    for group in range(1, group_starts.size):
+    used, start = 0, starts[0]
+    for stretch in range(1, starts.size):
         # The nodes still to make all follow each other, so only their ends need a stack.
-        pending[0], depth = group_starts[group], 0
+        pending[0], depth = starts[stretch], 0
         while depth >= 0:
             if used == nodes.shape[0]:
                 return -1
@@ -143,7 +167,7 @@ def _grow(
                 boxes[used, LOW, axis], boxes[used, HIGH, axis] = low, high
                 if high > low and (high - low) * inverse_scales[axis] > width:
                     widest, width = axis, (high - low) * inverse_scales[axis]
-            is_leaf = stop - start <= LEAF_SIZE or widest < 0
+            is_leaf = stop - start <= leaf_size or widest < 0
             nodes[used, START], nodes[used, STOP], nodes[used, NEXT] = start, stop, is_leaf
             if is_leaf:
                 start, depth = stop, depth - 1
@@ -159,6 +183,11 @@ def _grow(
                 depth += 1
                 pending[depth] = start + _move_left(keys, keys, pivot)
             used += 1
-    for node in range(used - 1, -1, -1):
-        nodes[node, NEXT] = node + 1 if nodes[node, NEXT] else nodes[nodes[node + 1, NEXT], NEXT]
     return used
+
+
+@kernel
+def _link(nodes: Integers) -> None:
+    """Turn the marks on the leaves into each node's NEXT."""
+    for node in range(nodes.shape[0] - 1, -1, -1):
+        nodes[node, NEXT] = node + 1 if nodes[node, NEXT] else nodes[nodes[node + 1, NEXT], NEXT]

@@ -43,7 +43,8 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
     model = Model(config, templates)
     grid = checked_grid(model)
     axes = make_axes(config, sample, warn)
-    index = build_index(axes, sample.entries, sample.group_starts, config.neighbours.n_c)
+    n_c = config.neighbours.n_c
+    index = build_index(axes, sample.entries, sample.group_starts, n_c, threads=threads)
     scales = [axis.scale for axis in axes]
     del axes, sample.coordinates[:]
 

@@ -174,3 +174,10 @@ def test_a_template_uses_weights_and_a_given_bandwidth():
     )
     with pytest.raises(InputError, match="signal: the template has 0 events"):
         smooth("signal", x, np.ones(x.size), (2, 3), None)
+
+
+def test_each_event_falls_in_the_cell_that_holds_it():
+    grid = build_grid(Model(load_config(paper_config())))
+    x = np.concatenate([grid.edges_x, EVENTS["m3pi"]])
+    expected = np.searchsorted(grid.edges_x[1:-1], x, side="right")
+    np.testing.assert_array_equal(grid.cells_of(x[None]), expected)

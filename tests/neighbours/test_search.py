@@ -103,3 +103,11 @@ def test_a_period_joins_the_ends_whatever_the_turn():
     index = build_index(axes, np.arange(4), np.array([0, 4]), 2)
     _, radii = Search(index, 2, include_self=True)(0, 4)
     assert list(radii[np.argsort(index.entries)]) == [2, 2, 9, 170]
+
+
+def test_threads_build_the_same_tree():
+    rng = np.random.default_rng(2)
+    axes = [make_axis(KINDS[kind](rng, 50_000), "range", None) for kind in ("tied", "half tied")]
+    task = (axes, np.arange(50_000), np.array([0, 900, 50_000]), 20)
+    for alone, shared in zip(build_index(*task), build_index(*task, threads=4), strict=True):
+        np.testing.assert_array_equal(alone, shared)
