@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.closure_toys import Case, Measurements, repeat
+from benchmarks.closure_toys import WEIGHTS, Case, Measurements, repeat
 from qfactor_cli import toy
 from qfactor_cli.arrays import Floats
 
@@ -18,9 +18,19 @@ CASES = {
     "fixed": Case("Fixed shapes", events=20_000, replicas=40),
     "floating": Case("Floating σ", events=3_000, replicas=20, floats=True),
     "negative": Case("Negative weights", events=3_000, replicas=20, has_accidentals=True),
+    "without-self": Case(
+        "Floating σ, `include_self: false`",
+        3_000,
+        0,
+        floats=True,
+        settings=("neighbours.include_self=false",),
+    ),
+    "global": Case(
+        "σ with `fit: global`", 3_000, 0, floats=True, settings=("signal.sigma.fit=global",)
+    ),
 }
-TOYS = {"fixed": 300, "floating": 200, "negative": 200}
-PURITY_TOYS = 200
+# The first case is the paper's own example, and gets more.
+TOYS, PAPER_TOYS = 200, 300
 PURITIES, DETAILED_PURITY = (0.0, 0.02, 0.1, 0.5, 0.9), 0.5
 
 Study = dict[str, dict[float, Measurements]]
@@ -55,13 +65,27 @@ def _table(title: str, headings: list[str], rows: Iterable[list[str]]) -> Iterat
 
 
 def tables(study: Study) -> Iterator[str]:
-    titles = [CASES[name].title for name in study]
-    detailed = [by_purity[DETAILED_PURITY] for by_purity in study.values()]
+    if detailed := {
+        CASES[name].title: study[name][DETAILED_PURITY] for name in study if CASES[name].replicas
+    }:
+        yield from _detailed_tables(list(detailed), list(detailed.values()))
+    yield from _table_of_totals(study)
+
+
+def _detailed_tables(titles: list[str], detailed: list[Measurements]) -> Iterator[str]:
     keys = [key for key in detailed[0] if " | " in key]
+    refused = [
+        [weight, *(str(np.isnan(d[f"ρ00 | {weight} | sandwich"][:, 0]).sum()) for d in detailed)]
+        for weight in WEIGHTS
+    ]
+    detailed = [{key: m[~np.isnan(m[:, 0, 0])] for key, m in d.items()} for d in detailed]
     widths = [
         [key, *("{:.2f} ± {:.2f}".format(*pull_width(d[key])) for d in detailed)] for key in keys
     ]
     yield from _table("Pull widths", ["Quantity", "Weight", "Error", *titles], widths)
+    yield from _table(
+        "Toys left out because the fit of ρ was refused", ["Weight", *titles], refused
+    )
 
     # A value's bias is the same whichever error is put on it.
     values = {key.rpartition(" | ")[0]: key for key in keys}
@@ -79,17 +103,19 @@ def tables(study: Study) -> Iterator[str]:
                 for m, e in (mean_miss(d[f"mean {w}"]) for d in detailed)
             ),
         ]
-        for w in ("Q", "sQ")
+        for w in WEIGHTS
     ]
     title = f"Mean of `extra`, which is {toy.SIGNAL_EXTRA} for the signal"
     yield from _table(title, ["Weight", *titles], means)
 
+
+def _table_of_totals(study: Study) -> Iterator[str]:
     totals = [
         [
             CASES[name].title,
             f"{purity:.0%}",
             f"{purity * CASES[name].events:,.0f}",
-            *("{:+.1f} ± {:.1f}".format(*mean_miss(found[f"total {w}"])) for w in ("Q", "sQ")),
+            *("{:+.1f} ± {:.1f}".format(*mean_miss(found[f"total {w}"])) for w in WEIGHTS),
             "{:.2f} ± {:.2f}".format(*pull_width(found["total sQ"])),
             f"{mean_miss(found['failed'])[0]:.3%}",
         ]
@@ -114,8 +140,8 @@ def main() -> None:
     study: Study = {name: {} for name in arguments.case or CASES}
     for name, by_purity in study.items():
         for purity in PURITIES:
-            in_detail = purity == DETAILED_PURITY
-            toys = arguments.toys or (TOYS[name] if in_detail else PURITY_TOYS)
+            in_detail = purity == DETAILED_PURITY and CASES[name].replicas > 0
+            toys = arguments.toys or (PAPER_TOYS if in_detail and name == "fixed" else TOYS)
             print(f"{CASES[name].title}: {toys} toys at purity {purity:.0%}", file=sys.stderr)
             found: dict[str, Any] = repeat(CASES[name], purity, toys, in_detail=in_detail)
             by_purity[purity] = found

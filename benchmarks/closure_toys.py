@@ -27,8 +27,10 @@ class Case:
     events: int
     """Signal and background together, on average."""
     replicas: int
+    """Without any, only total yields are measured."""
     floats: bool = False
     has_accidentals: bool = False
+    settings: tuple[str, ...] = ()
 
     def config(self, replicas: int, seed: int) -> dict[str, Any]:
         sigma = {"start": toy.SIGMA, "min": 0.001, "max": 0.02} if self.floats else toy.SIGMA
@@ -78,8 +80,12 @@ def _fit_rho(result: qfactor_cli.Result, weight: Any, methods: list[Any]) -> Mea
     cost = result.likelihood(_angles, "cos_theta", "phi", weight=weight)
     minuit, found = Minuit(cost, 1 / 3, 0, 0).migrad(), {}
     for method in methods:
-        estimate = cost.estimate(minuit, method=method)
-        fitted = zip(estimate.values.values(), estimate.errors.values(), strict=True)
+        try:
+            estimate = cost.estimate(minuit, method=method)
+            fitted = [(estimate.values[key], estimate.errors[key]) for key in minuit.parameters]
+        except qfactor_cli.QFactorError:
+            # Negative weights can leave the likelihood without a minimum. The tables count these.
+            fitted = [(np.nan, np.nan)] * len(RHO_NAMES)
         for name, truth, (value, error) in zip(RHO_NAMES, toy.RHO, fitted, strict=True):
             found[f"{name} | {weight} | {method}"] = np.array([[value - truth], [error]])
     return found
@@ -120,7 +126,7 @@ def measure(case: Case, purity: float, seed: int, *, in_detail: bool) -> Measure
     if case.has_accidentals:
         events = _with_accidentals(rng, events, ACCIDENTALS * case.events)
     config = case.config(case.replicas * in_detail, seed)
-    result = qfactor_cli.compute(config, data=events, workers=1)
+    result = qfactor_cli.compute(config, data=events, settings=case.settings, workers=1)
 
     found = _in_detail(result, signal, background) if in_detail else {}
     found["failed"] = np.array([[np.mean(result["fit_status"] == 3)], [0]])

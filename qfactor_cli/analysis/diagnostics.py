@@ -10,6 +10,7 @@ from qfactor_cli.analysis.weighted import Weight, WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.results import Status
+from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.search import Search
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.pipeline.summary import MANY_POOR, is_poor_fit
@@ -38,6 +39,7 @@ def diagnose(events: WeightedEvents, prepared: Prepared) -> list[Finding]:
         _correlations(events),
         compare_sums(events),
         _leak(events),
+        *_self_fitting(events.config),
         *(Finding("From the run", "", text) for text in of_run),
     ]
 
@@ -152,11 +154,25 @@ def _leak(events: WeightedEvents) -> Finding:
     )
 
 
+def _self_fitting(config: Config) -> Iterator[Finding]:
+    """The closure study in docs/method.md measures this bias."""
+    floating = [p.name for p in Model(config).parameters if not p.is_global]
+    if floating and config.neighbours.include_self:
+        yield Finding(
+            "Floating shapes",
+            f"Each event takes part in the fit of its own {', '.join(floating)}.",
+            "That biases sQ, most where there is little signal. Compare with "
+            "neighbours.include_self: false, or with fit: global.",
+        )
+
+
 def misuses(config: Config, expressions: Sequence[str], weight: Weight) -> Iterator[str]:
     """Why this weight may not give the true distribution in these variables."""
     references = [reference.column for reference in config.reference]
     safe = [*references, *config.neighbours.group_by]
     safe += [coordinate.column for coordinate in config.neighbours.coordinates]
+    if weight == "sQ":
+        yield from map(str, _self_fitting(config))
     for expression in expressions:
         if weight == "sQ" and expression in references:
             yield f"sQ is not valid in bins or cuts of the reference {expression}. Use Q."

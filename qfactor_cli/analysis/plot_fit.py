@@ -33,7 +33,7 @@ def describe_fit(fit: EventFit) -> str:
         return f"Entry {fit.entry}: the fit failed"
     columns = fit.columns
     return (
-        f"Entry {fit.entry}: Q = {columns['Q']:.2f} ± {columns['sigma_Q']:.2f}, "
+        f"Entry {fit.entry}: Q = {columns['Q']:.3f} ± {columns['sigma_Q']:.3f}, "
         f"χ²/ndf = {columns['fit_chi2']:.1f}/{columns['fit_ndf']}"
     )
 
@@ -75,6 +75,7 @@ def draw_event(
     place.plot(x[fit.entries], y[fit.entries], ".", ms=3, color=SIGNAL, label="Neighbours")
     place.plot(x[fit.entry], y[fit.entry], "+", ms=11, mew=2, color=BACKGROUND, label="This event")
     place.set(xlabel=label(x_name), ylabel=label(y_name, 40))
+    place.locator_params(nbins=5)
     place.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     figure.suptitle(describe_fit(fit))
 

@@ -15,7 +15,7 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.fit.results import Status
 
 # The share of events at each end that may be left off an axis, lest they squash the rest.
-TAIL = 0.002
+TAIL = 0.01
 
 
 def _panels(figure: Figure, count: int, most_columns: int, height: float) -> list[Axes]:
@@ -33,7 +33,7 @@ def _edges(values: Floats, limits: tuple[float, float] | None = None) -> Floats:
         limits = (
             (near.min(), near.max()) if high > low and near.size else (low - reach, low + reach)
         )
-    return np.linspace(*limits, 1 + 10 * int(np.clip(np.sqrt(values.size) / 25, 2, 8)))
+    return np.linspace(*limits, 1 + 10 * int(np.clip(np.sqrt(values.size) / 20, 2, 8)))
 
 
 def _note_unseen(axes: Axes, values: Floats, edges: Floats) -> None:

@@ -35,7 +35,7 @@ def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
     statistics = [0.0] * (4 if len(axes) == 1 else 7)
     histogram = (to_TH1x if len(axes) == 1 else to_TH2x)(
         NAME,
-        title,
+        title.replace("−", "-"),  # ROOT draws only ASCII.
         with_empty_flow_bins(yields.values),
         float(yields.n_events.sum()),
         *statistics,

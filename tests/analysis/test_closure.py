@@ -68,11 +68,17 @@ def test_other_models_at_half_purity(case):
     assert_unbiased(found["total sQ"])
 
 
+def test_a_floating_width_biases_sq_unless_the_event_is_left_out():
+    miss, error = mean_miss(repeat(CASES["floating"], 0, 12)["total sQ"])
+    assert miss > 3 * error
+    assert_unbiased(repeat(CASES["without-self"], 0, 12)["total sQ"])
+
+
 def test_the_papers_example(tmp_path):
     script = [sys.executable, "-m", "benchmarks.paper", "--folder", tmp_path, "--replicas", "30"]
     rows = subprocess.check_output(script, cwd=ROOT, text=True).splitlines()[2:]
     assert len(list(tmp_path.glob("*.png"))) == 7
-    # The spread of each fitted value between toys; see docs/method.md.
+    # The spread of each fitted value between toys.
     for row, truth, spread in zip(rows, (0.65, 0.05, 0.10), (0.0095, 0.0066, 0.0057), strict=True):
         value, error = map(float, row.split("|")[4].split("±"))
         assert value == pytest.approx(truth, abs=3 * spread)

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from scipy.stats import spearmanr
 
-from qfactor_cli.analysis.diagnostics import diagnose
+from qfactor_cli.analysis.diagnostics import diagnose, misuses
 from qfactor_cli.analysis.obtain import compute_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.pipeline.prepare import prepare
 from qfactor_cli.toy import generate
-from tests.support import paper_config, write_job
+from tests.support import FLOATING_VOIGTIAN, paper_config, write_job
 
 # Markup, and mathtext that cannot be parsed.
 MASS, ANGLE = r"m <b>&amp; $\oops^$", '<script>"cos, θ" $_$ 角'
@@ -97,3 +97,12 @@ def test_a_coordinate_that_follows_the_reference():
 
 def test_signal_found_in_pure_background():
     assert "ΣQ against ΣsQ" in warned(findings(generate(0, 20_000)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [([], 1), (["neighbours.include_self=false"], 0), (["signal.sigma.fit=global"], 0)],
+)
+def test_sq_with_a_shape_that_floats_on_the_event_itself(settings, count):
+    config = load_config(paper_config(signal=FLOATING_VOIGTIAN), settings=settings)
+    assert len(list(misuses(config, ["extra"], "sQ"))) == count
