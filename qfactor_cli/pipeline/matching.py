@@ -103,7 +103,7 @@ def _changed_shapes(then: dict[str, Any], identity: Identity) -> Iterator[str]:
     def without_times(name: str, part: list[Any]) -> list[Any]:
         return [file[:2] for file in part] if name.startswith("the template") else part
 
-    for name, part in identity.parts.items():
+    for name, part in sorted(identity.parts.items()):
         is_shape = name.startswith(("the template of ", "the function of "))
         if (
             is_shape

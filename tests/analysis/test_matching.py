@@ -110,8 +110,8 @@ def test_changed_templates_and_functions(tmp_path):
     pq.write_table(pa.table(generate(2000, 0, seed=1)), tmp_path / "mc.parquet")
     (tmp_path / "shape.py").write_text("def line(x): return x - 0.4")
     assert differences(job) == [
-        "The template of signal has changed since the run.",
         "The function of background has changed since the run.",
+        "The template of signal has changed since the run.",
     ]
 
 
