@@ -125,8 +125,9 @@ def compare_sums(events: WeightedEvents) -> Finding:
     q, sq = events.weights("Q").sum(), events.weights("sQ")
     error = np.linalg.norm(sq)
     advice = (
-        "They disagree by more than the statistical error. Q is held between 0 and 1, which biases "
-        "it where there is little signal or background. Take yields from sQ, and check the shapes."
+        "They disagree by more than the statistical error. Either a shape is wrong, which biases "
+        "both, or some region has little signal or background, which biases only Q. Check the "
+        "shapes, then take yields from sQ."
     )
     return Finding(
         "ΣQ against ΣsQ",
