@@ -46,7 +46,8 @@ def smooth(
 
 
 def _damping(width: float) -> Floats:
-    return np.exp(-0.5 * np.minimum(np.pi * width * np.arange(INTERVALS + 1), 30) ** 2)
+    exponents: Floats = np.minimum(np.pi * width * np.arange(INTERVALS + 1.0), 30) ** 2
+    return np.exp(-0.5 * exponents)
 
 
 def _cross_validated(cosines: Floats, sum_of_squares: float) -> float:
