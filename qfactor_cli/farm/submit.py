@@ -35,7 +35,7 @@ def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> S
     if job.finished():
         clear_leftovers(job)
         return Submission("complete")
-    job.output  # noqa: B018
+    job.check_output()
     if not dry_run and not shutil.which(command := SCHEDULERS[to].submit_command):
         raise InputError(
             f"--to {to}: there is no {command} here. Log in to the farm's submit host, or see "

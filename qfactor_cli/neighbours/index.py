@@ -70,7 +70,9 @@ def build_index(
     top_nodes, top_boxes = grow(group_starts, max(size // 6, LEAF_SIZE))
     with ThreadPoolExecutor(threads) as pool:
         is_open = top_nodes[:, NEXT].astype(bool)
-        branches = pool.map(lambda node: grow(node[: STOP + 1], LEAF_SIZE), top_nodes[is_open])
+        branches = (pool.map if threads > 1 else map)(
+            lambda node: grow(node[: STOP + 1], LEAF_SIZE), top_nodes[is_open]
+        )
         pieces = [
             next(branches) if is_open[k] else (top_nodes[k : k + 1], top_boxes[k : k + 1])
             for k in range(is_open.size)

@@ -94,7 +94,6 @@ class Job:
 
     @cached_property
     def output(self) -> Output:
-        """Making it checks all that could keep the result from being written."""
         return Output(
             **self.config.output.model_dump(),
             format=self._format,
@@ -104,6 +103,10 @@ class Job:
             force=self.force,
             warn=self._warn,
         )
+
+    def check_output(self) -> None:
+        """Refuse now, rather than after the fits, an output that cannot be written."""
+        _ = self.output
 
     @cached_property
     def output_paths(self) -> list[str]:
@@ -138,7 +141,7 @@ class Job:
     def prepare(self) -> Prepared:
         """Load the prepared events, first making them if nobody has."""
         if (prepared := self.load_prepared()) is None:
-            self.output  # noqa: B018
+            self.check_output()
             if changes := self.stale_work():
                 log.info("Not using earlier work: %s changed.", ", ".join(changes))
             self.folder.create(self.identity.parts)
@@ -203,7 +206,7 @@ class Job:
 
     def run(self, progress: Progress = no_progress) -> Summary:
         """Do whatever is left, and write the output."""
-        self.output  # noqa: B018
+        self.check_output()
         prepared = self.prepare()
         chunks = self._most_complete(prepared)
         done = sum(len(chunk.positions(prepared.size)) for chunk, file in chunks.items() if file)
@@ -229,7 +232,7 @@ class Job:
 
     def merge(self, *, clear: bool = True) -> Summary:
         """Join finished chunks into the output, and `clear` the work folder away."""
-        self.output  # noqa: B018
+        self.check_output()
         prepared = self.load_prepared()
         if prepared is None and self.folder.divisions():
             prepared = self.prepare()

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from qfactor_cli.fit import results
 from qfactor_cli.fit.engines import make_engine
 from qfactor_cli.fit.task import Events, Options
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.threads import in_order
 from qfactor_cli.model.checks import check_coverage, check_terms
 from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
@@ -111,8 +111,8 @@ def _evaluate(
         events.fixed_parts[block], events.cells[block] = fixed_parts.T, grid.cells_of(points)
 
     # A user's function need not be safe to call from two threads.
-    with ThreadPoolExecutor(1 if model.has_user_function else threads) as pool:
-        list(pool.map(evaluate, range(start, stop, BLOCK)))
+    threads = 1 if model.has_user_function else threads
+    list(in_order(evaluate, range(start, stop, BLOCK), threads=threads))
 
 
 def _fit_globally(

@@ -80,7 +80,7 @@ def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Sum
 def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterator[str]:
     if failed := counts[Status.FAILED]:
         yield (
-            f"{failed:,} fits ({failed / fitted:.2%}) failed, and their events have weight 0. "
+            f"{failed:,} of the fits ({failed / fitted:.2%}) failed; those events get weight 0. "
             "A larger n_c or fewer free parameters makes fits more stable."
         )
     if (share := counts[Status.BINNED] / fitted) > MANY_BINNED:
@@ -97,6 +97,6 @@ def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterat
                 "its limits, raise n_c, or give it `fit: global`."
             )
     if missing := counts[Status.MISSING]:
-        yield f"{missing:,} rows lack a needed value, and have weight 0."
+        yield f"A needed value is missing in {missing:,} of the rows, which get weight 0."
     if small := counts[Status.SMALL_GROUP]:
-        yield f"{small:,} events are in groups too small for n_c, and have weight 0."
+        yield f"Groups too small for n_c hold {small:,} of the events, which get weight 0."

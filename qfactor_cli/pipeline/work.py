@@ -6,6 +6,7 @@ them, so work from another state is never read.
 
 import fcntl
 import json
+import os
 import re
 import shutil
 from collections import Counter
@@ -67,6 +68,7 @@ class WorkFolder:
         self.root, self.path = root, root / key
         self.prepared = self.path / PREPARED
         self.farm = self.path / "farm"
+        self._new_parents = [parent for parent in root.parents if not os.path.lexists(parent)]
 
     def chunk_path(self, chunk: Chunk) -> Path:
         return self.path / f"chunk-{chunk.number}-of-{chunk.total}.qf"
@@ -110,6 +112,9 @@ class WorkFolder:
     def remove_if_unused(self) -> None:
         if {path.name for path in self.path.glob("*")} <= {_IDENTITY, _LOCK}:
             self._delete([self.path])
+            with suppress(OSError):
+                for parent in self._new_parents:
+                    parent.rmdir()
 
     def remove(self, *, keep_farm: bool = False) -> None:
         """`keep_farm` spares the job files and logs."""

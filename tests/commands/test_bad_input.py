@@ -42,9 +42,6 @@ def test_it_is_named_and_nothing_is_left(tmp_path, config, name, case):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the parents of the work folder are made before the data is read"
-)
 def test_nor_is_a_new_folder_for_the_output(tmp_path, config):
     refused("run", config, "--set", CASES["column"][0], "--output", "new/q.root")
     assert not (tmp_path / "new").exists()

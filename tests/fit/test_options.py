@@ -150,7 +150,7 @@ def test_a_neighbourhood_of_negative_weight_fails_aloud(engine):
     np.testing.assert_array_equal(found["fit_status"] == 3, events["side"])
     for name in ("Q", "sigma_Q", "sQ", "Q_weighted", "Q_replicas"):
         assert not found[name][1::2].any()
-    assert "60 fits (50.00%) failed" in summary.warnings[0]
+    assert "60 of the fits (50.00%) failed" in summary.warnings[0]
 
 
 @pytest.mark.parametrize("signal", [VOIGTIAN, FLOATING_VOIGTIAN])

@@ -40,7 +40,7 @@ def leaves_of(kind: Any, leaf: Leaf) -> Iterator[Leaf]:
     elif types.is_decimal(kind) or types.is_null(kind):
         yield replace(leaf, dtype=np.dtype(np.float64))
     elif types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
-        yield replace(leaf, dtype=np.dtype(kind.to_pandas_dtype()))
+        yield replace(leaf, dtype=_numpy_type(kind))
     else:
         yield replace(leaf, problem=f"it has the type {kind}")
 
@@ -68,3 +68,11 @@ def column_of(array: Any, path: tuple[str, ...] = ()) -> Column:
     if missing is not None and not pa.types.is_floating(array.type):
         array = array.fill_null(False if pa.types.is_boolean(kind) else 0)
     return Flat(array.to_numpy(zero_copy_only=False), missing)
+
+
+def _numpy_type(kind: Any) -> np.dtype[Any]:
+    """Arrow's own conversion needs pandas in some versions."""
+    if pa.types.is_boolean(kind):
+        return np.dtype(np.bool_)
+    code = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
+    return np.dtype(f"{code}{kind.bit_width // 8}")
