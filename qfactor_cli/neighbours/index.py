@@ -58,26 +58,24 @@ def build_index(
     axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int, *, threads: int = 1
 ) -> Index:
     """Index events that are sorted by group. `entries` are their row numbers in the input."""
-    size = entries.size
-    points = np.zeros((len(axes), size + LEAF_SIZE))
-    for row, axis in zip(points, axes, strict=True):
-        row[:size] = axis.values
-    entries = entries.copy()
+    size, unordered = entries.size, entries
+    points, entries = np.zeros((len(axes), size + LEAF_SIZE)), np.empty_like(entries)
     inverse_scales = np.array([1 / axis.scale if axis.scale else 0.0 for axis in axes])
     grow = partial(_subtrees, points, entries, inverse_scales)
-
-    # The top of the tree is grown first, then what hangs from each of its leaves, in threads.
-    top_nodes, top_boxes = grow(group_starts, max(size // 6, LEAF_SIZE))
     with ThreadPoolExecutor(threads) as pool:
-        is_open = top_nodes[:, NEXT].astype(bool)
-        branches = (pool.map if threads > 1 else map)(
-            lambda node: grow(node[: STOP + 1], LEAF_SIZE), top_nodes[is_open]
-        )
-        pieces = [
-            next(branches) if is_open[k] else (top_nodes[k : k + 1], top_boxes[k : k + 1])
-            for k in range(is_open.size)
-        ]
-    nodes, boxes = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+        each = pool.map if threads > 1 else map
+        sources = [unordered, *(axis.values for axis in axes)]
+        list(each(np.copyto, [entries, *points[:, :size]], sources))
+        # The tree grows in stages, so that threads can take what hangs from each leaf so far.
+        nodes, boxes = grow(group_starts, max(size - 1, LEAF_SIZE))
+        for leaf_size in (max(size // 6, LEAF_SIZE), LEAF_SIZE):
+            leaves = np.ascontiguousarray(nodes[nodes[:, NEXT] > 0, :NEXT])
+            branches = each(grow, leaves, [leaf_size] * len(leaves))
+            pieces = [
+                next(branches) if nodes[k, NEXT] else (nodes[k : k + 1], boxes[k : k + 1])
+                for k in range(len(nodes))
+            ]
+            nodes, boxes = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     is_leaf = nodes[:, NEXT].astype(bool)
     _link(nodes)
 

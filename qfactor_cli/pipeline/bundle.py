@@ -29,24 +29,30 @@ class DamagedError(QFactorError):
 
 
 class BundleWriter:
-    def __init__(self, file: BinaryIO) -> None:
+    """Without a file, it only works out the checksum."""
+
+    def __init__(self, file: BinaryIO | None = None) -> None:
         self.description: dict[str, Any] = {}
-        self._file, self._checksum = file, xxhash.xxh3_128()
+        self._file, self._checksum, self._size = file, xxhash.xxh3_128(), 0
         self._arrays: dict[str, tuple[str, tuple[int, ...], int]] = {}
 
     def _write(self, data: Any) -> None:
         self._checksum.update(data)
-        self._file.write(data)
+        self._size += len(data)
+        if self._file:
+            self._file.write(data)
 
     def add(self, name: str, array: Records) -> None:
-        self._write(bytes(-self._file.tell() % ALIGNMENT))
-        self._arrays[name] = (array.dtype.str, array.shape, self._file.tell())
+        self._write(bytes(-self._size % ALIGNMENT))
+        self._arrays[name] = (array.dtype.str, array.shape, self._size)
         self._write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
-    def finish(self) -> None:
+    def finish(self) -> str:
         text = json.dumps({"description": self.description, "arrays": self._arrays}).encode()
         self._write(text + len(text).to_bytes(_LENGTH_BYTES, "little"))
-        self._file.write(self._checksum.digest())
+        if self._file:
+            self._file.write(self._checksum.digest())
+        return self._checksum.hexdigest()
 
 
 @contextmanager

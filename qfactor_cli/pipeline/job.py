@@ -27,7 +27,7 @@ from qfactor_cli.pipeline.work import FINGERPRINTS, Chunk, WorkFolder, folder_be
 
 # A local run is cut into chunks of about this length: all that a kill can lose, and all that one
 # worker can be left to finish alone.
-CHUNK_SECONDS, MAX_LOCAL_CHUNKS = 0.2, 512
+CHUNK_SECONDS, MAX_LOCAL_CHUNKS = 0.15, 512
 # Less work than this is done before workers would have started.
 POOL_SECONDS = 0.5
 
@@ -138,8 +138,8 @@ class Job:
         except DamagedError:
             return None
 
-    def prepare(self) -> Prepared:
-        """Load the prepared events, first making them if nobody has."""
+    def prepare(self, *, save: bool = True) -> Prepared:
+        """Load the prepared events, or make them if nobody has."""
         if (prepared := self.load_prepared()) is None:
             self.check_output()
             if changes := self.stale_work():
@@ -147,12 +147,12 @@ class Job:
             self.folder.create(self.identity.parts)
             with self.folder.locked():
                 if (prepared := self.load_prepared()) is None:
-                    return self._prepare_anew()
+                    return self._prepare_anew(save=save)
         for message in prepared.facts["warnings"]:
             log.warning(message)
         return prepared
 
-    def _prepare_anew(self) -> Prepared:
+    def _prepare_anew(self, *, save: bool) -> Prepared:
         try:
             with self.dataset:
                 prepared = prepare(self.config, self.dataset, threads=self.threads)
@@ -161,11 +161,13 @@ class Job:
             prepared.facts["identity"] = self.identity.parts
             # Whoever had the lock before may have failed, and removed the folder.
             self.begin()
-            prepared.save(self.folder.prepared)
+            prepared.seal()
+            if save:
+                prepared.save(self.folder.prepared)
         except BaseException:
             self.folder.remove_if_unused()
             raise
-        return Prepared.load(self.config, Bundle(self.folder.prepared))
+        return prepared
 
     def open_chunks(self, total: int, prepared_checksum: str) -> dict[Chunk, Bundle | None]:
         return open_chunks(self.folder, total, prepared_checksum, self.threads)
@@ -207,7 +209,7 @@ class Job:
     def run(self, progress: Progress = no_progress) -> Summary:
         """Do whatever is left, and write the output."""
         self.check_output()
-        prepared = self.prepare()
+        prepared = self.prepare(save=False)
         chunks = self._most_complete(prepared)
         done = sum(len(chunk.positions(prepared.size)) for chunk, file in chunks.items() if file)
         if done:
@@ -221,8 +223,9 @@ class Job:
             paths = {c: self.folder.chunk_path(c) for c, file in chunks.items() if not file}
             with progress(prepared.size, done) as advance:
                 if workers > 1:
-                    fit_in_pool(self.config, self.folder.prepared, paths, workers, advance)
+                    fit_in_pool(prepared, self.folder.prepared, paths, workers, advance)
                 else:
+                    prepared.save(self.folder.prepared)
                     for chunk, path in paths.items():
                         write_chunk(fitter, chunk, path, advance)
             chunks = self.open_chunks(len(chunks), prepared.checksum)

@@ -12,6 +12,7 @@ import threading
 import time
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -40,21 +41,26 @@ def _context() -> Any:
 
 
 def fit_in_pool(
-    config: Config, prepared: Path, chunks: Mapping[Chunk, Path], workers: int, advance: Advance
+    prepared: Prepared, file: Path, chunks: Mapping[Chunk, Path], workers: int, advance: Advance
 ) -> None:
-    """Write these chunks. The kernels must be compiled already, or every worker would do it."""
+    """Write these chunks. The kernels must be compiled already, or every worker would do it.
+
+    Forked workers inherit the prepared events, so their `file` is written while they start fitting.
+    """
     context, pending = _context(), list(chunks.items())[::-1]
     processes: dict[Connection, Any] = {}
+    saver = ThreadPoolExecutor(1)
+    if not (forks := context.get_start_method() == "fork"):
+        prepared.save(file)
     try:
         for _ in range(min(workers, len(pending))):
             ours, theirs = context.Pipe()
-            process = context.Process(
-                target=_work, args=(config, prepared, theirs, os.getpid()), daemon=True
-            )
+            task = (prepared.config, prepared if forks else file, theirs, os.getpid())
+            process = context.Process(target=_work, args=task, daemon=True)
             _start(process)
             processes[ours] = process
             theirs.close()
-        busy = set(processes)
+        busy, saving = set(processes), saver.submit(prepared.save, file)
         while busy:
             ready: list[Any] = wait(list(busy))
             for connection in ready:
@@ -70,13 +76,16 @@ def fit_in_pool(
                     busy.remove(connection)
                 else:
                     advance(message)
+            if saving.done() or not busy:
+                saving.result()
     finally:
         for process in processes.values():
             process.kill()
+        saver.shutdown()
         for connection, process in processes.items():
             process.join()
             connection.close()
-            remove_temporaries(prepared.parent, process.pid)
+            remove_temporaries(file.parent, process.pid)
 
 
 def _start(process: Any) -> None:
@@ -111,7 +120,7 @@ def _end_with_parent(parent: int) -> None:
     os._exit(1)
 
 
-def _work(config: Config, prepared: Path, connection: Connection, parent: int) -> None:
+def _work(config: Config, prepared: Prepared | Path, connection: Connection, parent: int) -> None:
     """Sends None to ask for a chunk, numbers as events get done, or the error that stops it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -127,7 +136,9 @@ def _work(config: Config, prepared: Path, connection: Connection, parent: int) -
 
     with suppress(EOFError, ConnectionError):
         try:
-            fitter = Fitter(Prepared.load(config, Bundle(prepared)))
+            if isinstance(prepared, Path):
+                prepared = Prepared.load(config, Bundle(prepared))
+            fitter = Fitter(prepared)
             while True:
                 connection.send(None)
                 chunk, path = connection.recv()

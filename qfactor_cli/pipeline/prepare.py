@@ -48,7 +48,7 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
     scales = [axis.scale for axis in axes]
     del axes, sample.coordinates[:]
 
-    events = _in_tree_order(sample, index.entries, model.n_terms)
+    events = _in_tree_order(sample, index.entries, model.n_terms, threads)
     grids, global_parameters = [grid], []
     _evaluate(model, grid, events, 0, index.entries.size, threads)
     if any(parameter.is_global for parameter in model.parameters):
@@ -85,7 +85,7 @@ def read_templates(config: Config) -> dict[str, Floats]:
     return tables
 
 
-def _in_tree_order(sample: Sample, entries: Integers, n_terms: int) -> Events:
+def _in_tree_order(sample: Sample, entries: Integers, n_terms: int, threads: int) -> Events:
     """The events, with room for their terms and cells."""
     order = entries
     if entries.size < sample.statuses.size or len(sample.group_names) > 1:
@@ -93,8 +93,13 @@ def _in_tree_order(sample: Sample, entries: Integers, n_terms: int) -> Events:
         places[sample.entries] = np.arange(entries.size)
         order = places[entries]
     reference = np.empty((len(sample.reference), entries.size))
-    for row, values in zip(reference, sample.reference, strict=True):
-        values.take(order, out=row, mode="clip")
+
+    def gather(first: int) -> None:
+        block = slice(first, first + BLOCK)
+        for row, values in zip(reference, sample.reference, strict=True):
+            row[block] = values[order[block]]
+
+    list(in_order(gather, range(0, entries.size, BLOCK), threads=threads))
     weights = np.empty(0) if sample.weights is None else sample.weights[order]
     fixed_parts, cells = np.empty((entries.size, n_terms)), np.empty(entries.size, dtype=np.int32)
     return Events(reference, fixed_parts, weights, cells, entries)

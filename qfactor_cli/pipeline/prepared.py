@@ -14,7 +14,7 @@ from qfactor_cli.fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.index import Index
-from qfactor_cli.pipeline.bundle import Bundle, write_bundle
+from qfactor_cli.pipeline.bundle import Bundle, BundleWriter, write_bundle
 
 
 @dataclass
@@ -31,6 +31,7 @@ class Prepared:
     """What the output records: `scales`, `global_parameters` and `warnings`."""
     checksum: str = ""
     """That of its file, by which chunks name what they were fitted from."""
+    is_saved: bool = False
 
     @property
     def size(self) -> int:
@@ -52,21 +53,32 @@ class Prepared:
         return Model(self.config, self.templates, held)
 
     def save(self, path: Path) -> None:
-        with write_bundle(path) as bundle:
-            bundle.description = {
-                "facts": self.facts,
-                "templates": list(self.templates),
-                "grids": len(self.grids),
-            }
-            bundle.add("statuses", self.statuses)
-            for key, table in self.templates.items():
-                bundle.add(f"template.{key}", table)
-            tuples: dict[str, Any] = {"index": self.index, "events": self.events}
-            tuples |= {f"grid.{group}": grid for group, grid in enumerate(self.grids)}
-            for prefix, arrays in tuples.items():
-                for name, array in arrays._asdict().items():
-                    if (prefix, name) != ("events", "entries"):
-                        bundle.add(f"{prefix}.{name}", array)
+        """Write the file, unless that has been done."""
+        if not self.is_saved:
+            with write_bundle(path) as bundle:
+                self._add_to(bundle)
+            self.is_saved = True
+
+    def seal(self) -> None:
+        """Work out the checksum that the file will have."""
+        self._add_to(bundle := BundleWriter())
+        self.checksum = bundle.finish()
+
+    def _add_to(self, bundle: BundleWriter) -> None:
+        bundle.description = {
+            "facts": self.facts,
+            "templates": list(self.templates),
+            "grids": len(self.grids),
+        }
+        bundle.add("statuses", self.statuses)
+        for key, table in self.templates.items():
+            bundle.add(f"template.{key}", table)
+        tuples: dict[str, Any] = {"index": self.index, "events": self.events}
+        tuples |= {f"grid.{group}": grid for group, grid in enumerate(self.grids)}
+        for prefix, arrays in tuples.items():
+            for name, array in arrays._asdict().items():
+                if (prefix, name) != ("events", "entries"):
+                    bundle.add(f"{prefix}.{name}", array)
 
     @classmethod
     def load(cls, config: Config, bundle: Bundle) -> Self:
@@ -85,6 +97,7 @@ class Prepared:
             [unpack(Grid, f"grid.{group}") for group in range(description["grids"])],
             description["facts"],
             bundle.checksum,
+            is_saved=True,
         )
 
 

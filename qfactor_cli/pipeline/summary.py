@@ -14,7 +14,7 @@ from qfactor_cli.pipeline.prepared import Prepared
 
 # A poor fit has a χ² that one in a thousand good ones would reach: 3.09 standard deviations.
 POOR_FIT_DEVIATIONS = 3.09
-MANY_POOR, MANY_AT_LIMIT, MANY_BINNED = 0.02, 0.2, 0.1
+MANY_POOR, MANY_AT_LIMIT, MANY_BINNED, MANY_WITHOUT_SIGNAL = 0.02, 0.2, 0.1, 0.05
 
 Tally = Counter[str]
 
@@ -39,7 +39,12 @@ def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
         sums["sum_sQ_weighted"] = float((rows[:, results.SQ] * weights).sum())
     sums["poor"] = float(is_poor_fit(rows[:, results.CHI2], rows[:, results.NDF]).sum())
     is_fitted = rows[:, results.STATUS] < Status.FAILED
-    for column, p in enumerate(prepared.model(0).parameters, results.PARAMETERS):
+    floating = prepared.model(0).parameters
+    if floating and prepared.config.neighbours.include_self:
+        sums["floating_without_signal"] = float(
+            (is_fitted & (rows[:, results.N_SIGNAL] == 0)).sum()
+        )
+    for column, p in enumerate(floating, results.PARAMETERS):
         at_limit = (rows[:, column] <= p.low) | (rows[:, column] >= p.high)
         sums[f"limit_{p.name}"] = float((at_limit & is_fitted).sum())
     return sums
@@ -96,6 +101,12 @@ def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterat
                 f"{name.removeprefix('limit_')} is at a limit in {share:.0%} of the fits. Widen "
                 "its limits, raise n_c, or give it `fit: global`."
             )
+    if (share := total["floating_without_signal"] / fitted) > MANY_WITHOUT_SIGNAL:
+        yield (
+            f"{share:.0%} of the fits find no signal. At so low a purity a floating shape follows "
+            "the event itself, which biases Q and sQ upwards. For sQ, use `fit: global` or "
+            "`include_self: false`."
+        )
     if missing := counts[Status.MISSING]:
         yield f"A needed value is missing in {missing:,} of the rows, which get weight 0."
     if small := counts[Status.SMALL_GROUP]:

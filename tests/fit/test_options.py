@@ -173,7 +173,9 @@ def test_the_engines_agree_on_replicas():
 
 
 def test_a_neighbourhood_without_signal_is_sound():
-    found = results(toy.generate(0, 5000, seed=1), signal=FLOATING_VOIGTIAN)
+    ready = prepared(toy.generate(0, 5000, seed=1), signal=FLOATING_VOIGTIAN)
+    found, summary = fit_in_memory(ready)
+    assert "biases Q and sQ upwards" in summary.warnings[-1]
     empty = found[found["fit_n_signal"] == 0]
     assert len(empty) > 1000
     assert (empty["fit_signal_sigma"] == 0.005).all()
