@@ -53,6 +53,10 @@ class Index(NamedTuple):
     group_starts: Integers
     """The first position of each group, then the number of events."""
 
+    def leaf_sizes(self) -> Integers:
+        leaves = self.nodes[self.nodes[:, NEXT] == np.arange(1, len(self.nodes) + 1)]
+        return np.asarray(leaves[:, STOP] - leaves[:, START])
+
 
 def build_index(
     axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int, *, threads: int = 1

@@ -7,6 +7,7 @@ import numpy as np
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
+from qfactor_cli.neighbours.index import LEAF_SIZE, Index
 from qfactor_cli.neighbours.metric import Axis, make_axis
 from qfactor_cli.pipeline.sample import Sample
 
@@ -15,6 +16,7 @@ SQUASHED = 0.1
 # How many standard deviations hold 98% of a Gaussian.
 BULK_DEVIATIONS = 4.65
 SAME_AS_REFERENCE = 0.98
+LARGE_PILE, MANY_IN_PILES = 5, 0.01
 
 
 def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> list[Axis]:
@@ -64,6 +66,18 @@ def squashed_bulk(values: Floats, extent: float) -> tuple[float, float] | None:
     low = float(np.quantile(few, 0.01, method="higher"))
     high = float(np.quantile(few, 0.99, method="lower"))
     return (low, high) if high - low < SQUASHED * extent else None
+
+
+def warn_of_piles(index: Index, n_c: int, warn: Callable[[str], None]) -> None:
+    sizes = index.leaf_sizes()
+    piles = sizes[sizes > max(LEAF_SIZE, LARGE_PILE * n_c)]
+    if (share := piles.sum() / sizes.sum()) > MANY_IN_PILES:
+        warn(
+            f"{share:.0%} of the events share their exact coordinates with many others, up to "
+            f"{piles.max():,} at one point. All events at such a point get the same {n_c} "
+            "neighbours, so their weights rest on one small fit. Add a coordinate that tells them "
+            "apart, or raise n_c."
+        )
 
 
 def _moves_with(values: Floats, reference: Floats) -> bool:

@@ -20,7 +20,7 @@ from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.template import smooth
 from qfactor_cli.neighbours.index import build_index
-from qfactor_cli.pipeline.coordinates import make_axes
+from qfactor_cli.pipeline.coordinates import make_axes, warn_of_piles
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.pipeline.sample import Sample, read_sample
 
@@ -45,6 +45,7 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
     axes = make_axes(config, sample, warn)
     n_c = config.neighbours.n_c
     index = build_index(axes, sample.entries, sample.group_starts, n_c, threads=threads)
+    warn_of_piles(index, n_c, warn)
     scales = [axis.scale for axis in axes]
     del axes, sample.coordinates[:]
 

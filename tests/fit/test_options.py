@@ -231,3 +231,14 @@ def test_awkward_samples_give_finite_and_bounded_results(seed):
         assert ((found[name] >= 0) & (found[name] <= 1)).all()
     if seed % 3 == 0:
         assert not (found["fit_status"] == 3).any()
+
+
+def test_a_large_pile_of_equal_points_is_warned_of():
+    def warnings(size):
+        tied = {
+            name: np.where(np.arange(3000) < size, 0, EVENTS[name]) for name in ("cos_theta", "phi")
+        }
+        return prepared(EVENTS | tied).facts["warnings"]
+
+    assert not warnings(400)
+    assert "20% of the events share their exact coordinates" in warnings(600)[0]
