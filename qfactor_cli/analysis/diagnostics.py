@@ -10,6 +10,7 @@ from qfactor_cli.analysis.weighted import Weight, WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.results import Status
+from qfactor_cli.io.expressions import contains
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.search import Search
 from qfactor_cli.pipeline.prepared import Prepared
@@ -175,9 +176,11 @@ def misuses(config: Config, expressions: Sequence[str], weight: Weight) -> Itera
     if weight == "sQ":
         yield from map(str, _self_fitting(config))
     for expression in expressions:
-        if weight == "sQ" and expression in references:
-            yield f"sQ is not valid in bins or cuts of the reference {expression}. Use Q."
-        elif weight != "sQ" and expression not in safe:
+        if weight == "sQ":
+            for reference in references:
+                if contains(expression, reference):
+                    yield f"sQ is not valid in bins or cuts of the reference {reference}. Use Q."
+        elif expression not in safe:
             yield (
                 f"{expression} is not a coordinate. Unless it follows from the coordinates, Q "
                 "mixes signal and background in it; sQ does not."

@@ -165,3 +165,16 @@ def test_an_output_of_another_config_is_refused(run):
     done = qfactor("hist", run.config, *BINS, "--set", "signal.sigma=0.006", code=2)
     assert "signal.sigma is 0.006, but was 0.005 in the run." in done.stderr
     assert not done.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "is_warned"),
+    [
+        (["phi", "--select", "m3pi > 0.75"], True),
+        (["abs(1000 * `m3pi` - 782)"], True),
+        (["phi", "--select", "extra > 0.1"], False),
+    ],
+)
+def test_sq_in_a_cut_or_function_of_the_reference_is_warned_of(run, command, arguments, is_warned):
+    done = command("hist", run.config, *arguments, "--weight", "sQ")
+    assert ("sQ is not valid" in done.err) == is_warned

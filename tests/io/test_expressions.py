@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.io.expressions import names_in
+from qfactor_cli.io.expressions import Expression, contains
 
 NAN = math.nan
 X = np.array([0.5, -2.0, 3.0])
@@ -150,8 +150,15 @@ def test_labels_are_exact_and_masked():
 
 
 def test_names_in():
-    found = names_in("sqrt(kin.mass) * pt[n] > pi * p.Pt()", DATA.columns())
+    found = Expression("sqrt(kin.mass) * pt[n] > pi * p.Pt()", DATA.columns()).names
     assert found == {"kin.mass", "pt", "n", "p.px", "p.py", "p.pz", "p.E"}
+
+
+def test_contains():
+    assert contains("abs((a+b).M() - 3.1) < 0.1", "(a + b).M()")
+    assert contains("`m (GeV)` > 1", "m (GeV)")
+    assert not contains("(a + b).Pt()", "(a + b).M()")
+    assert not contains("mass_error < 1", "mass")
 
 
 def test_arrays_of_different_lengths_are_refused():

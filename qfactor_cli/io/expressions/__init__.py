@@ -10,10 +10,10 @@ import numpy as np
 
 from qfactor_cli.io.arrays import Array, Column, Flat
 from qfactor_cli.io.expressions.binding import Binder, as_flat
-from qfactor_cli.io.expressions.syntax import ExpressionError, Name, parse
+from qfactor_cli.io.expressions.syntax import ExpressionError, Name, Node, levels, parse
 from qfactor_cli.io.expressions.values import TextAsNumberError, floats
 
-__all__ = ["Expression", "ExpressionError", "TextAsNumberError", "names_in"]
+__all__ = ["Expression", "ExpressionError", "TextAsNumberError", "contains"]
 
 
 class Expression:
@@ -43,6 +43,16 @@ class Expression:
             return floats(as_flat(self._value(columns), self._tree))
 
 
-def names_in(expression: str, columns: Collection[str]) -> set[str]:
-    """The columns that an expression reads."""
-    return Expression(expression, columns).names
+def contains(expression: str, part: str) -> bool:
+    """Whether `part` is the expression or is written in it, however it is spaced or bracketed."""
+    parts = _readings(part)
+    nodes = (node for tree in _readings(expression) for level in levels(tree) for node in level)
+    return any(node in parts for node in nodes)
+
+
+def _readings(text: str) -> list[Node]:
+    """As an exact column name, and as a formula if it is one."""
+    try:
+        return [Name(text.strip()), parse(text)]
+    except ExpressionError:
+        return [Name(text.strip())]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -109,7 +110,7 @@ def parse(text: str) -> Node:
     parser = _Parser([*tokens, _Token("end", "", len(text))])
     tree = parser.expression()
     parser.expect("")
-    check_depth(_depth(tree))
+    check_depth(sum(1 for _ in levels(tree)))
     return tree
 
 
@@ -118,13 +119,14 @@ def check_depth(depth: int) -> None:
         raise ExpressionError(f"it is nested more than {MOST_DEPTH} levels deep. Simplify it.")
 
 
-def _depth(tree: Node) -> int:
-    depth, level = 0, [tree]
+def levels(tree: Node) -> Iterator[list[Node]]:
+    """The nodes at each depth, from the top."""
+    level = [tree]
     while level:
+        yield level
         values = [value for node in level for value in vars(node).values()]
         values = [item for v in values for item in (v if isinstance(v, tuple) else [v])]
-        depth, level = depth + 1, [value for value in values if isinstance(value, Node)]
-    return depth
+        level = [value for value in values if isinstance(value, Node)]
 
 
 class _Parser:
