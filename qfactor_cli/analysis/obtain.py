@@ -23,9 +23,7 @@ log = logging.getLogger("qfactor")
 
 
 def open_input(config: Config) -> Dataset:
-    if not config.input.files:
-        raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
-    with Dataset(config.input.files, config.input.tree, warn=log.warning) as dataset:
+    with Dataset(config.input.required_files(), config.input.tree, warn=log.warning) as dataset:
         return dataset
 
 

@@ -12,8 +12,8 @@ from qfactor_cli.io.commit import Staging
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.locations import expand, is_url, split_tree
-from qfactor_cli.io.output import output_paths
 from qfactor_cli.io.stored import read_record
+from qfactor_cli.io.targets import output_paths
 
 MARK = "qfactor, for Q-factor event weights"
 """In the metadata of each plot and page, so that the next one may replace it."""

@@ -12,6 +12,7 @@ from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.fit.results import Status
+from qfactor_cli.pipeline.identity import NOT_SETTINGS
 from qfactor_cli.pipeline.prepared import output_columns
 
 log = logging.getLogger("qfactor")
@@ -64,7 +65,7 @@ def plan(config: Config, requests: Sequence[str]) -> list[Variation]:
             raise InputError(
                 f"--vary {request}: write it as key.path=value,value, as in neighbours.n_c=50,200."
             )
-        if key.split(".")[0] in ("output", "farm"):
+        if key.split(".")[0] in NOT_SETTINGS:
             raise InputError(f"--vary {key}: that key changes no weight. Choose another.")
         for value in values:
             try:

@@ -16,7 +16,7 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.io.stored import read_provenance
 from qfactor_cli.io.targets import STDOUT
 from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.matching import mismatches
+from qfactor_cli.pipeline.matching import changes_of_form, mismatches
 
 log = logging.getLogger("qfactor")
 
@@ -73,20 +73,12 @@ def _compare(job: Job) -> tuple[State, list[str]]:
     if missing:
         return "differs", [f"'{path}' does not exist." for path in missing]
     try:
-        differences = mismatches(job.config, job.dataset) or list(_changes_of_form(job))
+        if not (differences := mismatches(job.config, job.dataset)):
+            recorded = (read_provenance(paths[0]) or {}).get("config", {}).get("output", {})
+            differences = list(changes_of_form(recorded, job.config))
     except InputError as error:
         differences = [str(error)]
     return ("differs" if differences else "matches"), differences
-
-
-def _changes_of_form(job: Job) -> Iterator[str]:
-    """The same numbers under other names or types are not what the next tool expects."""
-    record = read_provenance(job.output.paths[0]) or {}
-    then, now = record.get("config", {}).get("output", {}), job.config.resolved()["output"]
-    for key in ("tree", "mode", "drop", "rename", "prefix", "dtype"):
-        if then.get(key) != now.get(key):
-            was, becomes = (repr(each[key]) if key in each else "not set" for each in (then, now))
-            yield f"output.{key} is {becomes}, but was {was} in the run."
 
 
 def _check_room(output: str, estimate: Forecast) -> None:

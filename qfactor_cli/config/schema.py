@@ -18,6 +18,7 @@ from qfactor_cli.config.values import (
     brief,
     number,
 )
+from qfactor_cli.errors import InputError
 
 MAX_N_C = 100_000
 MAX_COORDINATES = 32
@@ -67,6 +68,12 @@ class Input(Section):
     """Expression. Other rows are neither fitted nor neighbours."""
     weight: Text | None = None
     """Expression: each event's weight in every fit. It may be negative."""
+
+    def required_files(self) -> list[str]:
+        """Only a caller that brings its own arrays can do without."""
+        if not self.files:
+            raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
+        return self.files
 
 
 def _pair(value: object) -> object:

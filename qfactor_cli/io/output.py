@@ -24,8 +24,6 @@ from qfactor_cli.io.writers.base import Content, open_writer
 if TYPE_CHECKING:
     from qfactor_cli.io.copying import Copy
 
-__all__ = ["Output", "output_paths"]
-
 DEFAULT_TREE = "qfactor"
 
 Rows = Callable[[int, int], Array]

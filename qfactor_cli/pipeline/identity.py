@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +14,8 @@ import xxhash
 
 from qfactor_cli.config.components import Python, Template
 from qfactor_cli.config.load import change_paths
-from qfactor_cli.config.schema import Config
+from qfactor_cli.config.schema import Config, item_key
+from qfactor_cli.config.settings import plain_copy
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.files import atomic
 from qfactor_cli.io.fingerprint import fingerprint
@@ -21,6 +23,9 @@ from qfactor_cli.io.locations import expand, is_url, split_tree
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.user_function import UserFunction, function_file
 from qfactor_cli.version import __version__
+
+# These say where things go and how the work is shared out, and change no number.
+NOT_SETTINGS = ("output", "farm")
 
 _COMPUTING_PACKAGES = ("compiled", "config", "fit", "io", "model", "neighbours", "pipeline")
 # File times are coarse: a file this fresh could change again without its times changing.
@@ -94,21 +99,24 @@ def _program() -> str:
     return f"{__version__} {digest.hexdigest()}"
 
 
-def settings_of(config: Config) -> dict[str, Any]:
-    """The config's keys that bear on the numbers, by dotted name, with its paths blanked."""
-    data = config.resolved()
+def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str, Any]:
+    """The keys of a config's plain data that bear on the numbers, by the dotted names that `--set`
+    takes, with paths blanked. A list of several sections is one value unless it is `itemised`."""
+
+    def flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+        is_sections = isinstance(value, list) and value and all(isinstance(v, dict) for v in value)
+        if is_sections and (itemised or len(value) == 1):
+            for position, item in enumerate(value):
+                yield from flatten(item_key(key, position, len(value)), item)
+        elif isinstance(value, dict):
+            for name, item in value.items():
+                yield from flatten(f"{key}.{name}", item)
+        elif key != "input.files":
+            yield key, value
+
+    data = {key: plain_copy(value) for key, value in resolved.items() if key not in NOT_SETTINGS}
     change_paths(data, lambda _: "")
-    del data["output"], data["farm"], data["input"]["files"]
-    settings, pending = {}, list(data.items())
-    while pending:
-        key, value = pending.pop(0)
-        if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
-            value = value[0]
-        if isinstance(value, dict):
-            pending += [(f"{key}.{name}", item) for name, item in value.items()]
-        else:
-            settings[key] = value
-    return settings
+    return dict(pair for key, value in data.items() for pair in flatten(key, value))
 
 
 def identify(config: Config, fingerprints: Fingerprints) -> Identity:
@@ -125,10 +133,9 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
             )
         return described
 
-    if not config.input.files:
-        raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
+    inputs = config.input.required_files()
     code = identify_code(config, fingerprints)
-    parts = settings_of(config) | code.parts | {"the input": contents(config.input.files)}
+    parts = settings_of(config.resolved()) | code.parts | {"the input": contents(inputs)}
     for key, _, shape in config.shapes():
         if isinstance(shape, Template):
             parts[f"the template of {key}"] = contents(shape.files)

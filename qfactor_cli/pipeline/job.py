@@ -11,17 +11,19 @@ from typing import Any
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.output import Output, output_paths
+from qfactor_cli.io.output import Output
+from qfactor_cli.io.targets import output_paths
 from qfactor_cli.pipeline.bundle import Bundle, DamagedError
 from qfactor_cli.pipeline.chunks import open_chunk, open_chunks, open_prepared, write_chunk
 from qfactor_cli.pipeline.cores import allowed_cores
 from qfactor_cli.pipeline.fitter import Advance, Fitter
 from qfactor_cli.pipeline.identity import Fingerprints, identify
+from qfactor_cli.pipeline.matching import finished_run
 from qfactor_cli.pipeline.merge import MergedRows
 from qfactor_cli.pipeline.pool import fit_in_pool
 from qfactor_cli.pipeline.prepare import prepare
 from qfactor_cli.pipeline.prepared import Prepared, output_columns
-from qfactor_cli.pipeline.provenance import describe_run, finished_run
+from qfactor_cli.pipeline.provenance import describe_run
 from qfactor_cli.pipeline.summary import Summary, summarise
 from qfactor_cli.pipeline.work import FINGERPRINTS, Chunk, WorkFolder, folder_beside
 
@@ -116,7 +118,8 @@ class Job:
 
     def finished(self) -> dict[str, Any] | None:
         """The output's provenance, if the output is what this job would write."""
-        return finished_run(self.output_paths, self.config, self.identity)
+        with self.dataset:
+            return finished_run(self.config, self.dataset, self.identity)
 
     def begin(self) -> None:
         self.folder.create(self.identity.parts)

@@ -1,34 +1,37 @@
 """Whether an existing output belongs to a config and its inputs.
 
-Only contents count. Names, file times and the version of qfactor do not, so a result stays usable
-when it is moved, copied or read by a later release.
+To `mismatches` only contents count. Names, file times and the version of qfactor do not, so a
+result stays usable when it is moved, copied or read by a later release. `finished_run` is stricter,
+since it decides that no work is left.
 """
 
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.locations import is_url
-from qfactor_cli.io.output import output_paths
-from qfactor_cli.io.stored import read_record, read_result
-from qfactor_cli.pipeline.identity import Fingerprints, Identity, identify
-
-# These say where things are and how the work is shared out, and change no number.
-_NOT_SETTINGS = ("output", "farm")
-_NOT_INPUT_SETTINGS = ("files", "tree")
+from qfactor_cli.io.stored import read_provenance, read_record, read_result
+from qfactor_cli.io.targets import STDOUT, output_paths
+from qfactor_cli.pipeline.identity import (
+    NOT_SETTINGS,
+    Fingerprints,
+    Identity,
+    identify,
+    settings_of,
+)
 
 
 def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
     """Where a run of this config has put its result."""
-    if config.output.file in (None, "-"):
+    if config.output.file in (None, STDOUT):
         raise InputError(
             "output.file: must name the file that `qfactor run` wrote. Add it to the config, or "
             "give --output FILE."
@@ -58,33 +61,50 @@ def mismatches(config: Config, dataset: Dataset) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def finished_run(config: Config, dataset: Dataset, identity: Identity) -> dict[str, Any] | None:
+    """The provenance of the outputs, if each is whole and is what a run would write now."""
+    paths, found = output_paths(config.output.file or STDOUT, dataset), None
+    for number, path in enumerate(paths):
+        if path == STDOUT or not Path(path).is_file() or (found := read_provenance(path)) is None:
+            return None
+        try:
+            record = found["output"]
+            if (
+                found["identity"] != identity.parts
+                or any(changes_of_form(found["config"]["output"], config))
+                or any(_wrong_share(path, record, dataset, number, len(paths)))
+            ):
+                return None
+            with Dataset([path], record["tree"]) as written:
+                if written.rows != record["rows"]:
+                    return None
+        except (InputError, KeyError, IndexError, TypeError, AttributeError):
+            return None
+    return found
+
+
+def changes_of_form(then: dict[str, Any], config: Config) -> Iterator[str]:
+    """How a recorded `output` section differs from the config's. The same numbers under other names
+    or types are not what the next tool expects."""
+    now = config.resolved()["output"]
+    for key in type(config.output).model_fields:
+        if key != "file" and then.get(key) != now.get(key):
+            was, becomes = (repr(each[key]) if key in each else "not set" for each in (then, now))
+            yield f"output.{key} is {becomes}, but was {was} in the run."
+
+
 def _with_defaults(recorded: dict[str, Any]) -> dict[str, Any]:
     """Keys that came after the output was written get their defaults."""
-    kept = {key: value for key, value in recorded.items() if key not in _NOT_SETTINGS}
+    kept = {key: value for key, value in recorded.items() if key not in NOT_SETTINGS}
     with suppress(ValidationError):
         return Config.model_validate(kept).resolved()
     return kept
 
 
-def _settings(data: dict[str, Any]) -> dict[str, Any]:
-    """Each value that bears on the numbers, by the dotted name that `--set` takes."""
-    change_paths(data, lambda _: "")
-    data = {key: value for key, value in data.items() if key not in _NOT_SETTINGS}
-    data["input"] = {k: v for k, v in data["input"].items() if k not in _NOT_INPUT_SETTINGS}
-    return {key: value for name, item in data.items() for key, value in _flatten(name, item)}
-
-
-def _flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        for i, item in enumerate(value):
-            yield from _flatten(key if len(value) == 1 else f"{key}.{i}", item)
-    elif isinstance(value, dict):
-        for name, item in value.items():
-            # A template is known by the contents of its files.
-            if name != "files":
-                yield from _flatten(f"{key}.{name}", item)
-    else:
-        yield key, value
+def _settings(resolved: dict[str, Any]) -> dict[str, Any]:
+    """Inputs and templates are compared by what is read from them, not by how they are named."""
+    settings = settings_of(resolved, itemised=True)
+    return {k: v for k, v in settings.items() if k != "input.tree" and not k.endswith(".files")}
 
 
 def _changed_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:

@@ -123,3 +123,14 @@ def test_missing_and_foreign_outputs(job):
     edit_record(job.parent / "q.parquet", lambda record: record.pop("inputs"))
     with pytest.raises(InputError, match="damaged"):
         differences(job)
+
+
+def test_the_output_of_one_input_is_not_the_finished_output_of_all(tmp_path):
+    files = ["events.parquet", "more.parquet"]
+    job = write_job(
+        tmp_path, generate(200, 200), input={"files": files}, output={"file": "{stem}_q.root"}
+    )
+    write_events(tmp_path / "more.parquet")
+    assert Job(load_config(run(job))).finished()
+    for name in ("events_q.root", "more_q.root"):
+        assert Job(load_config(job, output=str(tmp_path / name))).finished() is None
