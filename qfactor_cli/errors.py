@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-LISTED_CHOICES = 12
+from qfactor_cli.wording import abridged
 
 
 class QFactorError(Exception):
@@ -26,6 +26,4 @@ def suggest(name: str, choices: Iterable[str]) -> str:
         return f"Did you mean '{by_lower_case[close[0]]}'?"
     if not known:
         return "There are none to choose from."
-    rest = len(known) - LISTED_CHOICES
-    listed = ", ".join(known[:LISTED_CHOICES])
-    return f"Choose from: {listed}{f' and {rest} more' if rest > 0 else ''}."
+    return f"Choose from: {abridged(known)}."

@@ -25,6 +25,7 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.pipeline.fitter import Fitter
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.version import __version__
+from qfactor_cli.wording import abridged
 
 SHOWN_FITS = 3
 
@@ -140,8 +141,8 @@ def _body(
 
 
 def make_page(events: WeightedEvents, prepared: Prepared, findings: Sequence[Finding]) -> bytes:
-    config, (first, *others) = events.config, events.config.input.files
-    title = f"Q-factors of {Path(first).name}" + (f" and {len(others)} more" if others else "")
+    config = events.config
+    title = f"Q-factors of {abridged([Path(file).name for file in config.input.files], 1)}"
     summary = (
         f"{events.dataset.rows:,} rows, {events.fitted.size:,} with weights. Each fit takes the "
         f"{config.neighbours.n_c:,} nearest events. Page made by qfactor {__version__}."

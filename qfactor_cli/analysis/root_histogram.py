@@ -1,6 +1,5 @@
 """Yields as a TH1D or TH2D, whose bin errors are ours."""
 
-import io
 import json
 from collections.abc import Sequence
 
@@ -11,15 +10,11 @@ from uproot.writing.identify import to_TAxis, to_TH1x, to_TH2x
 from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM
 from qfactor_cli.analysis.yields import Yields
 from qfactor_cli.arrays import Floats
+from qfactor_cli.io.commit import Memory
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.version import __version__
 
 NAME = "yield"
-
-
-class _Buffer(io.BytesIO):
-    def close(self) -> None:
-        """uproot closes what it writes to, and the bytes are wanted afterwards."""
 
 
 def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
@@ -43,7 +38,7 @@ def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
         *axes,
     )
     record = {"program": HISTOGRAM_PROGRAM, "version": __version__, "name": NAME}
-    with uproot.recreate(buffer := _Buffer()) as directory:
+    with uproot.recreate(buffer := Memory()) as directory:
         directory[NAME] = histogram
         directory[PROVENANCE_KEY] = json.dumps(record | {"errors": yields.method})
     return buffer.getvalue()

@@ -1,14 +1,14 @@
-"""Where a plot, page or histogram may go, and putting it there whole."""
+"""Where a plot, page or histogram may go."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import closing, suppress
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from qfactor_cli.config.components import Python, Template
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.commit import Staging
+from qfactor_cli.io.commit import can_write_in, nearest_folder
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.locations import expand, is_url, split_tree
@@ -51,8 +51,7 @@ def check_destination(
             f"{option}: '{path}' must be a local file ending in {', '.join(suffixes)}."
         )
     try:
-        folder = next(parent for parent in target.parents if parent.exists())
-        is_writable = folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)
+        is_writable = can_write_in(nearest_folder(target))
         if not is_writable or (target.exists() and not target.is_file()):
             raise InputError(
                 f"{option}: '{path}' is not a file that you may write. Choose another."
@@ -81,12 +80,3 @@ def _is_ours(path: Path) -> bool:
                     return set(directory.keys(cycle=False)) == {PROVENANCE_KEY, record.get("name")}
         return False
     return not start.startswith(b"%PDF") and MARK.encode() in start
-
-
-def write_files(contents: Mapping[str, bytes]) -> None:
-    """They appear together, and only once all are written."""
-    with closing(Staging()) as staging:
-        for path, content in contents.items():
-            with staging.create(path) as file:
-                file.write(content)
-        staging.commit()

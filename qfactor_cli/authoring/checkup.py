@@ -13,10 +13,12 @@ import numpy as np
 from qfactor_cli.authoring.forecast import Forecast, forecast
 from qfactor_cli.errors import InputError
 from qfactor_cli.fit.results import Status
+from qfactor_cli.io.commit import nearest_folder
 from qfactor_cli.io.stored import read_provenance
 from qfactor_cli.io.targets import STDOUT
 from qfactor_cli.pipeline.job import Job
 from qfactor_cli.pipeline.matching import changes_of_form, mismatches
+from qfactor_cli.wording import describe_bytes
 
 log = logging.getLogger("qfactor")
 
@@ -82,23 +84,14 @@ def _compare(job: Job) -> tuple[State, list[str]]:
 
 
 def _check_room(output: str, estimate: Forecast) -> None:
-    folder = next(parent for parent in Path(output).absolute().parents if parent.exists())
-    needed, free = (
-        estimate.output_bytes + estimate.work_folder_bytes,
-        shutil.disk_usage(folder).free,
-    )
+    folder = nearest_folder(Path(output))
+    needed = estimate.output_bytes + estimate.work_folder_bytes
+    free = shutil.disk_usage(folder).free
     if needed > free:
         log.warning(
             f"The output and its work folder need about {describe_bytes(needed)}, and {folder} has "
             f"{describe_bytes(free)} free. Make room, or use --work-dir."
         )
-
-
-def describe_bytes(size: float) -> str:
-    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if size >= 0.995 * length:
-            return f"{float(f'{size / length:.2g}'):g} {unit}"
-    return f"{float(f'{size / 1e3:.2g}'):g} kB"
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Writing a starter config, once it is known to suit its data."""
+"""What must hold before a starter config is written: a free place, and data that suit it."""
 
 import os
 from collections.abc import Callable
@@ -7,7 +7,6 @@ from pathlib import Path
 from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.commit import Staging
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.pipeline.coordinates import make_axes
 from qfactor_cli.pipeline.sample import read_sample
@@ -28,13 +27,3 @@ def try_on_data(text: str, dataset: Dataset, warn: Callable[[str], None]) -> Non
     """Refuse or warn of now what a run of this config would."""
     config = load_config(syntax.parse(text, "the new config"))
     make_axes(config, read_sample(config, dataset), warn)
-
-
-def write_text(path: str, text: str) -> None:
-    staging = Staging()
-    try:
-        with staging.create(path) as file:
-            file.write(text.encode())
-        staging.commit()
-    finally:
-        staging.close()

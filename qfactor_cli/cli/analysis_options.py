@@ -143,7 +143,7 @@ def analysing(request: Request) -> Iterator[Analysis]:
 
 
 def save(contents: dict[str, bytes]) -> None:
-    from qfactor_cli.analysis.saving import write_files
+    from qfactor_cli.io.commit import write_files
 
     write_files(contents)
     for path in contents:

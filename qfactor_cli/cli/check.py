@@ -9,6 +9,7 @@ import click
 
 from qfactor_cli.cli import options
 from qfactor_cli.cli.options import Request
+from qfactor_cli.wording import abridged, describe_bytes, describe_seconds
 
 if TYPE_CHECKING:
     from qfactor_cli.authoring.checkup import Checkup
@@ -36,9 +37,7 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
 
 
 def _lines(found: "Checkup") -> Iterator[str]:
-    from qfactor_cli.authoring.checkup import describe_bytes
     from qfactor_cli.fit.results import Status
-    from qfactor_cli.pipeline.job import describe_seconds
 
     cost, noted = found.estimate, len(found.warnings)
     yield "The config and its data are valid" + (f", with {noted} warning(s)." if noted else ".")
@@ -56,11 +55,10 @@ def _lines(found: "Checkup") -> Iterator[str]:
         f"{describe_bytes(cost.work_folder_bytes)} of work files during the run"
     )
     if found.outputs != ["-"]:
-        others = len(found.outputs) - 1
         verdict = {
             "absent": "not written yet",
             "matches": "matches this config and its inputs",
             "differs": "out of date, so run again",
         }[found.existing_output]
-        yield f"Output  {found.outputs[0]}{f' and {others} more' if others else ''}: {verdict}"
+        yield f"Output  {abridged(found.outputs, 1)}: {verdict}"
         yield from (f"          {difference}" for difference in found.differences)

@@ -12,6 +12,7 @@ from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log, progress, show_messages
 from qfactor_cli.cli.options import Request
 from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.wording import abridged
 
 if TYPE_CHECKING:
     from qfactor_cli.farm.status import Status
@@ -126,8 +127,7 @@ def _lines(status: "Status") -> Iterator[str]:
     from qfactor_cli.pipeline.work import as_ranges
 
     if status.state == "complete":
-        others = len(status.outputs) - 1
-        yield f"Complete: {status.outputs[0]}" + (f" and {others} more" if others else "")
+        yield f"Complete: {abridged(status.outputs, 1)}"
         yield from (f"Warning: {warning}" for warning in status.warnings)
         return
     yield status.state.capitalize() + (f" on {status.scheduler}" if status.scheduler else "")

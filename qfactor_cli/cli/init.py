@@ -55,10 +55,11 @@ def init(
     With --reference and --coordinates, the range and the peak are proposed from the data, and the
     config runs as written.
     """
-    from qfactor_cli.authoring.initialise import check_target, try_on_data, write_text
+    from qfactor_cli.authoring.initialise import check_target, try_on_data
     from qfactor_cli.authoring.proposal import propose
     from qfactor_cli.authoring.starter import starter_text
     from qfactor_cli.authoring.survey import survey
+    from qfactor_cli.io.commit import write_files
 
     show_messages(quiet=quiet)
     _check_files(files, has_coordinates=bool(coordinates))
@@ -83,7 +84,7 @@ def init(
     if is_piped:
         click.echo(text.encode(), nl=False)
         return
-    write_text(output, text)
+    write_files({output: text.encode()})
     if blanks:
         log.info("Wrote %s. Fill in %s before you run it.", output, ", ".join(blanks))
     else:

@@ -10,6 +10,7 @@ import click
 
 from qfactor_cli.cli.console import log
 from qfactor_cli.errors import InputError
+from qfactor_cli.wording import abridged, describe_seconds
 
 if TYPE_CHECKING:
     from qfactor_cli.pipeline.job import Job
@@ -38,7 +39,6 @@ def show_summary(job: "Job", summary: "Summary", seconds: float, *, as_json: boo
 
 def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     from qfactor_cli.fit.results import Status
-    from qfactor_cli.pipeline.job import describe_seconds
 
     yield f"{summary.events:,} events in {describe_seconds(seconds)}"
     yield "  " + "   ".join(f"{_SUM_NAMES[key]} = {x:,.1f}" for key, x in summary.sums.items())
@@ -54,8 +54,8 @@ def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
         yield f"  and for {rest} more groups, which --json lists"
     if summary.outputs == ["-"]:
         return
-    first, others = _short(summary.outputs[0]), len(summary.outputs) - 1
-    yield f"Wrote {first}" + (f" and {others} more" if others else "")
+    first = _short(summary.outputs[0])
+    yield f"Wrote {abridged([first, *summary.outputs[1:]], 1)}"
     if job.output.format == "root" and job.config.output.mode == "friend":
         arguments = ", ".join(
             json.dumps(text, ensure_ascii=False) for text in (job.output.tree, first)

@@ -1,4 +1,4 @@
-"""Where the bytes go: stdout, or files that are replaced only once all of them are written."""
+"""Where the bytes go: stdout, memory, or files that are replaced only once all are written."""
 
 import io
 import os
@@ -7,8 +7,8 @@ import secrets
 import socket
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,6 +45,11 @@ def standard_output() -> Iterator[BinaryIO]:
         stream.flush()
 
 
+class Memory(io.BytesIO):
+    def close(self) -> None:
+        """uproot closes what it writes to, and the bytes are wanted afterwards."""
+
+
 class Staging:
     """Temporary files beside their targets. Each name tells which process is writing it."""
 
@@ -76,6 +81,24 @@ class Staging:
         for temporary, _ in self._staged:
             with suppress(OSError):
                 temporary.unlink()
+
+
+def write_files(contents: Mapping[str, bytes]) -> None:
+    """They appear together, and only once all are written."""
+    with closing(Staging()) as staging:
+        for path, content in contents.items():
+            with staging.create(path) as file:
+                file.write(content)
+        staging.commit()
+
+
+def nearest_folder(path: Path) -> Path:
+    """What exists of the way to a file. `Staging` makes the rest."""
+    return next(parent for parent in path.absolute().parents if parent.exists())
+
+
+def can_write_in(folder: Path) -> bool:
+    return folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)
 
 
 def start_flushing(file: BinaryIO) -> None:

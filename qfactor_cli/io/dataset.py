@@ -1,7 +1,7 @@
 """All input files as one sample."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from types import MappingProxyType
 from typing import Self
@@ -17,7 +17,7 @@ from qfactor_cli.io.formats import detect, open_source
 from qfactor_cli.io.labels import join_labels
 from qfactor_cli.io.locations import expand, is_url, split_tree
 from qfactor_cli.io.readers.memory import MemorySource
-from qfactor_cli.io.source import Source, ignore
+from qfactor_cli.io.source import Source, Warn, ignore, with_rows
 
 _NONE: Mapping[str, str] = MappingProxyType({})
 _QUOTED_CHARACTERS = 120
@@ -34,7 +34,7 @@ class Dataset:
         files: Sequence[str],
         tree: str | None = None,
         *,
-        warn: Callable[[str], None] = ignore,
+        warn: Warn = ignore,
         threads: int = 1,
     ) -> None:
         self.sources: list[Source] = []
@@ -60,7 +60,7 @@ class Dataset:
 
     def columns(self) -> dict[str, str]:
         """The type of each column that all files with rows have. Fields are named `kin.mass`."""
-        first, *others = [source for source in self.sources if source.rows] or self.sources[:1]
+        first, *others = with_rows(self.sources)
         return {
             name: leaf.describe()
             for name, leaf in first.leaves.items()
@@ -76,7 +76,7 @@ class Dataset:
         int64, float64 or str.
         """
         texts = {**numbers, **labels}
-        sources = [source for source in self.sources if source.rows] or self.sources[:1]
+        sources = with_rows(self.sources)
         # Bind for every file first, so that a column absent from the last one is reported at once.
         bound = [{key: _bind(key, text, s) for key, text in texts.items()} for s in sources]
         # A damaged file may claim more rows than memory holds.

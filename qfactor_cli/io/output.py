@@ -1,6 +1,5 @@
 """Checking an output before the fits, and writing it after them."""
 
-import io
 import json
 import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -14,7 +13,7 @@ import numpy as np
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.io import naming, targets
 from qfactor_cli.io.arrays import Array
-from qfactor_cli.io.commit import Staging, standard_output, start_flushing
+from qfactor_cli.io.commit import Memory, Staging, standard_output, start_flushing
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.source import BATCH_BYTES, Source
 from qfactor_cli.io.targets import STDOUT, STEM, output_paths
@@ -28,11 +27,6 @@ DEFAULT_TREE = "qfactor"
 
 Rows = Callable[[int, int], Array]
 _Tasks = Generator[tuple[int, int, Any], None, None]
-
-
-class _Memory(io.BytesIO):
-    def close(self) -> None:
-        """uproot closes its stream, and the size is asked for afterwards."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +89,7 @@ class Output:
 
     def write(
         self,
-        rows: Callable[[int, int], Array],
+        rows: Rows,
         provenance: Mapping[str, Any],
         *,
         threads: int = 1,
@@ -123,7 +117,7 @@ class Output:
     def trial(self, rows: Rows, count: int) -> tuple[int, int]:
         """Write up to `count` rows of the longest file into memory. Returns the rows and bytes."""
         longest = max(self._files, key=lambda file: file.rows)
-        file, stream = replace(longest, first_row=0), _Memory()
+        file, stream = replace(longest, first_row=0), Memory()
         with closing(self._tasks(file, count)) as tasks:
             first = next(tasks)
         self._write(stream, file, rows, {}, 1, (task for task in [first]))

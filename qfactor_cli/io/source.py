@@ -1,7 +1,7 @@
 """What every reader offers: named columns, in batches of rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterable
+from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -107,3 +107,8 @@ class Source(ABC):
     @abstractmethod
     def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
         """The leaves in parts of whatever size suits the file."""
+
+
+def with_rows(sources: Sequence[Source]) -> list[Source]:
+    """An empty file's columns do not count, unless all files are empty."""
+    return [source for source in sources if source.rows] or [sources[0]]

@@ -8,6 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from qfactor_cli.errors import InputError, suggest
+from qfactor_cli.io.commit import can_write_in, nearest_folder
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.locations import COMPRESSED_SUFFIXES, FORMAT_OF_SUFFIX, is_url, split_tree
 from qfactor_cli.io.source import Warn
@@ -106,8 +107,7 @@ def _check_place(path: str, *, force: bool) -> None:
         raise InputError(
             f"output.file: '{path}' is a folder, pipe or device. Name a file, or '-' for stdout."
         )
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+    if not can_write_in(folder := nearest_folder(target)):
         raise InputError(
             f"output.file: cannot write '{path}', since '{folder}' is not a folder that you may "
             "write to. Choose another one."

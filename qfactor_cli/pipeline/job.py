@@ -26,6 +26,7 @@ from qfactor_cli.pipeline.prepared import Prepared, output_columns
 from qfactor_cli.pipeline.provenance import describe_run
 from qfactor_cli.pipeline.summary import Summary, summarise
 from qfactor_cli.pipeline.work import FINGERPRINTS, Chunk, WorkFolder, folder_beside
+from qfactor_cli.wording import describe_seconds
 
 # A local run is cut into chunks of about this length: all that a kill can lose, and all that one
 # worker can be left to finish alone.
@@ -272,10 +273,3 @@ class Job:
                 before_commit=self.check_unchanged,
             )
         return summary
-
-
-def describe_seconds(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"

@@ -3,8 +3,9 @@
 from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from typing import Any, Protocol, cast
 
-from qfactor_cli.errors import LISTED_CHOICES, InputError
-from qfactor_cli.io.source import Source
+from qfactor_cli.errors import InputError
+from qfactor_cli.io.source import Source, with_rows
+from qfactor_cli.wording import abridged
 
 
 class Copy(Protocol):
@@ -13,9 +14,7 @@ class Copy(Protocol):
 
 
 def listed(names: Iterable[str]) -> str:
-    quoted = [f"'{name}'" for name in dict.fromkeys(names)]
-    rest = len(quoted) - LISTED_CHOICES
-    return ", ".join(quoted[:LISTED_CHOICES]) + (f" and {rest} more" if rest > 0 else "")
+    return abridged([f"'{name}'" for name in dict.fromkeys(names)])
 
 
 def refuse(problems: Mapping[str, str], source: Source, format: str) -> None:
@@ -34,7 +33,7 @@ def refuse(problems: Mapping[str, str], source: Source, format: str) -> None:
 
 def alike(sources: Sequence[Source]) -> list[Source]:
     """The sources that have rows, once it is certain that they have the same columns."""
-    chosen = [source for source in sources if source.rows] or [sources[0]]
+    chosen = with_rows(sources)
     for other in chosen[1:]:
         differ(chosen[0], other, sorted(chosen[0].leaves.keys() ^ other.leaves.keys()))
         if _family(other) != _family(chosen[0]):

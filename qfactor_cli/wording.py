@@ -1,0 +1,23 @@
+"""Times, sizes and long lists, as messages show them."""
+
+from collections.abc import Sequence
+
+
+def describe_seconds(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
+
+
+def describe_bytes(size: float) -> str:
+    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= 0.995 * length:
+            return f"{float(f'{size / length:.2g}'):g} {unit}"
+    return f"{float(f'{size / 1e3:.2g}'):g} kB"
+
+
+def abridged(names: Sequence[str], most: int = 12) -> str:
+    """As in `a, b and 3 more`."""
+    rest = len(names) - most
+    return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")
