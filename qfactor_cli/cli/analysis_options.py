@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qfactor_cli.cli.console import log
-from qfactor_cli.cli.options import Command, Request
+from qfactor_cli.cli.options import Command
+from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError
 
 if TYPE_CHECKING:

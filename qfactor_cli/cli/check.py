@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qfactor_cli.cli import options
-from qfactor_cli.cli.options import Request
+from qfactor_cli.cli.request import Request
 from qfactor_cli.wording import abridged, describe_bytes, describe_seconds
 
 if TYPE_CHECKING:

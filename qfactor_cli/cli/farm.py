@@ -10,7 +10,7 @@ import click
 
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log, progress, show_messages
-from qfactor_cli.cli.options import Request
+from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.wording import abridged
 

@@ -9,7 +9,8 @@ import click
 
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log, progress
-from qfactor_cli.cli.options import MAX_CHUNKS, Request
+from qfactor_cli.cli.options import MAX_CHUNKS
+from qfactor_cli.cli.request import Request
 from qfactor_cli.cli.summary import check_json_has_room, show_summary
 from qfactor_cli.errors import InputError, QFactorError
 

@@ -10,7 +10,7 @@ import click
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log
-from qfactor_cli.cli.options import Request
+from qfactor_cli.cli.request import Request
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.scan import Outcome
