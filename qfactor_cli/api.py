@@ -1,5 +1,6 @@
 """The public Python interface; docs/python-api.md describes it. Import it from `qfactor_cli`."""
 
+import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -7,6 +8,7 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from qfactor_cli.analysis.bins import DEFAULT_BINS
+from qfactor_cli.analysis.diagnostics import misuses
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
 from qfactor_cli.analysis.obtain import compute_weights, load_weights, open_input
 from qfactor_cli.analysis.weighted import Weight, WeightedEvents
@@ -20,6 +22,8 @@ from qfactor_cli.io.dataset import from_arrays
 __all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
 
 ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+log = logging.getLogger("qfactor")
 
 
 class Result:
@@ -71,7 +75,9 @@ class Result:
         all_bins, ranges = (
             _for_each(variables, *pair) for pair in (("bins", bins), ("range", range))
         )
-        return sum_yields(self._events, variables, all_bins, ranges, weight=weight, select=select)
+        found = sum_yields(self._events, variables, all_bins, ranges, weight=weight, select=select)
+        self._warn_of_misuse(variables, weight, select)
+        return found
 
     def likelihood(
         self,
@@ -81,7 +87,13 @@ class Result:
         select: str | None = None,
     ) -> WeightedLikelihood:
         """A cost function for iminuit. `density(*variables, *parameters)` must be normalised."""
-        return WeightedLikelihood(self._events, density, variables, weight, select)
+        cost = WeightedLikelihood(self._events, density, variables, weight, select)
+        self._warn_of_misuse(variables, weight, select)
+        return cost
+
+    def _warn_of_misuse(self, variables: Sequence[str], weight: Weight, select: str | None) -> None:
+        for message in misuses(self._events.config, [*variables, *filter(None, [select])], weight):
+            log.warning(message)
 
 
 def compute(

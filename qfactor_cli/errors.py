@@ -26,4 +26,4 @@ def suggest(name: str, choices: Iterable[str]) -> str:
         return f"Did you mean '{by_lower_case[close[0]]}'?"
     if not known:
         return "There are none to choose from."
-    return f"Choose from: {abridged(known)}."
+    return f"Choose from: {abridged(known, 16)}."

@@ -67,7 +67,7 @@ def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
 
 def compute_weights(config: Config, dataset: Dataset, workers: int | None) -> WeightedEvents:
     check_files = _watch([s.location for s in dataset.sources if s.format != "memory"])
-    threads = min(workers or allowed_cores(), allowed_cores())
+    threads = allowed_cores(workers)
     with dataset:
         prepared = prepare(config, dataset, threads=threads)
     records, summary = fit_in_memory(prepared, threads=threads)

@@ -12,7 +12,8 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.fit.counts import replica_count, stream_of
 from qfactor_cli.fit.results import Status
-from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.dataset import Dataset, from_arrays
+from qfactor_cli.io.expressions import contains
 
 Weight: TypeAlias = Literal["Q", "sQ", "background"]
 
@@ -48,12 +49,18 @@ class WeightedEvents:
         return self._columns[name]
 
     def read(self, expression: str, key: str = "expression") -> Floats:
-        """An expression of the input's columns, or else the name of one of ours."""
+        """An expression of the input's columns, or else of ours."""
         if not isinstance(expression, str):
             raise InputError(f"{key}: needs a column's name or an expression, as text.")
-        is_ours = expression in self.names and expression != "Q_replicas"
-        if is_ours and expression not in self.dataset.columns():
-            return self.column(expression).astype(np.float64)
+        ours = [name for name in self.names if name != "Q_replicas" and contains(expression, name)]
+        if ours and self.dataset.columns().keys().isdisjoint(ours):
+            if theirs := [name for name in self.dataset.columns() if contains(expression, name)]:
+                raise InputError(
+                    f"{key}: '{expression}' mixes our {ours[0]} with the input's {theirs[0]}. Use "
+                    "one kind of column in each expression."
+                )
+            columns = from_arrays({name: self.column(name) for name in ours})
+            return columns.read(numbers={key: expression})[key]
         self._check_files()
         with self.dataset:
             return self.dataset.read(numbers={key: expression})[key]

@@ -84,6 +84,8 @@ def main() -> None:
         _stop("Interrupted. A run goes on from where it stopped if you repeat it.", INTERRUPTED)
     except click.ClickException as error:
         error.show()
+        if error.message.startswith("Got unexpected extra") and "--input" in sys.argv:
+            say("For several inputs, quote the pattern or repeat --input.")
         code = error.exit_code
     except QFactorError as error:
         _stop(f"Error: {error}", error.exit_code)

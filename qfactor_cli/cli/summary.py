@@ -57,10 +57,12 @@ def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     first = _short(summary.outputs[0])
     yield f"Wrote {abridged([first, *summary.outputs[1:]], 1)}"
     if job.output.format == "root" and job.config.output.mode == "friend":
-        arguments = ", ".join(
-            json.dumps(text, ensure_ascii=False) for text in (job.output.tree, first)
-        )
-        yield f"In ROOT: tree->AddFriend({arguments});"
+        tree, file = (json.dumps(text, ensure_ascii=False) for text in (job.output.tree, first))
+        if len(summary.outputs) == 1:
+            yield f"In ROOT: tree->AddFriend({tree}, {file});"
+        else:
+            yield f"In ROOT: TChain weights({tree}); weights.Add({file});"
+            yield "  add the others in the order of their inputs, then chain.AddFriend(&weights);"
 
 
 def _short(path: str) -> str:

@@ -23,7 +23,6 @@ from qfactor_cli.compiled.jit import inlined
 LANES = 8
 
 Vector: TypeAlias = Any
-Mask: TypeAlias = Any
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)

@@ -93,7 +93,7 @@ class Template(Named):
     weight: Text | None = None
     """Each simulated event's weight."""
     bandwidth: Annotated[Number, Field(gt=0)] | None = None
-    """σ of the smoothing kernel, in the reference's units. Default: by cross-validation."""
+    """σ of the smoothing kernel, in the reference's units. Default: chosen from the events."""
 
 
 class Product(Named):

@@ -161,7 +161,7 @@ def parse(text: str, origin: str) -> Any:
         line = text.count("\n", 0, error.position) + 1
         raise InputError(
             f"{origin}, line {line}: the character U+{error.character:04X} is not text. "
-            "A config is a plain text file in YAML."
+            "A config is a plain text file in YAML; `qfactor init FILE` writes one for a data file."
         ) from None
     except (ValueError, OverflowError):
         raise InputError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,19 @@ from qfactor_cli.model.factors import Factor, Peak
 
 INTERVALS = 2**14
 MIN_EVENTS = 20
+_WAVES = np.pi * np.arange(INTERVALS + 1.0)
+
+
+class Smoothed(NamedTuple):
+    table: Floats
+    bandwidth: float
+    widening: float
+    """About how much the smoothing has widened the peaks, as a share of their width."""
 
 
 def smooth(
     key: str, x: Floats, weights: Floats, limits: tuple[float, float], bandwidth: float | None
-) -> Floats:
+) -> Smoothed:
     """A Gaussian kernel estimate, mirrored at the ends, at INTERVALS + 1 even points."""
     low, high = limits
     usable = (x >= low) & (x <= high) & np.isfinite(weights)
@@ -36,32 +45,41 @@ def smooth(
     cosines = np.fft.rfft(np.concatenate([masses, masses[-2:0:-1]])).real / 2
 
     if bandwidth is None:
-        # Repeats of one value are one draw, or cross-validation would favour a spike on each.
-        draws = np.bincount(np.unique(x, return_inverse=True)[1], weights)
-        width = _cross_validated(cosines, float(np.square(draws).sum()))
+        width = _choose_width(place / INTERVALS, weights, cosines)
     else:
         width = bandwidth / (high - low)
     table = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
-    return np.asarray(table / np.trapezoid(table, dx=(high - low) / INTERVALS))
+    table /= np.trapezoid(table, dx=(high - low) / INTERVALS)
+    # A peak's ∫f² goes as one over its width, and smoothing twice adds as much again.
+    once, twice = (np.sum((cosines * _damping(w)) ** 2) - 0.5 for w in (width, width * 2**0.5))
+    return Smoothed(table, width * (high - low), float(once / twice - 1))
 
 
 def _damping(width: float) -> Floats:
-    exponents: Floats = np.minimum(np.pi * width * np.arange(INTERVALS + 1.0), 30) ** 2
+    exponents: Floats = np.minimum(_WAVES * width, 30) ** 2
     return np.exp(-0.5 * exponents)
 
 
-def _cross_validated(cosines: Floats, sum_of_squares: float) -> float:
-    """The width, in ranges, with the least estimated integrated squared error."""
+def _choose_width(x: Floats, weights: Floats, cosines: Floats) -> float:
+    """In ranges: the plug-in estimate of the width with the least integrated squared error.
 
-    def risk(width: float) -> float:
-        kept = _damping(width)[1:]
-        return float(np.sum((kept**2 - 2 * kept) * cosines[1:] ** 2 + kept * sum_of_squares))
-
-    # The estimate is noisy, and its minima at small widths are the spurious ones.
-    widths = np.geomspace(0.5, 1 / INTERVALS, 100)
-    risks = np.array([risk(width) for width in widths])
-    tolerance = 0.5 * sum_of_squares / np.sqrt(widths[risks.argmin()])
-    return float(widths[np.argmax(risks <= risks.min() + tolerance)])
+    It is approached from above, so that it never resolves rounding or clumps of near copies.
+    """
+    steps = np.diff(np.unique(x))
+    least = max(0.6 * float(np.median(steps)) if steps.size else 0, 1 / INTERVALS)
+    if steps.size == x.size - 1 and np.isclose(steps, steps.min(), rtol=0.01, atol=0).mean() > 0.5:
+        # One row for each of evenly spaced values is a histogram, whose weights are its contents.
+        return least
+    spread = np.sqrt(np.cov(x, aweights=np.abs(weights), ddof=0))
+    inverse_size = float(weights @ weights)
+    width = max(1.06 * float(spread) * inverse_size**0.2, least)
+    for _ in range(100):
+        curvature = 2 * np.sum((_WAVES**2 * cosines * _damping(2 * width)) ** 2) + 1e-300
+        best = max(float(inverse_size / (2 * np.sqrt(np.pi) * curvature)) ** 0.2, least)
+        if best > 0.99 * width:
+            break
+        width = best
+    return width
 
 
 @dataclass(kw_only=True)

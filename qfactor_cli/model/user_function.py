@@ -3,8 +3,8 @@
 import itertools
 import runpy
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -34,6 +34,23 @@ def function_file(key: str, function: str) -> tuple[Path, str]:
     return Path(path), name
 
 
+@contextmanager
+def _fresh_imports_from(folder: Path) -> Iterator[None]:
+    """Let the file import its siblings, and see later edits to them in the same Python session."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    known, sys.dont_write_bytecode, setting = set(sys.modules), True, sys.dont_write_bytecode
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = setting
+        for name in set(sys.modules) - known:
+            file = Path(getattr(sys.modules[name], "__file__", None) or "")
+            top = folder / name.partition(".")[0]
+            if file == top.with_suffix(".py") or top in file.parents:
+                del sys.modules[name]
+
+
 @dataclass(kw_only=True)
 class UserFunction(Factor):
     function: str
@@ -44,11 +61,9 @@ class UserFunction(Factor):
     @cached_property
     def _callable(self) -> Callable[..., Any]:
         path, name = function_file(self.key, self.function)
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))
         try:
             # What it prints must not end up among the data on stdout.
-            with redirect_stdout(sys.stderr):
+            with redirect_stdout(sys.stderr), _fresh_imports_from(path.parent):
                 names = runpy.run_path(str(path))
         except (Exception, SystemExit) as error:
             self._refuse(f"cannot be loaded: {type(error).__name__}: {error}. Correct the file.")
@@ -120,6 +135,11 @@ class UserFunction(Factor):
     def density(self, points: Floats, values: Mapping[str, float]) -> Floats:
         _, masses, height = self._rule(values) if self.floating else self._rule_at_start
         result = self._call(points[0], values)
+        alone = points[0, result.argmax(), None]
+        if values == self.values and not np.isclose(
+            self._call(alone, values)[0], result.max(), atol=0
+        ):
+            self._refuse("gives a value at x that depends on the other x. Do not normalise it.")
         if result.max() > 2 * height:
             self._refuse(
                 f"has a peak at x = {points[0, result.argmax()]:g} too narrow to be found by the "

@@ -4,24 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.neighbours.index import LEAF_SIZE, Index
 from qfactor_cli.neighbours.metric import Axis, make_axis
-from qfactor_cli.pipeline.sample import Sample
+from qfactor_cli.pipeline.sample import Sample, some_positions
 
-LOOKED_AT = 20_000
 SQUASHED = 0.1
 # How many standard deviations hold 98% of a Gaussian.
 BULK_DEVIATIONS = 4.65
 SAME_AS_REFERENCE = 0.98
+MANY_VALUES = 20
+# Values should span about one period; a difference of two angles spans two.
+PERIODS_SPANNED = (0.05, 2.5)
 LARGE_PILE, MANY_IN_PILES = 5, 0.01
 
 
 def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> list[Axis]:
     coordinates, axes = config.neighbours.coordinates, []
-    few = _few(sample.entries.size)
+    few = some_positions(sample.entries.size)
     for i, (coordinate, values) in enumerate(zip(coordinates, sample.coordinates, strict=True)):
         name, scale = coordinate.column, coordinate.scale or config.neighbours.scale
         axes.append(axis := make_axis(values, scale, coordinate.period))
@@ -35,12 +37,19 @@ def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> li
                 f"{axis.scale:g}, too extreme for distances. Change the scale, or remove stray "
                 "values with input.select."
             )
+        if coordinate.period is not None:
+            turns = float(np.ptp(values)) / coordinate.period
+            if not PERIODS_SPANNED[0] < turns < PERIODS_SPANNED[1]:
+                warn(
+                    f"{name} runs from {values.min():g} to {values.max():g}, which is {turns:.2g} "
+                    f"times its period of {coordinate.period:g}. Are degrees and radians mixed up?"
+                )
         is_from_data = scale in ("range", "std") and coordinate.period is None
         extent = axis.scale * (BULK_DEVIATIONS if scale == "std" else 1)
         if is_from_data and len(coordinates) > 1 and (bulk := squashed_bulk(values, extent)):
             low, high = bulk
             warn(
-                f"Outliers set the scale of {name}: 98% of the events lie in {low:g} to {high:g}, "
+                f"Outliers set the scale of {name}: most events lie in {low:g} to {high:g}, "
                 f"but its {scale} is {axis.scale:g}, so it hardly counts in distances. "
                 "Use scale: rank or a number, or remove them with input.select."
             )
@@ -54,14 +63,17 @@ def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> li
     return axes
 
 
-def _few(size: int) -> Integers:
-    """Some positions, shuffled, so that the order of a sorted file cannot pass for a pattern."""
-    return np.random.default_rng(0).choice(size, min(size, LOOKED_AT), replace=False)
-
-
 def squashed_bulk(values: Floats, extent: float) -> tuple[float, float] | None:
-    """Where 98% of the values lie, if that is a small part of `extent`."""
-    few = values[_few(values.size)]
+    """Where most values lie, if that is a small part of `extent`."""
+    few = np.sort(values[some_positions(values.size)])
+    # A marker such as −999 can be too common to count as a tail, but it lies beyond a wide gap.
+    cut = int(np.diff(few).argmax()) + 1
+    larger = few[:cut] if cut > few.size / 2 else few[cut:]
+    if (
+        np.ptp(larger) < SQUASHED * min(extent, np.ptp(few))
+        and np.unique(larger).size > MANY_VALUES
+    ):
+        few = larger
     # Rounded inwards, so that one stray counts as an outlier in a small sample too.
     low = float(np.quantile(few, 0.01, method="higher"))
     high = float(np.quantile(few, 0.99, method="lower"))

@@ -7,9 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def allowed_cores() -> int:
+def allowed_cores(wanted: int | None = None) -> int:
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(visible or 1, *_scheduler_limits(), *cgroup_limits(), 1 << 16))
+    limits = [visible or 1, *_scheduler_limits(), *cgroup_limits()]
+    return max(1, min([*limits, wanted] if wanted else limits))
 
 
 def _scheduler_limits() -> Iterator[int]:

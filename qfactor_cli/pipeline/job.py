@@ -76,7 +76,7 @@ class Job:
                 "output.file: is missing. Add it to the config, or give --output FILE."
             )
         self.config = config
-        self._workers, self.threads = workers, min(workers or 1 << 16, allowed_cores())
+        self._workers, self.threads = workers, allowed_cores(workers)
         self._format, self.force = format, force
         self.protected, self.aliases = protected, aliases or {}
         self.columns = output_columns(config)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Integers
 from qfactor_cli.config.components import Template
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
@@ -18,14 +18,16 @@ from qfactor_cli.io.threads import in_order
 from qfactor_cli.model.checks import check_coverage, check_terms
 from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.template import smooth
+from qfactor_cli.model.template import Smoothed, smooth
 from qfactor_cli.neighbours.index import build_index
 from qfactor_cli.pipeline.coordinates import make_axes, warn_of_piles
+from qfactor_cli.pipeline.gaps import warn_of_gaps
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.pipeline.sample import Sample, read_sample
 
 # Events evaluated at a time; their temporaries then stay in the CPU's cache.
 BLOCK = 1 << 15
+MAX_WIDENING = 0.04
 
 log = logging.getLogger("qfactor")
 
@@ -39,9 +41,11 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
         log.warning(message)
 
     sample = read_sample(config, dataset)
-    templates = read_templates(config)
+    smoothed = read_templates(config, warn)
+    templates = {key: template.table for key, template in smoothed.items()}
     model = Model(config, templates)
     grid = checked_grid(model)
+    warn_of_gaps(config, sample, model, grid, warn)
     axes = make_axes(config, sample, warn)
     n_c = config.neighbours.n_c
     index = build_index(axes, sample.entries, sample.group_starts, n_c, threads=threads)
@@ -61,7 +65,12 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
             held = Model(config, templates, {name: p["value"] for name, p in fitted.items()})
             grids.append(checked_grid(held))
             _evaluate(held, grids[-1], events, start, stop, threads)
-    facts = {"scales": scales, "global_parameters": global_parameters, "warnings": warnings}
+    facts: dict[str, Any] = {
+        "scales": scales,
+        "global_parameters": global_parameters,
+        "warnings": warnings,
+    }
+    facts["bandwidths"] = {key: template.bandwidth for key, template in smoothed.items()}
     return Prepared(config, sample.statuses, index, events, templates, grids, facts)
 
 
@@ -71,7 +80,7 @@ def checked_grid(model: Model) -> Grid:
     return grid
 
 
-def read_templates(config: Config) -> dict[str, Floats]:
+def read_templates(config: Config, warn: Callable[[str], None]) -> dict[str, Smoothed]:
     tables = {}
     for key, axis, shape in config.shapes():
         if isinstance(shape, Template):
@@ -83,6 +92,14 @@ def read_templates(config: Config) -> dict[str, Floats]:
             x = columns[f"{key}.column"]
             weights = columns.get(f"{key}.weight", np.ones(x.size))
             tables[key] = smooth(key, x, weights, reference.range, shape.bandwidth)
+            _, bandwidth, widening = tables[key]
+            log.info("%s: the template is smoothed with bandwidth %.3g.", key, bandwidth)
+            if widening > MAX_WIDENING and shape.bandwidth is None:
+                warn(
+                    f"{key}: smoothing with bandwidth {bandwidth:.3g} widens the template's peak "
+                    f"by about {widening:.0%}, which biases Q. Give it more events or finer values, "
+                    "or set its bandwidth."
+                )
     return tables
 
 

@@ -28,7 +28,7 @@ class Prepared:
     grids: list[Grid]
     """One for each group if there are global parameters, else one for all."""
     facts: dict[str, Any]
-    """What the output records: `scales`, `global_parameters` and `warnings`."""
+    """What the output records: `scales`, `bandwidths`, `global_parameters` and `warnings`."""
     checksum: str = ""
     """That of its file, by which chunks name what they were fitted from."""
     is_saved: bool = False

@@ -13,6 +13,7 @@ from qfactor_cli.io.dataset import Dataset
 
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)
+LOOKED_AT = 20_000
 
 
 @dataclass
@@ -27,6 +28,11 @@ class Sample:
     weights: Floats | None
     group_starts: Integers
     group_names: list[str]
+
+
+def some_positions(size: int) -> Integers:
+    """Some positions, shuffled, so that the order of a sorted file cannot pass for a pattern."""
+    return np.random.default_rng(0).choice(size, min(size, LOOKED_AT), replace=False)
 
 
 def read_sample(config: Config, dataset: Dataset) -> Sample:

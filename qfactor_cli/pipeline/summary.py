@@ -52,7 +52,7 @@ def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
 
 @dataclass
 class Summary:
-    """A finished run. `--json` prints these fields."""
+    """A finished run. `--json` prints these fields and the time."""
 
     events: int
     fitted: int
@@ -62,7 +62,6 @@ class Summary:
     global_parameters: list[dict[str, Any]]
     warnings: list[str]
     outputs: list[str] = field(default_factory=list)
-    seconds: float = 0.0
 
 
 def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Summary:
@@ -86,7 +85,8 @@ def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterat
     if failed := counts[Status.FAILED]:
         yield (
             f"{failed:,} of the fits ({failed / fitted:.2%}) failed; those events get weight 0. "
-            "A larger n_c or fewer free parameters makes fits more stable."
+            "A fit needs neighbours of positive total weight: drop events with input.select rather "
+            "than a weight of 0, raise n_c, or fix parameters."
         )
     if (share := counts[Status.BINNED] / fitted) > MANY_BINNED:
         yield f"{share:.0%} of the results are from the binned fit, which is less precise."

@@ -80,6 +80,7 @@ def test_impossible_models_are_refused(changes, message):
         ("return x[:2]", {}, "must return one real number for each x"),
         ("return x * 1j", {}, "must return one real number for each x"),
         ("return 0 * x", {}, "integrates to 0"),
+        ("return x / x.sum()", {}, "gives a value at x that depends on the other x"),
         ("return np.random.random(x.size)", {}, "is too rough"),
         (PEAK, {"width": 1}, "raised TypeError: .*width"),
         ("return x - mean", {"mean": free(0.5, 0.4, 0.7)}, "is -.*mean = 0.7"),
@@ -159,7 +160,7 @@ def test_the_grid_resolves_every_shape_within_the_limits():
 )
 def test_a_template_follows_its_events(parts):
     x = np.concatenate([part.rvs(50_000, random_state=1) for part in parts])
-    table = smooth("signal", x, np.ones(x.size), (0, 1), None)
+    table = smooth("signal", x, np.ones(x.size), (0, 1), None).table
     points = np.linspace(0, 1, table.size)
     truth = np.mean([part.pdf(points) for part in parts], axis=0)
     assert np.trapezoid(table, points) == pytest.approx(1)
@@ -168,7 +169,7 @@ def test_a_template_follows_its_events(parts):
 
 def test_a_template_uses_weights_and_a_given_bandwidth():
     x = np.random.default_rng(0).random(200_000)
-    table = smooth("signal", x, stats.norm.pdf(x, 0.5, 0.04), (0, 1), 0.03)
+    table = smooth("signal", x, stats.norm.pdf(x, 0.5, 0.04), (0, 1), 0.03).table
     np.testing.assert_allclose(
         table, stats.norm.pdf(np.linspace(0, 1, table.size), 0.5, 0.05), atol=0.08
     )
@@ -181,3 +182,46 @@ def test_each_event_falls_in_the_cell_that_holds_it():
     x = np.concatenate([grid.edges_x, EVENTS["m3pi"]])
     expected = np.searchsorted(grid.edges_x[1:-1], x, side="right")
     np.testing.assert_array_equal(grid.cells_of(x[None]), expected)
+
+
+SIMULATED = stats.norm(0.5, 0.08).rvs(20_000, random_state=2)
+CENTRES = np.arange(0.005, 1, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("x", "weights"),
+    [
+        (SIMULATED.round(3), None),
+        (SIMULATED.round(2), None),
+        (np.repeat(SIMULATED, 4), None),
+        (np.repeat(SIMULATED, 4) + np.tile([0, 1e-6, 1e-5, 1e-4], 20_000), None),
+        (CENTRES, np.histogram(SIMULATED, 100, (0, 1))[0] * 1.0),
+    ],
+    ids=["rounded", "coarsely rounded", "copies", "near copies", "histogram"],
+)
+def test_a_template_is_not_misled_by_how_events_are_stored(x, weights):
+    found = smooth("signal", x, np.ones(x.size) if weights is None else weights, (0, 1), None)
+    points = np.linspace(0, 1, found.table.size)
+    assert np.trapezoid(abs(found.table - stats.norm.pdf(points, 0.5, 0.08)), points) < 0.03
+    assert found.widening < 0.02
+
+
+def test_a_blurred_template_is_warned_of(tmp_path):
+    np.savetxt(tmp_path / "mc.csv", 0.73 + SIMULATED[:100] / 10, header="m3pi", comments="")
+    facts = prepared(EVENTS, signal={"shape": "template", "files": tmp_path / "mc.csv"}).facts
+    true_widening = np.hypot(1, facts["bandwidths"]["signal"] / 0.008) - 1
+    (warning,) = facts["warnings"]
+    assert float(warning.split("by about ")[1].split("%")[0]) == pytest.approx(
+        100 * true_widening, abs=3
+    )
+
+
+def test_an_edit_to_what_a_function_imports_is_seen(tmp_path):
+    (tmp_path / "uses.py").write_text("from my_power import POWER\ndef f(x): return x**POWER\n")
+    config = load_config(
+        paper_config(signal={"shape": "python", "function": f"{tmp_path}/uses.py:f"})
+    )
+    for power in (2, 3):
+        (tmp_path / "my_power.py").write_text(f"POWER = {power}")
+        low, high = Model(config).fixed_parts(np.array([[0.7, 0.8]]))[0]
+        assert high / low == pytest.approx((8 / 7) ** power)
