@@ -100,7 +100,8 @@ def neighbours(bench: Bench) -> Iterator[Row]:
 
 def workers(bench: Bench) -> Iterator[Row]:
     runs = (bench.run(4 * MILLION, "--workers", count) for count in (1, 2))
-    one, two = medians(*runs, repeats=bench.repeats)
+    # Wall time is the noisiest of our measures.
+    one, two = medians(*runs, repeats=2 * bench.repeats + 1)
     measured = f"{two.wall:.2f} s against {one.wall:.2f} s wall"
     yield Row("Two workers against one, 4,000,000 events", measured, one.wall / two.wall, "×", 1.7)
 

@@ -1,5 +1,6 @@
 """The config and the job that a command line names."""
 
+import gc
 import shlex
 import shutil
 import sys
@@ -71,6 +72,8 @@ class Request:
         with self.opened() as (config, aliases), ExitStack() as stack:
             from qfactor_cli.pipeline.job import Job
 
+            # Spares the collector a walk over all that has been imported.
+            gc.freeze()
             if work_dir is None and config.output.file == "-":
                 work_dir = self._usual_work_dir() if shared else _temporary_folder(stack)
             root = work_dir and work_dir.absolute()

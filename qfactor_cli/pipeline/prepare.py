@@ -97,8 +97,8 @@ def read_templates(config: Config, warn: Callable[[str], None]) -> dict[str, Smo
             if widening > MAX_WIDENING and shape.bandwidth is None:
                 warn(
                     f"{key}: smoothing with bandwidth {bandwidth:.3g} widens the template's peak "
-                    f"by about {widening:.0%}, which biases Q. Give it more events or finer values, "
-                    "or set its bandwidth."
+                    f"by about {widening:.0%}, which biases Q. Give it more events or finer "
+                    "values, or set its bandwidth."
                 )
     return tables
 
