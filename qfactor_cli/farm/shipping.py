@@ -4,14 +4,14 @@ Templates need no sending: they are among the prepared events.
 """
 
 import shutil
-import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 from qfactor_cli.config.components import Python
 from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.farm.plan import Plan
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.user_function import UserFunction, modules_in
 
 FUNCTIONS, RESULT = "functions", "chunk.qf"
 
@@ -27,24 +27,17 @@ def _copies(plan: Plan) -> dict[str, Path]:
     }
 
 
-def _imported_from(folder: Path) -> Iterator[Path]:
-    """The modules that were found in this folder. The shapes have been called, so all are in."""
-    for name, module in list(sys.modules.items()):
-        file, package = (
-            Path(vars(module).get("__file__") or "") if module else Path(),
-            name.partition(".")[0],
-        )
-        is_there = file == folder / f"{package}.py" or file.is_relative_to(folder / package)
-        if is_there and package != __name__.partition(".")[0]:
-            yield file.relative_to(folder)
-
-
 def ship_functions(plan: Plan) -> bool:
     """Copy them into the plan's folder, with what they import from beside them. Are there any?"""
     copies = _copies(plan)
-    for function, copy in copies.items():
-        folder = Path(function.rpartition(":")[0]).parent
-        for name in (Path(copy.name), *_imported_from(folder)):
+    for factor in Model(plan.config).factors:
+        if not isinstance(factor, UserFunction):
+            continue
+        folder, copy = Path(factor.function.rpartition(":")[0]).parent, copies[factor.function]
+        # Calling it brings in all that it imports.
+        factor.sampled()
+        imported = (file.relative_to(folder) for file in modules_in(folder).values())
+        for name in (Path(copy.name), *imported):
             (copy.parent / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(folder / name, copy.parent / name)
     return bool(copies)

@@ -23,6 +23,8 @@ FIXED_PANELS, FLOATING_PANELS = 4096, 48
 MAX_PANELS = 100_000
 TOLERANCE = 1e-10
 
+_siblings: set[str] = set()
+
 
 def function_file(key: str, function: str) -> tuple[Path, str]:
     """The two parts of `file.py:name`."""
@@ -34,21 +36,33 @@ def function_file(key: str, function: str) -> tuple[Path, str]:
     return Path(path), name
 
 
+def modules_in(folder: Path) -> dict[str, Path]:
+    """The file of each imported module that was found in this folder."""
+    found = {}
+    for name, module in list(sys.modules.items()):
+        file = Path(getattr(module, "__dict__", {}).get("__file__") or "")
+        package = name.partition(".")[0]
+        is_there = file == folder / f"{package}.py" or file.is_relative_to(folder / package)
+        if is_there and package != __name__.partition(".")[0]:
+            found[name] = file
+    return found
+
+
 @contextmanager
 def _fresh_imports_from(folder: Path) -> Iterator[None]:
-    """Let the file import its siblings, and see later edits to them in the same Python session."""
+    """Let the file import its siblings, anew each time, so that a notebook sees edits to them."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
-    known, sys.dont_write_bytecode, setting = set(sys.modules), True, sys.dont_write_bytecode
+    while _siblings:
+        sys.modules.pop(_siblings.pop(), None)
+    known, setting = set(sys.modules), sys.dont_write_bytecode
+    # Bytecode can pass for current after an edit within the same second.
+    sys.dont_write_bytecode = True
     try:
         yield
     finally:
         sys.dont_write_bytecode = setting
-        for name in set(sys.modules) - known:
-            file = Path(getattr(sys.modules[name], "__file__", None) or "")
-            top = folder / name.partition(".")[0]
-            if file == top.with_suffix(".py") or top in file.parents:
-                del sys.modules[name]
+        _siblings.update(modules_in(folder).keys() - known)
 
 
 @dataclass(kw_only=True)

@@ -91,7 +91,7 @@ def test_work_from_another_state_is_never_mixed_in(tmp_path, change, monkeypatch
     elif change == "the function":
         write_function(tmp_path, power=3)
     elif change == "its import":
-        monkeypatch.setattr("slope_of_mine.OFFSET", 0.25)
+        (tmp_path / "slope_of_mine.py").write_text("OFFSET = 0.25\n")
     else:
         monkeypatch.setattr(identity, "_program", lambda: "another")
     named = change.replace("its import", "the function")
