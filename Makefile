@@ -22,7 +22,7 @@ bench: $(VENV)/.installed  ## Measure every speed target; run it on a quiet mach
 paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 	$(BIN)/python -m benchmarks.paper
 
-closure: $(VENV)/.installed  ## Measure biases and pull widths on toys; about 17 CPU-minutes
+closure: $(VENV)/.installed  ## Measure biases and pull widths on toys; about 10 CPU-minutes
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.closure
 
 clean:
