@@ -12,6 +12,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.expressions import contains
 from qfactor_cli.model.model import Model
+from qfactor_cli.neighbours.metric import quantiles
 from qfactor_cli.neighbours.search import Search
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.pipeline.summary import MANY_POOR, is_poor_fit
@@ -98,8 +99,7 @@ def _correlations(events: WeightedEvents) -> Finding:
     rows = events.fitted[:: max(1, events.fitted.size // SAMPLED_EVENTS)]
 
     def standard_ranks(expression: str) -> Floats:
-        _, which, counts = np.unique(events.read(expression)[rows], False, True, True)
-        ranks: Floats = (np.cumsum(counts) - counts / 2)[which] - rows.size / 2
+        ranks = quantiles(events.read(expression)[rows]) - 0.5
         return ranks / (np.linalg.norm(ranks) or 1.0)
 
     references = {r.column: standard_ranks(r.column) for r in events.config.reference}

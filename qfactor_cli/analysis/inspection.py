@@ -98,7 +98,7 @@ def fit_again(fitter: Fitter, entry: int) -> EventFit:
     return EventFit(
         entry=entry,
         columns={name: record[name].item() for name in record.dtype.names if name != "Q_replicas"},
-        model=prepared.model(prepared.group_at(position)),
+        model=prepared.model(prepared.index.group_at(position)),
         reference=events.reference[:, position],
         estimates=estimates,
         entries=events.entries[neighbours],

@@ -13,7 +13,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, spread, store
+from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, padded, spread, store
 from qfactor_cli.fit.floating import Stage, sum_into_bins
 from qfactor_cli.fit.likelihood import FLOOR, Points
 
@@ -31,6 +31,11 @@ class Histogram(NamedTuple):
     """Each cell's fitted sum of weights plus its offset."""
     ends: Integers
     """The last cell of each bin."""
+
+
+def room_for_bins(n_c: int, n_cells: int) -> int:
+    """The binned fit has fewer bins than this, in both engines."""
+    return padded(min(n_cells, n_c // 4) + 2)
 
 
 def make_histogram(n_c: int, n_cells: int) -> Histogram:

@@ -6,7 +6,7 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import inlined, kernel
 from qfactor_cli.compiled.references import by_reference
 from qfactor_cli.compiled.vectors import aligned_zeros, padded
-from qfactor_cli.fit.binning import make_histogram
+from qfactor_cli.fit.binning import make_histogram, room_for_bins
 from qfactor_cli.fit.floating import Shapes, make_shapes, make_stage
 from qfactor_cli.fit.likelihood import make_points
 from qfactor_cli.fit.neighbourhood import Workspace, fit_event
@@ -37,7 +37,7 @@ class FastEngine:
             own=0 if options.include_self else n_c,
             points=points,
             at_events=make_stage(shapes, reference, fixed_parts, points.terms, 0),
-            bins=make_points(n_terms, n_free, padded(min(grid.n_cells, n_c // 4) + 2)),
+            bins=make_points(n_terms, n_free, room_for_bins(n_c, grid.n_cells)),
             at_nodes=make_stage(shapes, grid.nodes, grid.masses, masses, grid.n_cells),
             histogram=make_histogram(n_c, grid.n_cells),
             nominal_weights=np.zeros(size),

@@ -8,7 +8,7 @@ from iminuit import Minuit
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.fit import plain, results
-from qfactor_cli.fit.binning import MIN_EVENTS
+from qfactor_cli.fit.binning import MIN_EVENTS, room_for_bins
 from qfactor_cli.fit.counts import replica_count, stream_of
 from qfactor_cli.fit.plain import Data
 from qfactor_cli.fit.results import Status
@@ -57,7 +57,7 @@ class MinuitEngine:
     def __init__(self, model: Model, grid: Grid, events: Events, n_c: int, options: Options):
         self._model, self._grid, self._events, self._options = model, grid, events, options
         self._masses = lru_cache(8)(lambda values: model.complete(grid.masses, grid.nodes, values))
-        self._max_bins = -(-(min(grid.n_cells, n_c // 4) + 2) // 8) * 8 - 1
+        self._max_bins = room_for_bins(n_c, grid.n_cells) - 1
         self._owners = [
             model.term_slices[name]
             for name, factors in model.components.items()

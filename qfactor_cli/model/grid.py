@@ -10,7 +10,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import kernel
-from qfactor_cli.compiled.vectors import LANES
+from qfactor_cli.compiled.vectors import padded
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.factors import Peak
 from qfactor_cli.model.model import Model
@@ -48,7 +48,7 @@ class Grid(NamedTuple):
 
     @property
     def n_cells(self) -> int:
-        return -(-self.order.size // LANES) * LANES
+        return padded(self.order.size)
 
     def cells_of(self, points: Floats) -> Integers:
         flat = np.zeros(points.shape[1], dtype=np.int64)
@@ -87,7 +87,7 @@ def build_grid(model: Model) -> Grid:
 
     nodes, weights = _nodes(edges, fineness.nodes)
     path = _path(weights.shape[1:])
-    n_padding = -path.size % LANES
+    n_padding = padded(path.size) - path.size
     listed = np.concatenate([path, np.full(n_padding, path[-1])])
     nodes = nodes.reshape(len(edges), len(weights), -1)[:, :, listed].reshape(len(edges), -1)
     weights = weights.reshape(len(weights), -1)[:, listed]

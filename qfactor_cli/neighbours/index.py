@@ -53,6 +53,9 @@ class Index(NamedTuple):
     group_starts: Integers
     """The first position of each group, then the number of events."""
 
+    def group_at(self, position: int) -> int:
+        return int(np.searchsorted(self.group_starts, position, side="right")) - 1
+
     def leaf_sizes(self) -> Integers:
         leaves = self.nodes[self.nodes[:, NEXT] == np.arange(1, len(self.nodes) + 1)]
         return np.asarray(leaves[:, STOP] - leaves[:, START])

@@ -26,7 +26,7 @@ def make_axis(values: Floats, scale: str | float, period: float | None) -> Axis:
     if low == high:
         return Axis(values, 0.0, np.inf)
     if scale == "rank":
-        return Axis(_quantiles(values), 1.0, np.inf if period is None else 1.0)
+        return Axis(quantiles(values), 1.0, np.inf if period is None else 1.0)
     if scale == "range":
         scale = high - low if period is None else period / 2
     elif scale == "std":
@@ -34,7 +34,7 @@ def make_axis(values: Floats, scale: str | float, period: float | None) -> Axis:
     return Axis(values, float(scale), np.inf if period is None else period)
 
 
-def _quantiles(values: Floats) -> Floats:
+def quantiles(values: Floats) -> Floats:
     """Ranks over the number of events. Equal values share their mean rank."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks: Floats = (np.cumsum(counts) - counts / 2) / values.size

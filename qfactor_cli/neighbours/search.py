@@ -62,11 +62,10 @@ class Search:
         event first if it is included, and the distance to the farthest."""
         neighbours = np.empty((stop - start, self._n_c), dtype=np.int64)
         radii = np.empty(stop - start)
-        group_starts = self._index.group_starts
         first = start
         while first < stop:
-            group = int(np.searchsorted(group_starts, first, side="right")) - 1
-            last = min(stop, int(group_starts[group + 1]))
+            group = self._index.group_at(first)
+            last = min(stop, int(self._index.group_starts[group + 1]))
             rows = slice(first - start, last - start)
             _search(
                 self._index,

@@ -46,7 +46,7 @@ class Fitter:
 
     def _fit_block(self, first: int, rows: Floats, details: Floats | None = None) -> Integers:
         neighbours, radii = self._search(first, first + len(rows))
-        self._engine(self.prepared.group_at(first))(first, neighbours, rows, details)
+        self._engine(self.prepared.index.group_at(first))(first, neighbours, rows, details)
         rows[:, results.RADIUS] = radii
         if (weights := self.prepared.events.weights).size:
             # Adding zero turns a −0 into 0.
@@ -55,9 +55,9 @@ class Fitter:
 
     def rows(self, start: int, stop: int, advance: Advance = lambda _: None) -> Floats:
         """The results of the events at these positions; see `fit.results`."""
-        rows, first = self._blank_rows(stop - start), start
+        rows, first, index = self._blank_rows(stop - start), start, self.prepared.index
         while first < stop:
-            group_stop = int(self.prepared.index.group_starts[self.prepared.group_at(first) + 1])
+            group_stop = int(index.group_starts[index.group_at(first) + 1])
             last, began = min(first + self._block, group_stop, stop), time.perf_counter()
             self._fit_block(first, rows[first - start : last - start])
             affordable = (last - first) * BLOCK_SECONDS / (time.perf_counter() - began + 1e-9)
@@ -69,7 +69,7 @@ class Fitter:
     def one(self, position: int) -> tuple[Floats, Integers, Floats]:
         """One event's row, its neighbours' positions, and its estimates with their errors, as
         [value or error, yields then floating parameters]."""
-        model = self.prepared.model(self.prepared.group_at(position))
+        model = self.prepared.model(self.prepared.index.group_at(position))
         rows, details = self._blank_rows(1), np.zeros((1, 2, model.n_terms + len(model.parameters)))
         neighbours = self._fit_block(position, rows, details)
         return rows[0], neighbours[0], details[0]

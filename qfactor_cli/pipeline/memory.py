@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from qfactor_cli.arrays import Records
+from qfactor_cli.fit.engines import runs_compiled
 from qfactor_cli.fit.results import as_records
 from qfactor_cli.pipeline.fitter import Fitter
 from qfactor_cli.pipeline.merge import blank_records
@@ -32,6 +33,6 @@ def fit_in_memory(prepared: Prepared, *, threads: int = 1) -> tuple[Records, Sum
         )
         return sums
 
-    is_compiled = prepared.config.fit.engine == "fast" and prepared.model(0).is_compiled
+    is_compiled = runs_compiled(prepared.config.fit.engine, prepared.model(0))
     with ThreadPoolExecutor(threads if is_compiled else 1) as pool:
         return records, summarise(prepared, list(pool.map(fit, range(0, prepared.size, step))))

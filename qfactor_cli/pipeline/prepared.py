@@ -38,9 +38,6 @@ class Prepared:
         """The number of events to fit."""
         return self.index.entries.size
 
-    def group_at(self, position: int) -> int:
-        return int(np.searchsorted(self.index.group_starts, position, side="right")) - 1
-
     def grid(self, group: int) -> Grid:
         return self.grids[min(group, len(self.grids) - 1)]
 
