@@ -60,11 +60,20 @@ def wait_until(condition):
     return found
 
 
+def as_from_a_terminal():
+    """A shell starts a background job deaf to Ctrl-C, and the tests may be such a job."""
+    os.setsid()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+
+
 @contextmanager
 def started(command, **options):
-    """In a process group of its own, as from a terminal."""
+    """In a process group of its own."""
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
-    with subprocess.Popen(list(map(str, command)), start_new_session=True, **streams) as process:
+    words = list(map(str, command))
+    with subprocess.Popen(words, preexec_fn=as_from_a_terminal, **streams) as process:
         try:
             yield process
         finally:
