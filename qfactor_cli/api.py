@@ -52,7 +52,7 @@ class Result:
         return self._events.warnings
 
     def read(self, expression: str) -> Floats:
-        """A column or expression of the input, with NaN where it is missing."""
+        """An expression of the input's columns and ours, with NaN where it is missing."""
         return self._events.read(expression)
 
     def weights(self, *, weight: Weight = "Q") -> Floats:

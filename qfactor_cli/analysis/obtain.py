@@ -61,7 +61,7 @@ def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
             whole[start : (start := start + len(part))] = part
         return whole
 
-    names, warnings = list(recorded["output"]["names"]), recorded.get("warnings", [])
+    names, warnings = recorded["output"]["names"], recorded.get("warnings", [])
     return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
 
 
@@ -77,7 +77,7 @@ def compute_weights(config: Config, dataset: Dataset, workers: int | None) -> We
     def fetch(name: str) -> Records:
         return np.arange(records.size) if name == "entry" else records[name]
 
-    names = ["entry", *(records.dtype.names or ())]
+    names = {name: name for name in ("entry", *(records.dtype.names or ()))}
     warnings = [*prepared.facts["warnings"], *summary.warnings]
     return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
 

@@ -1,7 +1,7 @@
 """The input's events beside their weights."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
@@ -12,7 +12,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.fit.counts import replica_count, stream_of
 from qfactor_cli.fit.results import Status
-from qfactor_cli.io.dataset import Dataset, from_arrays
+from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.expressions import contains
 
 Weight: TypeAlias = Literal["Q", "sQ", "background"]
@@ -24,19 +24,21 @@ log = logging.getLogger("qfactor")
 
 
 class WeightedEvents:
-    """`fetch` gives one of our columns. `check_files` raises if reading is no longer safe."""
+    """`names` gives the stored name of each of our columns, and `fetch` its values. `check_files`
+    raises if reading is no longer safe."""
 
     def __init__(
         self,
         config: Config,
         dataset: Dataset,
-        names: Sequence[str],
+        names: Mapping[str, str],
         fetch: Callable[[str], Records],
         warnings: Sequence[str],
         check_files: Callable[[], None],
     ) -> None:
         self.config, self.dataset = config, dataset
         self.names, self.warnings = tuple(names), tuple(warnings)
+        self._spellings = {name: name for name in names} | {v: k for k, v in names.items()}
         self._fetch, self._check_files = fetch, check_files
         self._columns: dict[str, Records] = {}
 
@@ -49,21 +51,24 @@ class WeightedEvents:
         return self._columns[name]
 
     def read(self, expression: str, key: str = "expression") -> Floats:
-        """An expression of the input's columns, or else of ours."""
+        """An expression of the input's columns and ours. As in ROOT, the input's names win."""
         if not isinstance(expression, str):
             raise InputError(f"{key}: needs a column's name or an expression, as text.")
-        ours = [name for name in self.names if name != "Q_replicas" and contains(expression, name)]
-        if ours and self.dataset.columns().keys().isdisjoint(ours):
-            if theirs := [name for name in self.dataset.columns() if contains(expression, name)]:
-                raise InputError(
-                    f"{key}: '{expression}' mixes our {ours[0]} with the input's {theirs[0]}. Use "
-                    "one kind of column in each expression."
+        ours, theirs = {}, self.dataset.columns()
+        for written, name in self._spellings.items():
+            if name == "Q_replicas" or not contains(expression, written):
+                continue
+            if written not in theirs:
+                ours[written] = self.column(name)
+            elif key in ("select", "variable") and name != "entry":
+                log.warning(
+                    "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
+                    "and write the prefixed name.",
+                    *(written, expression),
                 )
-            columns = from_arrays({name: self.column(name) for name in ours})
-            return columns.read(numbers={key: expression})[key]
         self._check_files()
         with self.dataset:
-            return self.dataset.read(numbers={key: expression})[key]
+            return self.dataset.read(numbers={key: expression}, beside=ours)[key]
 
     @cached_property
     def fitted(self) -> Integers:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.arrays import Array, Flat
+from qfactor_cli.io.arrays import Array, Flat, from_numpy
 from qfactor_cli.io.expressions import Expression, ExpressionError, TextAsNumberError
 from qfactor_cli.io.formats import detect, open_source
 from qfactor_cli.io.labels import join_labels
@@ -38,7 +38,7 @@ class Dataset:
         threads: int = 1,
     ) -> None:
         self.sources: list[Source] = []
-        self.threads = threads
+        self.listed, self.threads = files, threads
         try:
             for location in expand(files):
                 self.sources.append(open_source(location, tree, warn=warn, threads=threads))
@@ -68,26 +68,32 @@ class Dataset:
         }
 
     def read(
-        self, *, numbers: Mapping[str, str] = _NONE, labels: Mapping[str, str] = _NONE
+        self,
+        *,
+        numbers: Mapping[str, str] = _NONE,
+        labels: Mapping[str, str] = _NONE,
+        beside: Mapping[str, Array] | None = None,
     ) -> dict[str, Array]:
         """Evaluate columns or expressions, each under a key that messages call it by.
 
         `numbers` give float64, with NaN where a value is missing. `labels` give masked arrays of
-        int64, float64 or str.
+        int64, float64 or str. Expressions may also use the arrays `beside`, which have one value
+        for each row and hide any column of their name.
         """
-        texts = {**numbers, **labels}
+        texts, beside = {**numbers, **labels}, beside or {}
         sources = with_rows(self.sources)
         # Bind for every file first, so that a column absent from the last one is reported at once.
-        bound = [{key: _bind(key, text, s) for key, text in texts.items()} for s in sources]
+        bound = [{key: _bind(key, text, s, beside) for key, text in texts.items()} for s in sources]
         # A damaged file may claim more rows than memory holds.
         with reading(max(sources, key=lambda source: source.rows).location):
             result = {key: np.empty(self.rows) for key in numbers}
         parts: dict[str, list[tuple[str, Flat]]] = {key: [] for key in labels}
         start = 0
         for source, expressions in zip(sources, bound, strict=True):
-            names = sorted({name for each in expressions.values() for name in each.names})
-            with closing(source.batches(names, threads=self.threads)) as batches:
+            names = {name for each in expressions.values() for name in each.names} - beside.keys()
+            with closing(source.batches(sorted(names), threads=self.threads)) as batches:
                 for rows, columns in batches:
+                    columns |= {n: from_numpy(a[start : start + rows]) for n, a in beside.items()}
                     for key, expression in expressions.items():
                         with _explained(key, texts[key], source):
                             if key in parts:
@@ -111,7 +117,7 @@ class Dataset:
 def from_arrays(columns: Mapping[str, ArrayLike]) -> Dataset:
     """A dataset of arrays in memory: NumPy (also masked, structured or 2-D), Awkward or lists."""
     dataset = Dataset.__new__(Dataset)
-    dataset.sources, dataset.threads = [MemorySource(columns)], 1
+    dataset.sources, dataset.listed, dataset.threads = [MemorySource(columns)], (), 1
     return dataset
 
 
@@ -137,10 +143,10 @@ def file_identity(location: str) -> object:
     return status.st_dev, status.st_ino
 
 
-def _bind(key: str, text: str, source: Source) -> Expression:
+def _bind(key: str, text: str, source: Source, beside: Mapping[str, Array]) -> Expression:
     with _explained(key, text, source):
-        expression = Expression(text, source.leaves)
-        for name in sorted(expression.names):
+        expression = Expression(text, [*source.leaves, *beside])
+        for name in sorted(expression.names - beside.keys()):
             if problem := source.leaves[name].problem:
                 raise ExpressionError(f"the column '{name}' cannot be read: {problem}.")
     return expression

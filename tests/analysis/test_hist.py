@@ -5,10 +5,11 @@ import pytest
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.toy import generate
-from tests.support import qfactor, write_job
+from tests.support import qfactor, read_parquet, write_job
 
 BINS = ("cos_theta", "--bins", 5, "--range", -1, 1)
 FITTED = slice(30, None)
+PREFIXED = {"file": "q.parquet", "prefix": "qf_"}
 
 
 def summed(run, values, edges=(-1, -0.6, -0.2, 0.2, 0.6, 1)):
@@ -52,6 +53,20 @@ def test_uneven_bins_and_a_selection(run, command):
     done = command("hist", run.config, "cos_theta", "--edges", "-1,0,pi/4", "--select", "phi > 0")
     chosen = run.output["Q_weighted"] * (run.events["phi"] > 0)
     np.testing.assert_allclose(done.numbers("yield"), summed(run, chosen, [-1, 0, np.pi / 4]))
+
+
+def test_an_expression_joins_our_columns_to_those_of_a_chain(tmp_path, command):
+    events = generate(300, 300) | {"Q": np.resize([1, -1], 600)}
+    job = write_job(tmp_path, events, input={"files": ["a.pq", "b.pq"]}, output=PREFIXED)
+    for name, part in (("a.pq", pa.table(events)[:250]), ("b.pq", pa.table(events)[250:])):
+        pq.write_table(part, tmp_path / name, row_group_size=100)
+    command("run", job, "--workers", 1)
+    ours = read_parquet(tmp_path / "q.parquet")
+    done = command("hist", job, "qf_Q * phi", "--edges", "-4,0,4", "--select", "sQ > 0 && Q > 0")
+    chosen = ours["qf_Q"] * (ours["qf_sQ"] > 0) * (events["Q"] > 0)
+    expected = np.histogram(ours["qf_Q"] * events["phi"], [-4, 0, 4], weights=chosen)[0]
+    np.testing.assert_allclose(done.numbers("yield"), expected)
+    assert "Q in 'sQ > 0 && Q > 0' is the input's column" in done.err
 
 
 def test_without_replicas_the_error_is_the_papers_with_its_small_yield_form(tmp_path, command):

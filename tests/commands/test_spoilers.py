@@ -74,5 +74,4 @@ def test_the_python_interface_warns_and_reads_our_columns(caplog, monkeypatch):
     assert result.yields(select="fit_chi2 < fit_ndf").values == pytest.approx(
         result["Q"][good].sum()
     )
-    with pytest.raises(qfactor_cli.InputError, match="mixes our Q with the input's phi"):
-        result.read("Q * phi")
+    np.testing.assert_array_equal(result.read("Q * phi"), result["Q"] * EVENTS["phi"])
