@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from glob import iglob
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -65,6 +66,29 @@ def expand(files: Sequence[str]) -> list[str]:
             raise InputError(f"Cannot look for the input '{path}': {error}.") from error
         locations += [file if tree is None else f"{file}:{tree}" for file in found]
     return locations
+
+
+def would_take(entry: str, file: str) -> bool:
+    """Whether this pattern or folder will take in a file that is yet to be written."""
+    listed, new = Path(split_tree(entry)[0]).absolute(), Path(file).absolute()
+    if listed.is_dir():
+        return (
+            new.is_relative_to(listed)
+            and not any(map(_is_bookkeeping, new.relative_to(listed).parts))
+            and new.suffix.lower() in FORMAT_OF_SUFFIX
+        )
+    folder = next(parent for parent in listed.parents if parent.exists())
+    if listed.exists() or not new.is_relative_to(folder):
+        return False
+    return _fits(new.relative_to(folder).parts, listed.relative_to(folder).parts)
+
+
+def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
+    if not names or not patterns:
+        return not names and not patterns
+    if patterns[0] == "**":
+        return len(patterns) == 1 or any(_fits(names[i:], patterns[1:]) for i in range(len(names)))
+    return fnmatchcase(names[0], patterns[0]) and _fits(names[1:], patterns[1:])
 
 
 def _files_of(path: Path) -> list[Path]:

@@ -10,7 +10,13 @@ from pathlib import Path
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.io.commit import can_write_in, nearest_folder
 from qfactor_cli.io.dataset import Dataset, file_identity
-from qfactor_cli.io.locations import COMPRESSED_SUFFIXES, FORMAT_OF_SUFFIX, is_url, split_tree
+from qfactor_cli.io.locations import (
+    COMPRESSED_SUFFIXES,
+    FORMAT_OF_SUFFIX,
+    is_url,
+    split_tree,
+    would_take,
+)
 from qfactor_cli.io.source import Warn
 from qfactor_cli.io.stored import is_replaceable
 
@@ -99,6 +105,18 @@ def check_order(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
             "from a pattern would give events the wrong weights. Add the friends one by one, or "
             f"keep the inputs' names in another folder, as in 'weights/{STEM}.root'."
         )
+
+
+def check_apart(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
+    """The first run would work, and every later command would read its output as events."""
+    if paths == [STDOUT]:
+        return
+    for entry in dataset.listed:
+        if not is_url(entry) and would_take(entry, paths[0]):
+            warn(
+                f"'{entry}' in input.files will also match the output '{paths[0]}', so later "
+                "commands would read it as events. Write it to another folder, or narrow the input."
+            )
 
 
 def _check_place(path: str, *, force: bool) -> None:

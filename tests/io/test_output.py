@@ -17,6 +17,7 @@ from numpy.testing import assert_array_equal
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io import output as output_module
+from qfactor_cli.io.locations import expand
 from qfactor_cli.io.stored import read_provenance, read_result
 from tests.io.support import (
     FORMATS,
@@ -266,3 +267,14 @@ def test_friends_that_would_sort_unlike_their_inputs_are_warned_of(tmp_path):
     for pattern in ("q/{stem}.root", "{stem}_q.root"):
         output(tmp_path / pattern, inputs, warn=warnings.append)
     assert ["run10_q.root' sorts before" in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize("listed", ["in", "in/*.root", "in/run*", "*/*.root", "**/*.root", "in/**"])
+@pytest.mark.parametrize("file", ["q.root", "in/q.root", "in/{stem}_q.root", "in/new/q.root"])
+def test_an_output_that_would_join_its_input_is_warned_of(tmp_path, listed, file):
+    (folder := tmp_path / "a[1]").joinpath("in").mkdir(parents=True)
+    shutil.copy(PLAIN, folder / "in" / "run1.root")
+    warnings = []
+    write(folder / file, [folder / listed], warn=warnings.append)
+    joined = len(expand([str(folder / listed)])) - 1
+    assert ["will also match the output" in warning for warning in warnings] == [True] * joined
