@@ -25,6 +25,7 @@ _HOPELESS = re.compile(
     "DependencyNeverSatisfied|Partition(Time|Node)Limit|BadConstraints|Invalid(Account|QOS)"
     "|(QOS|Assoc)Max.*PerJob.*|JobHoldMaxRequeue|.*requeued.held"
 )
+_ARRAY_FIX = "Set farm.slurm.array_size to the MaxArraySize in `scontrol show config`, or less."
 
 
 class Slurm:
@@ -46,7 +47,12 @@ class Slurm:
                 after = {"afterok": preparing, "afterany": arrays[-1:]}
             waits = ",".join(":".join([kind, *jobs]) for kind, jobs in after.items() if jobs)
             options = ["--parsable", *([f"--dependency={waits}"] if waits else [])]
-            answer = call(self.submit_command, *options, f"{part}.sbatch", cwd=plan.folder)
+            try:
+                answer = call(self.submit_command, *options, f"{part}.sbatch", cwd=plan.folder)
+            except QFactorError as error:
+                if "Invalid job array" in str(error):
+                    error.args = (f"{error}. {_ARRAY_FIX}",)
+                raise
             if not (match := re.search(r"^(\d+)(;.*)?$", answer, re.MULTILINE)):
                 raise QFactorError(f"sbatch gave no job number, but said: {answer.strip()}")
             ids.append(match[1])

@@ -207,3 +207,9 @@ def test_a_submission_that_cannot_run_is_withdrawn_whole(tmp_path, settings, cau
     assert cause in submit(config, "--chunks", 2, "--wait", *options, code=1).stderr
     wait_until(lambda: not queue())
     assert "chunk-0" not in starts(config)
+
+
+def test_an_array_above_the_clusters_limit_names_the_key(tmp_path):
+    config = gated_job(tmp_path, "prepare", slurm={"array_size": 5000})
+    assert "farm.slurm.array_size" in submit(config, "--chunks", 1100, code=1).stderr
+    wait_until(lambda: not queue())
