@@ -14,6 +14,7 @@ from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.locations import expand, is_url, split_tree
 from qfactor_cli.io.stored import read_record
 from qfactor_cli.io.targets import output_paths
+from qfactor_cli.model.user_function import split_function
 
 MARK = "qfactor, for Q-factor event weights"
 """In the metadata of each plot and page, so that the next one may replace it."""
@@ -32,7 +33,7 @@ def files_in_use(config: Config, dataset: Dataset) -> list[str]:
         if isinstance(shape, Template):
             files += [split_tree(location)[0] for location in expand(shape.files)]
         elif isinstance(shape, Python):
-            files.append(shape.function.rpartition(":")[0])
+            files.append(split_function(shape.function)[0])
     return files
 
 

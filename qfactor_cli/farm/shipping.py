@@ -11,7 +11,7 @@ from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.farm.plan import Plan
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.user_function import UserFunction, modules_in
+from qfactor_cli.model.user_function import UserFunction, modules_in, split_function
 
 FUNCTIONS, RESULT = "functions", "chunk.qf"
 
@@ -22,7 +22,7 @@ def _copies(plan: Plan) -> dict[str, Path]:
         shape.function for _, _, shape in plan.config.shapes() if isinstance(shape, Python)
     ]
     return {
-        function: plan.folder / FUNCTIONS / str(position) / Path(function.rpartition(":")[0]).name
+        function: plan.folder / FUNCTIONS / str(position) / Path(split_function(function)[0]).name
         for position, function in enumerate(functions)
     }
 
@@ -33,7 +33,7 @@ def ship_functions(plan: Plan) -> bool:
     for factor in Model(plan.config).factors:
         if not isinstance(factor, UserFunction):
             continue
-        folder, copy = Path(factor.function.rpartition(":")[0]).parent, copies[factor.function]
+        folder, copy = Path(split_function(factor.function)[0]).parent, copies[factor.function]
         # Calling it brings in all that it imports.
         factor.sampled()
         imported = (file.relative_to(folder) for file in modules_in(folder).values())
@@ -44,7 +44,7 @@ def ship_functions(plan: Plan) -> bool:
 
 
 def config_on_node(plan: Plan) -> Config:
-    moved = {old: f"{copy}:{old.rpartition(':')[2]}" for old, copy in _copies(plan).items()}
+    moved = {old: f"{copy}:{split_function(old)[1]}" for old, copy in _copies(plan).items()}
     settings = plan.config.resolved()
     change_paths(settings, lambda path: moved.get(path, path))
     return Config.model_validate(settings)

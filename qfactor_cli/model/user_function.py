@@ -26,9 +26,15 @@ TOLERANCE = 1e-10
 _siblings: set[str] = set()
 
 
-def function_file(key: str, function: str) -> tuple[Path, str]:
+def split_function(function: str) -> tuple[str, str]:
     """The two parts of `file.py:name`."""
     path, _, name = function.rpartition(":")
+    return path, name
+
+
+def function_file(key: str, function: str) -> tuple[Path, str]:
+    """As `split_function`, for a file that must be there."""
+    path, name = split_function(function)
     if not path or not name.isidentifier():
         raise InputError(f"{key}.function: write it as file.py:name, not {Path(function).name}.")
     if not Path(path).is_file():
