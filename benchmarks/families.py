@@ -115,6 +115,12 @@ FAMILIES = {
         PEAK,
         sampled(stats.argus(2, scale=3).pdf),
     ),
+    "Gaussian, ARGUS with free cutoff": Family(
+        GAUSSIAN,
+        {"shape": "argus", "cutoff": free(2.25, 2.05, 2.5), "curvature": 2, "power": 0.5},
+        PEAK,
+        sampled(stats.argus(2, scale=2.2).pdf),
+    ),
     "two Gaussians, one with free σ": Family(
         [GAUSSIAN | SIGMA, GAUSSIAN | {"mean": 2.5}],
         polynomial(1),

@@ -1,6 +1,7 @@
-"""Times, sizes and long lists, as messages show them."""
+"""Times, sizes, yields and long lists, as messages show them."""
 
 from collections.abc import Sequence
+from typing import SupportsFloat
 
 
 def describe_seconds(seconds: float) -> str:
@@ -15,6 +16,12 @@ def describe_bytes(size: float) -> str:
         if size >= 0.995 * length:
             return f"{float(f'{size / length:.2g}'):g} {unit}"
     return f"{float(f'{size / 1e3:.2g}'):g} kB"
+
+
+def describe_yield(value: SupportsFloat, sign: str = "") -> str:
+    """To a tenth of an event, or to three digits if the weights are small."""
+    number = float(value)
+    return f"{number:{sign}.3g}" if 0 < abs(number) < 1 else f"{number:{sign},.1f}"
 
 
 def abridged(names: Sequence[str], most: int = 12) -> str:

@@ -11,14 +11,19 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.expressions import contains
+from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
 from qfactor_cli.neighbours.search import Search
+from qfactor_cli.pipeline.coordinates import moves_with
 from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.pipeline.sample import some_positions
 from qfactor_cli.pipeline.summary import MANY_POOR, is_poor_fit
+from qfactor_cli.wording import describe_yield
 
 TOO_WIDE, TOO_CORRELATED, TOO_LEAKY = 0.3, 0.3, 0.05
 SAMPLED_NEIGHBOURHOODS, SAMPLED_EVENTS = 200, 100_000
+FOLLOW_THE_REFERENCE = frozenset({"Q", "sigma_Q", "sQ", "Q_weighted"})
 
 
 @dataclass(frozen=True)
@@ -132,7 +137,7 @@ def compare_sums(events: WeightedEvents) -> Finding:
     )
     return Finding(
         "ΣQ against ΣsQ",
-        f"ΣQ is {q:,.1f} and ΣsQ is {sq.sum():,.1f} ± {error:,.1f}.",
+        "ΣQ is {} and ΣsQ is {} ± {}.".format(*map(describe_yield, (q, sq.sum(), error))),
         advice * bool(abs(q - sq.sum()) > error),
     )
 
@@ -158,7 +163,8 @@ def _leak(events: WeightedEvents) -> Finding:
 
 def _self_fitting(config: Config) -> Iterator[Finding]:
     """The closure study in docs/method.md measures this bias."""
-    floating = [p.name for p in Model(config).parameters if not p.is_global]
+    local = [p for p in Model(config).parameters if not p.is_global]
+    floating = [p.name for p in local if p.cusps_below is None]
     if floating and config.neighbours.include_self:
         yield Finding(
             "Floating shapes",
@@ -168,18 +174,35 @@ def _self_fitting(config: Config) -> Iterator[Finding]:
         )
 
 
-def misuses(config: Config, expressions: Sequence[str], weight: Weight) -> Iterator[str]:
+def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
+    """Whether the expression holds the reference, or is a function of it by another name."""
+    if contains(expression, reference):
+        return True
+    if not FOLLOW_THE_REFERENCE.isdisjoint(events.ours_in(expression).values()):
+        return True
+    rows = events.fitted[some_positions(events.fitted.size)]
+    values = events.read(expression)[rows]
+    known = np.isfinite(values)
+    return known.sum() > 1 and moves_with(values[known], events.read(reference)[rows][known])
+
+
+def misuses(events: WeightedEvents, expressions: Sequence[str], weight: Weight) -> Iterator[str]:
     """Why this weight may not give the true distribution in these variables."""
+    config = events.config
     references = [reference.column for reference in config.reference]
     safe = [*references, *config.neighbours.group_by]
     safe += [coordinate.column for coordinate in config.neighbours.coordinates]
+    yield from endpoint_warnings(Model(config))
     if weight == "sQ":
         yield from map(str, _self_fitting(config))
     for expression in expressions:
         if weight == "sQ":
             for reference in references:
-                if contains(expression, reference):
-                    yield f"sQ is not valid in bins or cuts of the reference {reference}. Use Q."
+                if _follows(events, expression, reference):
+                    yield (
+                        f"sQ is not valid in bins or cuts of the reference {reference}, on which "
+                        f"{expression} depends. Use Q."
+                    )
         elif expression not in safe:
             yield (
                 f"{expression} is not a coordinate. Unless it follows from the coordinates, Q "

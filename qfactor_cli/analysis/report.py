@@ -25,7 +25,7 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.pipeline.fitter import Fitter
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.version import __version__
-from qfactor_cli.wording import abridged
+from qfactor_cli.wording import abridged, describe_yield
 
 SHOWN_FITS = 3
 
@@ -55,7 +55,11 @@ def _overview(events: WeightedEvents, prepared: Prepared) -> Iterator[_Html]:
     yield _table(
         ["Total", "Events", "Error from"],
         [
-            [yield_name(weight), f"{y.values:,.1f} ± {y.errors:,.1f}", describe_errors(y)]
+            [
+                yield_name(weight),
+                f"{describe_yield(y.values)} ± {describe_yield(y.errors)}",
+                describe_errors(y),
+            ]
             for weight, y in totals.items()
         ],
     )

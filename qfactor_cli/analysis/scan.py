@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from qfactor_cli.analysis.diagnostics import misuses
 from qfactor_cli.analysis.obtain import compute_weights, open_input
 from qfactor_cli.analysis.weighted import Weight
 from qfactor_cli.analysis.yields import Yields, sum_yields
@@ -93,6 +94,9 @@ def run_scan(
         events = compute_weights(variation.config, open_input(variation.config), workers)
         total = sum_yields(events, weight=weight, select=select)
         binned = sum_yields(events, variables, bins, ranges, weight=weight, select=select)
+        if variation is variations[0]:
+            for message in misuses(events, [*variables, *filter(None, [select])], weight):
+                log.warning(message)
         failed = int((events.column("fit_status") == Status.FAILED).sum())
         return Outcome(variation, total, binned, failed)
 

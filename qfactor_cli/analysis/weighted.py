@@ -50,22 +50,23 @@ class WeightedEvents:
             self._columns[name].flags.writeable = False
         return self._columns[name]
 
+    def _names_in(self, expression: str) -> dict[str, str]:
+        return {
+            written: name
+            for written, name in self._spellings.items()
+            if name != "Q_replicas" and contains(expression, written)
+        }
+
+    def ours_in(self, expression: str) -> dict[str, str]:
+        """The columns of ours that it uses: their usual names, by the names written."""
+        theirs = self.dataset.columns()
+        return {key: name for key, name in self._names_in(expression).items() if key not in theirs}
+
     def read(self, expression: str, key: str = "expression") -> Floats:
         """An expression of the input's columns and ours. As in ROOT, the input's names win."""
         if not isinstance(expression, str):
             raise InputError(f"{key}: needs a column's name or an expression, as text.")
-        ours, theirs = {}, self.dataset.columns()
-        for written, name in self._spellings.items():
-            if name == "Q_replicas" or not contains(expression, written):
-                continue
-            if written not in theirs:
-                ours[written] = self.column(name)
-            elif key in ("select", "variable") and name != "entry":
-                log.warning(
-                    "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
-                    "and write the prefixed name.",
-                    *(written, expression),
-                )
+        ours = {written: self.column(name) for written, name in self.ours_in(expression).items()}
         self._check_files()
         with self.dataset:
             return self.dataset.read(numbers={key: expression}, beside=ours)[key]
@@ -109,6 +110,14 @@ class WeightedEvents:
             passes = self.read(select, "select")[rows]
             rows = rows[_are_present(select, passes) & (passes != 0)]
         values = [self.read(variable, "variable")[rows] for variable in variables]
+        for expression in filter(None, [*variables, select]):
+            hidden = self._names_in(expression).keys() - self.ours_in(expression) - {"entry"}
+            for name in sorted(hidden):
+                log.warning(
+                    "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
+                    "and write the prefixed name.",
+                    *(name, expression),
+                )
         kept = np.ones(rows.size, dtype=bool)
         for variable, column in zip(variables, values, strict=True):
             kept &= _are_present(variable, column)

@@ -10,6 +10,7 @@ from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log
 from qfactor_cli.cli.request import Request
+from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.weighted import Weight
@@ -49,7 +50,7 @@ def hist(
         events = load_weights(analysis.config, analysis.dataset)
         yields = sum_yields(events, variables, *binning, weight=weight, select=select)
         used = [*variables, *filter(None, [select])]
-        for message in (*misuses(analysis.config, used, weight), *caveats(events, weight)):
+        for message in (*misuses(events, used, weight), *caveats(events, weight)):
             log.warning(message)
 
     if not (inside := yields.n_events.sum()):
@@ -57,7 +58,7 @@ def hist(
     factor = f" × {analysis.config.input.weight}" if analysis.config.input.weight else ""
     log.info(
         "%s%s: %s in these bins, which hold %s of the %s fitted events.",
-        *(yield_name(weight), factor, f"{yields.values.sum():,.1f}"),
+        *(yield_name(weight), factor, describe_yield(yields.values.sum())),
         *(f"{inside:,}", f"{events.fitted.size:,}"),
     )
     log.info("The column error is %s.", describe_errors(yields))

@@ -11,6 +11,7 @@ from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import log
 from qfactor_cli.cli.request import Request
+from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.scan import Outcome
@@ -51,7 +52,6 @@ def scan(
     """
     binning = shared.parse_bins(variables, bins, ranges, edges)
     with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.diagnostics import misuses
         from qfactor_cli.analysis.scan import plan, run_scan
 
         analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
@@ -59,8 +59,6 @@ def scan(
         outcomes = run_scan(
             variations, variables, *binning, weight=weight, select=select, workers=workers
         )
-    for message in misuses(analysis.config, [*variables, *filter(None, [select])], weight):
-        log.warning(message)
     log.info("\n".join(_totals(outcomes, weight)))
     if plot is not None:
         from qfactor_cli.analysis.canvas import render
@@ -87,7 +85,6 @@ def _totals(outcomes: Sequence["Outcome"], weight: "Weight") -> Iterator[str]:
     yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7}"
     for outcome in outcomes:
         total = outcome.total
-        yield (
-            f"{total.values:14,.1f} {total.errors:10,.1f} {total.values - nominal.values:+10,.1f} "
-            f"{outcome.failed:7,}  {outcome.variation.label}"
-        )
+        value, error = describe_yield(total.values), describe_yield(total.errors)
+        shift = describe_yield(total.values - nominal.values, "+")
+        yield f"{value:>14} {error:>10} {shift:>10} {outcome.failed:7,}  {outcome.variation.label}"

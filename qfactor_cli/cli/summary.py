@@ -10,7 +10,7 @@ import click
 
 from qfactor_cli.cli.console import log
 from qfactor_cli.errors import InputError
-from qfactor_cli.wording import abridged, describe_seconds
+from qfactor_cli.wording import abridged, describe_seconds, describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.pipeline.job import Job
@@ -41,7 +41,8 @@ def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     from qfactor_cli.fit.results import Status
 
     yield f"{summary.events:,} events in {describe_seconds(seconds)}"
-    yield "  " + "   ".join(f"{_SUM_NAMES[key]} = {x:,.1f}" for key, x in summary.sums.items())
+    sums = (f"{_SUM_NAMES[key]} = {describe_yield(x)}" for key, x in summary.sums.items())
+    yield "  " + "   ".join(sums)
     width = len(f"{summary.events:,}")
     for status, count in summary.status_counts.items():
         if count:

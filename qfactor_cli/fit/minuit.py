@@ -32,20 +32,26 @@ def minimise(data: Data) -> Floats | None:
     limits = [(0, 2 * absolute)] * model.n_terms + [(p.low, p.high) for p in model.parameters]
     low, high = np.array(limits, dtype=float).T
     close = AT_LIMIT * np.concatenate([np.full(model.n_terms, unit), (high - low)[model.n_terms :]])
+    # Minuit's tolerances are absolute, so it is shown yields and an NLL that count events.
+    scales = np.concatenate([np.full(model.n_terms, unit), np.ones(len(model.parameters))])
+
+    def cost(scaled: Floats) -> float:
+        estimates = np.clip(np.nan_to_num(scaled) * scales, low, high)
+        return float((data.nll(estimates) + net * np.log(unit)) / unit)
+
     optima = []
     for share in PAPER_STARTS:
         shares = np.where(is_signal, share / model.n_signal, (1 - share) / (~is_signal).sum())
         start = np.concatenate([net * shares, model.starts])
-        minuit = Minuit(
-            lambda estimates: data.nll(np.clip(np.nan_to_num(estimates), low, high)), start
-        )
-        minuit.errordef, minuit.tol, minuit.limits = Minuit.LIKELIHOOD * unit, 1e-3, limits
-        minuit.errors = 0.03 * (high - low)
+        minuit = Minuit(cost, start / scales)
+        minuit.errordef, minuit.tol = Minuit.LIKELIHOOD, 1e-3
+        minuit.limits = list(zip(low / scales, high / scales, strict=True))
+        minuit.errors = 0.03 * (high - low) / scales
         minuit.migrad()
-        found = np.array(minuit.values)
+        found = np.array(minuit.values) * scales
         found = np.where(found < low + close, low, np.where(found > high - close, high, found))
         # With no signal the shape is undetermined, and Minuit calls a good minimum invalid.
-        converged = minuit.fmin is not None and minuit.fmin.edm < 1e-3 * unit
+        converged = minuit.fmin is not None and minuit.fmin.edm < 1e-3
         if converged and (data.scores(found)[: model.n_terms] * data.weights).min() > -POLE:
             optima.append(found)
     return min(optima, key=data.nll, default=None)
@@ -77,13 +83,6 @@ class MinuitEngine:
                 row[results.STATUS] = Status.FAILED
             elif details is not None:
                 details[i] = estimates
-
-    def _at_events(self, positions: Integers) -> Data:
-        events, model = self._events, self._model
-        fixed, points = events.fixed_parts[positions].T, events.reference[:, positions]
-        terms = lru_cache(8)(lambda values: model.complete(fixed, points, values))
-        weights = events.weights[positions] if events.weights.size else np.ones(positions.size)
-        return Data(model, terms, weights, weights**2)
 
     def _in_cells(self, values: tuple[float, ...]) -> Floats:
         masses: Floats = self._masses(values)
@@ -119,7 +118,8 @@ class MinuitEngine:
 
     def _fit_event(self, event: int, neighbours: Integers, row: Floats) -> Floats | None:
         model = self._model
-        data, own = self._at_events(neighbours), self._at_events(np.array([event]))
+        data = plain.at_events(model, self._events, neighbours)
+        own = plain.at_events(model, self._events, np.array([event]))
         cells = self._events.cells[neighbours].astype(np.int64)
         fitted, estimates = data, minimise(data)
         chi2, ndf = (0.0, 0) if estimates is None else self._judge(data, cells, estimates)

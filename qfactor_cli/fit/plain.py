@@ -5,6 +5,7 @@ are given beside its compiled form.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from qfactor_cli.fit.binning import MIN_EVENTS
 from qfactor_cli.fit.errors import UNIFORM_INFORMATION
 from qfactor_cli.fit.likelihood import FLOOR
 from qfactor_cli.fit.sweights import RIDGE
+from qfactor_cli.fit.task import Events
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Parameter
 
@@ -42,6 +44,13 @@ class Data(NamedTuple):
             for p, parameter in enumerate(self.model.parameters)
         ]
         return np.asarray(np.vstack([terms, *slopes]) / self.densities(estimates))
+
+
+def at_events(model: Model, events: Events, positions: Integers) -> Data:
+    fixed, points = events.fixed_parts[positions].T, events.reference[:, positions]
+    terms = lru_cache(8)(lambda values: model.complete(fixed, points, values))
+    weights = events.weights[positions] if events.weights.size else np.ones(positions.size)
+    return Data(model, terms, weights, weights**2)
 
 
 def _slope(function: Callable[[Floats], Floats], at: Floats, a: int, limits: Parameter) -> Floats:

@@ -1,7 +1,7 @@
 """Where a fit with floating parameters looks for optima, each parameter running from 0 to 1.
 
 It looks in rounds. Each varies some parameters and holds the others at the best values so far:
-first all those of one factor together, then each alone.
+first all those of one factor together, then each alone, then any endpoint finely.
 """
 
 import itertools
@@ -17,6 +17,7 @@ from qfactor_cli.model.model import Model
 MAX_POINTS = 160
 MAX_CORNERS = 16
 LINE_POINTS = 7
+ENDPOINT_POINTS = 400
 N_ADJACENT = 4
 
 
@@ -46,13 +47,18 @@ def _rounds(model: Model, start: Floats) -> Iterator[tuple[slice, Floats]]:
     stop = 0
     for factor in factors:
         n = len(factor.floating)
-        own, stop = slice(stop, stop + n), stop + n
+        varied, stop = slice(stop, stop + n), stop + n
         # A peak that may move by many widths can settle on any clump of events.
         places = math.prod(1 + (p.high - p.low) / (2 * p.width) for p in factor.peaks())
-        yield own, _spread(start[own], int(min(3 * n * n * places, MAX_POINTS)))
+        yield varied, _spread(start[varied], int(min(3 * n * n * places, MAX_POINTS)))
     if start.size > 1:
         for p in range(start.size):
             yield slice(p, p + 1), np.linspace(0, 1, LINE_POINTS)[:, None]
+    for p, own in enumerate(model.parameters):
+        if own.cusps_below is not None:
+            # An optimum lies between any two events.
+            top = math.log(min(own.cusps_below, own.high) / own.low) / math.log(own.high / own.low)
+            yield slice(p, p + 1), np.linspace(0, top, ENDPOINT_POINTS)[:, None]
 
 
 def _spread(start: Floats, count: int) -> Floats:

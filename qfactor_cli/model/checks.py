@@ -1,4 +1,7 @@
-"""Refusing a model that would give garbage, before any fit begins."""
+"""Refusing a model that would give garbage, and warning of a doubtful one, before any fit."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,6 +12,8 @@ from qfactor_cli.model.model import Model
 
 # The variance of the signal yield, for each event, above which no sample could measure it.
 MAX_VARIANCE = 1e6
+# A bound on the share of samples that hold a stray although they follow the shapes.
+STRAY_CHANCE = 1e-4
 
 
 def check_terms(model: Model, grid: Grid) -> None:
@@ -34,11 +39,39 @@ def check_terms(model: Model, grid: Grid) -> None:
         )
 
 
-def check_coverage(points: Floats, fixed_parts: Floats) -> None:
-    """No event lies where every term vanishes."""
-    if (uncovered := np.flatnonzero(~(fixed_parts.max(axis=0) > 0))).size:
+def find_strays(model: Model, points: Floats, fixed_parts: Floats, sample_size: int) -> Floats:
+    """The points at which the shapes, as they start, expect next to no event in such a sample.
+    One where every term must vanish is refused."""
+    highest = fixed_parts.max(axis=0)
+    if (uncovered := np.flatnonzero(~(highest > 0))).size:
         where = ", ".join(f"{value:g}" for value in points[:, uncovered[0]])
         raise InputError(
             f"signal and background are both zero at reference = {where}, where there is an "
             "event. Narrow reference.range, or add a component that reaches there."
         )
+    if model.parameters:
+        highest = model.complete(fixed_parts, points, list(model.starts)).max(axis=0)
+    volume = math.prod(high - low for low, high in model.ranges)
+    return points[:, highest < STRAY_CHANCE / (volume * sample_size)]
+
+
+def stray_warnings(strays: Floats) -> Iterator[str]:
+    """Where the background ends, the faintest tail of the signal gives Q = 1."""
+    if strays.size:
+        where = ", ".join(f"{value:g}" for value in strays[:, 0])
+        yield (
+            f"{strays.shape[1]:,} of the events, as at reference = {where}, lie where no shape "
+            "expects any. Each goes wholly to the shape with the longest tail. Narrow "
+            "reference.range, correct the shapes, or add a component that reaches there."
+        )
+
+
+def endpoint_warnings(model: Model) -> Iterator[str]:
+    for parameter in model.parameters:
+        if parameter.cusps_below is not None and not parameter.is_global:
+            yield (
+                f"{parameter.name} floats in each neighbourhood, where it can fall short of the "
+                "true end. Events there count as the other class, with too small an error. That "
+                "biases Q and sQ, more so with `include_self: false`. Hold it fixed, or give it "
+                "`fit: global`."
+            )

@@ -138,6 +138,8 @@ class Model:
             )
         given = {name: spec.parameters[name] for name in shape.parameters}
         values, floating = split_parameters(given, shape.parameters, naming, self._held)
+        if (end := shape.endpoint) in floating and floating[end].low < ranges[0][1]:
+            floating[end] = floating[end]._replace(cusps_below=ranges[0][1])
         return BuiltIn(
             key=key, axes=axes, ranges=ranges, values=values, floating=floating, shape=spec.shape
         )

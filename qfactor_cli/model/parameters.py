@@ -19,6 +19,9 @@ class Parameter(NamedTuple):
     is_global: bool
     is_scale: bool
     """Positive by nature, so that steps are best taken in its logarithm."""
+    cusps_below: float | None = None
+    """For an endpoint that can enter the range: the range's top. Up to there, the likelihood has a
+    cusp at each event."""
 
 
 def check_parameters(

@@ -50,6 +50,8 @@ class Shape:
     marginal: Callable[[Values, Vector], Density] | None = None
     """For a shape of two references, `density(p, x, y)` integrated over the range of y."""
     positive_reference: bool = False
+    endpoint: str | None = None
+    """The parameter above which the shape is zero."""
 
 
 @inlined
@@ -255,6 +257,7 @@ SHAPES = {
         argus,
         _endpoint,
         positive_reference=True,
+        endpoint="cutoff",
     ),
     "gaussian2d": Shape(
         {"mean_x": REAL, "mean_y": REAL, "sigma_x": POSITIVE, "sigma_y": POSITIVE}

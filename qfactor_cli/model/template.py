@@ -20,6 +20,8 @@ class Smoothed(NamedTuple):
     bandwidth: float
     widening: float
     """About how much the smoothing has widened the peaks, as a share of their width."""
+    negative: float
+    """The area that negative weights took below zero, which the table leaves out."""
 
 
 def smooth(
@@ -48,11 +50,13 @@ def smooth(
         width = _choose_width(place / INTERVALS, weights, cosines)
     else:
         width = bandwidth / (high - low)
-    table = np.maximum(np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1], 0)
+    table = np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1]
+    negative = float(np.maximum(-table, 0).sum() / table.sum())
+    table = np.maximum(table, 0)
     table /= np.trapezoid(table, dx=(high - low) / INTERVALS)
     # A peak's ∫f² goes as one over its width, and smoothing twice adds as much again.
     once, twice = (np.sum((cosines * _damping(w)) ** 2) - 0.5 for w in (width, width * 2**0.5))
-    return Smoothed(table, width * (high - low), float(once / twice - 1))
+    return Smoothed(table, width * (high - low), float(once / twice - 1), negative)
 
 
 def _damping(width: float) -> Floats:

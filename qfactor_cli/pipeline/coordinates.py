@@ -54,7 +54,7 @@ def make_axes(config: Config, sample: Sample, warn: Callable[[str], None]) -> li
                 "Use scale: rank or a number, or remove them with input.select."
             )
         for reference, masses in zip(config.reference, sample.reference, strict=True):
-            if _moves_with(values[few], masses[few]):
+            if moves_with(values[few], masses[few]):
                 warn(
                     f"The coordinate {name} is the reference {reference.column}, or a function of "
                     "it. Neighbours then share one value of it and the fits mean nothing. Remove "
@@ -92,7 +92,7 @@ def warn_of_piles(index: Index, n_c: int, warn: Callable[[str], None]) -> None:
         )
 
 
-def _moves_with(values: Floats, reference: Floats) -> bool:
+def moves_with(values: Floats, reference: Floats) -> bool:
     """Whether events that are adjacent in the reference are also adjacent in this coordinate."""
     ranks = np.unique(values, return_inverse=True)[1][np.argsort(reference, kind="stable")]
     return bool(np.mean(np.diff(ranks) ** 2.0) < 2 * (1 - SAME_AS_REFERENCE) * ranks.var())

@@ -6,28 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from qfactor_cli.arrays import Integers
+from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.config.components import Template
 from qfactor_cli.config.schema import Config
-from qfactor_cli.errors import QFactorError
-from qfactor_cli.fit import results
-from qfactor_cli.fit.engines import make_engine
-from qfactor_cli.fit.task import Events, Options
+from qfactor_cli.fit.task import Events
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.threads import in_order
-from qfactor_cli.model.checks import check_coverage, check_terms
+from qfactor_cli.model.checks import check_terms, endpoint_warnings, find_strays, stray_warnings
 from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.template import Smoothed, smooth
 from qfactor_cli.neighbours.index import build_index
 from qfactor_cli.pipeline.coordinates import make_axes, warn_of_piles
 from qfactor_cli.pipeline.gaps import warn_of_gaps
+from qfactor_cli.pipeline.global_fit import fit_globally
 from qfactor_cli.pipeline.prepared import Prepared
 from qfactor_cli.pipeline.sample import Sample, read_sample
 
 # Events evaluated at a time; their temporaries then stay in the CPU's cache.
 BLOCK = 1 << 15
-MAX_WIDENING = 0.04
+MAX_WIDENING, MAX_NEGATIVE = 0.04, 0.005
 
 log = logging.getLogger("qfactor")
 
@@ -55,16 +53,18 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
 
     events = _in_tree_order(sample, index.entries, model.n_terms, threads)
     grids, global_parameters = [grid], []
-    _evaluate(model, grid, events, 0, index.entries.size, threads)
+    strays = _evaluate(model, grid, events, 0, index.entries.size, threads)
     if any(parameter.is_global for parameter in model.parameters):
-        grids = []
+        grids, strays = [], []
         spans = zip(sample.group_starts, sample.group_starts[1:], sample.group_names, strict=False)
         for start, stop, group in spans:
-            fitted = _fit_globally(config, model, grid, events, np.arange(start, stop), group, warn)
+            fitted = fit_globally(config, model, grid, events, np.arange(start, stop), group, warn)
             global_parameters.append({"group": group, "parameters": fitted})
             held = Model(config, templates, {name: p["value"] for name, p in fitted.items()})
             grids.append(checked_grid(held))
-            _evaluate(held, grids[-1], events, start, stop, threads)
+            strays += _evaluate(held, grids[-1], events, start, stop, threads)
+    for message in (*stray_warnings(np.hstack(strays)), *endpoint_warnings(model)):
+        warn(message)
     facts: dict[str, Any] = {
         "scales": scales,
         "global_parameters": global_parameters,
@@ -92,13 +92,19 @@ def read_templates(config: Config, warn: Callable[[str], None]) -> dict[str, Smo
             x = columns[f"{key}.column"]
             weights = columns.get(f"{key}.weight", np.ones(x.size))
             tables[key] = smooth(key, x, weights, reference.range, shape.bandwidth)
-            _, bandwidth, widening = tables[key]
+            _, bandwidth, widening, negative = tables[key]
             log.info("%s: the template is smoothed with bandwidth %.3g.", key, bandwidth)
             if widening > MAX_WIDENING and shape.bandwidth is None:
                 warn(
                     f"{key}: smoothing with bandwidth {bandwidth:.3g} widens the template's peak "
                     f"by about {widening:.0%}, which biases Q. Give it more events or finer "
                     "values, or set its bandwidth."
+                )
+            if negative > MAX_NEGATIVE:
+                warn(
+                    f"{key}: the template is negative in places, by {negative:.1%} of its area. It "
+                    "is cut off at 0 there, which leaves false tails and biases Q. Give it more "
+                    "events, or a larger bandwidth."
                 )
     return tables
 
@@ -125,49 +131,17 @@ def _in_tree_order(sample: Sample, entries: Integers, n_terms: int, threads: int
 
 def _evaluate(
     model: Model, grid: Grid, events: Events, start: int, stop: int, threads: int
-) -> None:
-    def evaluate(first: int) -> None:
+) -> list[Floats]:
+    """Fill in the events' terms and cells. Returns the strays of each block."""
+
+    def evaluate(first: int) -> Floats:
         block = slice(first, min(first + BLOCK, stop))
         points = events.reference[:, block]
         fixed_parts = model.fixed_parts(points)
-        check_coverage(points, fixed_parts)
+        strays = find_strays(model, points, fixed_parts, events.entries.size)
         events.fixed_parts[block], events.cells[block] = fixed_parts.T, grid.cells_of(points)
+        return strays
 
     # A user's function need not be safe to call from two threads.
     threads = 1 if model.has_user_function else threads
-    list(in_order(evaluate, range(start, stop, BLOCK), threads=threads))
-
-
-def _fit_globally(
-    config: Config,
-    model: Model,
-    grid: Grid,
-    events: Events,
-    positions: Integers,
-    group: str,
-    warn: Callable[[str], None],
-) -> dict[str, dict[str, Any]]:
-    """Fit a whole group as one neighbourhood. Local parameters float too, with one value each."""
-    engine = make_engine(config.fit.engine, model, grid, events, positions.size, Options())
-    row = np.zeros((1, results.PARAMETERS + len(model.parameters)))
-    details = np.zeros((1, 2, model.n_terms + len(model.parameters)))
-    engine(int(positions[0]), positions[None], row, details)
-    where = f"the events with {group}" if group else "the whole sample"
-    if row[0, results.STATUS] == results.Status.FAILED or not np.isfinite(details).all():
-        raise QFactorError(
-            f"The fit of the global parameters to {where} failed. Check their starts and limits, "
-            "or fix them."
-        )
-    fitted = {}
-    for parameter, value, error in zip(
-        model.parameters, *details[0, :, model.n_terms :], strict=True
-    ):
-        if parameter.is_global:
-            fitted[parameter.name] = {"value": float(value), "error": float(error)}
-            if not parameter.low < value < parameter.high:
-                warn(f"{parameter.name} is at its limit, {value:g}, for {where}. Widen the limits.")
-            elif value == parameter.start:
-                warn(
-                    f"{parameter.name} stayed at its start: {where} may hold none of its component."
-                )
-    return fitted
+    return list(in_order(evaluate, range(start, stop, BLOCK), threads=threads))

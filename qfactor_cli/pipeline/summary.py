@@ -40,7 +40,7 @@ def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
     sums["poor"] = float(is_poor_fit(rows[:, results.CHI2], rows[:, results.NDF]).sum())
     is_fitted = rows[:, results.STATUS] < Status.FAILED
     floating = prepared.model(0).parameters
-    if floating and prepared.config.neighbours.include_self:
+    if any(p.cusps_below is None for p in floating) and prepared.config.neighbours.include_self:
         sums["floating_without_signal"] = float(
             (is_fitted & (rows[:, results.N_SIGNAL] == 0)).sum()
         )
@@ -85,8 +85,8 @@ def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterat
     if failed := counts[Status.FAILED]:
         yield (
             f"{failed:,} of the fits ({failed / fitted:.2%}) failed; those events get weight 0. "
-            "A fit needs neighbours of positive total weight: drop events with input.select rather "
-            "than a weight of 0, raise n_c, or fix parameters."
+            "A fit needs a shape that reaches the event, and neighbours of positive total weight. "
+            "Raise n_c, fix parameters, or drop events by input.select rather than a weight of 0."
         )
     if (share := counts[Status.BINNED] / fitted) > MANY_BINNED:
         yield f"{share:.0%} of the results are from the binned fit, which is less precise."

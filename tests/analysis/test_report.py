@@ -105,4 +105,5 @@ def test_signal_found_in_pure_background():
 )
 def test_sq_with_a_shape_that_floats_on_the_event_itself(settings, count):
     config = load_config(paper_config(signal=FLOATING_VOIGTIAN), settings=settings)
-    assert len(list(misuses(config, ["extra"], "sQ"))) == count
+    events = compute_weights(config, from_arrays(generate(150, 150)), 1)
+    assert len(list(misuses(events, ["extra"], "sQ"))) == count

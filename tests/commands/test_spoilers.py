@@ -75,3 +75,30 @@ def test_the_python_interface_warns_and_reads_our_columns(caplog, monkeypatch):
         result["Q"][good].sum()
     )
     np.testing.assert_array_equal(result.read("Q * phi"), result["Q"] * EVENTS["phi"])
+
+
+@pytest.mark.parametrize(
+    ("variable", "select", "warns"),
+    [
+        ("phi", "Q > 0.5", True),
+        ("squared", None, True),
+        ("phi", "squared > 0.6", True),
+        ("extra", "fit_chi2 < 20", False),
+        ("is_signal", "phi > 0", False),
+    ],
+)
+def test_sq_in_the_reference_by_another_name(variable, select, warns, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("qfactor"), "propagate", True)
+    result = qfactor_cli.compute(paper_config(), data=EVENTS | {"squared": EVENTS["m3pi"] ** 2})
+    result.yields(variable, weight="sQ", select=select)
+    assert ("sQ is not valid" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(("subtracted", "warns"), [(0, False), (3000, True)])
+def test_a_template_that_goes_negative(tmp_path, subtracted, warns):
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(0.7826, 0.008, 5000), rng.uniform(0.68, 0.88, 2 * subtracted))
+    weights = np.repeat([1, -1], [5000 + subtracted, subtracted])
+    np.savetxt(tmp_path / "t.csv", np.c_[x, weights], delimiter=",", header="m3pi,w", comments="")
+    signal = {"shape": "template", "files": tmp_path / "t.csv", "weight": "w"}
+    assert ("template is negative" in warnings(signal=signal)) == warns

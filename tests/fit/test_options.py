@@ -242,3 +242,10 @@ def test_a_large_pile_of_equal_points_is_warned_of():
 
     assert not warnings(400)
     assert "20% of the events share their exact coordinates" in warnings(600)[0]
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e9])
+def test_the_engines_agree_whatever_the_unit_of_the_weights(scale):
+    events = EVENTS | {"w": np.resize([1, 0.5, 2], EVENTS["phi"].size) * scale}
+    fast, minuit = both_engines(events, 12, {}, input={"weight": "w"})
+    np.testing.assert_allclose(fast[:, :2], minuit[:, :2], atol=2e-3)
