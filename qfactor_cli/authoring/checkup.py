@@ -6,23 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from qfactor_cli.authoring.forecast import Forecast, forecast
-from qfactor_cli.errors import InputError
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.commit import nearest_folder
-from qfactor_cli.io.stored import read_provenance
 from qfactor_cli.io.targets import STDOUT
 from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.matching import changes_of_form, mismatches
+from qfactor_cli.pipeline.matching import State, compare_output
 from qfactor_cli.wording import describe_bytes
 
 log = logging.getLogger("qfactor")
-
-State = Literal["absent", "matches", "differs"]
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,7 @@ def check_job(job: Job, workers: int | None = None) -> Checkup:
         prepared, estimate = forecast(job, workers)
         if outputs != [STDOUT]:
             _check_room(outputs[0], estimate)
-        state, differences = _compare(job)
+        state, differences = compare_output(job.config, job.dataset)
     unfitted = (Status.EXCLUDED, Status.MISSING, Status.SMALL_GROUP)
     return Checkup(
         files=len(job.dataset.sources),
@@ -65,22 +60,6 @@ def check_job(job: Job, workers: int | None = None) -> Checkup:
         differences=differences,
         warnings=warnings,
     )
-
-
-def _compare(job: Job) -> tuple[State, list[str]]:
-    paths = job.output.paths
-    missing = [path for path in paths if path == STDOUT or not Path(path).exists()]
-    if len(missing) == len(paths):
-        return "absent", []
-    if missing:
-        return "differs", [f"'{path}' does not exist." for path in missing]
-    try:
-        if not (differences := mismatches(job.config, job.dataset)):
-            recorded = (read_provenance(paths[0]) or {}).get("config", {}).get("output", {})
-            differences = list(changes_of_form(recorded, job.config))
-    except InputError as error:
-        differences = [str(error)]
-    return ("differs" if differences else "matches"), differences
 
 
 def _check_room(output: str, estimate: Forecast) -> None:

@@ -133,6 +133,8 @@ def _lines(status: "Status") -> Iterator[str]:
     yield status.state.capitalize() + (f" on {status.scheduler}" if status.scheduler else "")
     if status.changed:
         yield f"The work here is from before {', '.join(status.changed)} changed, and is not used."
+    if status.differences:
+        yield f"The existing output does not count: {status.differences[0]}"
     if status.chunks is None:
         return
     yield f"  prepare  {status.prepare}"

@@ -49,6 +49,10 @@ def run(request: Request, chunk: str | None, as_json: bool, **job_options: Any) 
     if chunk is None:
         with request.job(**job_options) as job:
             check_json_has_room(job, as_json)
+            if job.folder.has_farm():
+                from qfactor_cli.farm.status import warn_of_queued_jobs
+
+                warn_of_queued_jobs(job)
             show_summary(job, job.run(progress), time.monotonic() - began, as_json=as_json)
         return
     share = _parse_chunk(chunk)

@@ -11,6 +11,7 @@ from qfactor_cli.config.values import OneOrMore, Section, Text, Whole, brief
 _MEGABYTES = {"M": 1, "G": 1 << 10, "T": 1 << 20}
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"([0-9]{1,9}(?:\.[0-9]+)?) ?"
+_SPAN = _AMOUNT + "(s|min|m|h|d)"
 
 # What qfactor must set itself for the jobs to run in order and to be found again.
 _OWN_SLURM = (
@@ -34,8 +35,8 @@ def megabytes(size: str) -> int:
 def seconds(duration: str) -> int:
     """Bare numbers and `1:30` are refused, since each scheduler reads them in its own way."""
     total = 0.0
-    if match := re.fullmatch(_AMOUNT + "(s|m|min|h|d)", duration.strip()):
-        total = float(match[1]) * _SECONDS[match[2]]
+    if re.fullmatch(f"(?:{_SPAN} ?){{1,4}}", duration.strip()):
+        total = sum(float(amount) * _SECONDS[unit] for amount, unit in re.findall(_SPAN, duration))
     elif match := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", duration.strip()):
         units = (86400, 3600, 60, 1)
         total = sum(int(n) * unit for n, unit in zip(match.groups("0"), units, strict=True))

@@ -1,5 +1,6 @@
 """How far a job has come. Files say what is done; the scheduler only says what is under way."""
 
+import logging
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,16 +8,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qfactor_cli.errors import QFactorError
 from qfactor_cli.farm.plan import MERGE, PREPARE, Plan, chunk_task, submitted_plans
-from qfactor_cli.farm.queue import SCHEDULERS, look_up
+from qfactor_cli.farm.queue import SCHEDULERS, how_to_cancel, look_up
 from qfactor_cli.farm.scheduler import Entry
 from qfactor_cli.pipeline.bundle import DamagedError
 from qfactor_cli.pipeline.chunks import open_chunks, open_prepared
 from qfactor_cli.pipeline.job import Job
+from qfactor_cli.pipeline.matching import compare_output
 from qfactor_cli.pipeline.work import WorkFolder
 
 STATES = ("done", "running", "queued", "failed", "missing")
 TAIL_LINES, TAIL_BYTES = 10, 4096
+
+log = logging.getLogger("qfactor")
 
 
 @dataclass
@@ -46,6 +51,8 @@ class Status:
     failures: list[Failure] = field(default_factory=list)
     changed: list[str] = field(default_factory=list)
     """What has changed since this work was begun, which makes it useless."""
+    differences: list[str] = field(default_factory=list)
+    """Why an output that is there already does not count."""
     outputs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -70,6 +77,19 @@ def earlier_plans(job: Job) -> list[list[Plan]]:
     return sorted(found, key=lambda plans: plans[-1].folder.stat().st_mtime)
 
 
+def warn_of_queued_jobs(job: Job) -> None:
+    """A run here clears the work folder, and with it what those jobs need."""
+    with suppress(QFactorError):
+        for plans in filter(None, [submitted_plans(job.folder), *earlier_plans(job)]):
+            entries = look_up(plans)
+            if any(entry.is_live for entry in entries):
+                log.warning(
+                    "Jobs for this output are still in the queue, and will fail once this run has "
+                    "cleared their work folder. Cancel them: %s",
+                    how_to_cancel(plans[-1], entries),
+                )
+
+
 def find_status(job: Job) -> Status:
     if status := finished_status(job):
         return status
@@ -81,6 +101,9 @@ def find_status(job: Job) -> Status:
             changed = job.identity.differences(plans[-1].identity)
     status = survey(job, plans, look_up(plans))
     status.changed = changed
+    if status.state != "running":
+        with job.dataset:
+            status.differences = compare_output(job.config, job.dataset)[1]
     # The merge may have ended, and cleared the folder, while we looked.
     return finished_status(job) or status
 

@@ -1,7 +1,7 @@
 """Reading back what qfactor wrote."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -44,6 +44,14 @@ def read_result(path: str, names: Collection[str] | None = None) -> dict[str, Ar
             if name not in record["names"]:
                 raise InputError(f"'{path}' has no '{name}'. {suggest(name, record['names'])}")
         return _read_columns(path, record, list(record["names"] if names is None else names))
+
+
+def check_whole(path: str, record: dict[str, Any]) -> None:
+    """Read through all our columns, and refuse damage or another order of rows."""
+    with reading(path):
+        for start, columns in _batches(path, record, list(record["names"])):
+            if not np.array_equal(columns["entry"], start + np.arange(len(columns["entry"]))):
+                raise InputError(f"The rows of '{path}' have been reordered since it was written.")
 
 
 def is_replaceable(path: str) -> bool:
@@ -111,29 +119,40 @@ def _headings(record: dict[str, Any], name: str, format: str) -> list[str]:
 
 
 def _read_columns(path: str, record: dict[str, Any], names: list[str]) -> dict[str, Array]:
+    result: dict[str, Array] = {}
+    for start, columns in _batches(path, record, names):
+        for name, values in columns.items():
+            if name not in result:
+                dtype = np.float64 if values.dtype.kind == "f" else values.dtype
+                result[name] = np.empty((record["rows"], *values.shape[1:]), dtype)
+            result[name][start : start + len(values)] = values
+    return result
+
+
+def _batches(
+    path: str, record: dict[str, Any], names: list[str]
+) -> Iterator[tuple[int, dict[str, Array]]]:
+    """The first row and these columns of each batch, after an empty one that gives their types."""
     source = open_source(path, record["tree"])
     headings = {name: _headings(record, name, source.format) for name in names}
     wanted = [heading for each in headings.values() for heading in each]
     changed = InputError(f"'{path}' has been cut or changed since it was written. Run again.")
-    result = {}
-    for name in names:
-        dtype, *shape = record["types"][name]
-        result[name] = np.empty((source.rows, *shape), dtype)
+    types = {name: (record["types"][name][0], record["types"][name][1:]) for name in names}
     with closing(source.access), closing(source.batches(wanted)) as batches:
         if source.rows != record["rows"] or not source.leaves.keys() >= set(wanted):
             raise changed
+        yield 0, {name: np.empty((0, *shape), dtype) for name, (dtype, shape) in types.items()}
         start = 0
         for rows, columns in batches:
             for column in columns.values():
                 is_text = isinstance(column, Flat) and column.data.dtype == TEXT
                 if is_text or (column.missing is not None and column.missing.any()):
                     raise changed
-            for name, each in headings.items():
-                parts = [to_numpy(columns[h], source.leaves[h].shape) for h in each]
-                target = result[name][start : start + rows]
-                target[:] = np.stack(parts, axis=1).reshape(target.shape)
+            batch = {}
+            for name, (dtype, shape) in types.items():
+                parts = [to_numpy(columns[h], source.leaves[h].shape) for h in headings[name]]
+                batch[name] = (
+                    np.stack(parts, axis=1).reshape(rows, *shape).astype(dtype, copy=False)
+                )
+            yield start, batch
             start += rows
-    return {
-        name: values.astype(np.float64, copy=False) if values.dtype.kind == "f" else values
-        for name, values in result.items()
-    }

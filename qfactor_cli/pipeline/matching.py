@@ -9,7 +9,7 @@ import json
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import ValidationError
@@ -18,7 +18,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.locations import is_url
-from qfactor_cli.io.stored import read_provenance, read_record, read_result
+from qfactor_cli.io.stored import check_whole, read_provenance, read_record, read_result
 from qfactor_cli.io.targets import STDOUT, output_paths
 from qfactor_cli.pipeline.identity import (
     NOT_SETTINGS,
@@ -27,6 +27,8 @@ from qfactor_cli.pipeline.identity import (
     identify,
     settings_of,
 )
+
+State = Literal["absent", "matches", "differs"]
 
 
 def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
@@ -61,6 +63,25 @@ def mismatches(config: Config, dataset: Dataset) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def compare_output(config: Config, dataset: Dataset) -> tuple[State, list[str]]:
+    """Whether the output is there, whole and as the config asks, with each difference."""
+    paths = output_paths(config.output.file or STDOUT, dataset)
+    missing = [path for path in paths if path == STDOUT or not Path(path).exists()]
+    if len(missing) == len(paths):
+        return "absent", []
+    if missing:
+        return "differs", [f"'{path}' does not exist." for path in missing]
+    try:
+        if not (differences := mismatches(config, dataset)):
+            for path in paths:
+                recorded = read_record(path) or {}
+                check_whole(path, recorded["output"])
+            differences = list(_changes_of_form(recorded["config"].get("output", {}), config))
+    except InputError as error:
+        differences = [str(error)]
+    return ("differs" if differences else "matches"), differences
+
+
 def finished_run(config: Config, dataset: Dataset, identity: Identity) -> dict[str, Any] | None:
     """The provenance of the outputs, if each is whole and is what a run would write now."""
     paths, found = output_paths(config.output.file or STDOUT, dataset), None
@@ -71,19 +92,17 @@ def finished_run(config: Config, dataset: Dataset, identity: Identity) -> dict[s
             record = found["output"]
             if (
                 found["identity"] != identity.parts
-                or any(changes_of_form(found["config"]["output"], config))
+                or any(_changes_of_form(found["config"]["output"], config))
                 or any(_wrong_share(path, record, dataset, number, len(paths)))
             ):
                 return None
-            with Dataset([path], record["tree"]) as written:
-                if written.rows != record["rows"]:
-                    return None
+            check_whole(path, record)
         except (InputError, KeyError, IndexError, TypeError, AttributeError):
             return None
     return found
 
 
-def changes_of_form(then: dict[str, Any], config: Config) -> Iterator[str]:
+def _changes_of_form(then: dict[str, Any], config: Config) -> Iterator[str]:
     """How a recorded `output` section differs from the config's. The same numbers under other names
     or types are not what the next tool expects."""
     now = config.resolved()["output"]

@@ -101,6 +101,10 @@ class WorkFolder:
                 found[path] = dict(json.loads((path / _IDENTITY).read_text()))
         return found
 
+    def has_farm(self) -> bool:
+        """Whether job files were written here, for any state."""
+        return any(self.root.glob(f"*/{self.farm.name}"))
+
     def locked(self) -> AbstractContextManager[None]:
         """Wait for whoever else is preparing."""
         return _locked(self.path / _LOCK)

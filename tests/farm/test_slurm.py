@@ -213,3 +213,10 @@ def test_an_array_above_the_clusters_limit_names_the_key(tmp_path):
     config = gated_job(tmp_path, "prepare", slurm={"array_size": 5000})
     assert "farm.slurm.array_size" in submit(config, "--chunks", 1100, code=1).stderr
     wait_until(lambda: not queue())
+
+
+def test_a_local_run_warns_of_jobs_in_the_queue(tmp_path):
+    config = gated_job(tmp_path, slurm={"directives": {"hold": True}})
+    jobs = json.loads(submit(config, "--chunks", 2, "--json").stdout)["jobs"]
+    messages = qfactor("run", config, "--set", "neighbours.n_c=50", "--quiet").stderr
+    assert f"scancel {' '.join(jobs)}" in messages

@@ -4,6 +4,7 @@ import json
 import subprocess
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 from qfactor_cli.config.farm import megabytes, seconds
@@ -62,7 +63,9 @@ def test_an_output_is_up_to_date_only_while_it_is_whole_and_as_asked_for(tmp_pat
     (output,) = map(Path, job_of(config).run().outputs)
     assert submit(job_of(config, "farm.memory=1G"), "slurm", 2).state == "complete"
     for setting in ("neighbours.n_c=99", "output.prefix=qf_", "output.dtype=float32"):
-        assert find_status(job_of(config, setting)).state == "not started"
+        status = find_status(job_of(config, setting))
+        assert status.state == "not started"
+        assert status.differences[0].startswith(setting.partition("=")[0])
     output.write_bytes(output.read_bytes()[: output.stat().st_size // 2])
     assert find_status(job_of(config)).state == "not started"
 
@@ -112,5 +115,20 @@ def test_bad_farm_settings_are_named(farm, message):
 
 def test_units():
     assert [megabytes(size) for size in ("500M", "1.5 GB", "2gib")] == [500, 1536, 2048]
-    times = ("90s", "30m", "1.5h", "01:30:00", "2-00:00:01")
-    assert [seconds(time) for time in times] == [90, 1800, 5400, 5400, 172801]
+    times = ("90s", "30m", "1.5h", "01:30:00", "2-00:00:01", "1h30m", "1d 2min")
+    assert [seconds(time) for time in times] == [90, 1800, 5400, 5400, 172801, 5400, 86520]
+
+
+@pytest.mark.parametrize("harm", ["sorted", "zeroed"])
+def test_all_commands_agree_that_a_harmed_output_is_not_up_to_date(tmp_path, harm):
+    config, output = toy_job(tmp_path), tmp_path / "q.parquet"
+    job_of(config).run()
+    if harm == "sorted":
+        pq.write_table(pq.read_table(output).sort_by("Q"), output)
+    else:
+        data, middle = output.read_bytes(), output.stat().st_size // 2
+        output.write_bytes(data[:middle] + bytes(2000) + data[middle + 2000 :])
+    assert "The existing output does not count" in qfactor("status", config).stdout
+    assert submit(job_of(config), "slurm", 2, dry_run=True).state == "dry run"
+    assert '"differs"' in qfactor("check", config, "--json").stdout
+    qfactor("merge", config, code=1)
