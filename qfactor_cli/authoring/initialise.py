@@ -8,6 +8,7 @@ from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset, file_identity
+from qfactor_cli.io.locations import FORMAT_OF_SUFFIX
 from qfactor_cli.pipeline.coordinates import make_axes
 from qfactor_cli.pipeline.sample import read_sample
 
@@ -15,6 +16,8 @@ from qfactor_cli.pipeline.sample import read_sample
 def check_target(path: str, dataset: Dataset, *, force: bool) -> None:
     if any(file_identity(path) == file_identity(source.location) for source in dataset.sources):
         raise InputError(f"--output: '{path}' is an input, which is never overwritten.")
+    if Path(path).suffix.lower() in FORMAT_OF_SUFFIX:
+        raise InputError(f"--output: '{path}' is to hold the config, not data. End it in .yaml.")
     if Path(path).exists() and not Path(path).is_file():
         raise InputError(f"--output: '{path}' is a folder, pipe or device. Name a file, or '-'.")
     if os.path.lexists(path) and not force:

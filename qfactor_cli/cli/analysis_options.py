@@ -1,4 +1,4 @@
-"""What `hist`, `inspect`, `report` and `scan` share: bins, destinations and CSV."""
+"""What `hist`, `inspect`, `report` and `scan` share: bins, destinations and tables."""
 
 import csv
 import itertools
@@ -106,10 +106,41 @@ def bin_columns(yields: "Yields") -> dict[str, Sequence[Any]]:
     return edges | {name: values.ravel().tolist() for name, values in sums.items()}
 
 
-def print_csv(headings: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(headings)
-    writer.writerows(rows)
+def _check_format(context: click.Context, option: click.Parameter, format: str) -> str:
+    if format != "csv":
+        from qfactor_cli.io.targets import check_stdout
+
+        check_stdout(format, [])
+    return format
+
+
+format_option = click.option(
+    "--format",
+    type=click.Choice(["csv", "arrow", "parquet"]),
+    default="csv",
+    show_default=True,
+    callback=_check_format,
+    help="The format of the table on stdout.",
+)
+
+
+def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: str) -> None:
+    if format == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerow(headings)
+        writer.writerows(rows)
+        return
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    from qfactor_cli.io.commit import standard_output
+
+    table = pa.table([*map(pa.array, zip(*rows, strict=True))], names=list(headings))
+    opener = pq.ParquetWriter if format == "parquet" else pa.ipc.new_stream
+    with opener(sink := pa.BufferOutputStream(), table.schema) as binary:
+        binary.write_table(table)
+    with standard_output() as stream:
+        stream.write(sink.getvalue())
 
 
 @dataclass(frozen=True)
@@ -126,7 +157,7 @@ class Analysis:
         from qfactor_cli.analysis import saving
 
         if path is not None:
-            protected = [self.request.path, *saving.files_in_use(self.config, self.dataset)]
+            protected = [*self.request.protected, *saving.files_in_use(self.config, self.dataset)]
             saving.check_destination(option, path, suffixes, protected, force=force)
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 @shared.takes_bins
 @click.option("--root", type=shared.FILE, help="Write a TH1D or TH2D to a .root file.")
 @shared.plot_option
+@shared.format_option
 @options.force_option
 def hist(
     request: Request,
@@ -33,6 +34,7 @@ def hist(
     select: str | None,
     root: str | None,
     plot: str | None,
+    format: str,
     force: bool,
 ) -> None:
     """Print yields with errors in one or two variables, as CSV.
@@ -79,4 +81,4 @@ def hist(
     columns = shared.bin_columns(yields)
     for name in ("fit_correlated", "fit_uncorrelated", "poisson", "paper_total"):
         columns[f"error_{name}"] = getattr(yields, name).ravel().tolist()
-    shared.print_csv(columns, zip(*columns.values(), strict=True))
+    shared.print_table(columns, zip(*columns.values(), strict=True), format)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 @click.option("--file", type=shared.FILE, help="Count rows in this input only.  [default: in all]")
 @click.option("--ignore-output", is_flag=True, help="Go on if the run had other settings.")
 @shared.plot_option
+@shared.format_option
 @options.json_option
 @options.force_option
 def inspect(
@@ -31,6 +32,7 @@ def inspect(
     file: str | None,
     ignore_output: bool,
     plot: str | None,
+    format: str,
     as_json: bool,
     force: bool,
 ) -> None:
@@ -76,7 +78,7 @@ def inspect(
         click.echo(json.dumps(fields | {"neighbours": neighbours | {"values": theirs}}))
     else:
         rows = zip(*neighbours.values(), *theirs.values(), strict=True)
-        shared.print_csv([*neighbours, *theirs], rows)
+        shared.print_table([*neighbours, *theirs], rows, format)
 
 
 def _lines(fit: "EventFit", own: dict[str, float]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The `qfactor` command, and how it ends."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -63,6 +64,9 @@ def _stop(message: str, code: int) -> NoReturn:
 
 def main() -> None:
     reopen_closed_streams()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # Not every locale has the Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     for variable in THREAD_VARIABLES:
         os.environ[variable] = "1"
     # Importing pyarrow would start a thread for an allocator that it does not use.

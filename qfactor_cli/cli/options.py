@@ -60,7 +60,10 @@ def takes_config(command: Command) -> Command:
         help="Replaces input.files. May be repeated.",
     )
     @click.option(
-        "--output", type=click.Path(allow_dash=True, readable=False), help="Replaces output.file."
+        "--output",
+        "-o",
+        type=click.Path(allow_dash=True, readable=False),
+        help="Replaces output.file.",
     )
     @quiet_option
     @functools.wraps(command)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from qfactor_cli.config.schema import Config
     from qfactor_cli.pipeline.job import Job
 
+_STDIN, _STDOUT_NAMES = "/dev/stdin", ("/dev/stdout", "/dev/fd/1")
+
 
 @dataclass(frozen=True)
 class Request:
@@ -31,9 +33,13 @@ class Request:
     def load(self) -> "Config":
         from qfactor_cli.config.load import load_config
 
-        return load_config(
-            self.path, settings=self.settings, inputs=self.inputs, output=self.output
-        )
+        output = "-" if self.output in _STDOUT_NAMES else self.output
+        return load_config(self.path, settings=self.settings, inputs=self.inputs, output=output)
+
+    @property
+    def protected(self) -> list[str]:
+        """The config, and any file that stdin is redirected from."""
+        return [self.path, *([_STDIN] if Path(_STDIN).is_file() else [])]
 
     def command(self, name: str, *extra: str) -> str:
         """Another command on the same config, to paste into a shell."""
@@ -77,7 +83,7 @@ class Request:
             if work_dir is None and config.output.file == "-":
                 work_dir = self._usual_work_dir() if shared else _temporary_folder(stack)
             root = work_dir and work_dir.absolute()
-            yield Job(config, work_dir=root, protected=[self.path], aliases=aliases, **options)
+            yield Job(config, work_dir=root, protected=self.protected, aliases=aliases, **options)
 
     def _usual_work_dir(self) -> Path:
         """That of the config's own output, so that `merge --output -` finds the chunks."""

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 )
 @shared.takes_bins
 @shared.plot_option
+@shared.format_option
 @options.workers_option
 @options.force_option
 def scan(
@@ -40,6 +41,7 @@ def scan(
     ranges: tuple[tuple[str, str], ...],
     edges: tuple[str, ...],
     plot: str | None,
+    format: str,
     force: bool,
     weight: "Weight",
     select: str | None,
@@ -67,7 +69,7 @@ def scan(
         drawing = partial(draw_scan, outcomes=outcomes, variables=variables, weight=weight)
         shared.save({plot: render(drawing, Path(plot).suffix)})
     headings = ["key", "value", *shared.bin_columns(outcomes[0].binned), "shift"]
-    shared.print_csv(headings, _rows(outcomes))
+    shared.print_table(headings, _rows(outcomes), format)
 
 
 def _rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:

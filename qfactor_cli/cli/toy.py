@@ -1,5 +1,8 @@
 """`qfactor toy`."""
 
+from contextlib import suppress
+from typing import Any
+
 import click
 
 from qfactor_cli.cli import options
@@ -8,7 +11,18 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.version import __version__
 
 TREE = "events"
-_COUNT = click.IntRange(0, 10**9)
+
+
+class _Count(click.IntRange):
+    """Also as in 1e6."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        with suppress(ValueError):
+            value = int(float(value)) if float(value).is_integer() else value
+        return super().convert(value, param, ctx)
+
+
+_COUNT = _Count(0, 10**9)
 
 
 @click.command()

@@ -33,6 +33,7 @@ def plain_copy(value: Any, text: type[str] = str, key: object = None) -> Any:
 
 def apply_setting(data: dict[str, Any], setting: str) -> None:
     key, equals, text = (part.strip() for part in setting.partition("="))
+    key = re.sub(r"\[(\d+)\]", r".\1", key)
     steps = key.split(".")
     if not equals or not all(steps) or len(steps) > syntax.MAX_DEPTH:
         raise InputError(

@@ -4,6 +4,7 @@ import io
 import os
 import re
 import secrets
+import shutil
 import socket
 import sys
 import time
@@ -74,6 +75,8 @@ class Staging:
 
     def commit(self) -> None:
         for temporary, target in self._staged:
+            with suppress(OSError):
+                shutil.copymode(target, temporary)
             with writing(f"'{target}'"):
                 temporary.replace(target)
 

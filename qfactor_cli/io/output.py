@@ -63,7 +63,7 @@ class Output:
         self.paths = output_paths(file, dataset)
         self._mode, self._dataset, self._protected, self._force = mode, dataset, protected, force
         self._check_targets()
-        targets.check_apart(self.paths, dataset, warn)
+        targets.check_names(self.paths, dataset, warn)
         self._columns = _stored_types(columns, dtype)
         self.names = naming.stored_names(
             self._columns.names or (), rename=rename, prefix=prefix, format=self.format

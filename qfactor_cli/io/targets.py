@@ -1,6 +1,7 @@
 """Where an output goes, in which format, and whether it may."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -107,10 +108,12 @@ def check_order(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
         )
 
 
-def check_apart(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
-    """The first run would work, and every later command would read its output as events."""
+def check_names(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
+    """Warn of a name that will do for this run, but is unlikely to be what was meant."""
     if paths == [STDOUT]:
         return
+    if field := re.search(r"\{\w*\}", Path(paths[0]).name):
+        warn(f"output.file: {field[0]} stays as it is. Only {STEM} stands for an input's name.")
     for entry in dataset.listed:
         if not is_url(entry) and would_take(entry, paths[0]):
             warn(
@@ -121,7 +124,7 @@ def check_apart(paths: Sequence[str], dataset: Dataset, warn: Warn) -> None:
 
 def _check_place(path: str, *, force: bool) -> None:
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
+    if Path(path).exists() and not target.is_file():
         raise InputError(
             f"output.file: '{path}' is a folder, pipe or device. Name a file, or '-' for stdout."
         )

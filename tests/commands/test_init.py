@@ -223,3 +223,7 @@ def test_a_peak_is_measured(surround):
     peak, _ = describe_peak(spectrum, find_peaks(spectrum))
     assert peak.mean == pytest.approx(0.78, abs=0.001)
     assert (peak.sigma, peak.signal) == pytest.approx((0.01, 5000), rel=0.1)
+
+
+def test_a_config_is_not_written_under_a_data_files_name(tmp_path):
+    assert "End it in .yaml" in qfactor("init", PLAIN, "-o", tmp_path / "q.root", code=2).stderr

@@ -278,3 +278,14 @@ def test_an_output_that_would_join_its_input_is_warned_of(tmp_path, listed, file
     write(folder / file, [folder / listed], warn=warnings.append)
     joined = len(expand([str(folder / listed)])) - 1
     assert ["will also match the output" in warning for warning in warnings] == [True] * joined
+
+
+def test_a_replaced_output_keeps_its_permissions(tmp_path):
+    write(tmp_path / "q.csv").chmod(0o640)
+    assert write(tmp_path / "q.csv").stat().st_mode & 0o777 == 0o640
+
+
+def test_a_field_other_than_stem_is_warned_of(tmp_path):
+    warnings = []
+    output(tmp_path / "{name}_q.csv", warn=warnings.append)
+    assert ["{name} stays as it is" in warning for warning in warnings] == [True]

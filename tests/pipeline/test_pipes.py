@@ -142,3 +142,37 @@ def test_a_stdout_that_takes_nothing_is_a_failure(config, redirection):
         code, messages = ending_of(process)
     assert code == 1
     assert messages.splitlines()[-1].startswith("Error: Cannot write to stdout")
+
+
+def test_the_file_behind_stdin_is_never_overwritten(config):
+    before = (events := config.parent / "events.parquet").read_bytes()
+    with events.open("rb") as file:
+        done = qfactor("run", config, "--input", "-", "-o", events, "--force", stdin=file, code=2)
+    assert "never overwritten" in done.stderr
+    assert events.read_bytes() == before
+
+
+def test_stdout_by_other_names(config):
+    named = qfactor("run", config, "--output", "/dev/stdout", text=False).stdout
+    assert_identical(columns_of(named, "csv"), expected(config))
+    (link := config.parent / "link.csv").symlink_to("/dev/stdout")
+    assert "'-' for stdout" in qfactor("run", config, "--output", link, code=2).stderr
+
+
+def test_help_in_a_locale_without_greek():
+    assert "sample" in qfactor("toy", "-h", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+
+
+@pytest.mark.parametrize("format", ["arrow", "parquet"])
+def test_tables_in_other_formats(config, format):
+    qfactor("run", config, "--set", "neighbours.coordinates[0].scale=2")
+    text, binary = (
+        qfactor("hist", config, "phi", "--format", each, text=False).stdout
+        for each in ("csv", format)
+    )
+    assert_identical(columns_of(binary, format), columns_of(text, "csv"))
+
+
+def test_toy_counts_in_powers_of_ten():
+    assert qfactor("toy", "-", "--signal", "1e2", "--background", 0).stdout.count("\n") == 101
+    qfactor("toy", "-", "--signal", "1.5", code=2)
