@@ -12,7 +12,17 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict
 MAX_CONSTANT_LENGTH = 200
 NO_COMMAS = "write numbers with a decimal point and no commas"
 
-CONSTANTS = {"pi": math.pi, "e": math.e}
+CONSTANTS = {"pi": math.pi, "e": math.e, "M_PI": math.pi}
+# Those that ROOT spells as calls, such as TMath::Pi(). Expressions share them and the namespaces.
+CALLED_CONSTANTS = {
+    "Pi": math.pi,
+    "TwoPi": 2 * math.pi,
+    "PiOver2": math.pi / 2,
+    "E": math.e,
+    "DegToRad": math.pi / 180,
+    "RadToDeg": 180 / math.pi,
+}
+NAMESPACES = ("np.", "numpy.", "math.", "TMath::", "std::", "ROOT::Math::")
 FUNCTIONS: dict[str, Callable[..., float]] = {
     name: getattr(math, name)
     for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "radians", "degrees")
@@ -29,8 +39,10 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 # Only these reach Python's parser, which prints warnings for some text and stops reading at a #.
 # The JSON Schema uses the same pattern, so it must also be valid in JavaScript.
 # No text may match in two ways, as log10 would, or a mismatch takes exponential time to find.
-_WORDS = "|".join([*CONSTANTS, *filter(str.isalpha, FUNCTIONS), "TMath::Pi"])
-CONSTANT_PATTERN = rf"(?:[-+*/^()._0-9E ]|{_WORDS})+"
+_NAMES = [*CONSTANTS, *CALLED_CONSTANTS, *FUNCTIONS, *map(str.title, FUNCTIONS), *NAMESPACES]
+_WORDS = "|".join(dict.fromkeys(name.rstrip(".0123456789") for name in _NAMES))
+CONSTANT_PATTERN = rf"(?:[-+*/^()._0-9 ]|{_WORDS})+"
+_NAMESPACE = rf"(?<![\w.])(?:{'|'.join(map(re.escape, NAMESPACES))})(?=[A-Za-z])"
 
 
 class Section(BaseModel):
@@ -49,8 +61,10 @@ def _compute(node: ast.expr) -> float:
             return _OPERATORS[type(op)](_compute(operand))
         case ast.BinOp(left=left, op=op, right=right):
             return _OPERATORS[type(op)](_compute(left), _compute(right))
+        case ast.Call(func=ast.Name(id=name), args=[], keywords=[]):
+            return CALLED_CONSTANTS[name]
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
-            return FUNCTIONS[name](_compute(argument))
+            return FUNCTIONS[name.lower()](_compute(argument))
     raise ValueError
 
 
@@ -62,7 +76,7 @@ def number(value: object) -> float:
             # Numbers copied from a paper carry a typographic minus.
             text = " ".join(value.replace("−", "-").split())
             if len(text) <= MAX_CONSTANT_LENGTH and re.fullmatch(CONSTANT_PATTERN, text):
-                text = text.replace("TMath::Pi()", "pi").replace("^", "**")
+                text = re.sub(_NAMESPACE, "", text).replace("^", "**")
                 result = _compute(ast.parse(text, mode="eval").body)
         elif not isinstance(value, bool):
             result = float(value)  # type: ignore[arg-type]

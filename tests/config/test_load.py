@@ -57,6 +57,12 @@ def test_however_it_was_saved(tmp_path, data):
         ("1/2", 0.5),
         ("−0.5", -0.5),
         ("TMath::Pi() / 2", math.pi / 2),
+        ("2*np.pi", math.tau),
+        ("2*M_PI", math.tau),
+        ("TMath::TwoPi()", math.tau),
+        ("TMath::PiOver2() - math.pi/2 + numpy.e", math.e),
+        ("90*TMath::DegToRad()", math.pi / 2),
+        ("TMath::Log10(100) * np.sqrt(4) * std::exp(0) * TMath::E()", 4 * math.e),
         ("log10(1000) * sqrt(4)", 6),
     ],
 )

@@ -1,6 +1,7 @@
 """The JSON Schema and the config reference."""
 
 import re
+import string
 
 import pytest
 import yaml
@@ -9,6 +10,7 @@ from jsonschema import Draft7Validator
 from qfactor_cli.authoring.json_schema import json_schema
 from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
+from qfactor_cli.config.values import CONSTANT_PATTERN
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.model import SHAPE_NAMES, Model
 from tests.commands.support import command
@@ -98,3 +100,19 @@ def test_schema_and_loader_refuse(old, new):
     assert not VALIDATOR.is_valid(data)
     with pytest.raises(InputError):
         Model(load_config(data))
+
+
+def test_no_text_matches_the_pattern_of_numbers_in_two_ways():
+    """Sardinas and Patterson's test. Otherwise a mismatch takes exponential time."""
+    signs, *words = CONSTANT_PATTERN.removeprefix("(?:").removesuffix(")+").split("|")
+    assert all(re.fullmatch(r"[\w:]+", word) for word in words)
+    words += re.findall(signs, string.printable)
+    assert len(set(words)) == len(words)
+
+    def rests(starts, wholes):
+        return {w[len(s) :] for s in starts for w in wholes if w != s and w.startswith(s)}
+
+    dangling = rests(words, words)
+    while more := (rests(dangling, words) | rests(words, dangling)) - dangling:
+        dangling |= more
+    assert not dangling & set(words)
