@@ -27,7 +27,12 @@ def join_labels(key: str, parts: Sequence[tuple[str, Flat]]) -> Array:
                     f"{key}: the values are floating-point in '{kinds['f']}', but integers too "
                     f"large for that in '{location}'. Give the column one type in all files."
                 )
-    # uint64 values from 2**63 up wrap to negative ones, and so stay distinct.
+    # uint64 values from 2**63 up wrap to negative ones, and so stay distinct from other positives.
+    if "u" in kinds and any(data.dtype.kind == "i" and (data < 0).any() for _, data in known):
+        raise InputError(
+            f"{key}: the values reach 2**63 in '{kinds['u']}', but others are negative. Make them "
+            "all signed or all unsigned."
+        )
     dtype = str if TEXT.kind in kinds else np.float64 if "f" in kinds else np.int64
     values = np.concatenate([np.empty(0, dtype), *(data.astype(dtype) for _, data in known)])
     mask = np.concatenate([np.empty(0, bool), *masks])

@@ -80,6 +80,13 @@ def test_labels_that_would_merge_across_files_are_refused(tmp_path, second):
         Dataset([str(tmp_path)]).read(labels={"g": "id"})
 
 
+def test_unsigned_labels_do_not_wrap_onto_negative_ones(tmp_path):
+    save(tmp_path / "a.parquet", "parquet", pa.table({"id": np.array([2**64 - 1], np.uint64)}))
+    save(tmp_path / "b.parquet", "parquet", pa.table({"id": [-1]}))
+    with pytest.raises(InputError, match="all signed or all unsigned"):
+        Dataset([str(tmp_path)]).read(labels={"g": "id"})
+
+
 def test_a_second_stream_is_not_dropped_silently(tmp_path):
     path = save(tmp_path / "a", "stream")
     path.write_bytes(2 * path.read_bytes())

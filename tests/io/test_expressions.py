@@ -1,3 +1,4 @@
+import itertools
 import math
 import random
 
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.io.arrays import Flat
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.io.expressions import Expression, contains
 
@@ -57,7 +59,35 @@ def value(text, data=DATA):
         ("x > 0 ? 1 : n", 1),
         ("event == 9007199254740993", [0, 1, 0]),
         ("(event + 2) % 2", [0, 1, 1]),
-        ("event * event", [2.0**106, 2.0**106, 49]),
+        ("double(event) * event", [2.0**106, 2.0**106, 49]),
+        ("(bits + 1) % 2", [1, 0, 1]),
+        ("bits % 2**32", [4, 1, 4]),
+        ("event == 2^53 + 1", [0, 1, 0]),
+        ("(bits & (1 << 63)) > 0", [1, 1, 0]),
+        ("int(bits) % 2 + floor(event) % 2", [0, 2, 1]),
+        ("1 << best", [NAN, 1, 2]),
+        ("(2 * best) % 2", 0),
+        ("np.mod(best, 10)", [9, 0, 1]),
+        ("fmod(best, 10)", [-1, 0, 1]),
+        ("x % (2*pi)", X % (2 * np.pi)),
+        ("np.mod(x, 1.5) + 10 * fmod(x, 1.5)", np.mod(X, 1.5) + 10 * np.fmod(X, 1.5)),
+        ("0 < x^2 < 5", [1, 1, 0]),
+        ("2**(x > 0)", [2, 1, 2]),
+        ("np.isinf(1 / n)", [1, 0, 0]),
+        ("int(-1.5 / n)", [NAN, -1, 0]),
+        ("np.logical_and(x > 0, n)", np.logical_and(X > 0, [0, 1, 2])),
+        ("np.logical_or(x > 0, gap)", [1, 1, 1]),
+        ("np.logical_xor(x > 0, n)", np.logical_xor(X > 0, [0, 1, 2])),
+        ("np.logical_not(n) + 2 * bool(x)", [3, 2, 2]),
+        ("float(n) / 2", [0, 0.5, 1]),
+        ("0.1f", float(np.float32(0.1))),
+        ("1.f + 1u + (1ULL << 2) + 0x1f + 0x1Fu + 2L", 70),
+        ("pt[:, 0] + pt[:,-1]", [NAN, 14, 12]),
+        ("grid[:, 1, 0]", [2, 6, 10]),
+        ("n in (0, 2)", [1, 0, 1]),
+        ("x > 0 and n + 1 not in [1, 2,]", [0, 0, 1]),
+        ("not best in (-1,)", [0, 1, 1]),
+        ("kind in ('EE', 'x')", [0, 1, NAN]),
         ("bits % 2", [0, 1, 0]),
         ("(bits & 0x4) != 0", [1, 0, 1]),
         ("kind == 'EB'", [1, 0, NAN]),
@@ -116,6 +146,28 @@ def test_values(text, expected):
         ("bits & 4 == 4", "Add brackets"),
         ("x == n == 1", "Add brackets"),
         ("x^2^3", "Add brackets"),
+        ("event * event", r"64 bits cannot hold.*double\(x\)"),
+        ("bits << 1", "64 bits cannot hold"),
+        ("bits % 1e3", "loses its last digits"),
+        ("best % 10", r"-1 % 10, which is 9 in NumPy but -1 in ROOT.*'mod\(a, b\)'.*'fmod"),
+        ("n % -2", "1 % -2, which is -1 in NumPy but 1 in ROOT"),
+        ("int(x) % 3", "-2 % 3"),
+        ("(x > 0) ^ (n > 0)", r"write '\(a > 0\) != \(b > 0\)'"),
+        ("n ^ !x", "one but not both"),
+        ("x > 0 ^ n > 0", "one but not both"),
+        ("x > -1 ^ n + 1 > 0", "one but not both"),
+        ("!n in (1, 2)", "Add brackets"),
+        ("x < n in (1, 2)", "Add brackets"),
+        ("n in (1, 2) & x", "Add brackets"),
+        ("n in ()", "is empty"),
+        ("n in pt", "a list such as"),
+        ("kind in (1, 2)", "holds text"),
+        ("np.isin(n, [1, 2])", r"write 'x in \(1, 2\)'"),
+        ("grid[1, 0]", "expected '\\]'"),
+        ("Sum$(pt)", "whole list"),
+        ("Max$(pt)", "whole list"),
+        ("Alt$(pt[1], 0)", r"where\(isnan"),
+        ("Entry$ % 2", "not numbered"),
         ("~n", "other than 0 and 1"),
         ("x = 1", "write '=='"),
         ("sqr(x)", "Did you mean 'sqrt'"),
@@ -197,6 +249,50 @@ def test_random_arithmetic_matches_python():
             assert_array_equal(value(text, data), eval(text, {}, columns), text)
 
 
+EDGES = [0, 1, 3, 63, 64, 2**53 + 1, 2**62, 2**63 - 1]
+SIGNED = np.array([*EDGES, -1, -7, -(2**53) - 1, 1 - 2**63, -(2**63)])
+UNSIGNED = np.array([*EDGES, 2**63, 2**63 + 1, 2**64 - 1], np.uint64)
+IN_PYTHON = {
+    **{f"a {sign} b": f"a {sign} b" for sign in ("+", "-", "*", "//", "&", "|", "<", "==")},
+    **{text: text for text in ("-a", "abs(a)", "min(a, b)", "max(a, b)", "round(a)")},
+    "a << b": "a << min(b, 99)",
+    "a >> b": "a >> min(b, 99)",
+    "mod(a, b)": "a % b",
+    "fmod(a, b)": "abs(a) % abs(b) * (-1 if a < 0 else 1)",
+    "clip(a, 1, b)": "min(max(a, 1), b)",
+    "a > 3 ? a : b": "a if a > 3 else b",
+}
+
+
+@pytest.mark.parametrize("text", IN_PYTHON)
+def test_integers_are_exact_or_refused_whatever_rows_they_are_read_with(text):
+    def in_python(a, b):
+        try:
+            return int(eval(IN_PYTHON[text]))
+        except (ZeroDivisionError, ValueError):
+            return None
+
+    expression, rng = Expression(text, ["a", "b"]), np.random.default_rng(4)
+    for first, second in itertools.product([SIGNED, UNSIGNED], repeat=2):
+        for a, b, extra in itertools.product(first, second, [0, 1, 2]):
+            a, b = np.append(a, rng.choice(first, extra)), np.append(b, rng.choice(second, extra))
+            expected = list(map(in_python, a.tolist(), b.tolist()))
+            known = [each for each in expected if each is not None]
+            columns = {"a": Flat(a), "b": Flat(b)}
+            if any(all(low <= each < low + 2**64 for each in known) for low in (0, -(2**63))):
+                result = expression(columns, len(a))
+                assert np.ma.array(result.data, mask=result.missing).tolist() == expected, (a, b)
+            else:
+                with pytest.raises(InputError, match="64 bits cannot hold"):
+                    expression(columns, len(a))
+
+
+def test_a_hash_selects_what_numpy_selects():
+    h = np.random.default_rng(1).integers(0, 2**64 - 1, 2000, np.uint64)
+    for text in ("(h + 1) % 2 == 0", "h % 2**32 % 3 == 0", "(h >> 7) // 5 % 2"):
+        assert_array_equal(value(text, from_arrays({"h": h})), eval(text))
+
+
 def test_fuzzed_text_gives_numbers_or_a_message():
     rng = random.Random(3)
     operands = [
@@ -213,6 +309,7 @@ def test_fuzzed_text_gives_numbers_or_a_message():
     forms = [f"# {sign} #" for sign in "+ - * / // % ^ << >> & | && || == <".split()]  # noqa: SIM905
     forms += ["(#)", "#[#]", "#.M()", "#.pt", "#.Dot(#)", "len(#)", "-#", "~#", "# ? # : #", "#(#)"]
     forms += ["min(#, #)", "abs(#)", "clip(#, #, #)", "#.at(#)", "TVector3(#, #, #)", "isnan(#)"]
+    forms += ["# in (#, #)", "#[:, #]", "mod(#, #)", "fmod(#, #)", "int(#)", "logical_xor(#, #)"]
     accepted = 0
     for _ in range(6000):
         text = "#"

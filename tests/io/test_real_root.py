@@ -8,13 +8,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli.io import output as output_module
 from qfactor_cli.io.locations import expand
-from tests.io.support import FORMS, PLAIN, arrays, fitted, in_root, needs_root, read, write
+from tests.io.support import (
+    FORMS,
+    PLAIN,
+    arrays,
+    fitted,
+    in_root,
+    needs_root,
+    read,
+    write,
+    write_tree,
+)
 
 pytestmark = needs_root
 
 FORMULAS = [
     "-x^2 + 2^-x",
     "n/2",
+    "n % 4 + 10 * fmod(n - 9, 4)",
     "!(x > 1) && n != 2 || x > 4",
     "TMath::ATan2(x, n) * TMath::Sign(2., 1 - x)",
     *(f"p4.{name}()" for name in ("M", "M2", "Pt", "Eta", "Phi", "Theta", "CosTheta", "P")),
@@ -160,3 +171,12 @@ def test_set_branch_address_reads_a_copy_with_shared_counters(seen):
         4 - i % 2,
     ]
     assert_array_equal(np.reshape(seen["copy"], (250, 7)).T, expected)
+
+
+def test_fmod_is_the_remainder_of_root(tmp_path):
+    path = write_tree(tmp_path / "a.root", {"pdg": np.array([11, -11, 13, -211], np.int32)})
+    script = """
+    file = ROOT.TFile("a.root")
+    result = [drawn(file["events"], formula) for formula in ("pdg % 10", "pdg % (-10)")]
+    """
+    assert_array_equal(read(path, "fmod(pdg, 10)", "fmod(pdg, -10)"), in_root(script, tmp_path))

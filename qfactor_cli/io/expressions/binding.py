@@ -8,9 +8,10 @@ import numpy as np
 from qfactor_cli.errors import suggest
 from qfactor_cli.io.arrays import Column, Flat, Lists
 from qfactor_cli.io.expressions import operators
-from qfactor_cli.io.expressions.functions import CONSTANTS, FUNCTIONS, plain_name
+from qfactor_cli.io.expressions.functions import CONSTANTS, FUNCTIONS, HINTS, plain_name
 from qfactor_cli.io.expressions.syntax import (
     COMPARISONS,
+    Among,
     Call,
     Chain,
     ExpressionError,
@@ -70,6 +71,13 @@ class Binder:
             case Unary(operator, operand):
                 bound = self._bind(operand)
                 return lambda columns: _unary(operator, bound(columns), operand)
+            case Chain(("**",), (Literal(int(base)), Literal(int(power)))) if (
+                power < 64 and base**power < 2**64
+            ):
+                # So that `event % 2**32` stays exact.
+                return lambda _: constant(base**power)
+            case Among():
+                return self._among(node)
             case Chain():
                 return (
                     self._comparison(node)
@@ -82,12 +90,11 @@ class Binder:
 
     def _chain(self, node: Chain) -> Bound:
         first, *rest = [self._bind(operand) for operand in node.operands]
+        written = ("^",) if node.caret else node.operators
 
         def evaluate(columns: Columns) -> Value:
             value = first(columns)
-            for operator, bound, operand in zip(
-                node.operators, rest, node.operands[1:], strict=True
-            ):
+            for operator, bound, operand in zip(written, rest, node.operands[1:], strict=True):
                 other = bound(columns)
                 value = _binary(
                     operator, _operand(value, node.operands[0]), _operand(other, operand)
@@ -106,6 +113,18 @@ class Binder:
                 step = _compare(operator, left, right, node.operands[i : i + 2])
                 result = operators.binary("&&", result, step) if i else step
                 left = right
+            return result
+
+        return evaluate
+
+    def _among(self, node: Among) -> Bound:
+        value, *choices = [self.flat(n, allow_text=True) for n in (node.value, *node.choices)]
+
+        def evaluate(columns: Columns) -> Value:
+            result, left = constant(False), value(columns)
+            for choice, written in zip(choices, node.choices, strict=True):
+                equal = _compare("==", left, choice(columns), (node.value, written))
+                result = operators.binary("||", result, equal)
             return result
 
         return evaluate
@@ -194,7 +213,9 @@ class Binder:
             return ExpressionError(f"'{name}' has fields. Name one, as in '{fields[0]}'.")
         if inner := [column for column in self._columns if column.endswith(f".{name}")]:
             return ExpressionError(f"there is no column '{name}'. Did you mean '{inner[0]}'?")
-        return ExpressionError(f"there is no column '{name}'. {suggest(name, self._columns)}")
+        hint = HINTS.get(name.lower()) if name.endswith(("$", "_")) else None
+        hint = hint or suggest(name, self._columns)
+        return ExpressionError(f"there is no column '{name}'. {hint}")
 
 
 def _path(node: Node) -> tuple[list[str], list[Node]]:
@@ -223,8 +244,8 @@ def _not_callable(
 ) -> ExpressionError:
     if counts := sorted(str(count) for other, count in known if other == name):
         return ExpressionError(f"'{written}' takes {' or '.join(counts)} argument(s).")
-    choices = sorted({other for other, _ in known})
-    return ExpressionError(f"'{written}' is not a known {kind}. {suggest(name, choices)}")
+    hint = HINTS.get(name) or suggest(name, sorted({other for other, _ in known}))
+    return ExpressionError(f"'{written}' is not a known {kind}. {hint}")
 
 
 def as_flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:

@@ -6,8 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from qfactor_cli.config.values import CALLED_CONSTANTS, NAMESPACES
 from qfactor_cli.io.arrays import Array, Flat, either
-from qfactor_cli.io.expressions.values import constant, floats, is_integer, truth, unknown
+from qfactor_cli.io.expressions import exact
+from qfactor_cli.io.expressions.operators import binary, unary
+from qfactor_cli.io.expressions.values import constant, floats, integers, is_integer, truth, unknown
 
 # A bare `e` is left out: it is far more often a mistyped energy column.
 CONSTANTS: dict[str, float] = {
@@ -17,12 +20,26 @@ CONSTANTS: dict[str, float] = {
     **dict.fromkeys(["true", "True", "kTRUE"], True),
     **dict.fromkeys(["false", "False", "kFALSE"], False),
 }
-_NAMESPACES = ("np.", "numpy.", "math.", "TMath::", "std::", "ROOT::Math::")
+_HINTS = {
+    "sum$ max$ min$ maxif$ minif$ sum mean any all": (
+        "Nothing is computed over a whole list: combine its elements, as in 'x[0] + x[1]' or "
+        "'max(x[0], x[1])', or store the result as a column."
+    ),
+    "alt$ nan_to_num": "To replace a missing value by 0, write 'where(isnan(x[1]), 0, x[1])'.",
+    "entry$ localentry$ entries$ rdfentry_": (
+        "Rows are not numbered or counted here: use a column, such as an event number."
+    ),
+    "iteration$": "There is no loop over a list: pick one element, as in 'x[0]'.",
+    "remainder": "Write 'mod(a, b)' for the sign of b, or 'fmod(a, b)' for the sign of a.",
+    "isin": "Write 'x in (1, 2)'.",
+}
+# For what ROOT or NumPy has and expressions lack, where the nearest name would mislead.
+HINTS = {name: hint for names, hint in _HINTS.items() for name in names.split()}
 
 
 def plain_name(name: str) -> str:
     """`TMath::ATan2` and `np.atan2` both become `atan2`."""
-    return next((name[len(n) :] for n in _NAMESPACES if name.startswith(n)), name).lower()
+    return next((name[len(n) :] for n in NAMESPACES if name.startswith(n)), name).lower()
 
 
 def delta_phi(first: Array, second: Array) -> Array:
@@ -34,22 +51,40 @@ def _on_floats(function: Callable[..., Array], *values: Flat) -> Flat:
 
 
 def _keeping_integers(function: Callable[..., Array], *values: Flat) -> Flat:
-    if all(value.data.dtype == np.int64 for value in values):
-        return Flat(function(*(value.data for value in values)), unknown(*values))
+    if all(map(is_integer, values)):
+        return exact.bounded(function, *values)
     return _on_floats(function, *values)
+
+
+def _rounded(function: Callable[..., Array], value: Flat) -> Flat:
+    return integers(value, "rounding") if is_integer(value) else _on_floats(function, value)
+
+
+def _int(value: Flat) -> Flat:
+    if not is_integer(value):
+        value = Flat(np.trunc(value.data), either(value.missing, np.isinf(value.data)))
+    return integers(value, "'int'")
+
+
+def _bool(value: Flat) -> Flat:
+    return Flat(truth(value)[0], unknown(value))
 
 
 def _where(condition: Flat, chosen: Flat, other: Flat) -> Flat:
     """Only the branch that is taken has to be present."""
     true, false = truth(condition)
-    exact = is_integer(chosen) and chosen.data.dtype == other.data.dtype
-    a, b = (value.data if exact else floats(value) for value in (chosen, other))
     absent = [
         taken & value.missing
         for taken, value in ((true, chosen), (false, other))
         if value.missing is not None
     ]
-    return Flat(np.where(true, a, b), either(~(true | false), *absent))
+    missing = either(~(true | false), *absent)
+    if not (is_integer(chosen) and is_integer(other)):
+        return Flat(np.where(true, floats(chosen), floats(other)), missing)
+    if np.result_type(chosen.data, other.data).kind != "f":
+        return Flat(np.where(true, chosen.data, other.data), missing)
+    data = np.where(true, chosen.data.astype(object), other.data.astype(object))
+    return Flat(exact.narrowed(np.where(missing, 0, data)), missing)  # type: ignore[arg-type]
 
 
 _ONE_ARGUMENT: dict[str, Callable[..., Array]] = {
@@ -76,30 +111,22 @@ _ONE_ARGUMENT: dict[str, Callable[..., Array]] = {
     "atanh arctanh": np.arctanh,
     "degrees rad2deg": np.degrees,
     "radians deg2rad": np.radians,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "trunc int": np.trunc,
-    "rint nint round": np.rint,
     "sign": np.sign,
+    "float double float64": np.asarray,
 }
+_ROUNDING = {"floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint nint round": np.rint}
+_OPERATORS = {"mod": "mod", "fmod": "fmod", "logical_and": "&&", "logical_or": "||"}
 _TWO_ARGUMENTS: dict[str, Callable[..., Array]] = {
     "atan2 arctan2": np.arctan2,
     "pow power": np.power,
     "hypot": np.hypot,
-    "fmod": np.fmod,
     "copysign sign": np.copysign,
     "deltaphi delta_phi": delta_phi,
 }
-_NO_ARGUMENT = {
-    "pi": math.pi,
-    "twopi": 2 * math.pi,
-    "piover2": math.pi / 2,
-    "e": math.e,
-    "degtorad": math.pi / 180,
-    "radtodeg": 180 / math.pi,
-}
 _SPELLINGS: dict[tuple[str, int], Callable[..., Flat]] = {
-    **{(names, 0): partial(constant, value) for names, value in _NO_ARGUMENT.items()},
+    **{(name.lower(), 0): partial(constant, value) for name, value in CALLED_CONSTANTS.items()},
+    **{(names, 1): partial(_rounded, f) for names, f in _ROUNDING.items()},
+    **{(name, 2): partial(binary, operator) for name, operator in _OPERATORS.items()},
     **{(names, 1): partial(_on_floats, f) for names, f in _ONE_ARGUMENT.items()},
     **{(names, 2): partial(_on_floats, f) for names, f in _TWO_ARGUMENTS.items()},
     ("abs fabs absolute", 1): partial(_keeping_integers, np.abs),
@@ -108,6 +135,11 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Flat]] = {
     ("clip", 3): partial(_keeping_integers, np.clip),
     ("isnan", 1): lambda value: Flat(np.isnan(floats(value))),
     ("isfinite finite", 1): lambda value: Flat(np.isfinite(floats(value))),
+    ("isinf", 1): lambda value: Flat(np.isinf(floats(value))),
+    ("int", 1): _int,
+    ("bool", 1): _bool,
+    ("logical_not", 1): partial(unary, "!"),
+    ("logical_xor", 2): lambda a, b: binary("!=", _bool(a), _bool(b)),
     ("where", 3): _where,
 }
 # Keyed by name and number of arguments: np.sign takes one, and TMath::Sign two.

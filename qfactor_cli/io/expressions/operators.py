@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from qfactor_cli.io.arrays import Array, Flat
-from qfactor_cli.io.expressions.syntax import ExpressionError
+from qfactor_cli.io.expressions import exact
+from qfactor_cli.io.expressions.syntax import EITHER_NOT_BOTH, ExpressionError
 from qfactor_cli.io.expressions.values import (
-    INT64_LIMIT,
+    EXACT_INTEGERS,
     constant,
     floats,
     integers,
@@ -18,21 +19,15 @@ from qfactor_cli.io.expressions.values import (
 
 _Function = Callable[[Array, Array], Array]
 
-_ARITHMETIC: dict[str, _Function] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.true_divide,
+_GROWING: dict[str, _Function] = {"+": np.add, "-": np.subtract, "*": np.multiply}
+_DIVIDING: dict[str, _Function] = {
     "//": np.floor_divide,
     "%": np.remainder,
-    "**": np.power,
+    "mod": np.remainder,
+    "fmod": np.fmod,
 }
-_BITWISE: dict[str, _Function] = {
-    "&": np.bitwise_and,
-    "|": np.bitwise_or,
-    "<<": np.left_shift,
-    ">>": np.right_shift,
-}
+_ON_FLOATS: dict[str, _Function] = {**_GROWING, **_DIVIDING, "/": np.true_divide, "**": np.power}
+_BITWISE: dict[str, _Function] = {"&": np.bitwise_and, "|": np.bitwise_or}
 _COMPARISONS: dict[str, _Function] = {
     "<": np.less,
     "<=": np.less_equal,
@@ -62,15 +57,22 @@ def binary(operator: str, left: Flat, right: Flat) -> Flat:
     conditions = left.data.dtype == bool and right.data.dtype == bool
     if operator in ("&&", "||") or (operator in ("&", "|") and conditions):
         return _logical(operator, left, right)
-    if operator in _BITWISE:
+    if operator in ("&", "|", "<<", ">>"):
         a, b = (integers(value, f"'{operator}'") for value in (left, right))
-        return Flat(_BITWISE[operator](*_same_signedness(a.data, b.data)), unknown(a, b))
-    exact = is_integer(left) and is_integer(right) and operator not in ("/", "**")
-    if exact and (result := _integer_arithmetic(operator, left, right)) is not None:
-        return result
+        if operator in _BITWISE:
+            return exact.bounded(_BITWISE[operator], a, b)
+        return exact.shifted(a, b, up=operator == "<<")
+    if operator == "^":
+        if bool in (left.data.dtype, right.data.dtype):
+            raise ExpressionError(f"'^' is the power, but meets a condition. {EITHER_NOT_BOTH}")
+        operator = "**"
+    if is_integer(left) and is_integer(right) and operator not in ("/", "**"):
+        return _on_integers(operator, integers(left, operator), integers(right, operator))
+    if operator in _DIVIDING and is_integer(left):
+        _check_digits(operator, left)
     # NaN ** 0 and 1 ** NaN are 1; every other operation carries NaN through by itself.
     missing = unknown(left, right) if operator == "**" else None
-    return Flat(_ARITHMETIC[operator](floats(left), floats(right)), missing)
+    return Flat(_ON_FLOATS[operator](floats(left), floats(right)), missing)
 
 
 def _logical(operator: str, left: Flat, right: Flat) -> Flat:
@@ -83,22 +85,29 @@ def _logical(operator: str, left: Flat, right: Flat) -> Flat:
     return Flat(true, ~(true | false))
 
 
-def _integer_arithmetic(operator: str, left: Flat, right: Flat) -> Flat | None:
-    """The exact result, or None if 64 bits cannot hold it."""
-    function, missing = _ARITHMETIC[operator], unknown(left, right)
-    a, b = (integers(value, operator).data for value in (left, right))
-    if operator in ("//", "%"):
-        if a.dtype != b.dtype and min(a.min(initial=0), b.min(initial=0)) < 0:
-            return None
-        by_zero = b == 0
-        return Flat(
-            function(*_same_signedness(a, b)), by_zero | (False if missing is None else missing)
+def _on_integers(operator: str, left: Flat, right: Flat) -> Flat:
+    if operator in _GROWING:
+        return exact.growing(_GROWING[operator], left, right)
+    function = exact.truncated_remainder if operator == "fmod" else _DIVIDING[operator]
+    result = exact.dividing(function, left, right)
+    if operator == "%" and (opposite := (left.data < 0) != (right.data < 0)).any():
+        _check_convention(left, right, opposite & truth(result)[0])
+    return result
+
+
+def _check_convention(left: Flat, right: Flat, differing: Array) -> None:
+    if differing.any():
+        a, b = (int(np.broadcast_to(v.data, differing.shape)[differing][0]) for v in (left, right))
+        raise ExpressionError(
+            f"it meets {a} % {b}, which is {a % b} in NumPy but {a % b - b} in ROOT. Write "
+            "'mod(a, b)' for NumPy's remainder, or 'fmod(a, b)' for ROOT's."
         )
-    if (np.abs(function(floats(left), floats(right))) >= INT64_LIMIT * (1 - 1e-12)).any():
-        return None
-    return Flat(function(a.astype(np.int64), b.astype(np.int64)), missing)
 
 
-def _same_signedness(a: Array, b: Array) -> tuple[Array, Array]:
-    """NumPy would turn a pair of int64 and uint64 into float64."""
-    return (a, b) if a.dtype == b.dtype else (a.astype(np.uint64), b.astype(np.uint64))
+def _check_digits(operator: str, dividend: Flat) -> None:
+    """A remainder is made of the very digits that a float64 drops."""
+    if (np.abs(floats(dividend)) > EXACT_INTEGERS).any():
+        raise ExpressionError(
+            f"'{operator}' divides an integer beyond 2**53 by a floating-point number, which loses "
+            "its last digits. Divide by an integer, such as 1000 rather than 1e3."
+        )

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+
+import numpy as np
 
 from qfactor_cli.errors import InputError
 
 MOST_CHARACTERS = 50_000
 MOST_TOKENS = 5_000
 MOST_DEPTH = 64
+EITHER_NOT_BOTH = "For 'one but not both', write '(a > 0) != (b > 0)'; for a power, '**'."
 
 
 class ExpressionError(InputError):
@@ -58,9 +61,16 @@ class Chain:
 
     operators: tuple[str, ...]
     operands: tuple[Node, ...]
+    caret: bool = field(default=False, compare=False)  # a power that was written with ^
 
 
-Node = Literal | Name | Member | Index | Call | Unary | Chain
+@dataclass(frozen=True)
+class Among:
+    value: Node
+    choices: tuple[Node, ...]
+
+
+Node = Literal | Name | Member | Index | Call | Unary | Chain | Among
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LEVELS = [
@@ -74,10 +84,18 @@ _LEVELS = [
     ("*", "/", "//", "%"),
 ]
 _LEVEL_OF = {operator: level for level, group in enumerate(_LEVELS) for operator in group}
+_LEVEL_OF_IN = _LEVEL_OF["<"]
+_HINTS = {
+    "=": " To compare, write '=='.",
+    "[": " To test for one of several values, write 'x in (1, 2)'.",
+    "@": " To count the elements of a list, write 'len(x)'.",
+    "if": " To choose between values, write 'where(condition, a, b)'.",
+}
 _WORDS = {"and": "&&", "or": "||", "not": "not"}
 _TOKEN = re.compile(
     r"""\s*(?:
-      (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      (?P<number>(?:0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+                 (?:(?i:f|u?ll?|l{0,2}u)\b)?)
     | (?P<name>[^\W\d]\w*(?:::\w+)*\$?)
     | (?P<column>`[^`]+`)
     | (?P<text>"[^"]*"|'[^']*')
@@ -157,7 +175,7 @@ class _Parser:
         token = self._tokens[-1]
         if token.kind == "end":
             return ExpressionError(f"it ends where {wanted} should follow.")
-        hint = " To compare, write '=='." if token.text == "=" else ""
+        hint = _HINTS.get(token.text, "")
         return ExpressionError(
             f"expected {wanted} at character {token.position + 1}, not '{token.text[:40]}'.{hint}"
         )
@@ -171,7 +189,10 @@ class _Parser:
 
     def _binary(self, lowest: int) -> Node:
         tree = self._unary()
-        while (level := _LEVEL_OF.get(self._tokens[-1].text, -1)) >= lowest:
+        while (level := self._next_level()) >= lowest:
+            if self._tokens[-1].text in ("in", "not"):
+                tree = self._among(tree)
+                continue
             operators, operands = [], [tree]
             while token := self._take(*_LEVELS[level]):
                 operators.append(token.text)
@@ -181,7 +202,39 @@ class _Parser:
                 self._check_comparison(tree)
         return tree
 
+    def _next_level(self) -> int:
+        ahead = [token.text for token in self._tokens[:-3:-1]]
+        is_in = ahead[0] == "in" or ahead == ["not", "in"]
+        return _LEVEL_OF_IN if is_in else _LEVEL_OF.get(ahead[0], -1)
+
+    def _among(self, value: Node) -> Node:
+        negated = self._take("not")
+        self.expect("in")
+        if not (opening := self._take("(", "[")):
+            raise self._unexpected("a list such as '(1, 2)'")
+        tree = Among(value, self._listed(")" if opening.text == "(" else "]"))
+        if not tree.choices:
+            raise ExpressionError("the list after 'in' is empty. Name at least one value.")
+        is_negation = isinstance(value, Unary) and value.operator in "!~"
+        if (
+            (is_negation and id(value) not in self._bracketed)
+            or self._is_bare(value, "&", "|", *COMPARISONS)
+            or self._next_level() >= _LEVEL_OF_IN
+        ):
+            raise ExpressionError("'in' can be grouped in two ways here. Add brackets.")
+        return Unary("!", tree) if negated else tree
+
+    def _listed(self, closing: str) -> tuple[Node, ...]:
+        items: list[Node] = []
+        while not self._take(closing):
+            items.append(self.expression())
+            if not self._take(",") and self._tokens[-1].text != closing:
+                raise self._unexpected(f"',' or '{closing}'")
+        return tuple(items)
+
     def _check_comparison(self, chain: Chain) -> None:
+        if any(map(self._may_be_xor, chain.operands[1:-1])):
+            raise ExpressionError(f"'^' stands between two comparisons. {EITHER_NOT_BOTH}")
         if any(self._is_bare(operand, "&", "|") for operand in chain.operands):
             raise ExpressionError(
                 "NumPy and ROOT group '&' or '|' beside a comparison differently. Add brackets, "
@@ -192,6 +245,15 @@ class _Parser:
                 "NumPy and ROOT read a chain with '==' or '!=' differently. Add brackets, or "
                 "write it as 'a == b && b == c'."
             )
+
+    def _may_be_xor(self, node: Node) -> bool:
+        """The middle of `a > 0 ^ b > 0`, but not that of `0 < x^2 < 1`."""
+        node = _unsigned(node)
+        if not isinstance(node, Chain) or id(node) in self._bracketed:
+            return False
+        if node.caret:
+            return not isinstance(_unsigned(node.operands[1]), Literal)
+        return any(map(self._may_be_xor, node.operands))
 
     def _is_bare(self, node: Node, *operators: str) -> bool:
         bare = isinstance(node, Chain) and node.operators[0] in operators
@@ -205,30 +267,32 @@ class _Parser:
         base = self._postfix()
         if not (token := self._take("**", "^")):
             return base
-        exponent = inner = self._nested(len(_LEVELS))
-        while isinstance(inner, Unary):
-            inner = inner.operand
-        if token.text == "^" and self._is_bare(inner, "**"):
+        exponent = self._nested(len(_LEVELS))
+        if token.text == "^" and self._is_bare(_unsigned(exponent), "**"):
             raise ExpressionError("'a^b^c' can be read in two ways. Add brackets.")
-        return Chain(("**",), (base, exponent))
+        return Chain(("**",), (base, exponent), caret=token.text == "^")
 
     def _postfix(self) -> Node:
         tree = self._atom()
         while token := self._take(".", "->", "[", "("):
             if token.text == "[":
-                tree = Index(tree, self.expression())
-                self.expect("]")
+                tree = self._indexed(tree)
             elif token.text == "(":
-                arguments: list[Node] = []
-                while not self._take(")"):
-                    if arguments and not self._take(","):
-                        raise self._unexpected("',' or ')'")
-                    arguments.append(self.expression())
-                tree = Call(tree, tuple(arguments))
+                tree = Call(tree, self._listed(")"))
             elif self._tokens[-1].kind == "name":
                 tree = Member(tree, self._tokens.pop().text)
             else:
                 raise self._unexpected("a name")
+        return tree
+
+    def _indexed(self, tree: Node) -> Node:
+        """`x[0]`, or NumPy's `x[:, 0]`, in which the colon stands for the rows."""
+        if all_rows := self._take(":"):
+            self.expect(",")
+        tree = Index(tree, self.expression())
+        while all_rows and self._take(","):
+            tree = Index(tree, self.expression())
+        self.expect("]")
         return tree
 
     def _atom(self) -> Node:
@@ -247,9 +311,19 @@ class _Parser:
         return Name(token.text.strip("`"))
 
 
+def _unsigned(node: Node) -> Node:
+    while isinstance(node, Unary):
+        node = node.operand
+    return node
+
+
 def _number(text: str) -> int | float:
+    text = text.rstrip("uUlL")
     if text[:2] in ("0x", "0X"):
         if (value := int(text, 16)) >= 2**64:
             raise ExpressionError("a hexadecimal number has more than 64 bits.")
         return value
+    if text[-1] in "fF":
+        with np.errstate(over="ignore"):
+            return float(np.float32(text[:-1]))
     return int(text) if text.isdigit() and len(text) <= 20 and int(text) < 2**64 else float(text)

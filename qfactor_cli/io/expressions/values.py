@@ -64,7 +64,9 @@ def integers(value: Flat, purpose: str) -> Flat:
     missing = unknown(value)
     data = value.data if missing is None else np.where(missing, 0, value.data)
     if (wrong := (data != np.floor(data)) | (np.abs(data) >= INT64_LIMIT)).any():
-        raise ExpressionError(f"{purpose} needs whole numbers, but meets {data[wrong][0]:g}.")
+        raise ExpressionError(
+            f"{purpose} needs whole numbers below 2**63, but meets {data[wrong][0]:g}."
+        )
     return Flat(data.astype(np.int64), missing)
 
 
