@@ -5,11 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from qfactor_cli.errors import InputError
 
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
-# What stands for no value in a column of numbers. In a column of text, only the empty cell does.
+# What stands for no value in a column of numbers. In a column of text, nothing does.
 NO_VALUE = ("", "NA", "N/A", "n/a", "<NA>", "null", "NULL", "None", *_SPREADSHEET_ERRORS)
 COMMENT = rf"[ \t]*(?!{'|'.join(map(re.escape, _SPREADSHEET_ERRORS))})#"
 # In the order of preference when several fit. A space stands for any run of spaces and tabs.
@@ -18,12 +19,14 @@ SAMPLE_ROWS = 200
 
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?|nan|inf(inity)?)", re.I)
 _OPENING_QUOTE = re.compile(r'(^|[\t;,| ])"')
+_LEAF_TYPE = re.compile(r"/[A-Za-z]$")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
+    header: str
     names: list[str]
     skipped_lines: int  # up to and including the header
     decimal_comma: bool
@@ -34,7 +37,8 @@ class Layout:
 def find_layout(lines: list[str], location: str) -> Layout:
     """The layout that best splits the sample into columns of numbers below a header."""
     numbered = [(number, line) for number, line in _records(lines) if line.strip()]
-    comments = [pair for pair in numbered if re.match(COMMENT, pair[1])]
+    # A rule such as `# -----` may stand between the names and the data.
+    comments = [p for p in numbered if re.match(COMMENT, p[1]) and any(map(str.isalnum, p[1]))]
     content = [pair for pair in numbered if not re.match(COMMENT, pair[1])][:SAMPLE_ROWS]
     if content and re.fullmatch(r'"?sep=."?', content[0][1]):
         del content[0]
@@ -47,8 +51,18 @@ def find_layout(lines: list[str], location: str) -> Layout:
         plausible = reading.numeric or not any(each.numeric for each in readings)
         if plausible and (layout := reading.layout(comments)):
             return layout
+    best = readings[0]
+    if best.numeric and (above := best.line_above(comments)):
+        if layout := best.loose_layout(*above):
+            return layout
+        raise InputError(
+            f"'{location}' has no header that fits: line {above[0]} names "
+            f"{len(_split(above[1], best.delimiter))} column(s), but line {best.first_line} holds "
+            f"{best.width} cells. Give each column a name, a column of row labels too, with the "
+            "same delimiter as the data."
+        )
     raise InputError(
-        f"'{location}' has no header: line {readings[0].first_line} holds {readings[0].width} "
+        f"'{location}' has no header: line {best.first_line} holds {best.width} "
         "cells of data, and no line above it names as many columns. Add or correct the line of "
         "names, with the same delimiter as the data."
     )
@@ -76,6 +90,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _ends(line: str) -> list[int]:
+    return [word.end() for word in re.finditer(r"\S+", line)]
+
+
 def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
@@ -88,7 +106,7 @@ class _Reading:
     """The sample as one delimiter would split it."""
 
     def __init__(self, delimiter: str, content: list[tuple[int, str]]) -> None:
-        self.delimiter = delimiter
+        self.delimiter, self.lines = delimiter, dict(content)
         split = [(number, _split(line, delimiter)) for number, line in content]
         self.rows = [(number, cells) for number, cells in split if any(cells)] or split
         # Counted from the end, so that in a tie the data decide rather than a title.
@@ -141,7 +159,44 @@ class _Reading:
                 return self._with_header(number, cells)
         return None
 
+    def line_above(self, comments: list[tuple[int, str]]) -> tuple[int, str] | None:
+        """The last line above the data, or else the last comment, if it may hold names."""
+        for lines in (self.lines.items(), comments):
+            if above := [pair for pair in lines if pair[0] < self.first_line]:
+                number, line = above[-1]
+                cells = _split(line := line.lstrip("#"), self.delimiter)
+                return (number, line) if any(cells) and not any(map(_is_number, cells)) else None
+        return None
+
+    def loose_layout(self, number: int, line: str) -> Layout | None:
+        """For a header that is not written like the rows, but can be read in only one way."""
+        cells = _split(line, self.delimiter)
+        if len(cells) == self.width - 1 and self._has_row_labels(line, cells):
+            return self._with_header(number, ["", *cells])
+        if len(cells) > self.width and not any(cells[self.width :]):
+            return self._with_header(number, cells[: self.width])
+        # TTree::ReadFile takes its names as `mass/D:run/I`.
+        leaves = [_LEAF_TYPE.sub("", cell) for cell in _split(line, ":")]
+        for names in (leaves, *(_split(line, other) for other in DELIMITERS)):
+            if len(cells) == 1 and len(names) == self.width and all(map(_is_word, names)):
+                return self._with_header(number, names)
+        return None
+
+    def _has_row_labels(self, header: str, names: list[str]) -> bool:
+        """Whether it is the first column that has no name, as R and pandas write a table."""
+        rows = [line for number, line in self.lines.items() if number >= self.first_line]
+        if header.startswith(" ") and rows and all(_ends(r)[1:] == _ends(header) for r in rows):
+            return True
+        labels = [cells[0] for cells in self.body]
+        counting = all(label.isdecimal() and len(label) < 19 for label in labels) and all(
+            int(b) == int(a) + 1 for a, b in pairwise(labels)
+        )
+        quoted = all(row.startswith('"') for row in rows)
+        return all(f'"{name}"' in header for name in names) and (counting or quoted)
+
     def _with_header(self, number: int, cells: list[str]) -> Layout:
+        if self.delimiter == " " and all(cell.endswith(",") for cell in cells[:-1]):
+            cells = [*(cell[:-1] for cell in cells[:-1]), cells[-1]]
         if len(cells) == self.width and not cells[-1] and not any(row[-1] for row in self.body):
             cells = cells[:-1]
         certain = [
@@ -153,6 +208,7 @@ class _Reading:
         commas, points = (sum(mark in cell for cell in certain) for mark in ",.")
         return Layout(
             delimiter=self.delimiter,
+            header=self.lines.get(number, ""),
             names=[cell or f"column_{i + 1}" for i, cell in enumerate(cells)],
             skipped_lines=number,
             decimal_comma=commas > points,

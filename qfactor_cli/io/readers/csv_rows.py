@@ -12,6 +12,8 @@ from qfactor_cli.io.readers.csv_layout import COMMENT, Layout
 from qfactor_cli.io.readers.csv_text import LONGEST_ROW_BYTES
 from qfactor_cli.io.source import Warn
 
+JOINED_FILES = "Remove that line, or list the files in input.files rather than joining them."
+
 
 class Splitter:
     """Drops comments and blank lines, which pyarrow would take for rows, and parses the rest."""
@@ -100,6 +102,14 @@ class Splitter:
         return table.select(names)
 
     def _ragged(self, what: str, row: str) -> InputError:
+        # pyarrow cuts a long row short.
+        if (
+            row.split()
+            and "".join(row[:90].split())[:40] == "".join(self._layout.header.split())[:40]
+        ):
+            return InputError(
+                f"'{self._location}' repeats its header among the rows. {JOINED_FILES}"
+            )
         return InputError(
             f"'{self._location}' has a row with {what}: '{row[:100]}'. Correct or remove it, or "
             "start it with '#'. If it is the last row, the file may be truncated."
