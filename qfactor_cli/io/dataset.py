@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from types import MappingProxyType
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,8 @@ from qfactor_cli.io.arrays import Array, Flat, from_numpy
 from qfactor_cli.io.expressions import Expression, ExpressionError, TextAsNumberError
 from qfactor_cli.io.formats import detect, open_source
 from qfactor_cli.io.labels import join_labels
-from qfactor_cli.io.locations import expand, is_url, split_tree
+from qfactor_cli.io.locations import is_url, split_tree
+from qfactor_cli.io.readers.folder_keys import add_columns, with_folder_keys
 from qfactor_cli.io.readers.memory import MemorySource
 from qfactor_cli.io.source import Source, Warn, ignore, with_rows
 
@@ -40,8 +41,15 @@ class Dataset:
         self.sources: list[Source] = []
         self.listed, self.threads = files, threads
         try:
-            for location in expand(files):
+            located = with_folder_keys(files)
+            for location, _ in located:
                 self.sources.append(open_source(location, tree, warn=warn, threads=threads))
+            if any(keys for _, keys in located):
+                add_columns(self.sources, [keys for _, keys in located])
+            if len(tables := [source for source in self.sources if source.format == "csv"]) > 1:
+                from qfactor_cli.io.readers.csv import CsvSource
+
+                CsvSource.share_text(cast(list[CsvSource], tables))
         except BaseException:
             self.close()
             raise

@@ -54,18 +54,33 @@ def stem_of(location: str) -> str:
 
 def expand(files: Sequence[str]) -> list[str]:
     """Replace each pattern and folder by its files, in the order in which TChain adds them."""
+    return [location for _, location in expand_entries(files)]
+
+
+def expand_entries(files: Sequence[str]) -> list[tuple[str, str]]:
+    """Each location, after the entry that gave it."""
     if not files:
         raise InputError("input.files: the list is empty. Name at least one file.")
-    locations: list[str] = []
+    locations: list[tuple[str, str]] = []
     for entry in files:
-        path, tree = split_tree(entry)
-        path = unquote(urlsplit(path).path) if path.startswith("file://") else path
+        path, tree = _split_entry(entry)
         try:
             found = [path] if is_url(path) else [str(file) for file in _files_of(Path(path))]
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot look for the input '{path}': {error}.") from error
-        locations += [file if tree is None else f"{file}:{tree}" for file in found]
+        locations += [(entry, file if tree is None else f"{file}:{tree}") for file in found]
     return locations
+
+
+def _split_entry(entry: str) -> tuple[str, str | None]:
+    path, tree = split_tree(entry)
+    return unquote(urlsplit(path).path) if path.startswith("file://") else path, tree
+
+
+def fixed_folder(entry: str) -> Path:
+    """The folder that an entry names, or that holds its file or its first wildcard."""
+    path = Path(os.path.abspath(_split_entry(entry)[0]))  # noqa: PTH100
+    return next(folder for folder in (path, *path.parents) if os.path.isdir(folder))  # noqa: PTH112
 
 
 def would_take(entry: str, file: str) -> bool:

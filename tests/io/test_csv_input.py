@@ -6,6 +6,7 @@ import random
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -49,6 +50,15 @@ VARIANTS = {
     "blank lines": CLEAN.replace("\n", "\n\n \t\n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters in rows": CLEAN.replace("B\n", "B,\n").replace("E\n", "E,\n"),
+    "trailing delimiter in the header": CLEAN.replace("kind", "kind,"),
+    "ReadFile": CLEAN.replace("mass,n,kind", "mass/D:n/I:kind/C").replace(",", " "),
+    "ReadFile with commas": CLEAN.replace("mass,n,kind", "mass/D:n:kind/C"),
+    "spaces in the header only": CLEAN.replace(",", "\t").replace("\t", " ", 2),
+    "commas in the header only": "# " + CLEAN.replace(",", " ").replace(" ", ", ", 2),
+    "ruled comment": "# " + CLEAN.replace(",", " ").replace("\n", "\n# ------\n", 1),
+    "write.table": '"mass" "n" "kind"\n"1" 0.783 1 "EB"\n"5" -1.5e-3 20 "EE"\n"x" 12.25 3 "EB"\n',
+    "counted rows": '"mass","n","kind"\n0,0.783,1,EB\n1,-1.5e-3,20,EE\n2,12.25,3,EB\n',
+    "to_string": "     mass  n kind\n0  0.7830  1   EB\n4 -0.0015 20   EE\n9 12.2500  3   EB\n",
     "other spellings": CLEAN.replace("-1.5e", "−1.5D").replace("20", "+20"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -75,6 +85,7 @@ def test_each_way_of_saving_gives_the_same_table(save, name):
         ("a,b\nTrue,1\nfalse,2\n,3\n", [1, 0, np.nan]),
         ('a,b\n1,"x\n\n# y"\n2,z\n3,5"\n', [1, 2, 3]),
         ("a,b\n", []),
+        (f"a\n1.5\n{10**20}\n", [1.5, 1e20]),
     ],
 )
 def test_small_tables(save, content, expected):
@@ -90,7 +101,14 @@ def test_small_tables(save, content, expected):
         ("a\tb\n1,234\t2\n5,678\t3\n", "row 1 holds '1,234'"),
         ("a;b\n0,5;2,5\n1.234;3,5\n", "row 2 holds '1.234'"),
         ("a,b\n1,2\n3 GeV,4\n", "row 2 holds '3 GeV'"),
-        ("a,b\n1,2\na,b\n3,4\n", "row 2 holds 'a'"),
+        ("a,b\n1,2\na,b\n3,4\n", "row 2 holds 'a'. It repeats the header"),
+        ("a/D:b/D\n1 2\n3 4\na/D:b/D\n5 6\n", "repeats its header"),
+        ("a b\n0 1.5 2.5\n1 3.5 4.5\n", r"line 1 names 2 column\(s\), but line 2 holds 3 cells"),
+        ('"a" "b"\n7 1.5 2.5\n3 3.5 4.5\n5 1.5 1.5\n', "no header that fits"),
+        ("event mass\n0 0.7 0.31\n1 0.8 0.32\n", "no header that fits"),
+        ("a,b,c\n1.5,2\n3.5,4\n", "names 3 column"),
+        ("a[2]/D:b/D\n1 2 3\n4 5 6\n", "no header that fits"),
+        (f"a\n1\n{10**20}\n", "do not fit in 64 bits"),
         ("a,a\n1,2\n", "two columns have this name"),
         ('a,b\n1,"x\n2,y\n', "never closed"),
         ("k,a\nx,1\n#y,2\n", "comment or a row"),
@@ -132,6 +150,21 @@ def test_the_last_row_can_change_a_type(save, monkeypatch, threads):
     ]
     with pytest.raises(InputError, match="row 1,001 holds 'x'"):
         dataset.read(numbers={"key": "b"})
+
+
+def test_an_empty_cell_of_text_is_the_empty_text(save, monkeypatch):
+    monkeypatch.setattr(csv_text, "BLOCK_BYTES", 1000)
+    path = save("x,tag\n" + "1,\n" * 1000 + '2,bad\n3,""\n4,ok\n,NA\n')
+    tags = pyarrow.csv.read_csv(path)["tag"].to_pylist()
+    assert_array_equal(read(path, "tag != 'bad'"), [tag != "bad" for tag in tags])
+    assert Dataset([str(path)]).read(labels={"g": "tag"})["g"].tolist() == tags
+
+
+def test_a_file_without_any_text_takes_the_type_from_the_others(tmp_path):
+    (tmp_path / "a.csv").write_text("x,tag\n1,\n")
+    (tmp_path / "b.csv").write_text("x,tag\n2,\n3,bad\n")
+    assert read(tmp_path, "tag != 'bad'").tolist() == [1, 1, 0]
+    assert Dataset([str(tmp_path)]).read(labels={"g": "tag"})["g"].tolist() == ["", "", "bad"]
 
 
 @pytest.mark.parametrize("seed", range(30))

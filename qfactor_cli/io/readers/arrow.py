@@ -2,8 +2,10 @@
 
 import io
 from abc import abstractmethod
-from collections.abc import Generator, Iterator
+from collections.abc import Collection, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, BinaryIO
 
 import pyarrow as pa
@@ -20,19 +22,48 @@ _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 class TableSource(Source):
     """A source whose columns are Arrow arrays, which a copy can pass on untouched."""
 
-    schema: Any
+    stored_schema: Any
+    schema: Any  # the stored columns, then the constants
+    _constants: Mapping[str, Any] = MappingProxyType({})
 
     def _describe(self, schema: Any) -> None:
+        self.stored_schema = schema
+        for name, value in self._constants.items():
+            schema = schema.append(pa.field(name, value.type))
         self.schema = schema
         self.leaves = by_name(
             leaf
             for field in schema
             for leaf in leaves_of(field.type, Leaf(field.name, field.name, nullable=True))
         )
+        for name in self._constants:
+            remark = "Keys in folder names are numbers only if all their values are integers."
+            self.leaves[name] = replace(self.leaves[name], remark=remark)
 
-    @abstractmethod
+    def add_constants(self, scalars: Mapping[str, Any]) -> None:
+        """Columns with one value in all rows. A stored column of the same name wins."""
+        self._constants = {n: v for n, v in scalars.items() if n not in self.stored_schema.names}
+        self._describe(self.stored_schema)
+
     def record_batches(self, keys: list[str], threads: int = 1) -> Generator[Any, None, None]:
         """Batches that hold at least these top-level columns."""
+        if stored := [key for key in keys if key not in self._constants]:
+            with closing(self._stored_batches(stored, threads)) as batches:
+                yield from (self._with_constants(batch, keys) for batch in batches)
+            return
+        for start in range(0, self.rows, BATCH_ROWS):
+            rows = min(BATCH_ROWS, self.rows - start)
+            yield pa.record_batch({key: pa.repeat(self._constants[key], rows) for key in keys})
+
+    def _with_constants(self, batch: Any, keys: Collection[str]) -> Any:
+        for name, value in self._constants.items():
+            if name in keys:
+                batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
+        return batch
+
+    @abstractmethod
+    def _stored_batches(self, keys: list[str], threads: int) -> Generator[Any, None, None]:
+        """Batches that hold at least these of the file's own columns."""
 
     def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
         keys = list(dict.fromkeys(leaf.key for leaf in leaves))
@@ -59,7 +90,7 @@ class ParquetSource(TableSource):
                 stream, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True
             )
 
-    def record_batches(self, keys: list[str], threads: int = 1) -> Generator[Any, None, None]:
+    def _stored_batches(self, keys: list[str], threads: int) -> Generator[Any, None, None]:
         with self._open() as file:
             for index in range(file.num_row_groups):
                 group = file.metadata.row_group(index)
@@ -107,7 +138,7 @@ class ArrowSource(TableSource):
                 "Give each as a file of its own."
             )
 
-    def record_batches(self, keys: list[str], threads: int = 1) -> Generator[Any, None, None]:
+    def _stored_batches(self, keys: list[str], threads: int) -> Generator[Any, None, None]:
         with self._open(sorted(map(self.schema.get_field_index, keys))) as (_, batches):
             for batch in batches:
                 # Arrow trusts a file's offsets, and damaged ones would crash the process.

@@ -13,7 +13,7 @@ from qfactor_cli.io.access import Access, reading
 from qfactor_cli.io.readers import csv_cells
 from qfactor_cli.io.readers.arrow import TableSource
 from qfactor_cli.io.readers.csv_layout import SAMPLE_ROWS, Layout, find_layout
-from qfactor_cli.io.readers.csv_rows import Splitter
+from qfactor_cli.io.readers.csv_rows import JOINED_FILES, Splitter
 from qfactor_cli.io.readers.csv_text import line_blocks
 from qfactor_cli.io.source import Warn, ignore
 from qfactor_cli.io.threads import in_order
@@ -80,7 +80,7 @@ class CsvSource(TableSource):
 
         return self._map(convert, [self._positions[key] for key in kinds], threads)
 
-    def record_batches(self, keys: list[str], threads: int = 1) -> Generator[Any, None, None]:
+    def _stored_batches(self, keys: list[str], threads: int) -> Generator[Any, None, None]:
         kinds = {key: self.schema.field(key).type for key in keys}
         if self._settled:
             yield from self._typed(kinds, threads)
@@ -94,7 +94,23 @@ class CsvSource(TableSource):
         for key, kind in kinds.items():
             if kind == pa.string():
                 self._explain_text(key, batches)
+        huge = [key for key in keys if any(csv_cells.is_huge(batch[key]) for batch in batches)]
+        if too_long := [key for key in huge if self._holds_integers(key)]:
+            for key in too_long:
+                remark = "Its integers do not fit in 64 bits. To round them, end one in '.0'."
+                self.leaves[key] = replace(self.leaves[key], remark=remark)
+            batches = list(self._typed(kinds | dict.fromkeys(too_long, pa.string()), threads))
         yield from batches
+
+    def _holds_integers(self, key: str) -> bool:
+        position = self._positions[key]
+        with (
+            reading(self.location),
+            closing(
+                self._map(lambda t: csv_cells.are_integers(t[0].combine_chunks()), [position], 1)
+            ) as blocks,
+        ):
+            return all(blocks)
 
     def _explain_text(self, key: str, batches: list[Any]) -> None:
         row, comma = 1, self._layout.decimal_comma
@@ -102,11 +118,14 @@ class CsvSource(TableSource):
             # A true column of text shows in its first cells, and then costs next to nothing.
             for cells in (batch[key][:SAMPLE_ROWS], batch[key]):
                 if (at := csv_cells.first_word(cells, decimal_comma=comma)) is not None:
-                    remark = (
-                        f"Data row {row + at:,} holds '{cells[at].as_py()[:60]}'. If that is to "
-                        f"be a number, write it with a decimal {'comma' if comma else 'point'} and "
-                        "no unit or thousands separator, or leave the cell empty."
+                    cell = cells[at].as_py()
+                    fix = (
+                        "If that is to be a number, write it with a decimal "
+                        f"{'comma' if comma else 'point'} and no unit or thousands separator, or "
+                        "leave the cell empty."
                     )
+                    fix = f"It repeats the header. {JOINED_FILES}" if cell == key else fix
+                    remark = f"Data row {row + at:,} holds '{cell[:60]}'. {fix}"
                     self.leaves[key] = replace(self.leaves[key], remark=remark)
                     return
             row += batch.num_rows
@@ -116,37 +135,55 @@ class CsvSource(TableSource):
 
         def respell(table: Any) -> Any:
             arrays = [self._convert(cells, pa.string()) for cells in table.columns]
-            for i, field in enumerate(self.schema):
+            for i, field in enumerate(self.stored_schema):
                 if self._layout.decimal_comma and field.type == pa.float64():
                     arrays[i] = csv_cells.as_plain_numbers(arrays[i], decimal_comma=True)
-            return pa.record_batch(arrays, names=self.schema.names)
+            batch = pa.record_batch(arrays, names=self.stored_schema.names)
+            return self._with_constants(batch, self._constants)
 
         return self._map(respell, list(self._positions.values()), 1)
 
-    def _survey(self, kinds: dict[str, Any]) -> dict[str, Any]:
+    def _survey(self, kinds: dict[str, Any], huge: set[str]) -> dict[str, Any]:
         def kinds_in(table: Any) -> Any:
             found = {}
             for key, cells in zip(kinds, table.columns, strict=True):
-                kind = self._convert(cells, kinds[key]).type
-                is_code = pa.types.is_integer(kind) and csv_cells.has_leading_zeros(cells)
-                found[key] = pa.string() if is_code else kind
+                values = self._convert(cells, kinds[key])
+                is_code = pa.types.is_integer(values.type) and csv_cells.has_leading_zeros(cells)
+                found[key] = pa.string() if is_code else values.type
+                if csv_cells.is_huge(values):
+                    huge.add(key)
             return pa.schema(found)
 
         with reading(self.location):
             return _widest(kinds, list(self._map(kinds_in, [self._positions[k] for k in kinds], 1)))
 
     @staticmethod
+    def share_text(sources: Sequence["CsvSource"]) -> None:
+        """A column that starts with empty cells is text if it is in another file."""
+        text = {f.name for source in sources for f in source.stored_schema if f.type == pa.string()}
+        for source in sources:
+            fields = [
+                f.with_type(pa.string()) if f.name in text and f.type == pa.null() else f
+                for f in source.stored_schema
+            ]
+            source._describe(pa.schema(fields))
+
+    @staticmethod
     def settled(sources: Sequence["CsvSource"]) -> list["CsvSource"]:
         """Twins of files with the same columns, with types that hold every cell of them all."""
-        kinds = {field.name: field.type for field in sources[0].schema}
+        kinds = {field.name: field.type for field in sources[0].stored_schema}
+        huge: set[str] = set()
         while True:
-            found = _widest(kinds, [pa.schema(source._survey(kinds)) for source in sources])
+            found = _widest(kinds, [pa.schema(source._survey(kinds, huge)) for source in sources])
             if found == kinds:
                 break
             kinds = found
+        for key in huge:
+            if all(source._holds_integers(key) for source in sources):
+                kinds[key] = pa.string()
         twins = [copy(source) for source in sources]
         for twin in twins:
-            twin._describe(pa.schema((name, kinds[name]) for name in twin.schema.names))
+            twin._describe(pa.schema((name, kinds[name]) for name in twin.stored_schema.names))
             twin._settled = True
         return twins
 

@@ -23,7 +23,7 @@ def wider(first: Any, second: Any) -> Any:
 def convert(cells: Any, least: Any, *, decimal_comma: bool) -> Any:
     """The cells as the type `least` or, if that cannot hold them, as the next that can."""
     if least == pa.string():
-        return _text(cells)
+        return pc.utf8_trim_whitespace(cells)
     kinds = NUMBERS[NUMBERS.index(least) :] if least in NUMBERS else NUMBERS
     if least != pa.bool_() and not decimal_comma and len(cells):
         # The usual case needs no cleaning. Failing casts are slow, so try a few cells first.
@@ -41,7 +41,7 @@ def convert(cells: Any, least: Any, *, decimal_comma: bool) -> Any:
         None,
     }:
         return pc.equal(pc.ascii_lower(cleaned), "true")
-    return _text(cells)
+    return pc.utf8_trim_whitespace(cells)
 
 
 def as_plain_numbers(cells: Any, *, decimal_comma: bool) -> Any:
@@ -75,6 +75,16 @@ def has_leading_zeros(cells: Any) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells, r"^\s*0\d+\s*$")).as_py())
 
 
+def is_huge(values: Any) -> bool:
+    """Whether these are floats among which an integer would have lost digits."""
+    return values.type == pa.float64() and (pc.max(pc.abs(values)).as_py() or 0) >= 2**53
+
+
+def are_integers(cells: Any) -> bool:
+    cleaned = as_plain_numbers(cells, decimal_comma=False)
+    return bool(pc.all(pc.match_substring_regex(cleaned, r"^-?\d+$"), min_count=0).as_py())
+
+
 def _cast(cells: Any, kinds: tuple[Any, ...]) -> Any:
     for kind in kinds:
         try:
@@ -83,8 +93,3 @@ def _cast(cells: Any, kinds: tuple[Any, ...]) -> Any:
         except pa.ArrowInvalid:
             continue
     return None
-
-
-def _text(cells: Any) -> Any:
-    cells = pc.utf8_trim_whitespace(cells)
-    return pc.if_else(pc.equal(cells, ""), None, cells)
