@@ -1,4 +1,5 @@
 import csv
+import json
 
 import awkward as ak
 import numpy as np
@@ -6,11 +7,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import uproot
+import yaml
 from numpy.testing import assert_array_equal
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io import output as output_module
-from qfactor_cli.io.stored import read_result
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.stored import read_provenance, read_result
 from tests.io.support import (
     FORMS,
     PLAIN,
@@ -141,7 +144,7 @@ def test_what_cannot_be_copied_is_named_beforehand(tmp_path, columns, suffix, me
 def test_classes_can_go_to_parquet_but_not_to_root(tmp_path, form):
     inputs = [FORMS / f"{form}.root"]
     with pytest.raises(
-        InputError, match=r"'p4\.fE' \(uproot cannot write the class TLorentzVector"
+        InputError, match=r"'p4' \(uproot cannot write the class TLorentzVector.*drop: \[p4\]"
     ):
         output(tmp_path / "q.root", inputs, mode="copy")
     path = write(tmp_path / "q.parquet", inputs, mode="copy")
@@ -194,3 +197,103 @@ def test_dropping_what_cannot_be_copied(tmp_path):
         output(tmp_path / "b.root", [FORMS / "leaflist.root"], mode="copy", drop=["kin.mass"])
     with pytest.raises(InputError, match="Add 'mode: copy'"):
         output(tmp_path / "b.root", drop=["mass"])
+
+
+def follow_the_advice(path, inputs, drop=()):
+    with pytest.raises(InputError) as refusal:
+        output(path, inputs, mode="copy", drop=drop)
+    drop = yaml.safe_load(str(refusal.value).rpartition("output.drop: ")[2])
+    write(path, inputs, mode="copy", drop=drop, warn=lambda _: None)
+    return drop
+
+
+@pytest.mark.parametrize(
+    ("suffix", "refused"), [("root", {"id", "ok", "day"}), ("csv", {"mu", "pair"})]
+)
+def test_the_columns_to_drop_can_be_pasted(tmp_path, suffix, refused):
+    odd = ["a, b", "null", "#", *(f"c{i}" for i in range(20))]
+    table = TABLE
+    for name in odd:
+        table = table.append_column(name, [[{"inner": [[1]], "fine": 1.0}] * 3])
+    source = save(tmp_path / "in", "stream", table)
+    assert set(follow_the_advice(tmp_path / f"q.{suffix}", [source], ["x"])) == {
+        "x",
+        *refused,
+        *odd,
+    }
+
+
+@needs_shared
+@pytest.mark.parametrize("suffix", ["root", "csv"])
+def test_the_classes_to_drop_can_be_pasted(tmp_path, suffix):
+    source = SHARED / "public-forms" / "uproot-HZZ-objects.root"
+    assert "muonp4" in follow_the_advice(tmp_path / f"q.{suffix}", [source])
+
+
+@pytest.mark.parametrize("ids", [[10**20, 10**20 + 1], [-1, 2**64 - 1]])
+def test_integers_beyond_64_bits_stay_text(tmp_path, ids):
+    source = tmp_path / "a.csv"
+    source.write_text(f"id,x\n{ids[0]},{10**20}\n{ids[1]},0.5\n")
+    table = pq.read_table(write(tmp_path / "q.parquet", [source], mode="copy"), columns=["id", "x"])
+    assert table.to_pydict() == {"id": list(map(str, ids)), "x": [1e20, 0.5]}
+    assert Dataset([str(source)]).read(labels={"g": "id"})["g"].tolist() == list(map(str, ids))
+
+
+RANGE = {"kind": "range", "name": "key", "start": 0, "stop": 30, "step": 10}
+
+
+def as_pandas_saves(path, index, id_type="Int64", **others):
+    types = {"x": "float64", "id": id_type}
+    record = {
+        "index_columns": [index],
+        "column_indexes": [{"name": None, "pandas_type": "unicode"}],
+        "columns": [{"name": n, "field_name": n, "numpy_type": t} for n, t in types.items()],
+    }
+    table = TABLE.select(list(types))
+    save(path, "parquet", table.replace_schema_metadata({"pandas": json.dumps(record), **others}))
+    return path, record
+
+
+@pytest.mark.parametrize("index", [RANGE, "x"])
+@pytest.mark.parametrize("suffix", ["parquet", "arrow"])
+def test_metadata_is_kept_also_through_a_second_copy(tmp_path, index, suffix):
+    source, record = as_pandas_saves(tmp_path / "in", index, beam="8 GeV")
+    first = write(tmp_path / "first.parquet", [source], mode="copy")
+    path = write(tmp_path / f"q.{suffix}", [first], mode="copy", prefix="b_")
+    schema = pq.read_schema(path) if suffix == "parquet" else pa.ipc.open_file(path).schema
+    assert (schema.pandas_metadata, schema.metadata[b"beam"]) == (record, b"8 GeV")
+    assert read_provenance(str(path))["output"]["names"]["Q"] == "b_Q"
+
+
+def test_metadata_of_a_dropped_column_goes(tmp_path):
+    source, record = as_pandas_saves(tmp_path / "in", "id", units='{"id": "none"}')
+    path = write(tmp_path / "q.parquet", [source], mode="copy", drop=["id"], rename={"Q": "id"})
+    schema = pq.read_schema(path)
+    assert schema.pandas_metadata == record | {
+        "index_columns": [],
+        "columns": record["columns"][:1],
+    }
+    assert b"units" not in schema.metadata
+
+
+def test_a_chain_keeps_the_metadata_that_holds_for_all_of_it(tmp_path):
+    first, _ = as_pandas_saves(tmp_path / "a", RANGE, "int64", beam="8", day="1")
+    second, record = as_pandas_saves(tmp_path / "b", RANGE, beam="8", day="2")
+    warnings = []
+    path = write(tmp_path / "q.parquet", [first, second], mode="copy", warn=warnings.append)
+    schema = pq.read_schema(path)
+    assert schema.pandas_metadata == record | {"index_columns": []}
+    assert set(schema.metadata) == {b"pandas", b"beam", b"qfactor_provenance"}
+    assert ["index 'key'" in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize("text", ["{", "[1]", '{"columns": [1]}', '{"index_columns": [{}]}'])
+def test_damaged_pandas_metadata_is_left_out(tmp_path, text):
+    source, _ = as_pandas_saves(tmp_path / "in", "x", pandas=text)
+    assert not pq.read_schema(write(tmp_path / "q.parquet", [source], mode="copy")).pandas_metadata
+
+
+def test_awkward_reads_the_copy_of_its_own_file(tmp_path):
+    ak.to_parquet(ak.Array({"x": [1.0, 2.0]}), tmp_path / "in.parquet")
+    copy = ak.from_parquet(write(tmp_path / "q.parquet", [tmp_path / "in.parquet"], mode="copy"))
+    assert (copy.x.tolist(), copy.Q.tolist()) == ([1, 2], fitted(0, 2)["Q"].tolist())

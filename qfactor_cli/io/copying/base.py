@@ -1,5 +1,6 @@
 """What copies into all formats share."""
 
+import json
 from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from typing import Any, Protocol, cast
 
@@ -17,18 +18,24 @@ def listed(names: Iterable[str]) -> str:
     return abridged([f"'{name}'" for name in dict.fromkeys(names)])
 
 
-def refuse(problems: Mapping[str, str], source: Source, format: str) -> None:
-    """Raise if there are columns that cannot be copied, given with their reasons."""
+def refuse(problems: Mapping[str, str], source: Source, format: str, drop: Collection[str]) -> None:
+    """Raise if there are whole columns that cannot be copied, given with their reasons."""
     by_reason: dict[str, list[str]] = {}
     for name, reason in problems.items():
         by_reason.setdefault(reason, []).append(name)
     if by_reason:
         causes = "; ".join(f"{listed(names)} ({reason})" for reason, names in by_reason.items())
-        other = "" if format in ("parquet", "any format") else ", or try a .parquet output"
+        other = "" if format == "parquet" else " or a .parquet output"
+        names = ", ".join(map(_as_yaml, dict.fromkeys([*drop, *problems])))
         raise InputError(
             f"output.mode: these columns of '{source.location}' cannot be copied to {format}: "
-            f"{causes}. List them in output.drop, use 'mode: friend'{other}."
+            f"{causes}. Use 'mode: friend'{other}, or leave them out with output.drop: [{names}]"
         )
+
+
+def _as_yaml(name: str) -> str:
+    is_plain = name.isidentifier() and name.lower() not in ("true", "false", "null")
+    return name if is_plain else json.dumps(name, ensure_ascii=False)
 
 
 def alike(sources: Sequence[Source]) -> list[Source]:
@@ -44,9 +51,16 @@ def alike(sources: Sequence[Source]) -> list[Source]:
     if chosen[0].format == "csv":
         from qfactor_cli.io.readers.csv import CsvSource
 
-        twice = {name: leaf.problem for name, leaf in chosen[0].leaves.items() if leaf.problem}
-        refuse(twice, chosen[0], "any format")
-        return list(CsvSource.settled(cast(list[CsvSource], chosen)))
+        tables = cast(list[CsvSource], chosen)
+        for table in tables:
+            if twice := [name for name, leaf in table.leaves.items() if leaf.problem]:
+                raise InputError(
+                    f"output.mode: the header of '{table.location}' repeats {listed(twice)}. "
+                    "Rename the columns, or use 'mode: friend'."
+                )
+            stored = {*tables[0].stored_schema.names} ^ {*table.stored_schema.names}
+            differ(tables[0], table, sorted(stored))
+        return list(CsvSource.settled(tables))
     first = chosen[0].leaves
     for other in chosen[1:]:
         unequal = [

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Generator, Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow as pa
 from qfactor_cli.io.access import reading
 from qfactor_cli.io.arrays import TEXT, Column, Flat
 from qfactor_cli.io.copying.base import differ, leaf_parts, listed, refuse
+from qfactor_cli.io.copying.metadata import carried_metadata
 from qfactor_cli.io.readers.arrow import TableSource
 from qfactor_cli.io.source import Leaf, Source, Warn
 
@@ -20,7 +21,7 @@ class ArrowCopy:
         self, sources: Sequence[Source], format: str, *, drop: Collection[str], warn: Warn
     ) -> None:
         first = sources[0]
-        self._sources = sources
+        self._sources, self._drop = sources, drop
         self._flatten = format == "csv"
         # From CSV to CSV the cells are passed on as text, so that `1.10` or `12E3` stay as typed.
         self._verbatim = format == first.format == "csv"
@@ -31,18 +32,27 @@ class ArrowCopy:
             leaves = first.leaves_without(drop)
             self.schema = pa.schema((name, _type_of(leaf)) for name, leaf in leaves.items())
             problems = {name: leaf.problem for name, leaf in leaves.items() if leaf.problem}
-        if format == "csv":
-            self.schema = _flattened(self.schema.empty_table()).schema
         if format == "arrow":
             # An Arrow file allows one dictionary for a column, but each batch may bring its own.
             plain = pa.schema(field.with_type(_undictionaried(field.type)) for field in self.schema)
             if changed := [a.name for a, b in zip(self.schema, plain, strict=True) if a != b]:
                 warn(f"The copy stores {listed(changed)} as plain values, without a dictionary.")
             self.schema = plain
-        for field in self.schema:
-            if not _can_store(field, format):
-                problems[field.name] = f"of the type {field.type}"
-        refuse(problems, first, format)
+        for column in self.schema:
+            for field in self._stored(pa.schema([column])):
+                if not _can_store(field, format):
+                    problems[column.name] = f"of the type {field.type}"
+        if not isinstance(first, TableSource):
+            problems = {first.column_of(first.leaves[n]): why for n, why in problems.items()}
+        refuse(problems, first, format, drop)
+        self.schema = self._stored(self.schema)
+        if isinstance(first, TableSource) and format != "csv":
+            tables = cast(Sequence[TableSource], sources)
+            self.schema = self.schema.with_metadata(carried_metadata(tables, self.schema, warn))
+
+    def _stored(self, schema: Any) -> Any:
+        has_fields = self._flatten and any(map(pa.types.is_struct, schema.types))
+        return _flattened(schema.empty_table()).schema if has_fields else schema
 
     def parts(self, most_rows: int) -> Generator[tuple[int, Any], None, None]:
         for source in self._sources:
@@ -56,9 +66,10 @@ class ArrowCopy:
 
     def _table_parts(self, source: Any, most_rows: int) -> Generator[tuple[int, Any], None, None]:
         seen = 0
-        batches = (
-            source.verbatim() if self._verbatim else source.record_batches(source.schema.names)
-        )
+        keys = [name for name in source.schema.names if name not in self._drop]
+        # Even with every column dropped, one is read for its rows.
+        keys = keys or source.schema.names[:1]
+        batches = source.verbatim() if self._verbatim else source.record_batches(keys)
         with reading(source.location), closing(batches):
             for batch in batches:
                 seen += batch.num_rows

@@ -21,9 +21,19 @@ class RootCopy:
         self._sources = sources
         self.leaves = sources[0].leaves_without(drop)
         problems = {name: why for name, leaf in self.leaves.items() if (why := _problem(leaf))}
-        refuse(problems, sources[0], "ROOT")
+        culprit, filled = sources[0], []
         for source in sources:
-            _check_missing(source, self.leaves, warn)
+            gaps, fillable = _missing(source, [n for n in self.leaves if n not in problems])
+            culprit = culprit if problems else source
+            problems |= gaps
+            filled += fillable
+        whole = {culprit.column_of(self.leaves[name]): why for name, why in problems.items()}
+        refuse(whole, culprit, "ROOT", drop)
+        if filled:
+            warn(
+                f"The copy stores missing values of {listed(filled)} as NaN, or as empty text or "
+                "lists."
+            )
         self.counters = _counters(self.leaves, taken)
         if counted := [name for name, n in self.counters.items() if n not in self.leaves]:
             warn(
@@ -51,7 +61,7 @@ def _problem(leaf: Leaf) -> str | None:
     return None
 
 
-def _check_missing(source: Source, names: Collection[str], warn: Warn) -> None:
+def _missing(source: Source, names: Collection[str]) -> tuple[dict[str, str], list[str]]:
     """A TTree has no missing values. NaN, or empty text or lists, can stand in for some."""
     problems, filled = {}, {}
     for _, columns in source.batches([name for name in names if source.leaves[name].nullable]):
@@ -67,11 +77,7 @@ def _check_missing(source: Source, names: Collection[str], warn: Warn) -> None:
                 problems[name] = "missing values among integers or booleans"
             elif _has_missing(column):
                 filled[name] = True
-    refuse(problems, source, "ROOT")
-    if filled:
-        warn(
-            f"The copy stores missing values of {listed(filled)} as NaN, or as empty text or lists."
-        )
+    return problems, list(filled)
 
 
 def _has_missing(column: Column) -> bool:

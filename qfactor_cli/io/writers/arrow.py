@@ -18,8 +18,9 @@ ROW_GROUP_BYTES = 32 << 20
 @contextmanager
 def open_arrow(stream: BinaryIO, content: Content, *, parquet: bool) -> Iterator["_TableWriter"]:
     ours = [pa.field(name, _arrow_type(dtype)) for name, dtype in content.types.items()]
-    theirs = list(content.copy.schema) if content.copy else []
-    schema = pa.schema([*theirs, *ours], metadata={PROVENANCE_KEY: content.provenance})
+    theirs = content.copy.schema if content.copy else pa.schema([])
+    metadata = {**(theirs.metadata or {}), PROVENANCE_KEY.encode(): content.provenance}
+    schema = pa.schema([*theirs, *ours], metadata=metadata)
     sink = _Sink(stream)
     if parquet:
         import pyarrow.parquet as pq
