@@ -19,7 +19,8 @@ from qfactor_cli.config.settings import plain_copy
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.files import atomic
 from qfactor_cli.io.fingerprint import fingerprint
-from qfactor_cli.io.locations import expand, is_url, split_tree
+from qfactor_cli.io.locations import is_url, split_tree
+from qfactor_cli.io.readers.folder_keys import with_folder_keys
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.user_function import UserFunction, function_file
 from qfactor_cli.version import __version__
@@ -124,13 +125,13 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
 
     def contents(locations: list[str]) -> list[Any]:
         described = []
-        for path, tree in map(split_tree, expand(locations)):
+        for location, keys in with_folder_keys(locations):
+            path, tree = split_tree(location)
             files[path] = fingerprints(path)
             # A fingerprint from samples can miss a change, which the file's time then shows.
             is_partial = files[path].startswith("sampled:") and not is_url(path)
-            described.append(
-                [files[path], tree, Path(path).stat().st_mtime_ns if is_partial else 0]
-            )
+            changed_at = Path(path).stat().st_mtime_ns if is_partial else 0
+            described.append([files[path], tree, changed_at, *([dict(keys)] if keys else [])])
         return described
 
     inputs = config.input.required_files()

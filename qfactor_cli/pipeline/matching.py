@@ -55,6 +55,7 @@ def mismatches(config: Config, dataset: Dataset) -> list[str]:
             found += _changed_shapes(recorded["identity"], identity)
             found += (changed := list(_changed_inputs(recorded["inputs"], dataset, identity)))
             if not changed:
+                found += _changed_keys(recorded["identity"], dataset, identity)
                 found += _wrong_share(path, recorded["output"], dataset, number, len(paths))
         except (KeyError, IndexError, TypeError, AttributeError):
             raise InputError(f"The record of the run in '{path}' is damaged. Run again.") from None
@@ -140,7 +141,7 @@ def _changed_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str
 
 def _changed_shapes(then: dict[str, Any], identity: Identity) -> Iterator[str]:
     def without_times(name: str, part: list[Any]) -> list[Any]:
-        return [file[:2] for file in part] if name.startswith("the template") else part
+        return [file[:2] + file[3:] for file in part] if name.startswith("the template") else part
 
     for name, part in sorted(identity.parts.items()):
         is_shape = name.startswith(("the template of ", "the function of "))
@@ -182,6 +183,14 @@ def _changed_inputs(
                     yield f"{name} cannot be compared with {old}, as only one of them is a URL."
             elif file["fingerprint"] != identity.files[source.location]:
                 yield f"{name} has other contents than {old} had in the run."
+
+
+def _changed_keys(then: dict[str, Any], dataset: Dataset, identity: Identity) -> Iterator[str]:
+    """The names of a partitioned table's folders are part of its contents."""
+    files = zip(dataset.sources, then["the input"], identity.parts["the input"], strict=False)
+    for source, old, new in files:
+        if old[3:] != new[3:]:
+            yield f"The folders of '{source.location}' give it other columns than in the run."
 
 
 def _wrong_share(

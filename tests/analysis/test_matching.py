@@ -10,8 +10,9 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.matching import mismatches
+from qfactor_cli.pipeline.matching import compare_output, mismatches
 from qfactor_cli.toy import generate
+from tests.pipeline.support import job_of
 from tests.support import write_job
 
 
@@ -134,3 +135,16 @@ def test_the_output_of_one_input_is_not_the_finished_output_of_all(tmp_path):
     assert Job(load_config(run(job))).finished()
     for name in ("events_q.root", "more_q.root"):
         assert Job(load_config(job, output=str(tmp_path / name))).finished() is None
+
+
+def test_a_renamed_partition_is_another_input(tmp_path):
+    config = write_job(tmp_path, {"a": [1]}, input={"files": "parts", "select": "run < 2"})
+    for key in (0, 1):
+        (folder := tmp_path / "parts" / f"run={key}").mkdir(parents=True)
+        pq.write_table(pa.table(generate(100, 100, seed=key)), folder / "events.parquet")
+    (job := job_of(config)).run()
+    assert compare_output(job.config, job.dataset) == ("matches", [])
+    folder.rename(folder.with_name("run=2"))
+    later = job_of(config)
+    assert later.identity.key != job.identity.key
+    assert "give it other columns" in compare_output(later.config, later.dataset)[1][0]
