@@ -15,6 +15,7 @@ from qfactor_cli.farm.queue import SCHEDULERS, cancel, how_to_cancel, look_up
 from qfactor_cli.farm.scheduler import Entry
 from qfactor_cli.farm.status import Status, earlier_plans, survey
 from qfactor_cli.pipeline.job import Job
+from qfactor_cli.pipeline.sample import check_columns
 
 log = logging.getLogger("qfactor")
 
@@ -36,6 +37,7 @@ def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> S
         clear_leftovers(job)
         return Submission("complete")
     job.check_output()
+    check_columns(job.config, job.dataset)
     if not dry_run and not shutil.which(command := SCHEDULERS[to].submit_command):
         raise InputError(
             f"--to {to}: there is no {command} here. Log in to the farm's submit host, or see "

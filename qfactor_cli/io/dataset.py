@@ -111,6 +111,12 @@ class Dataset:
                     start += rows
         return result | {key: join_labels(key, parts[key]) for key in labels}
 
+    def check(self, texts: Mapping[str, str]) -> None:
+        """Refuse what `read` would refuse of these expressions before it reads any row."""
+        for source in with_rows(self.sources):
+            for key, text in texts.items():
+                _bind(key, text, source, {})
+
     def close(self) -> None:
         for source in self.sources:
             source.access.close()

@@ -14,6 +14,7 @@ from qfactor_cli.io.dataset import Dataset
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)
 LOOKED_AT = 20_000
+COORDINATES = "neighbours.coordinates."
 
 
 @dataclass
@@ -35,22 +36,37 @@ def some_positions(size: int) -> Integers:
     return np.random.default_rng(0).choice(size, min(size, LOOKED_AT), replace=False)
 
 
+def _references(config: Config) -> dict[str, Reference]:
+    return {
+        f"{item_key('reference', i, len(config.reference))}.column": reference
+        for i, reference in enumerate(config.reference)
+    }
+
+
+def _expressions(config: Config) -> tuple[dict[str, str], dict[str, str]]:
+    """Those that give numbers and those that give labels, by their keys."""
+    neighbours = config.neighbours
+    optional = {"input.select": config.input.select, "input.weight": config.input.weight}
+    numbers = {key: reference.column for key, reference in _references(config).items()}
+    numbers |= {f"{COORDINATES}{i}": c.column for i, c in enumerate(neighbours.coordinates)}
+    numbers |= {key: text for key, text in optional.items() if text is not None}
+    labels = {f"neighbours.group_by.{i}": column for i, column in enumerate(neighbours.group_by)}
+    return numbers, labels
+
+
+def check_columns(config: Config, dataset: Dataset) -> None:
+    """Without reading any event."""
+    numbers, labels = _expressions(config)
+    dataset.check(numbers | labels)
+
+
 def read_sample(config: Config, dataset: Dataset) -> Sample:
     if not dataset.rows:
         names = ", ".join(source.location for source in dataset.sources[:3])
         raise InputError(f"There are no events in {names}. Check input.files and input.tree.")
-    neighbours = config.neighbours
-    references = {
-        f"{item_key('reference', i, len(config.reference))}.column": reference
-        for i, reference in enumerate(config.reference)
-    }
-    coordinates = {
-        f"neighbours.coordinates.{i}": c.column for i, c in enumerate(neighbours.coordinates)
-    }
-    optional = {"input.select": config.input.select, "input.weight": config.input.weight}
-    numbers = {key: reference.column for key, reference in references.items()} | coordinates
-    numbers |= {key: text for key, text in optional.items() if text is not None}
-    labels = {f"neighbours.group_by.{i}": column for i, column in enumerate(neighbours.group_by)}
+    neighbours, references = config.neighbours, _references(config)
+    numbers, labels = _expressions(config)
+    coordinates = [key for key in numbers if key.startswith(COORDINATES)]
     columns = dataset.read(numbers=numbers, labels=labels)
 
     statuses = np.zeros(dataset.rows, dtype=np.int8)

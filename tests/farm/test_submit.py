@@ -74,6 +74,8 @@ def test_an_output_is_up_to_date_only_while_it_is_whole_and_as_asked_for(tmp_pat
     ("settings", "chunks", "dry_run", "message"),
     [
         ([], 2, False, "there is no sbatch here"),
+        (["reference.column=nope"], 2, True, "reference.column: cannot read 'nope'"),
+        (["neighbours.group_by=nope"], 2, True, "group_by.0: cannot read 'nope'"),
         ([], None, True, "--chunks is missing"),
         (["output.file=-"], 2, True, "cannot write to stdout"),
     ],
