@@ -32,6 +32,8 @@ class _Generator(GenerateJsonSchema):
         validator = schema["function"]["function"]
         if validator is as_list:
             return {"anyOf": [inner["items"], inner]}
+        if validator.__name__ == "_off":
+            return {"anyOf": [*inner["anyOf"], {"enum": ["off"]}]}
         typed = {"number": _number(), "_whole": _number("integer"), "_text": TEXT}
         return inner | typed.get(validator.__name__, {})
 

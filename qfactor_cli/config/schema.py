@@ -28,6 +28,11 @@ MAX_REPLICAS = 10_000
 SCALE_RULES = ("range", "std", "rank")
 
 
+def _off(value: object) -> object:
+    """Other programs' YAML writes `off` as false."""
+    return None if value is False or value == "off" else value
+
+
 def _scale(value: object) -> str | float:
     if isinstance(value, str) and value in SCALE_RULES:
         return str(value)
@@ -140,7 +145,7 @@ class Fit(Section):
 
     engine: Literal["fast", "minuit"] = "fast"
     """`minuit` is iminuit with the paper's three starts: slow, to check `fast` against."""
-    refit_above: Annotated[Number, Field(gt=0)] | None = None
+    refit_above: Annotated[Annotated[Number, Field(gt=0)] | None, BeforeValidator(_off)] = None
     """χ²/ndf above which a binned χ² fit replaces the result."""
     bootstrap: Annotated[Whole, Field(ge=0, le=MAX_REPLICAS)] = 0
     """Number of bootstrap replicas."""

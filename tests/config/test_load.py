@@ -9,6 +9,7 @@ import pytest
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from tests.config.support import PAPER, changed, load, refusal
+from tests.support import paper_config
 
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
     f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9)}]\n" for i in range(1, 12)
@@ -199,3 +200,9 @@ def test_limits_of_keys(tmp_path, key, most, value):
     message = refusal(tmp_path, PAPER, f"{key}={value(most + 1)}")
     assert f"{key}: " in message
     assert f"at most {most}" in message
+
+
+@pytest.mark.parametrize("word", ["off", "false"])
+def test_refitting_can_be_turned_off_by_name(word):
+    config = paper_config(fit={"refit_above": 2})
+    assert load_config(config, settings=[f"fit.refit_above={word}"]).fit.refit_above is None
