@@ -97,7 +97,10 @@ class CsvSource(TableSource):
         huge = [key for key in keys if any(csv_cells.is_huge(batch[key]) for batch in batches)]
         if too_long := [key for key in huge if self._holds_integers(key)]:
             for key in too_long:
-                remark = "Its integers do not fit in 64 bits. To round them, end one in '.0'."
+                remark = (
+                    "Its integers do not fit in 64 bits, or are very long and mixed with nan. To "
+                    "round them, end one in '.0'."
+                )
                 self.leaves[key] = replace(self.leaves[key], remark=remark)
             batches = list(self._typed(kinds | dict.fromkeys(too_long, pa.string()), threads))
         yield from batches

@@ -5,6 +5,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qfactor_cli.io.expressions.values import EXACT_INTEGERS
 from qfactor_cli.io.readers.csv_layout import NO_VALUE
 
 NUMBERS = (pa.int64(), pa.uint64(), pa.float64())
@@ -77,12 +78,15 @@ def has_leading_zeros(cells: Any) -> bool:
 
 def is_huge(values: Any) -> bool:
     """Whether these are floats among which an integer would have lost digits."""
-    return values.type == pa.float64() and (pc.max(pc.abs(values)).as_py() or 0) >= 2**53
+    is_float = values.type == pa.float64()
+    return is_float and (pc.max(pc.abs(values)).as_py() or 0) >= EXACT_INTEGERS
 
 
 def are_integers(cells: Any) -> bool:
     cleaned = as_plain_numbers(cells, decimal_comma=False)
-    return bool(pc.all(pc.match_substring_regex(cleaned, r"^-?\d+$"), min_count=0).as_py())
+    return bool(
+        pc.all(pc.match_substring_regex(cleaned, r"(?i)^-?(\d+|nan)$"), min_count=0).as_py()
+    )
 
 
 def _cast(cells: Any, kinds: tuple[Any, ...]) -> Any:

@@ -19,7 +19,8 @@ SAMPLE_ROWS = 200
 
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+−]?\d+)?|nan|inf(inity)?)", re.I)
 _OPENING_QUOTE = re.compile(r'(^|[\t;,| ])"')
-_LEAF_TYPE = re.compile(r"/[A-Za-z]$")
+# TTree::ReadFile takes its names as `mass/D:run/I`.
+_LEAF = re.compile(r"([A-Za-z_][\w.]*)(/[A-Za-z])?")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -46,12 +47,14 @@ def find_layout(lines: list[str], location: str) -> Layout:
         raise InputError(f"'{location}' holds no table. Check the step that makes it.")
     readings = [_Reading(delimiter, content) for delimiter in DELIMITERS]
     readings.sort(key=lambda reading: reading.score, reverse=True)
+    best = readings[0]
+    if best.numeric and (layout := best.marked_layout(location)):
+        return layout
     for reading in readings:
         # Where there are numbers, a reading that finds none would mistake data for a header.
         plausible = reading.numeric or not any(each.numeric for each in readings)
         if plausible and (layout := reading.layout(comments)):
             return layout
-    best = readings[0]
     if best.numeric and (above := best.line_above(comments)):
         if layout := best.loose_layout(*above):
             return layout
@@ -92,6 +95,19 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _ends(line: str) -> list[int]:
     return [word.end() for word in re.finditer(r"\S+", line)]
+
+
+def _aligned_names(header: str, rows: list[str]) -> list[str]:
+    """Names that each end where a column does, from the second on, as pandas prints a table."""
+    if not rows or not header.startswith(" "):
+        return []
+    ends = _ends(rows[0])[1:]
+    is_aligned = set(ends) <= set(_ends(header)) and ends[-1:] == _ends(header)[-1:]
+    if not is_aligned or any(_ends(row)[1:] != ends for row in rows):
+        return []
+    names = [header[start:stop].strip() for start, stop in pairwise([0, *ends])]
+    above_labels = header[: max(_ends(row)[0] for row in rows)]
+    return [] if above_labels.strip() or any("  " in name for name in names) else names
 
 
 def _is_number(cell: str) -> bool:
@@ -168,31 +184,48 @@ class _Reading:
                 return (number, line) if any(cells) and not any(map(_is_number, cells)) else None
         return None
 
+    def marked_layout(self, location: str) -> Layout | None:
+        """For the headers of pandas, R and ROOT, in which counting cells would mislead."""
+        if not (above := self.line_above([])):
+            return None
+        number, line = above
+        rows = [text for at, text in self.lines.items() if at >= self.first_line]
+        if self.delimiter == " " and (names := _aligned_names(line, rows)):
+            return self._with_header(number, ["", *names])
+        if self._has_quoted_labels(line, rows):
+            if not any(cells[-1] for cells in self.body):
+                raise InputError(
+                    f"'{location}' can be read in two ways: its rows may begin with a label or end "
+                    f"with a spare delimiter. Give every column a name in line {number}."
+                )
+            return self._with_header(number, ["", *_split(line, self.delimiter)])
+        leaves = [_LEAF.fullmatch(cell) for cell in line.strip().split(":")]
+        if len(names := [leaf[1] for leaf in leaves if leaf]) == len(leaves) == self.width > 1:
+            return self._with_header(number, names)
+        return None
+
+    def _has_quoted_labels(self, header: str, rows: list[str]) -> bool:
+        """R quotes the names and each row's own label, which has no name, but no number."""
+        names = _split(header, self.delimiter)
+        labels = [tuple(_split(row, self.delimiter)[:1]) for row in rows]
+        numbers = [self.body[-1][i] for i in self.numeric if i]
+        return (
+            len(names) == self.width - 1
+            and all(f'"{name}"' in header for name in names)
+            and all(row.startswith('"') for row in rows)
+            and len(set(labels)) == len(labels)
+            and any(f'"{number}"' not in rows[-1][1:] for number in numbers)
+        )
+
     def loose_layout(self, number: int, line: str) -> Layout | None:
         """For a header that is not written like the rows, but can be read in only one way."""
         cells = _split(line, self.delimiter)
-        if len(cells) == self.width - 1 and self._has_row_labels(line, cells):
-            return self._with_header(number, ["", *cells])
         if len(cells) > self.width and not any(cells[self.width :]):
             return self._with_header(number, cells[: self.width])
-        # TTree::ReadFile takes its names as `mass/D:run/I`.
-        leaves = [_LEAF_TYPE.sub("", cell) for cell in _split(line, ":")]
-        for names in (leaves, *(_split(line, other) for other in DELIMITERS)):
+        for names in (_split(line, other) for other in DELIMITERS):
             if len(cells) == 1 and len(names) == self.width and all(map(_is_word, names)):
                 return self._with_header(number, names)
         return None
-
-    def _has_row_labels(self, header: str, names: list[str]) -> bool:
-        """Whether it is the first column that has no name, as R and pandas write a table."""
-        rows = [line for number, line in self.lines.items() if number >= self.first_line]
-        if header.startswith(" ") and rows and all(_ends(r)[1:] == _ends(header) for r in rows):
-            return True
-        labels = [cells[0] for cells in self.body]
-        counting = all(label.isdecimal() and len(label) < 19 for label in labels) and all(
-            int(b) == int(a) + 1 for a, b in pairwise(labels)
-        )
-        quoted = all(row.startswith('"') for row in rows)
-        return all(f'"{name}"' in header for name in names) and (counting or quoted)
 
     def _with_header(self, number: int, cells: list[str]) -> Layout:
         if self.delimiter == " " and all(cell.endswith(",") for cell in cells[:-1]):
