@@ -85,7 +85,7 @@ def fixed_folder(entry: str) -> Path:
 
 def would_take(entry: str, file: str) -> bool:
     """Whether this pattern or folder will take in a file that is yet to be written."""
-    listed, new = Path(split_tree(entry)[0]).absolute(), Path(file).absolute()
+    listed, new = Path(_split_entry(entry)[0]).absolute(), Path(file).absolute()
     if listed.is_dir():
         return (
             new.is_relative_to(listed)

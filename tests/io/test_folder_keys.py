@@ -7,6 +7,7 @@ import pytest
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.readers.folder_keys import with_folder_keys
 from tests.io.support import read, write
 
 TABLE = pa.table(
@@ -88,3 +89,9 @@ def test_a_key_with_two_values_is_refused(tmp_path):
     save(tmp_path, "k=1/k=2")
     with pytest.raises(InputError, match="give 'k' two values"):
         labels(tmp_path)
+
+
+def test_the_folders_of_root_files_hold_no_keys(tmp_path):
+    (folder := tmp_path / "cut=loose" / "cut=tight").mkdir(parents=True)
+    (folder / "a.root").touch()
+    assert with_folder_keys([str(tmp_path)]) == [(str(folder / "a.root"), {})]

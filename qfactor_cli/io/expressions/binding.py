@@ -39,6 +39,13 @@ Value = Flat | Lists | Vector
 Bound = Callable[[Columns], Value]
 
 
+def _with_either_remainder(node: Node) -> Node:
+    """NumPy and ROOT agree on whether a remainder is zero, so there `%` needs no check."""
+    if isinstance(node, Chain) and node.operators[-1] == "%":
+        return Chain((*node.operators[:-1], "mod"), node.operands)
+    return node
+
+
 class Binder:
     """Resolves names once, and notes in `names` the columns that will be needed."""
 
@@ -72,7 +79,7 @@ class Binder:
                 bound = self._bind(operand)
                 return lambda columns: _unary(operator, bound(columns), operand)
             case Chain(("**",), (Literal(int(base)), Literal(int(power)))) if (
-                power < 64 and base**power < 2**64
+                power < 64 and base**power <= 2**63
             ):
                 # So that `event % 2**32` stays exact.
                 return lambda _: constant(base**power)
@@ -104,7 +111,10 @@ class Binder:
         return evaluate
 
     def _comparison(self, node: Chain) -> Bound:
-        operands = [self.flat(operand, allow_text=True) for operand in node.operands]
+        written = node.operands
+        if node.operators in (("==",), ("!=",)) and Literal(0) in written:
+            written = tuple(map(_with_either_remainder, written))
+        operands = [self.flat(operand, allow_text=True) for operand in written]
 
         def evaluate(columns: Columns) -> Value:
             result, left = constant(True), operands[0](columns)

@@ -10,7 +10,15 @@ from qfactor_cli.config.values import CALLED_CONSTANTS, NAMESPACES
 from qfactor_cli.io.arrays import Array, Flat, either
 from qfactor_cli.io.expressions import exact
 from qfactor_cli.io.expressions.operators import binary, unary
-from qfactor_cli.io.expressions.values import constant, floats, integers, is_integer, truth, unknown
+from qfactor_cli.io.expressions.values import (
+    EXACT_INTEGERS,
+    constant,
+    floats,
+    integers,
+    is_integer,
+    truth,
+    unknown,
+)
 
 # A bare `e` is left out: it is far more often a mistyped energy column.
 CONSTANTS: dict[str, float] = {
@@ -61,8 +69,10 @@ def _rounded(function: Callable[..., Array], value: Flat) -> Flat:
 
 
 def _int(value: Flat) -> Flat:
+    """A float so large that its last digits are lost gives a missing value."""
     if not is_integer(value):
-        value = Flat(np.trunc(value.data), either(value.missing, np.isinf(value.data)))
+        lost = np.abs(value.data) >= EXACT_INTEGERS
+        value = Flat(np.trunc(np.where(lost, 0, value.data)), either(value.missing, lost))
     return integers(value, "'int'")
 
 

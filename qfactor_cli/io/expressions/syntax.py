@@ -252,7 +252,8 @@ class _Parser:
         if not isinstance(node, Chain) or id(node) in self._bracketed:
             return False
         if node.caret:
-            return not isinstance(_unsigned(node.operands[1]), Literal)
+            exponent = _unsigned(node.operands[1])
+            return not isinstance(exponent, Literal) and id(exponent) not in self._bracketed
         return any(map(self._may_be_xor, node.operands))
 
     def _is_bare(self, node: Node, *operators: str) -> bool:

@@ -22,6 +22,7 @@ def with_folder_keys(files: Sequence[str]) -> list[tuple[str, Keys]]:
     """
     found = expand_entries(files)
     paths = {at: split_tree(at)[0] for _, at in found if not is_url(at)}
+    paths = {at: path for at, path in paths.items() if ".root" not in Path(path).suffixes}
     folders = {at: Path(os.path.abspath(path)).parent for at, path in paths.items()}  # noqa: PTH100
     if not any("=" in str(folder) for folder in folders.values()):
         return [(at, {}) for _, at in found]
