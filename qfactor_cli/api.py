@@ -92,7 +92,7 @@ class Result:
         return cost
 
     def _warn_of_misuse(self, variables: Sequence[str], weight: Weight, select: str | None) -> None:
-        for message in misuses(self._events, [*variables, *filter(None, [select])], weight):
+        for message in misuses(self._events, variables, weight, select):
             log.warning(message)
 
 

@@ -186,7 +186,9 @@ def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
     return known.sum() > 1 and moves_with(values[known], events.read(reference)[rows][known])
 
 
-def misuses(events: WeightedEvents, expressions: Sequence[str], weight: Weight) -> Iterator[str]:
+def misuses(
+    events: WeightedEvents, variables: Sequence[str], weight: Weight, select: str | None = None
+) -> Iterator[str]:
     """Why this weight may not give the true distribution in these variables."""
     config = events.config
     references = [reference.column for reference in config.reference]
@@ -195,7 +197,7 @@ def misuses(events: WeightedEvents, expressions: Sequence[str], weight: Weight) 
     yield from endpoint_warnings(Model(config))
     if weight == "sQ":
         yield from map(str, _self_fitting(config))
-    for expression in expressions:
+    for expression in filter(None, (*variables, select)):
         if weight == "sQ":
             for reference in references:
                 if _follows(events, expression, reference):

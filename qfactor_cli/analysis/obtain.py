@@ -77,7 +77,8 @@ def compute_weights(config: Config, dataset: Dataset, workers: int | None) -> We
     def fetch(name: str) -> Records:
         return np.arange(records.size) if name == "entry" else records[name]
 
-    names = {name: name for name in ("entry", *(records.dtype.names or ()))}
+    usual, output = ("entry", *(records.dtype.names or ())), config.output
+    names = {name: output.rename.get(name, output.prefix + name) for name in usual}
     warnings = [*prepared.facts["warnings"], *summary.warnings]
     return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
 

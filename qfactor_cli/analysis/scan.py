@@ -95,7 +95,7 @@ def run_scan(
         total = sum_yields(events, weight=weight, select=select)
         binned = sum_yields(events, variables, bins, ranges, weight=weight, select=select)
         if variation is variations[0]:
-            for message in misuses(events, [*variables, *filter(None, [select])], weight):
+            for message in misuses(events, variables, weight, select):
                 log.warning(message)
         failed = int((events.column("fit_status") == Status.FAILED).sum())
         return Outcome(variation, total, binned, failed)

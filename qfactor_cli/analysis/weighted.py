@@ -38,7 +38,8 @@ class WeightedEvents:
     ) -> None:
         self.config, self.dataset = config, dataset
         self.names, self.warnings = tuple(names), tuple(warnings)
-        self._spellings = {name: name for name in names} | {v: k for k, v in names.items()}
+        self._spellings = {v: k for k, v in names.items()} | {name: name for name in names}
+        self._stored = names
         self._fetch, self._check_files = fetch, check_files
         self._columns: dict[str, Records] = {}
 
@@ -110,9 +111,9 @@ class WeightedEvents:
             passes = self.read(select, "select")[rows]
             rows = rows[_are_present(select, passes) & (passes != 0)]
         values = [self.read(variable, "variable")[rows] for variable in variables]
-        for expression in filter(None, [*variables, select]):
+        for expression in filter(None, (*variables, select)):
             hidden = self._names_in(expression).keys() - self.ours_in(expression) - {"entry"}
-            for name in sorted(hidden):
+            for name in sorted(hidden & set(self._stored.values())):
                 log.warning(
                     "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
                     "and write the prefixed name.",

@@ -51,8 +51,7 @@ def hist(
         analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
         events = load_weights(analysis.config, analysis.dataset)
         yields = sum_yields(events, variables, *binning, weight=weight, select=select)
-        used = [*variables, *filter(None, [select])]
-        for message in (*misuses(events, used, weight), *caveats(events, weight)):
+        for message in (*misuses(events, variables, weight, select), *caveats(events, weight)):
             log.warning(message)
 
     if not (inside := yields.n_events.sum()):

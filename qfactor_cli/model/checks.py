@@ -61,8 +61,8 @@ def stray_warnings(strays: Floats) -> Iterator[str]:
         where = ", ".join(f"{value:g}" for value in strays[:, 0])
         yield (
             f"{strays.shape[1]:,} of the events, as at reference = {where}, lie where no shape "
-            "expects any. Each goes wholly to the shape with the longest tail. Narrow "
-            "reference.range, correct the shapes, or add a component that reaches there."
+            "expects any. Each goes wholly to the shape with the longest tail. Correct the shapes "
+            "or their starts, narrow reference.range, or add a component that reaches there."
         )
 
 

@@ -66,7 +66,20 @@ def test_an_expression_joins_our_columns_to_those_of_a_chain(tmp_path, command):
     chosen = ours["qf_Q"] * (ours["qf_sQ"] > 0) * (events["Q"] > 0)
     expected = np.histogram(ours["qf_Q"] * events["phi"], [-4, 0, 4], weights=chosen)[0]
     np.testing.assert_allclose(done.numbers("yield"), expected)
-    assert "Q in 'sQ > 0 && Q > 0' is the input's column" in done.err
+    assert "is the input's column" not in done.err
+    scanned = command("scan", job, "--vary", "neighbours.n_c=50", "--select", "qf_Q > 0.5")
+    assert scanned.numbers("yield")[0] == pytest.approx(ours["qf_Q"][ours["qf_Q"] > 0.5].sum())
+    command("run", job, "--workers", 1, "--set", "output.prefix=")
+    done = command("hist", job, "phi", "--select", "Q > 0", "--set", "output.prefix=")
+    assert "Q in 'Q > 0' is the input's column" in done.err
+
+
+def test_a_usual_name_wins_over_a_stored_one(tmp_path, command):
+    output = {"file": "q.parquet", "rename": {"Q": "paper", "sQ": "Q"}}
+    command("run", job := write_job(tmp_path, generate(300, 300), output=output), "--workers", 1)
+    q = read_parquet(tmp_path / "q.parquet")["paper"]
+    done = command("hist", job, "phi", "--bins", 1, "--select", "Q > 0.3")
+    assert done.numbers("yield") == pytest.approx(q[q > 0.3].sum())
 
 
 def test_without_replicas_the_error_is_the_papers_with_its_small_yield_form(tmp_path, command):
