@@ -11,6 +11,7 @@ from qfactor_cli.arrays import Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.naming import renamed
 from qfactor_cli.io.stored import read_record, read_result
 from qfactor_cli.pipeline.cores import allowed_cores
 from qfactor_cli.pipeline.matching import existing_outputs, mismatches
@@ -77,8 +78,8 @@ def compute_weights(config: Config, dataset: Dataset, workers: int | None) -> We
     def fetch(name: str) -> Records:
         return np.arange(records.size) if name == "entry" else records[name]
 
-    usual, output = ("entry", *(records.dtype.names or ())), config.output
-    names = {name: output.rename.get(name, output.prefix + name) for name in usual}
+    usual = ("entry", *(records.dtype.names or ()))
+    names = renamed(usual, config.output.rename, config.output.prefix)
     warnings = [*prepared.facts["warnings"], *summary.warnings]
     return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
 

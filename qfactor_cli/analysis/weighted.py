@@ -39,7 +39,7 @@ class WeightedEvents:
         self.config, self.dataset = config, dataset
         self.names, self.warnings = tuple(names), tuple(warnings)
         self._spellings = {v: k for k, v in names.items()} | {name: name for name in names}
-        self._stored = names
+        self._stored = set(names.values())
         self._fetch, self._check_files = fetch, check_files
         self._columns: dict[str, Records] = {}
 
@@ -51,17 +51,24 @@ class WeightedEvents:
             self._columns[name].flags.writeable = False
         return self._columns[name]
 
-    def _names_in(self, expression: str) -> dict[str, str]:
-        return {
-            written: name
-            for written, name in self._spellings.items()
-            if name != "Q_replicas" and contains(expression, written)
-        }
-
     def ours_in(self, expression: str) -> dict[str, str]:
         """The columns of ours that it uses: their usual names, by the names written."""
         theirs = self.dataset.columns()
-        return {key: name for key, name in self._names_in(expression).items() if key not in theirs}
+        return {
+            written: name
+            for written, name in self._spellings.items()
+            if name != "Q_replicas" and written not in theirs and contains(expression, written)
+        }
+
+    def _warn_of_clashes(self, expression: str) -> None:
+        """Of names by which the input hides a column of ours that has no other."""
+        for name in sorted(self.dataset.columns().keys() & (self._stored - {"entry"})):
+            if self._spellings[name] != "Q_replicas" and contains(expression, name):
+                log.warning(
+                    "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
+                    "and write the prefixed name.",
+                    *(name, expression),
+                )
 
     def read(self, expression: str, key: str = "expression") -> Floats:
         """An expression of the input's columns and ours. As in ROOT, the input's names win."""
@@ -112,13 +119,7 @@ class WeightedEvents:
             rows = rows[_are_present(select, passes) & (passes != 0)]
         values = [self.read(variable, "variable")[rows] for variable in variables]
         for expression in filter(None, (*variables, select)):
-            hidden = self._names_in(expression).keys() - self.ours_in(expression) - {"entry"}
-            for name in sorted(hidden & set(self._stored.values())):
-                log.warning(
-                    "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
-                    "and write the prefixed name.",
-                    *(name, expression),
-                )
+            self._warn_of_clashes(expression)
         kept = np.ones(rows.size, dtype=bool)
         for variable, column in zip(variables, values, strict=True):
             kept &= _are_present(variable, column)

@@ -27,7 +27,7 @@ def minimise(data: Data) -> Floats | None:
     model, net, absolute = data.model, data.weights.sum(), np.abs(data.weights).sum()
     if not net > 1e-9 * absolute:
         return None
-    unit = data.variances.sum() / absolute
+    unit = data.unit
     is_signal = np.arange(model.n_terms) < model.n_signal
     limits = [(0, 2 * absolute)] * model.n_terms + [(p.low, p.high) for p in model.parameters]
     low, high = np.array(limits, dtype=float).T

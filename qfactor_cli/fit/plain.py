@@ -29,6 +29,11 @@ class Data(NamedTuple):
     variances: Floats
     offsets: Floats | float = 0.0
 
+    @property
+    def unit(self) -> float:
+        """Σw² / Σ|w|: what one event counts for."""
+        return float(self.variances.sum() / np.abs(self.weights).sum())
+
     def densities(self, estimates: Floats) -> Floats:
         yields, values = estimates[: self.model.n_terms], estimates[self.model.n_terms :]
         return np.asarray(yields @ self.terms(tuple(values)) + self.offsets + FLOOR)
@@ -62,8 +67,7 @@ def _slope(function: Callable[[Floats], Floats], at: Floats, a: int, limits: Par
 
 def covariance(data: Data, estimates: Floats, *, weighted: bool, is_interior: bool) -> Floats:
     n_terms, scores = data.model.n_terms, data.scores(estimates)
-    absolute = np.abs(data.weights).sum()
-    unit = data.variances.sum() / absolute
+    absolute, unit = np.abs(data.weights).sum(), data.unit
     ridge = np.diag((np.arange(len(scores)) < n_terms) * unit / (10 * absolute) ** 2)
 
     hessian = scores * data.weights @ scores.T + ridge

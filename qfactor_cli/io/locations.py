@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from qfactor_cli.errors import InputError, suggest
+from qfactor_cli.io.commit import nearest_folder
 
 COMPRESSED_SUFFIXES = frozenset({".gz", ".bz2", ".xz", ".zst"})
 FORMAT_OF_SUFFIX = {
@@ -92,7 +93,7 @@ def would_take(entry: str, file: str) -> bool:
             and not any(map(_is_bookkeeping, new.relative_to(listed).parts))
             and new.suffix.lower() in FORMAT_OF_SUFFIX
         )
-    folder = next(parent for parent in listed.parents if parent.exists())
+    folder = nearest_folder(listed)
     if listed.exists() or not new.is_relative_to(folder):
         return False
     return _fits(new.relative_to(folder).parts, listed.relative_to(folder).parts)

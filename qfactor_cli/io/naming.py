@@ -12,13 +12,17 @@ from qfactor_cli.io.formats import PROVENANCE_KEY
 NOT_IN_BRANCH_NAMES = re.compile(r"[\[\]/:]")
 
 
+def renamed(ours: Collection[str], rename: Mapping[str, str], prefix: str) -> dict[str, str]:
+    return {name: rename.get(name, prefix + name) for name in ours}
+
+
 def stored_names(
     ours: Collection[str], *, rename: Mapping[str, str], prefix: str, format: str
 ) -> dict[str, str]:
     for name in rename:
         if name not in ours:
             raise InputError(f"output.rename: this run writes no '{name}'. {suggest(name, ours)}")
-    names = {name: rename.get(name, prefix + name) for name in ours}
+    names = renamed(ours, rename, prefix)
     for name, stored in names.items():
         key = "output.rename" if name in rename else "output.prefix"
         unusable = not stored or stored != stored.strip() or not stored.isprintable()

@@ -14,6 +14,7 @@ from qfactor_cli.io.arrays import TEXT, Array, Flat, to_numpy
 from qfactor_cli.io.formats import CSV_PROVENANCE_PREFIX, PROVENANCE_KEY, detect, open_source
 from qfactor_cli.io.locations import is_url
 from qfactor_cli.io.naming import spread
+from qfactor_cli.io.source import Source
 from qfactor_cli.version import FORMAT_VERSION
 
 
@@ -49,9 +50,16 @@ def read_result(path: str, names: Collection[str] | None = None) -> dict[str, Ar
 def check_whole(path: str, record: dict[str, Any]) -> None:
     """Read through all our columns, and refuse damage or another order of rows."""
     with reading(path):
-        for start, columns in _batches(path, record, list(record["names"])):
-            if not np.array_equal(columns["entry"], start + np.arange(len(columns["entry"]))):
-                raise InputError(f"The rows of '{path}' have been reordered since it was written.")
+        source = open_source(path, record["tree"])
+        for rows, columns in _batches(path, source, record, list(record["names"])):
+            for message in reordering(path, columns["entry"], rows.start):
+                raise InputError(message)
+
+
+def reordering(path: str, entries: Array, first: int = 0) -> Iterator[str]:
+    """A sentence, if the entries from this row on are not those of their rows."""
+    if not np.array_equal(entries, first + np.arange(entries.size)):
+        yield f"The rows of '{path}' have been reordered since it was written."
 
 
 def is_replaceable(path: str) -> bool:
@@ -119,29 +127,27 @@ def _headings(record: dict[str, Any], name: str, format: str) -> list[str]:
 
 
 def _read_columns(path: str, record: dict[str, Any], names: list[str]) -> dict[str, Array]:
-    result: dict[str, Array] = {}
-    for start, columns in _batches(path, record, names):
+    source, result = open_source(path, record["tree"]), {}
+    for name in names:
+        dtype, *shape = record["types"][name]
+        is_float = np.dtype(dtype).kind == "f"
+        result[name] = np.empty((source.rows, *shape), np.float64 if is_float else dtype)
+    for rows, columns in _batches(path, source, record, names):
         for name, values in columns.items():
-            if name not in result:
-                dtype = np.float64 if values.dtype.kind == "f" else values.dtype
-                result[name] = np.empty((record["rows"], *values.shape[1:]), dtype)
-            result[name][start : start + len(values)] = values
+            result[name][rows] = values
     return result
 
 
 def _batches(
-    path: str, record: dict[str, Any], names: list[str]
-) -> Iterator[tuple[int, dict[str, Array]]]:
-    """The first row and these columns of each batch, after an empty one that gives their types."""
-    source = open_source(path, record["tree"])
+    path: str, source: Source, record: dict[str, Any], names: list[str]
+) -> Iterator[tuple[slice, dict[str, Array]]]:
+    """One stretch of rows after another, with these columns as they were written."""
     headings = {name: _headings(record, name, source.format) for name in names}
     wanted = [heading for each in headings.values() for heading in each]
     changed = InputError(f"'{path}' has been cut or changed since it was written. Run again.")
-    types = {name: (record["types"][name][0], record["types"][name][1:]) for name in names}
     with closing(source.access), closing(source.batches(wanted)) as batches:
         if source.rows != record["rows"] or not source.leaves.keys() >= set(wanted):
             raise changed
-        yield 0, {name: np.empty((0, *shape), dtype) for name, (dtype, shape) in types.items()}
         start = 0
         for rows, columns in batches:
             for column in columns.values():
@@ -149,10 +155,9 @@ def _batches(
                 if is_text or (column.missing is not None and column.missing.any()):
                     raise changed
             batch = {}
-            for name, (dtype, shape) in types.items():
-                parts = [to_numpy(columns[h], source.leaves[h].shape) for h in headings[name]]
-                batch[name] = (
-                    np.stack(parts, axis=1).reshape(rows, *shape).astype(dtype, copy=False)
-                )
-            yield start, batch
+            for name, each in headings.items():
+                dtype, *shape = record["types"][name]
+                parts = np.stack([to_numpy(columns[h], source.leaves[h].shape) for h in each], 1)
+                batch[name] = parts.reshape(rows, *shape).astype(dtype, copy=False)
+            yield slice(start, start + rows), batch
             start += rows

@@ -60,7 +60,7 @@ def fit_globally(
 def _half_interval(data: Data, estimates: Floats, place: int) -> float:
     """Half the span in which one parameter, moved alone, raises the NLL by less than ½."""
     parameter = data.model.parameters[place - data.model.n_terms]
-    ceiling = data.nll(estimates) + 0.5 * data.variances.sum() / np.abs(data.weights).sum()
+    ceiling = data.nll(estimates) + 0.5 * data.unit
     span, moved = 0.0, estimates.copy()
     for limit in (parameter.low, parameter.high):
         for step in STEPS * (limit - estimates[place]):

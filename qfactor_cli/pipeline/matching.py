@@ -11,14 +11,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import ValidationError
 
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.locations import is_url
-from qfactor_cli.io.stored import check_whole, read_provenance, read_record, read_result
+from qfactor_cli.io.stored import check_whole, read_provenance, read_record, read_result, reordering
 from qfactor_cli.io.targets import STDOUT, output_paths
 from qfactor_cli.pipeline.identity import (
     NOT_SETTINGS,
@@ -59,8 +58,7 @@ def mismatches(config: Config, dataset: Dataset) -> list[str]:
                 found += _wrong_share(path, recorded["output"], dataset, number, len(paths))
         except (KeyError, IndexError, TypeError, AttributeError):
             raise InputError(f"The record of the run in '{path}' is damaged. Run again.") from None
-        if not np.array_equal(entries, np.arange(entries.size)):
-            found.append(f"The rows of '{path}' have been reordered since it was written.")
+        found += reordering(path, entries)
     return list(dict.fromkeys(found))
 
 
