@@ -15,8 +15,8 @@ from scipy.special import voigt_profile
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.pipeline.prepare import prepare
-from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.prepare.prepared import Prepared
 
 LOW, HIGH = 1.0, 3.0
 Draw = Callable[[np.random.Generator, int], Floats]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from benchmarks import search
 from benchmarks.measure import measure, medians, peak_memory
 from qfactor_cli import toy
-from qfactor_cli.io.table import write_table
+from qfactor_cli.output.table import write_table
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 MILLION = 1_000_000

@@ -1,6 +1,5 @@
 """The public Python interface; docs/python-api.md describes it. Import it from `qfactor_cli`."""
 
-import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -10,20 +9,19 @@ from numpy.typing import ArrayLike
 from qfactor_cli.analysis.bins import DEFAULT_BINS
 from qfactor_cli.analysis.diagnostics import misuses
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
-from qfactor_cli.analysis.obtain import compute_weights, load_weights, open_input
+from qfactor_cli.analysis.obtain import compute_weights, load_weights
 from qfactor_cli.analysis.weighted import Weight, WeightedEvents
 from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.dataset import from_arrays
+from qfactor_cli.io.inputs import open_input
+from qfactor_cli.messages import warn
 
 __all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
 
 ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
-
-log = logging.getLogger("qfactor")
 
 
 class Result:
@@ -93,7 +91,7 @@ class Result:
 
     def _warn_of_misuse(self, variables: Sequence[str], weight: Weight, select: str | None) -> None:
         for message in misuses(self._events, variables, weight, select):
-            log.warning(message)
+            warn(message)
 
 
 def compute(
@@ -111,9 +109,7 @@ def compute(
         raise InputError(f"workers: needs a positive whole number, not {workers!r}.")
     if data is not None and not hasattr(data, "keys"):
         raise InputError("data: needs a mapping from each column's name to its array.")
-    loaded = _configure(config, settings)
-    dataset = open_input(loaded) if data is None else from_arrays(data)
-    return Result(compute_weights(loaded, dataset, workers))
+    return Result(compute_weights(_configure(config, settings), data, workers))
 
 
 def load(config: ConfigSource, *, settings: Sequence[str] = ()) -> Result:

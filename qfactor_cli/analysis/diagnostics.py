@@ -9,16 +9,16 @@ from qfactor_cli.analysis.inspection import offsets
 from qfactor_cli.analysis.weighted import Weight, WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
+from qfactor_cli.expressions import contains
 from qfactor_cli.fit.results import Status
-from qfactor_cli.io.expressions import contains
 from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
 from qfactor_cli.neighbours.search import Search
-from qfactor_cli.pipeline.coordinates import moves_with
-from qfactor_cli.pipeline.prepared import Prepared
-from qfactor_cli.pipeline.sample import some_positions
-from qfactor_cli.pipeline.summary import MANY_POOR, is_poor_fit
+from qfactor_cli.prepare.coordinates import moves_with
+from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.prepare.sample import some_positions
+from qfactor_cli.run.summary import MANY_POOR, is_poor_fit
 from qfactor_cli.wording import describe_yield
 
 TOO_WIDE, TOO_CORRELATED, TOO_LEAKY = 0.3, 0.3, 0.05

@@ -10,8 +10,8 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.fit.results import Status, as_records
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.model.model import Model
-from qfactor_cli.pipeline.fitter import Fitter
-from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.run.fitter import Fitter
 
 
 @dataclass(frozen=True, kw_only=True)

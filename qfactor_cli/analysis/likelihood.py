@@ -5,7 +5,6 @@ the estimate by H⁻¹ Σ δw s. Independent events then give the sandwich H⁻�
 (Langenbruch, arXiv:1911.01303), and each replica gives one such move without a refit.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -18,13 +17,12 @@ from numpy.typing import ArrayLike
 from qfactor_cli.analysis.weighted import Weight, WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.messages import warn
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
 # Of a parameter's error, for derivatives.
 STEP = 1e-2
-
-log = logging.getLogger("qfactor")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,7 +92,7 @@ class WeightedLikelihood:
         if method == "replicas" and not has_replicas:
             raise InputError("method: replicas need fit.bootstrap, and the weight Q or background.")
         if method is None and not has_replicas and self._weight != "sQ":
-            log.warning(
+            warn(
                 "The sandwich formula takes each Q as exact, so these errors are too small. "
                 "Set fit.bootstrap, or use the weight sQ."
             )
@@ -128,7 +126,7 @@ class WeightedLikelihood:
                 "that the density is normalised for every value of its parameters."
             )
         if minuit.fmin.has_parameters_at_limit:
-            log.warning("A parameter is at its limit, where symmetric errors do not hold.")
+            warn("A parameter is at its limit, where symmetric errors do not hold.")
         scores = np.zeros((self._weights.size, best.size))
         for a in np.flatnonzero(~np.array(minuit.fixed)).tolist():
             below, above, step = best.copy(), best.copy(), STEP * minuit.errors[a]

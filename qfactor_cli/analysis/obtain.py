@@ -1,31 +1,26 @@
 """Weights for a config: from the output of its run, or fitted here and kept in memory."""
 
-import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.naming import renamed
-from qfactor_cli.io.stored import read_record, read_result
-from qfactor_cli.pipeline.cores import allowed_cores
-from qfactor_cli.pipeline.matching import existing_outputs, mismatches
-from qfactor_cli.pipeline.memory import fit_in_memory
-from qfactor_cli.pipeline.prepare import prepare
+from qfactor_cli.io.inputs import open_input
+from qfactor_cli.messages import collecting
+from qfactor_cli.output.naming import renamed
+from qfactor_cli.output.stored import read_record, read_result
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.provenance.matching import existing_outputs, mismatches
+from qfactor_cli.run.cores import allowed_cores
+from qfactor_cli.run.memory import fit_in_memory
 
 LISTED_MISMATCHES = 12
-
-log = logging.getLogger("qfactor")
-
-
-def open_input(config: Config) -> Dataset:
-    with Dataset(config.input.required_files(), config.input.tree, warn=log.warning) as dataset:
-        return dataset
 
 
 def has_output(config: Config, dataset: Dataset) -> bool:
@@ -66,21 +61,21 @@ def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
     return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
 
 
-def compute_weights(config: Config, dataset: Dataset, workers: int | None) -> WeightedEvents:
-    check_files = _watch([s.location for s in dataset.sources if s.format != "memory"])
+def compute_weights(
+    config: Config, data: Mapping[str, ArrayLike] | None, workers: int | None
+) -> WeightedEvents:
     threads = allowed_cores(workers)
-    with dataset:
-        prepared = prepare(config, dataset, threads=threads)
-    records, summary = fit_in_memory(prepared, threads=threads)
-    for message in summary.warnings:
-        log.warning(message)
+    with collecting() as warnings:
+        with open_input(config, data, threads=threads) as dataset:
+            check_files = _watch([s.location for s in dataset.sources if s.format != "memory"])
+            prepared = prepare(config, dataset, threads=threads)
+        records, _ = fit_in_memory(prepared, threads=threads)
 
     def fetch(name: str) -> Records:
         return np.arange(records.size) if name == "entry" else records[name]
 
     usual = ("entry", *(records.dtype.names or ()))
     names = renamed(usual, config.output.rename, config.output.prefix)
-    warnings = [*prepared.facts["warnings"], *summary.warnings]
     return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
 
 

@@ -22,8 +22,8 @@ from qfactor_cli.analysis.saving import MARK
 from qfactor_cli.analysis.weighted import Weight, WeightedEvents
 from qfactor_cli.analysis.yields import describe_errors, sum_yields, yield_name
 from qfactor_cli.fit.results import Status
-from qfactor_cli.pipeline.fitter import Fitter
-from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.version import __version__
 from qfactor_cli.wording import abridged, describe_yield
 

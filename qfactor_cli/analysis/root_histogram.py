@@ -10,7 +10,7 @@ from uproot.writing.identify import to_TAxis, to_TH1x, to_TH2x
 from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM
 from qfactor_cli.analysis.yields import Yields
 from qfactor_cli.arrays import Floats
-from qfactor_cli.io.commit import Memory
+from qfactor_cli.files import Memory
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.version import __version__
 

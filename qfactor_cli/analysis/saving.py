@@ -8,13 +8,13 @@ from pathlib import Path
 from qfactor_cli.config.components import Python, Template
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.commit import can_write_in, nearest_folder
+from qfactor_cli.files import can_write_in, nearest_folder
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.locations import expand, is_url, split_tree
-from qfactor_cli.io.stored import read_record
-from qfactor_cli.io.targets import output_paths
 from qfactor_cli.model.user_function import split_function
+from qfactor_cli.output.stored import read_record
+from qfactor_cli.output.targets import output_paths
 
 MARK = "qfactor, for Q-factor event weights"
 """In the metadata of each plot and page, so that the next one may replace it."""

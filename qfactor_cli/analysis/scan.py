@@ -1,22 +1,20 @@
 """The paper's systematic study: the same yields with one config key changed at a time."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from qfactor_cli.analysis.diagnostics import misuses
-from qfactor_cli.analysis.obtain import compute_weights, open_input
+from qfactor_cli.analysis.obtain import compute_weights
 from qfactor_cli.analysis.weighted import Weight
 from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.fit.results import Status
-from qfactor_cli.pipeline.identity import NOT_SETTINGS
-from qfactor_cli.pipeline.prepared import output_columns
-
-log = logging.getLogger("qfactor")
+from qfactor_cli.messages import log, warn
+from qfactor_cli.prepare.prepared import output_columns
+from qfactor_cli.provenance.identity import NOT_SETTINGS
 
 
 @dataclass(frozen=True)
@@ -91,12 +89,12 @@ def run_scan(
     """All in memory, one variation at a time. The first one fixes the bins."""
 
     def outcome(variation: Variation) -> Outcome:
-        events = compute_weights(variation.config, open_input(variation.config), workers)
+        events = compute_weights(variation.config, None, workers)
         total = sum_yields(events, weight=weight, select=select)
         binned = sum_yields(events, variables, bins, ranges, weight=weight, select=select)
         if variation is variations[0]:
             for message in misuses(events, variables, weight, select):
-                log.warning(message)
+                warn(message)
         failed = int((events.column("fit_status") == Status.FAILED).sum())
         return Outcome(variation, total, binned, failed)
 

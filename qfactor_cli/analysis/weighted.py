@@ -1,6 +1,5 @@
 """The input's events beside their weights."""
 
-import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Literal, TypeAlias, get_args
@@ -10,17 +9,16 @@ import numpy as np
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
+from qfactor_cli.expressions import contains
 from qfactor_cli.fit.counts import replica_count, stream_of
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.expressions import contains
+from qfactor_cli.messages import warn
 
 Weight: TypeAlias = Literal["Q", "sQ", "background"]
 
 # Replica values handled at a time, so that no temporary is as large as the whole table.
 BLOCK_VALUES = 1 << 18
-
-log = logging.getLogger("qfactor")
 
 
 class WeightedEvents:
@@ -64,10 +62,9 @@ class WeightedEvents:
         """Of names by which the input hides a column of ours that has no other."""
         for name in sorted(self.dataset.columns().keys() & (self._stored - {"entry"})):
             if self._spellings[name] != "Q_replicas" and contains(expression, name):
-                log.warning(
-                    "%s in '%s' is the input's column, not ours. For ours, run with output.prefix "
-                    "and write the prefixed name.",
-                    *(name, expression),
+                warn(
+                    f"{name} in '{expression}' is the input's column, not ours. For ours, run with "
+                    "output.prefix and write the prefixed name."
                 )
 
     def read(self, expression: str, key: str = "expression") -> Floats:
@@ -149,7 +146,5 @@ def _are_present(expression: str, values: Floats) -> Records:
     if values.size and not present.any():
         raise InputError(f"{expression} is missing or not finite for every event. Correct it.")
     if missing := np.count_nonzero(~present):
-        log.warning(
-            "%s is missing or not finite for %d events; they are left out.", expression, missing
-        )
+        warn(f"{expression} is missing or not finite for {missing} events; they are left out.")
     return present

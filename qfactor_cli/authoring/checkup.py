@@ -1,23 +1,19 @@
 """All that can be said of a run without making it."""
 
-import logging
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from qfactor_cli.authoring.forecast import Forecast, forecast
+from qfactor_cli.files import nearest_folder
 from qfactor_cli.fit.results import Status
-from qfactor_cli.io.commit import nearest_folder
-from qfactor_cli.io.targets import STDOUT
-from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.matching import State, compare_output
+from qfactor_cli.messages import collecting, warn
+from qfactor_cli.output.targets import STDOUT
+from qfactor_cli.provenance.matching import State, compare_output
+from qfactor_cli.run.job import Job
 from qfactor_cli.wording import describe_bytes
-
-log = logging.getLogger("qfactor")
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,7 @@ class Checkup:
 
 def check_job(job: Job, workers: int | None = None) -> Checkup:
     """Raises what the run would raise before its fits."""
-    with _collected_warnings() as warnings, job.dataset:
+    with collecting() as warnings, job.dataset:
         outputs = list(job.output.paths)
         prepared, estimate = forecast(job, workers)
         if outputs != [STDOUT]:
@@ -67,26 +63,7 @@ def _check_room(output: str, estimate: Forecast) -> None:
     needed = estimate.output_bytes + estimate.work_folder_bytes
     free = shutil.disk_usage(folder).free
     if needed > free:
-        log.warning(
+        warn(
             f"The output and its work folder need about {describe_bytes(needed)}, and {folder} has "
             f"{describe_bytes(free)} free. Make room, or use --work-dir."
         )
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    messages: list[str] = []
-
-    def collect(record: logging.LogRecord) -> bool:
-        """Each warning passes once, although the preparation may be done twice."""
-        if record.levelno < logging.WARNING:
-            return True
-        if is_new := record.getMessage() not in messages:
-            messages.append(record.getMessage())
-        return is_new
-
-    log.addFilter(collect)
-    try:
-        yield messages
-    finally:
-        log.removeFilter(collect)

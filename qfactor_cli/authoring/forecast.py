@@ -1,6 +1,5 @@
 """What a run will cost, from doing its preparation and a little of each other step in memory."""
 
-import logging
 import re
 import resource
 import sys
@@ -14,14 +13,15 @@ import numpy as np
 from qfactor_cli.arrays import Records
 from qfactor_cli.compiled.cache import cache_folder
 from qfactor_cli.fit.results import as_records
-from qfactor_cli.io.output import Output, Rows
 from qfactor_cli.io.source import BATCH_BYTES
-from qfactor_cli.pipeline.chunks import PART_BYTES, PART_ROWS
-from qfactor_cli.pipeline.fitter import Fitter
-from qfactor_cli.pipeline.job import POOL_SECONDS, Job
-from qfactor_cli.pipeline.merge import blank_records
-from qfactor_cli.pipeline.prepare import prepare
-from qfactor_cli.pipeline.prepared import Prepared
+from qfactor_cli.messages import log
+from qfactor_cli.output.output import Output, Rows
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.run.chunks import PART_BYTES, PART_ROWS
+from qfactor_cli.run.fitter import Fitter
+from qfactor_cli.run.job import POOL_SECONDS, Job
+from qfactor_cli.run.merge import blank_records
 
 # Fits are timed at this many places in the coordinates, for about this long in all.
 PLACES, FIT_SECONDS = 32, 0.5
@@ -31,8 +31,6 @@ TRIAL_ROWS = 20_000
 SECONDS_PER_WORK_BYTE = 2.5e-9
 WORKER_BYTES = 25e6
 BATCHES_PER_THREAD = 4
-
-log = logging.getLogger("qfactor")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """What must hold before a starter config is written: a free place, and data that suit it."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 from qfactor_cli.config import syntax
@@ -9,8 +8,8 @@ from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.locations import FORMAT_OF_SUFFIX
-from qfactor_cli.pipeline.coordinates import make_axes
-from qfactor_cli.pipeline.sample import read_sample
+from qfactor_cli.prepare.coordinates import make_axes
+from qfactor_cli.prepare.sample import read_sample
 
 
 def check_target(path: str, dataset: Dataset, *, force: bool) -> None:
@@ -26,7 +25,7 @@ def check_target(path: str, dataset: Dataset, *, force: bool) -> None:
         )
 
 
-def try_on_data(text: str, dataset: Dataset, warn: Callable[[str], None]) -> None:
+def try_on_data(text: str, dataset: Dataset) -> None:
     """Refuse or warn of now what a run of this config would."""
     config = load_config(syntax.parse(text, "the new config"))
-    make_axes(config, read_sample(config, dataset), warn)
+    make_axes(config, read_sample(config, dataset))

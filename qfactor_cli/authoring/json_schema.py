@@ -139,7 +139,8 @@ def json_schema() -> Schema:
     for key, section in keys.items():
         # A section whose keys are all commented out counts as absent.
         if key not in schema["required"]:
-            keys[key] = {"anyOf": [{"$ref": section.pop("$ref")}, {"type": "null"}], **section}
+            described = {"description": section.pop("description")}
+            keys[key] = {"anyOf": [section, {"type": "null"}], **described}
     keys["neighbors"] = keys["neighbours"]
     schema["required"].remove("neighbours")
     schema["oneOf"] = [{"required": [spelling]} for spelling in ("neighbours", "neighbors")]

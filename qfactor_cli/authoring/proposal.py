@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +13,8 @@ from qfactor_cli.authoring.peaks import describe_peak, find_peaks, whole_range
 from qfactor_cli.authoring.spectrum import MIN_EVENTS, Spectrum
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.pipeline.coordinates import squashed_bulk
+from qfactor_cli.messages import warn
+from qfactor_cli.prepare.coordinates import squashed_bulk
 
 USUAL_N_C, LEAST_N_C = 100, 20
 # Models whose signals differ by this share of the proposed one are worth a warning.
@@ -51,7 +52,6 @@ def propose(
     reference: str | None,
     coordinates: Sequence[str],
     window: tuple[float, float] | None,
-    warn: Callable[[str], None],
 ) -> Proposal:
     names = [name for text in coordinates for name in _split(text, dataset.columns())]
     wanted = {f"--coordinates {name}": name for name in names}
@@ -69,7 +69,7 @@ def propose(
     proposal = Proposal(reference, window)
     if reference is not None:
         masses = columns.pop("--reference")
-        _propose_model(proposal, masses[kept], warn)
+        _propose_model(proposal, masses[kept])
         low, high = proposal.range or (-math.inf, math.inf)
         # Rounding the range may have left out the only two events there are.
         if (inside := kept & (masses >= low) & (masses <= high)).any():
@@ -83,7 +83,7 @@ def propose(
     return proposal
 
 
-def _propose_model(proposal: Proposal, values: Floats, warn: Callable[[str], None]) -> None:
+def _propose_model(proposal: Proposal, values: Floats) -> None:
     name, window = proposal.reference, proposal.range
     extent = f"{name} runs from {values.min():g} to {values.max():g}"
     if window:

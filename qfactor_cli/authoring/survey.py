@@ -1,11 +1,12 @@
 """What a file holds: its trees and columns."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset, list_trees
 from qfactor_cli.io.locations import expand, split_tree
+from qfactor_cli.messages import warn
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,7 @@ class Survey:
         yield from _table(columns)
 
 
-def survey(
-    files: Sequence[str], tree: str | None, *, must_choose: bool, warn: Callable[[str], None]
-) -> Survey:
+def survey(files: Sequence[str], tree: str | None, *, must_choose: bool) -> Survey:
     """Of several trees, the longest is shown, unless the user `must_choose`."""
     first = expand(files)[0]
     trees = list_trees(first)
@@ -40,7 +39,7 @@ def survey(
             raise InputError(f"'{first}' holds several trees: {listed}. Choose one with --tree.")
         tree = max(trees, key=trees.__getitem__)
         warn(f"Taking the longest tree, {printable(tree)}. Choose another with --tree.")
-    return Survey(trees, tree, Dataset(files, tree, warn=warn))
+    return Survey(trees, tree, Dataset(files, tree))
 
 
 def printable(text: str) -> str:

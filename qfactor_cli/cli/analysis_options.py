@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qfactor_cli.cli.console import log
 from qfactor_cli.cli.options import Command
 from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError
+from qfactor_cli.messages import log
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.yields import Yields
@@ -108,7 +108,7 @@ def bin_columns(yields: "Yields") -> dict[str, Sequence[Any]]:
 
 def _check_format(context: click.Context, option: click.Parameter, format: str) -> str:
     if format != "csv":
-        from qfactor_cli.io.targets import check_stdout
+        from qfactor_cli.output.targets import check_stdout
 
         check_stdout(format, [])
     return format
@@ -133,7 +133,7 @@ def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: 
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from qfactor_cli.io.commit import standard_output
+    from qfactor_cli.files import standard_output
 
     table = pa.table([*map(pa.array, zip(*rows, strict=True))], names=list(headings))
     opener = pq.ParquetWriter if format == "parquet" else pa.ipc.new_stream
@@ -169,13 +169,13 @@ def analysing(request: Request) -> Iterator[Analysis]:
             "Name a picture with --plot, and a report with --html."
         )
     with request.opened() as (config, _):
-        from qfactor_cli.analysis.obtain import open_input
+        from qfactor_cli.io.inputs import open_input
 
         yield Analysis(request, config, open_input(config))
 
 
 def save(contents: dict[str, bytes]) -> None:
-    from qfactor_cli.io.commit import write_files
+    from qfactor_cli.files import write_files
 
     write_files(contents)
     for path in contents:

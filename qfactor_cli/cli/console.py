@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-LINE_SECONDS = 10.0
+from qfactor_cli.messages import log
 
-log = logging.getLogger("qfactor")
+LINE_SECONDS = 10.0
 
 
 def reopen_closed_streams() -> None:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import click
 
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log, progress, show_messages
+from qfactor_cli.cli.console import progress, show_messages
 from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import abridged
 
 if TYPE_CHECKING:
@@ -68,14 +69,14 @@ def submit(
         try:
             outcome = follow(job)
         except KeyboardInterrupt:
-            log.warning("The jobs go on without this command.")
+            warn("The jobs go on without this command.")
             raise
     if as_json:
         click.echo(_as_json(outcome))
     if outcome.state != "complete":
         raise QFactorError("\n".join(["The jobs ended without an output.", *_lines(outcome)]))
     for warning in outcome.warnings:
-        log.warning(warning)
+        warn(warning)
     log.info(next(_lines(outcome)))
 
 
@@ -124,7 +125,7 @@ def _describe(submission: "Submission", status_command: str) -> str:
 
 def _lines(status: "Status") -> Iterator[str]:
     from qfactor_cli.farm.status import STATES
-    from qfactor_cli.pipeline.work import as_ranges
+    from qfactor_cli.run.work import as_ranges
 
     if status.state == "complete":
         yield f"Complete: {abridged(status.outputs, 1)}"

@@ -8,8 +8,8 @@ import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log
 from qfactor_cli.cli.request import Request
+from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
@@ -52,10 +52,10 @@ def hist(
         events = load_weights(analysis.config, analysis.dataset)
         yields = sum_yields(events, variables, *binning, weight=weight, select=select)
         for message in (*misuses(events, variables, weight, select), *caveats(events, weight)):
-            log.warning(message)
+            warn(message)
 
     if not (inside := yields.n_events.sum()):
-        log.warning("No event is in these bins. Check the range, its units and any --select.")
+        warn("No event is in these bins. Check the range, its units and any --select.")
     factor = f" × {analysis.config.input.weight}" if analysis.config.input.weight else ""
     log.info(
         "%s%s: %s in these bins, which hold %s of the %s fitted events.",

@@ -7,8 +7,9 @@ from pathlib import Path
 import click
 
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log, show_messages
+from qfactor_cli.cli.console import show_messages
 from qfactor_cli.errors import InputError
+from qfactor_cli.messages import log
 
 
 @click.command()
@@ -59,21 +60,21 @@ def init(
     from qfactor_cli.authoring.proposal import propose
     from qfactor_cli.authoring.starter import starter_text
     from qfactor_cli.authoring.survey import survey
-    from qfactor_cli.io.commit import write_files
+    from qfactor_cli.files import write_files
 
     show_messages(quiet=quiet)
     _check_files(files, has_coordinates=bool(coordinates))
     is_piped = output == "-"
-    found = survey(files, tree, must_choose=bool(reference or coordinates), warn=log.warning)
+    found = survey(files, tree, must_choose=bool(reference or coordinates))
     with found.dataset as dataset:
         if not quiet:
             click.echo("\n".join(found.lines()), err=is_piped)
         if not is_piped:
             check_target(output, dataset, force=force)
-        proposal = propose(dataset, reference, coordinates, _range(window), log.warning)
+        proposal = propose(dataset, reference, coordinates, _range(window))
         text = starter_text(files, found, proposal, None if is_piped else Path(output).parent)
         if not (blanks := proposal.blanks()):
-            try_on_data(text, dataset, log.warning)
+            try_on_data(text, dataset)
     if peak := proposal.peak:
         log.info(
             "Peak at %.5g with σ about %.2g: some %s signal events in %s to %s.",

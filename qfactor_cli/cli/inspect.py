@@ -10,8 +10,8 @@ import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log
 from qfactor_cli.cli.request import Request
+from qfactor_cli.messages import log
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.inspection import EventFit
@@ -43,8 +43,8 @@ def inspect(
     with shared.analysing(request) as analysis:
         from qfactor_cli.analysis.inspection import find_entry, fit_again, locate
         from qfactor_cli.analysis.obtain import has_output, require_match
-        from qfactor_cli.pipeline.fitter import Fitter
-        from qfactor_cli.pipeline.prepare import prepare
+        from qfactor_cli.prepare.prepare import prepare
+        from qfactor_cli.run.fitter import Fitter
 
         config, dataset = analysis.config, analysis.dataset
         entry = find_entry(dataset, entry, file)

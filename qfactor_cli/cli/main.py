@@ -12,6 +12,7 @@ import click
 from qfactor_cli.cli import check, farm, hist, init, inspect, report, run, scan, schema, toy
 from qfactor_cli.cli.console import discard, reopen_closed_streams, say
 from qfactor_cli.errors import QFactorError
+from qfactor_cli.messages import collecting
 from qfactor_cli.version import __version__
 
 INTERRUPTED = 130
@@ -106,7 +107,8 @@ def _invoke() -> int:
     if "_QFACTOR_COMPLETE" in os.environ:
         qfactor.main(prog_name="qfactor")
     try:
-        with qfactor.make_context("qfactor", sys.argv[1:]) as context:
+        # One command says each warning once, however often it meets the cause.
+        with collecting(), qfactor.make_context("qfactor", sys.argv[1:]) as context:
             qfactor.invoke(context)
     except click.exceptions.Exit as ending:
         return ending.exit_code

@@ -7,9 +7,9 @@ import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log
 from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError
+from qfactor_cli.messages import warn
 
 
 @click.command()
@@ -28,7 +28,7 @@ def report(request: Request, html: str | None, force: bool) -> None:
         from qfactor_cli.analysis.diagnostics import diagnose
         from qfactor_cli.analysis.obtain import load_weights
         from qfactor_cli.analysis.report import make_page
-        from qfactor_cli.pipeline.prepare import prepare
+        from qfactor_cli.prepare.prepare import prepare
 
         if html != "-":
             analysis.check_destination("--html", html, [".html", ".htm"], force=force)
@@ -42,9 +42,8 @@ def report(request: Request, html: str | None, force: bool) -> None:
             prepared = prepare(analysis.config, analysis.dataset)
         findings = diagnose(events, prepared)
         for finding in findings:
-            # Preparing has just repeated its own warnings.
-            if finding.advice and finding.advice not in prepared.facts["warnings"]:
-                log.warning(finding)
+            if finding.advice:
+                warn(str(finding))
         page = make_page(events, prepared, findings)
     if html == "-":
         sys.stdout.buffer.write(page)

@@ -15,7 +15,7 @@ from qfactor_cli.errors import InputError, QFactorError
 
 if TYPE_CHECKING:
     from qfactor_cli.config.schema import Config
-    from qfactor_cli.pipeline.job import Job
+    from qfactor_cli.run.job import Job
 
 _STDIN, _STDOUT_NAMES = "/dev/stdin", ("/dev/stdout", "/dev/fd/1")
 
@@ -76,7 +76,7 @@ class Request:
     ) -> Iterator["Job"]:
         """A job that is `shared` among commands needs a work folder that outlasts this one."""
         with self.opened() as (config, aliases), ExitStack() as stack:
-            from qfactor_cli.pipeline.job import Job
+            from qfactor_cli.run.job import Job
 
             # Spares the collector a walk over all that has been imported.
             gc.freeze()
@@ -87,7 +87,7 @@ class Request:
 
     def _usual_work_dir(self) -> Path:
         """That of the config's own output, so that `merge --output -` finds the chunks."""
-        from qfactor_cli.pipeline.work import folder_beside
+        from qfactor_cli.run.work import folder_beside
 
         file = replace(self, output=None).load().output.file if Path(self.path).is_file() else None
         if file is None or file == "-":

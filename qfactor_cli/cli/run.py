@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log, progress
+from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.options import MAX_CHUNKS
 from qfactor_cli.cli.request import Request
 from qfactor_cli.cli.summary import check_json_has_room, show_summary
 from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.messages import log
 
 if TYPE_CHECKING:
-    from qfactor_cli.pipeline.work import Chunk
+    from qfactor_cli.run.work import Chunk
 
 LISTED_CHUNKS = 20
 
 
 def _parse_chunk(text: str) -> "Chunk":
-    from qfactor_cli.pipeline.work import Chunk
+    from qfactor_cli.run.work import Chunk
 
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
     if not match or not int(match[1]) < int(match[2]) <= MAX_CHUNKS:
@@ -76,7 +77,7 @@ def merge(request: Request, as_json: bool, **job_options: Any) -> None:
     """Join the shares made by `run --chunk` into the output."""
     began = time.monotonic()
     with request.job(shared=True, **job_options) as job:
-        from qfactor_cli.pipeline.job import MissingChunksError
+        from qfactor_cli.run.job import MissingChunksError
 
         check_json_has_room(job, as_json)
         try:

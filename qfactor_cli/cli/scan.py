@@ -9,8 +9,8 @@ import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log
 from qfactor_cli.cli.request import Request
+from qfactor_cli.messages import log
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:

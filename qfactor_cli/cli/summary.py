@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qfactor_cli.cli.console import log
 from qfactor_cli.errors import InputError
+from qfactor_cli.messages import log
 from qfactor_cli.wording import abridged, describe_seconds, describe_yield
 
 if TYPE_CHECKING:
-    from qfactor_cli.pipeline.job import Job
-    from qfactor_cli.pipeline.summary import Summary
+    from qfactor_cli.run.job import Job
+    from qfactor_cli.run.summary import Summary
 
 LISTED_GROUPS = 20
 _SUM_NAMES = {

@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from qfactor_cli.cli import options
-from qfactor_cli.cli.console import log, show_messages
+from qfactor_cli.cli.console import show_messages
 from qfactor_cli.errors import InputError
+from qfactor_cli.messages import log
 from qfactor_cli.version import __version__
 
 TREE = "events"
@@ -52,7 +53,7 @@ def toy(
     Its columns are the mass m3pi; the decay angles cos_theta and phi; extra, which differs between
     signal and background but is not a coordinate; and the truth, is_signal and true_Q.
     """
-    from qfactor_cli.io.table import check_table_target, write_table
+    from qfactor_cli.output.table import check_table_target, write_table
     from qfactor_cli.toy import generate
 
     show_messages(quiet=quiet)

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, mod
 
 from qfactor_cli.config.components import Component, Product
 from qfactor_cli.config.farm import Farm
+from qfactor_cli.config.inputs import Definitions, Input
 from qfactor_cli.config.values import (
     CONSTANT_PATTERN,
     NO_COMMAS,
@@ -18,7 +19,6 @@ from qfactor_cli.config.values import (
     brief,
     number,
 )
-from qfactor_cli.errors import InputError
 
 MAX_N_C = 100_000
 MAX_COORDINATES = 32
@@ -60,25 +60,6 @@ Scale = Annotated[
         }
     ),
 ]
-
-
-class Input(Section):
-    """The events."""
-
-    files: OneOrMore[Text] = Field(default_factory=list)
-    """A path, glob, folder or URL, or a list of them. All files form one sample."""
-    tree: Text | None = None
-    """Needed only when a ROOT file holds several."""
-    select: Text | None = None
-    """Expression. Other rows are neither fitted nor neighbours."""
-    weight: Text | None = None
-    """Expression: each event's weight in every fit. It may be negative."""
-
-    def required_files(self) -> list[str]:
-        """Only a caller that brings its own arrays can do without."""
-        if not self.files:
-            raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
-        return self.files
 
 
 def _pair(value: object) -> object:
@@ -180,6 +161,8 @@ class Config(Section):
 
     input: Input = Input()
     """The events."""
+    define: Definitions = Field(default_factory=dict)
+    """Names for expressions, vectors included. They serve wherever a column does."""
     reference: Annotated[OneOrMore[Reference], Field(min_length=1, max_length=2)]
     """The fitted coordinate, or a list of two."""
     neighbours: Neighbours

@@ -1,6 +1,5 @@
 """Waiting for the jobs to end."""
 
-import logging
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -10,13 +9,12 @@ from qfactor_cli.farm.plan import CHUNK, MERGE, PREPARE, Plan, submitted_plans
 from qfactor_cli.farm.queue import cancel, look_up
 from qfactor_cli.farm.status import Status, find_status
 from qfactor_cli.farm.submit import clear_leftovers
-from qfactor_cli.pipeline.job import Job
+from qfactor_cli.messages import log, warn
+from qfactor_cli.run.job import Job
 
 # Schedulers are shared, so we ask less and less often.
 FIRST_PAUSE, GROWTH, LONGEST_PAUSE = 0.5, 1.15, 30.0
 UNREACHABLE_SECONDS = 900
-
-log = logging.getLogger("qfactor")
 
 
 def _pauses() -> Iterator[float]:
@@ -57,7 +55,7 @@ def _poll(plans: list[Plan]) -> str:
     entries = look_up(plans)
     if stuck := [entry for entry in entries if entry.state == "stuck"]:
         reasons = ", ".join(sorted({entry.detail for entry in stuck}))
-        log.warning("Cancelling jobs that can never start: %s.", reasons)
+        warn(f"Cancelling jobs that can never start: {reasons}.")
         cancel(plans, stuck)
     if not (live := [entry for entry in entries if entry.is_live]):
         return ""

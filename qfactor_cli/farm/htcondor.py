@@ -16,7 +16,7 @@ from qfactor_cli.farm.plan import CHUNK, FILE, LOGS, MERGE, PREPARE, Plan, chunk
 from qfactor_cli.farm.scheduler import Entry, call
 from qfactor_cli.farm.script import SHEBANG, carried_variables, job_lines
 from qfactor_cli.farm.shipping import FUNCTIONS, RESULT, ship_functions
-from qfactor_cli.pipeline.work import Chunk
+from qfactor_cli.run.work import Chunk
 
 DAG, NODE_STATUS = "qfactor.dag", "nodes.status"
 HELD_SECONDS = 600

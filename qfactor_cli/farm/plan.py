@@ -10,7 +10,7 @@ from typing import Any, Self
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.files import atomic
-from qfactor_cli.pipeline.work import WorkFolder
+from qfactor_cli.run.work import WorkFolder
 
 FILE, LOGS, DRY_RUN = "plan.json", "logs", "dry-run"
 PREPARE, CHUNK, MERGE = "prepare", "chunk", "merge"

@@ -15,7 +15,7 @@ from qfactor_cli.errors import QFactorError
 from qfactor_cli.farm.plan import CHUNK, LOGS, MERGE, PREPARE, Plan, chunk_task
 from qfactor_cli.farm.scheduler import Entry, call
 from qfactor_cli.farm.script import SHEBANG, job_lines
-from qfactor_cli.pipeline.work import as_ranges
+from qfactor_cli.run.work import as_ranges
 
 _ENDED = re.compile(
     "BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|TIMEOUT"

@@ -1,6 +1,5 @@
 """How far a job has come. Files say what is done; the scheduler only says what is under way."""
 
-import logging
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,16 +11,15 @@ from qfactor_cli.errors import QFactorError
 from qfactor_cli.farm.plan import MERGE, PREPARE, Plan, chunk_task, submitted_plans
 from qfactor_cli.farm.queue import SCHEDULERS, how_to_cancel, look_up
 from qfactor_cli.farm.scheduler import Entry
-from qfactor_cli.pipeline.bundle import DamagedError
-from qfactor_cli.pipeline.chunks import open_chunks, open_prepared
-from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.matching import compare_output
-from qfactor_cli.pipeline.work import WorkFolder
+from qfactor_cli.messages import warn
+from qfactor_cli.prepare.bundle import DamagedError
+from qfactor_cli.provenance.matching import compare_output
+from qfactor_cli.run.chunks import open_chunks, open_prepared
+from qfactor_cli.run.job import Job
+from qfactor_cli.run.work import WorkFolder
 
 STATES = ("done", "running", "queued", "failed", "missing")
 TAIL_LINES, TAIL_BYTES = 10, 4096
-
-log = logging.getLogger("qfactor")
 
 
 @dataclass
@@ -83,10 +81,9 @@ def warn_of_queued_jobs(job: Job) -> None:
         for plans in filter(None, [submitted_plans(job.folder), *earlier_plans(job)]):
             entries = look_up(plans)
             if any(entry.is_live for entry in entries):
-                log.warning(
+                warn(
                     "Jobs for this output are still in the queue, and will fail once this run has "
-                    "cleared their work folder. Cancel them: %s",
-                    how_to_cancel(plans[-1], entries),
+                    f"cleared their work folder. Cancel them: {how_to_cancel(plans[-1], entries)}"
                 )
 
 

@@ -1,6 +1,5 @@
 """What a job does once the scheduler has started it."""
 
-import logging
 import os
 import socket
 from contextlib import suppress
@@ -8,14 +7,13 @@ from contextlib import suppress
 from qfactor_cli.errors import InputError
 from qfactor_cli.farm.plan import MERGE, PREPARE, Plan
 from qfactor_cli.farm.shipping import RESULT, config_on_node
-from qfactor_cli.pipeline.chunks import open_chunk, open_prepared, write_chunk
-from qfactor_cli.pipeline.fitter import Fitter
-from qfactor_cli.pipeline.identity import Fingerprints, identify_code
-from qfactor_cli.pipeline.job import Job, Progress
-from qfactor_cli.pipeline.prepared import Prepared
-from qfactor_cli.pipeline.work import PREPARED, Chunk
-
-log = logging.getLogger("qfactor")
+from qfactor_cli.messages import log
+from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.provenance.identity import Fingerprints, identify_code
+from qfactor_cli.run.chunks import open_chunk, open_prepared, write_chunk
+from qfactor_cli.run.fitter import Fitter
+from qfactor_cli.run.job import Job, Progress
+from qfactor_cli.run.work import PREPARED, Chunk
 
 
 def perform(plan: Plan, task: str, progress: Progress) -> None:

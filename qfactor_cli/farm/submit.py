@@ -1,6 +1,5 @@
 """Queueing whatever is neither done nor queued already."""
 
-import logging
 import os
 import re
 import secrets
@@ -14,10 +13,9 @@ from qfactor_cli.farm.plan import DRY_RUN, MERGE, PREPARE, Plan, chunk_task, sub
 from qfactor_cli.farm.queue import SCHEDULERS, cancel, how_to_cancel, look_up
 from qfactor_cli.farm.scheduler import Entry
 from qfactor_cli.farm.status import Status, earlier_plans, survey
-from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.sample import check_columns
-
-log = logging.getLogger("qfactor")
+from qfactor_cli.messages import log, warn
+from qfactor_cli.prepare.sample import check_columns
+from qfactor_cli.run.job import Job
 
 
 @dataclass
@@ -87,7 +85,7 @@ def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
         _refuse_if_live(plans[-1], entries, [name for name in differs if differs[name]])
     if status.state == "running" and not SCHEDULERS[to].can_extend:
         if status.failures:
-            log.warning("Failed jobs can be submitted again once the rest of the DAG has ended.")
+            warn("Failed jobs can be submitted again once the rest of the DAG has ended.")
         return Submission("running")
     if not (tasks := _tasks_left(status)):
         return Submission("running")

@@ -1,1 +1,1 @@
-"""Reading users' files, evaluating expressions on them, and writing results."""
+"""Reading users' files."""

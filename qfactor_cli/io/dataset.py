@@ -10,15 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberError
+from qfactor_cli.expressions.arrays import Array, Flat, from_numpy
 from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.arrays import Array, Flat, from_numpy
-from qfactor_cli.io.expressions import Expression, ExpressionError, TextAsNumberError
 from qfactor_cli.io.formats import detect, open_source
 from qfactor_cli.io.labels import join_labels
 from qfactor_cli.io.locations import is_url, split_tree
 from qfactor_cli.io.readers.folder_keys import add_columns, with_folder_keys
 from qfactor_cli.io.readers.memory import MemorySource
-from qfactor_cli.io.source import Source, Warn, ignore, with_rows
+from qfactor_cli.io.source import Source, with_rows
+from qfactor_cli.messages import warn
 
 _NONE: Mapping[str, str] = MappingProxyType({})
 _QUOTED_CHARACTERS = 120
@@ -35,7 +36,6 @@ class Dataset:
         files: Sequence[str],
         tree: str | None = None,
         *,
-        warn: Warn = ignore,
         threads: int = 1,
     ) -> None:
         self.sources: list[Source] = []
@@ -43,7 +43,7 @@ class Dataset:
         try:
             located = with_folder_keys(files)
             for location, _ in located:
-                self.sources.append(open_source(location, tree, warn=warn, threads=threads))
+                self.sources.append(open_source(location, tree, threads=threads))
             if any(keys for _, keys in located):
                 add_columns(self.sources, [keys for _, keys in located])
             if len(tables := [source for source in self.sources if source.format == "csv"]) > 1:

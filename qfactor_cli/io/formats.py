@@ -3,7 +3,7 @@
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.access import Access, reading
 from qfactor_cli.io.locations import split_tree
-from qfactor_cli.io.source import Source, Warn, ignore
+from qfactor_cli.io.source import Source
 
 # The key of a ROOT file, or of the metadata of a Parquet or Arrow file, that holds our provenance.
 PROVENANCE_KEY = "qfactor_provenance"
@@ -42,9 +42,7 @@ def detect(access: Access) -> str:
     return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), "csv")
 
 
-def open_source(
-    location: str, tree: str | None = None, *, warn: Warn = ignore, threads: int = 1
-) -> Source:
+def open_source(location: str, tree: str | None = None, *, threads: int = 1) -> Source:
     """Read a file's description. A tree named in the location wins over `tree`."""
     path, own_tree = split_tree(location)
     access = Access(path)
@@ -60,7 +58,7 @@ def open_source(
             if found == "csv":
                 from qfactor_cli.io.readers.csv import CsvSource
 
-                return CsvSource(access, warn, threads=threads)
+                return CsvSource(access, threads=threads)
             from qfactor_cli.io.readers.arrow import ArrowSource, ParquetSource
 
             return ArrowSource(access) if found == "arrow" else ParquetSource(access)

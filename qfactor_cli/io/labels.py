@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.arrays import TEXT, Array, Flat
-from qfactor_cli.io.expressions.values import EXACT_INTEGERS, unknown
+from qfactor_cli.expressions.arrays import TEXT, Array, Flat
+from qfactor_cli.expressions.values import EXACT_INTEGERS, unknown
 
 
 def join_labels(key: str, parts: Sequence[tuple[str, Flat]]) -> Array:

@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from qfactor_cli.errors import InputError, suggest
-from qfactor_cli.io.commit import nearest_folder
+from qfactor_cli.files import nearest_folder
 
 COMPRESSED_SUFFIXES = frozenset({".gz", ".bz2", ".xz", ".zst"})
 FORMAT_OF_SUFFIX = {

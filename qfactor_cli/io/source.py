@@ -1,7 +1,7 @@
 """What every reader offers: named columns, in batches of rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterable, Sequence
+from collections.abc import Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,19 +9,14 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.arrays import TEXT, Column
 from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.arrays import TEXT, Column
 from qfactor_cli.io.locations import stem_of
 
 BATCH_ROWS = 1 << 17
 BATCH_BYTES = 8 << 20
 
-Warn = Callable[[str], None]
 Batch = tuple[int, dict[str, Column]]
-
-
-def ignore(message: str) -> None:
-    """The `Warn` of callers who want no warnings."""
 
 
 @dataclass(frozen=True)

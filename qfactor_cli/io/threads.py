@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from itertools import islice
 from typing import TypeVar
 
@@ -30,7 +31,7 @@ def in_order(
     try:
         while True:
             for task in islice(remaining, 2 * threads - len(ahead)):
-                ahead.append((task, pool.submit(work, task)))
+                ahead.append((task, pool.submit(copy_context().run, work, task)))
             if not ahead:
                 return
             # Rather than wait for the next result, take on tasks that no thread has started.

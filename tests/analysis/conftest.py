@@ -8,7 +8,7 @@ import pytest
 
 from qfactor_cli.cli.main import qfactor
 from qfactor_cli.config.load import load_config
-from qfactor_cli.pipeline.job import Job
+from qfactor_cli.run.job import Job
 from qfactor_cli.toy import generate
 from tests.support import read_parquet, write_job
 

@@ -11,8 +11,8 @@ from qfactor_cli.analysis.plot_fit import projection
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.pipeline.fitter import Fitter
-from qfactor_cli.pipeline.prepare import prepare
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.toy import generate
 from tests.support import VOIGTIAN, paper_config, write_job
 

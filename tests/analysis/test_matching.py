@@ -9,10 +9,10 @@ from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.formats import PROVENANCE_KEY
-from qfactor_cli.pipeline.job import Job
-from qfactor_cli.pipeline.matching import compare_output, mismatches
+from qfactor_cli.provenance.matching import compare_output, mismatches
+from qfactor_cli.run.job import Job
 from qfactor_cli.toy import generate
-from tests.pipeline.support import job_of
+from tests.run.support import job_of
 from tests.support import write_job
 
 

@@ -10,7 +10,7 @@ from qfactor_cli.analysis.obtain import compute_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.pipeline.prepare import prepare
+from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.toy import generate
 from tests.support import FLOATING_VOIGTIAN, paper_config, write_job
 

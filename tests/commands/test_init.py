@@ -9,7 +9,7 @@ import uproot
 from qfactor_cli.authoring.peaks import describe_peak, find_peaks
 from qfactor_cli.authoring.spectrum import Spectrum
 from qfactor_cli.config.load import load_config
-from qfactor_cli.io.stored import read_result
+from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, SHARED, needs_shared, read, write_tree
 from tests.support import qfactor

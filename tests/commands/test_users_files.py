@@ -5,7 +5,7 @@ import pytest
 import yaml
 from numpy.testing import assert_array_equal
 
-from qfactor_cli.io.stored import read_result
+from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command
 from tests.io.support import FORMS, SHARED, arrays, needs_shared
 

@@ -13,10 +13,10 @@ from qfactor_cli.farm import follow as following
 from qfactor_cli.farm.plan import submitted_plans
 from qfactor_cli.farm.status import find_status
 from qfactor_cli.farm.submit import submit
-from qfactor_cli.pipeline.work import Chunk
+from qfactor_cli.run.work import Chunk
 from qfactor_cli.toy import generate
 from tests.farm.dagman import Dag, bindings
-from tests.pipeline.support import (
+from tests.run.support import (
     AWKWARD_NAME,
     WORK,
     assert_right,

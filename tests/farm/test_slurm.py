@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from qfactor_cli.farm.status import find_status
-from tests.pipeline.support import (
+from tests.run.support import (
     AWKWARD_NAME,
     WORK,
     assert_right,

@@ -12,8 +12,8 @@ from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.farm.status import find_status
 from qfactor_cli.farm.submit import submit
-from qfactor_cli.pipeline.work import Chunk
-from tests.pipeline.support import job_of, names_in, toy_job
+from qfactor_cli.run.work import Chunk
+from tests.run.support import job_of, names_in, toy_job
 from tests.support import ROOT, paper_config, qfactor
 
 

@@ -2,9 +2,9 @@ import numpy as np
 
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.pipeline.fitter import Fitter
-from qfactor_cli.pipeline.memory import fit_in_memory
-from qfactor_cli.pipeline.prepare import prepare
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.run.fitter import Fitter
+from qfactor_cli.run.memory import fit_in_memory
 from tests.support import paper_config
 
 

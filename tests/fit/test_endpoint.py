@@ -6,7 +6,7 @@ from scipy import stats
 
 import qfactor_cli
 from qfactor_cli.fit import results
-from qfactor_cli.pipeline.fitter import Fitter
+from qfactor_cli.run.fitter import Fitter
 from tests.fit.support import prepared
 
 CUTOFF = {"start": 5.29, "min": 5.28, "max": 5.3}

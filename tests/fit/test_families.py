@@ -6,7 +6,7 @@ import pytest
 from benchmarks.families import FAMILIES, generate, prepared
 from benchmarks.solver import compare_engines
 from qfactor_cli.fit import results
-from qfactor_cli.pipeline.memory import fit_in_memory
+from qfactor_cli.run.memory import fit_in_memory
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ import pytest
 import uproot
 
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.output import Output
+from qfactor_cli.messages import collecting
+from qfactor_cli.output.output import Output
 
 FORMS = Path(__file__).parents[1] / "data" / "root-forms"
 PLAIN = FORMS / "plain.root"
@@ -34,9 +36,17 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data f
 needs_root = pytest.mark.skipif(not importlib.util.find_spec("ROOT"), reason="ROOT is absent")
 
 
-def read(files, *expressions, **options):
+@contextmanager
+def heard_by(warn):
+    with collecting() as warnings:
+        yield
+    for message in warnings:
+        warn(message)
+
+
+def read(files, *expressions, warn=lambda _: None, **options):
     files = files if isinstance(files, list) else [files]
-    with Dataset([str(file) for file in files], **options) as dataset:
+    with heard_by(warn), Dataset([str(file) for file in files], **options) as dataset:
         keys = {f"key{i}": text for i, text in enumerate(expressions)}
         values = list(dataset.read(numbers=keys).values())
     return values[0] if len(values) == 1 else values
@@ -64,7 +74,7 @@ def fitted(start, stop):
     return result
 
 
-def output(file, inputs=(PLAIN,), **options):
+def output(file, inputs=(PLAIN,), warn=pytest.fail, **options):
     defaults = {
         "format": None,
         "tree": None,
@@ -73,10 +83,10 @@ def output(file, inputs=(PLAIN,), **options):
         "prefix": "",
         "dtype": "float64",
         "columns": COLUMNS,
-        "warn": pytest.fail,
     }
     dataset = Dataset([str(path) for path in inputs])
-    return Output(file=str(file), dataset=dataset, **defaults | options)
+    with heard_by(warn):
+        return Output(file=str(file), dataset=dataset, **defaults | options)
 
 
 def write(file, inputs=(PLAIN,), **options):

@@ -11,9 +11,9 @@ import yaml
 from numpy.testing import assert_array_equal
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io import output as output_module
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.stored import read_provenance, read_result
+from qfactor_cli.output import output as output_module
+from qfactor_cli.output.stored import read_provenance, read_result
 from tests.io.support import (
     FORMS,
     PLAIN,

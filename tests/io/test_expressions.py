@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.arrays import Flat
+from qfactor_cli.expressions import Expression, contains
+from qfactor_cli.expressions.arrays import Flat
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.io.expressions import Expression, contains
 
 NAN = math.nan
 X = np.array([0.5, -2.0, 3.0])

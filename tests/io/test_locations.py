@@ -3,9 +3,9 @@ import shutil
 import pytest
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io import fingerprint as fingerprints
-from qfactor_cli.io.fingerprint import fingerprint
 from qfactor_cli.io.locations import expand, split_tree, stem_of
+from qfactor_cli.provenance import fingerprint as fingerprints
+from qfactor_cli.provenance.fingerprint import fingerprint
 
 
 def touch(folder, *names):

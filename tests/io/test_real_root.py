@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qfactor_cli.io import output as output_module
 from qfactor_cli.io.locations import expand
+from qfactor_cli.output import output as output_module
 from tests.io.support import (
     FORMS,
     PLAIN,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.fingerprint import fingerprint
+from qfactor_cli.provenance.fingerprint import fingerprint
 from tests.io.support import FORMATS, FORMS, PLAIN, arrays, read, write
 
 

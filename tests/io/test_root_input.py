@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset, list_trees
 from qfactor_cli.io.readers import ttree
+from qfactor_cli.messages import collecting
 from tests.io.support import FORMS, PLAIN, SHARED, arrays, needs_shared, python, read, write_tree
 
 NAMES = ("mass", "cos_theta", "phi")
@@ -68,8 +69,8 @@ def test_a_column_absent_from_one_file_names_that_file():
 
 def test_a_file_listed_twice_is_noticed_through_a_link(tmp_path):
     (tmp_path / "link").symlink_to(PLAIN)
-    warnings = []
-    Dataset([str(PLAIN), str(tmp_path / "link")], warn=warnings.append)
+    with collecting() as warnings:
+        Dataset([str(PLAIN), str(tmp_path / "link")])
     assert len(warnings) == 1
     assert "listed twice" in warnings[0]
 
@@ -109,8 +110,9 @@ def test_reading_leaves_no_thread_and_loads_no_other_format(tmp_path):
     (tmp_path / "a.csv").write_text("mass\n1.5\n")
     script = """
         import sys, threading
-        import qfactor_cli.io.output
-        from qfactor_cli.io.dataset import Dataset
+        import qfactor_cli.output.output
+        from qfactor_cli.messages import collecting
+from qfactor_cli.io.dataset import Dataset
         with Dataset(sys.argv[1:], threads=2) as dataset:
             dataset.read(numbers={"m": "mass"})
         heavy = {"uproot", "awkward", "pyarrow.csv", "scipy", "numba"} & set(sys.modules)

@@ -5,11 +5,11 @@ from scipy import stats
 from qfactor_cli import toy
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.stored import read_provenance
 from qfactor_cli.model.grid import build_grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.template import smooth
-from qfactor_cli.pipeline.fitter import Fitter
+from qfactor_cli.output.stored import read_provenance
+from qfactor_cli.run.fitter import Fitter
 from tests.fit.support import neighbours, prepared
 from tests.support import VOIGTIAN, paper_config, qfactor, read_parquet, write_job
 

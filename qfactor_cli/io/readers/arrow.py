@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.arrays import Column
 from qfactor_cli.io.access import Access
-from qfactor_cli.io.arrays import Column
 from qfactor_cli.io.readers.from_arrow import column_of, leaves_of
 from qfactor_cli.io.source import BATCH_BYTES, BATCH_ROWS, Leaf, Source, by_name
 

@@ -15,8 +15,8 @@ from qfactor_cli.io.readers.arrow import TableSource
 from qfactor_cli.io.readers.csv_layout import SAMPLE_ROWS, Layout, find_layout
 from qfactor_cli.io.readers.csv_rows import JOINED_FILES, Splitter
 from qfactor_cli.io.readers.csv_text import line_blocks
-from qfactor_cli.io.source import Warn, ignore
 from qfactor_cli.io.threads import in_order
+from qfactor_cli.messages import warn
 
 Result = TypeVar("Result")
 
@@ -26,7 +26,7 @@ SAMPLE_BYTES = 1 << 18
 def read_layout(access: Access) -> Layout:
     lines: list[bytes] = []
     content = size = 0
-    with closing(line_blocks(access, ignore)) as blocks:
+    with closing(line_blocks(access, lambda _: None)) as blocks:
         for line in (line for block in blocks for line in block.splitlines()):
             lines.append(line)
             if line.strip() and not line.lstrip().startswith(b"#"):
@@ -41,7 +41,7 @@ class CsvSource(TableSource):
 
     format = "csv"
 
-    def __init__(self, access: Access, warn: Warn, *, threads: int = 1) -> None:
+    def __init__(self, access: Access, *, threads: int = 1) -> None:
         super().__init__(access)
         self._warn = cache(warn)  # every pass over the file meets the same things
         self._layout = read_layout(access)

@@ -5,7 +5,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qfactor_cli.io.expressions.values import EXACT_INTEGERS
+from qfactor_cli.expressions.values import EXACT_INTEGERS
 from qfactor_cli.io.readers.csv_layout import NO_VALUE
 
 NUMBERS = (pa.int64(), pa.uint64(), pa.float64())

@@ -10,7 +10,7 @@ import pyarrow.csv
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.readers.csv_layout import COMMENT, Layout
 from qfactor_cli.io.readers.csv_text import LONGEST_ROW_BYTES
-from qfactor_cli.io.source import Warn
+from qfactor_cli.messages import Warn
 
 JOINED_FILES = "Remove that line, or list the files in input.files rather than joining them."
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.access import Access
-from qfactor_cli.io.source import Warn
+from qfactor_cli.messages import Warn
 
 BLOCK_BYTES = 4 << 20
 LONGEST_ROW_BYTES = 64 << 20

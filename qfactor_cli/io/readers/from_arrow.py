@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from qfactor_cli.io.arrays import TEXT, Column, Flat, Lists
+from qfactor_cli.expressions.arrays import TEXT, Column, Flat, Lists
 from qfactor_cli.io.source import Leaf
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from qfactor_cli.io.arrays import TEXT, Column, Flat, Lists
+from qfactor_cli.expressions.arrays import TEXT, Column, Flat, Lists
 from qfactor_cli.io.source import Leaf
 
 

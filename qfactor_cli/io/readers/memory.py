@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.arrays import TEXT, Array, Column, from_numpy
 from qfactor_cli.io.access import Access
-from qfactor_cli.io.arrays import TEXT, Array, Column, from_numpy
 from qfactor_cli.io.source import Leaf, Source, by_name
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Generator
 from typing import Any
 
+from qfactor_cli.expressions.arrays import Column
 from qfactor_cli.io.access import Access
-from qfactor_cli.io.arrays import Column
 from qfactor_cli.io.readers.from_awkward import column_of, leaves_of
 from qfactor_cli.io.readers.root_file import check_checksum, open_root
 from qfactor_cli.io.source import Leaf, Source, by_name

@@ -9,8 +9,8 @@ from typing import Any
 
 import uproot
 
+from qfactor_cli.expressions.arrays import Column, Flat, from_numpy
 from qfactor_cli.io.access import Access
-from qfactor_cli.io.arrays import Column, Flat, from_numpy
 from qfactor_cli.io.readers.from_awkward import column_of, is_bookkeeping, leaves_of
 from qfactor_cli.io.readers.root_file import open_root
 from qfactor_cli.io.source import BATCH_BYTES, Leaf, Source, by_name

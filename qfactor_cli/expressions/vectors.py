@@ -1,0 +1,159 @@
+"""Four-vectors and three-vectors: which columns make one, and what can be asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from qfactor_cli.expressions.arrays import Array
+from qfactor_cli.expressions.functions import delta_phi
+from qfactor_cli.expressions.syntax import ExpressionError
+
+
+@dataclass(frozen=True)
+class Vector:
+    x: Array
+    y: Array
+    z: Array
+    t: Array | None = None
+    # Kept when it is given, since E² − p² loses the mass of a fast, light particle.
+    given_mass: Array | None = None
+
+    @property
+    def energy(self) -> Array:
+        if self.t is None:
+            raise ExpressionError("a three-vector has no energy or mass. Its length is '.Mag()'.")
+        return self.t
+
+    @property
+    def pt(self) -> Array:
+        return np.asarray(np.hypot(self.x, self.y))
+
+    @property
+    def p2(self) -> Array:
+        return _dot3(self, self)
+
+    @property
+    def m2(self) -> Array:
+        if self.given_mass is not None:
+            return np.asarray(self.given_mass * np.abs(self.given_mass))
+        return np.asarray(self.energy**2 - self.p2)
+
+    @property
+    def eta(self) -> Array:
+        return np.asarray(np.arcsinh(self.z / self.pt))
+
+    @property
+    def phi(self) -> Array:
+        return np.asarray(np.arctan2(self.y, self.x))
+
+    def scaled(self, factor: Array | float) -> Vector:
+        t = None if self.t is None else self.t * factor
+        return Vector(self.x * factor, self.y * factor, self.z * factor, t)
+
+    def __add__(self, other: Vector) -> Vector:
+        t = None if self.t is None and other.t is None else self.energy + other.energy
+        return Vector(self.x + other.x, self.y + other.y, self.z + other.z, t)
+
+
+def _dot3(a: Vector, b: Vector) -> Array:
+    return np.asarray(a.x * b.x + a.y * b.y + a.z * b.z)
+
+
+def _dot(a: Vector, b: Vector) -> Array:
+    return _dot3(a, b) if a.t is None and b.t is None else a.energy * b.energy - _dot3(a, b)
+
+
+def _signed_root(square: Array) -> Array:
+    """ROOT's convention: a space-like vector has a negative mass."""
+    return np.asarray(np.copysign(np.sqrt(np.abs(square)), square))
+
+
+def _length(vector: Vector) -> Array:
+    if vector.t is not None:
+        raise ExpressionError(
+            "a four-vector's 'mag' is its mass in ROOT but its momentum in Python. "
+            "Write '.M()' or '.P()'."
+        )
+    return np.sqrt(vector.p2)
+
+
+def _with_mass(x: Array, y: Array, z: Array, mass: Array) -> Vector:
+    energy = np.sqrt(np.maximum(x * x + y * y + z * z + mass * np.abs(mass), 0))
+    return Vector(x, y, z, energy, np.where(np.isnan(energy), np.nan, mass))
+
+
+def _cartesian(pt: Array, eta: Array, phi: Array) -> tuple[Array, Array, Array]:
+    return pt * np.cos(phi), pt * np.sin(phi), pt * np.sinh(eta)
+
+
+CONSTRUCTORS: dict[tuple[str, int], Callable[..., Vector]] = {
+    ("pxpypze", 4): Vector,
+    ("tlorentzvector", 4): Vector,
+    ("tvector3", 3): Vector,
+    ("pxpypzm", 4): _with_mass,
+    ("ptetaphie", 4): lambda pt, eta, phi, e: Vector(*_cartesian(pt, eta, phi), e),
+    ("ptetaphim", 4): lambda pt, eta, phi, m: _with_mass(*_cartesian(pt, eta, phi), m),
+}
+
+_SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
+    ("px x", 0): lambda v: v.x,
+    ("py y", 0): lambda v: v.y,
+    ("pz z", 0): lambda v: v.z,
+    ("e energy t", 0): lambda v: v.energy,
+    ("m mass", 0): lambda v: _signed_root(v.m2),
+    ("m2 mass2", 0): lambda v: v.m2,
+    ("p", 0): lambda v: np.sqrt(v.p2),
+    ("mag", 0): _length,
+    ("pt perp", 0): lambda v: v.pt,
+    ("eta pseudorapidity", 0): lambda v: v.eta,
+    ("phi", 0): lambda v: v.phi,
+    ("theta", 0): lambda v: np.arctan2(v.pt, v.z),
+    ("costheta", 0): lambda v: v.z / np.sqrt(v.p2),
+    ("rapidity", 0): lambda v: np.arctanh(v.z / v.energy),
+    ("beta", 0): lambda v: np.sqrt(v.p2) / v.energy,
+    ("vect", 0): lambda v: Vector(v.x, v.y, v.z),
+    ("dot", 1): _dot,
+    ("deltaphi", 1): lambda a, b: delta_phi(a.phi, b.phi),
+    ("deltar", 1): lambda a, b: np.hypot(a.eta - b.eta, delta_phi(a.phi, b.phi)),
+    ("angle deltaangle", 1): lambda a, b: np.arccos(
+        np.clip(_dot3(a, b) / np.sqrt(a.p2 * b.p2), -1, 1)
+    ),
+}
+METHODS = {(name, n): method for (names, n), method in _SPELLINGS.items() for name in names.split()}
+
+# The members, in lower case, of TLorentzVector, of ROOT::Math's vectors and of plain records.
+_LAYOUTS = [
+    ("pxpypze", "fp.fx fp.fy fp.fz fe"),
+    ("pxpypze", "fcoordinates.fx fcoordinates.fy fcoordinates.fz fcoordinates.ft"),
+    ("pxpypzm", "fcoordinates.fx fcoordinates.fy fcoordinates.fz fcoordinates.fm"),
+    ("ptetaphie", "fcoordinates.fpt fcoordinates.feta fcoordinates.fphi fcoordinates.fe"),
+    ("ptetaphim", "fcoordinates.fpt fcoordinates.feta fcoordinates.fphi fcoordinates.fm"),
+    *(("pxpypze", f"px py pz {last}") for last in ("e", "energy")),
+    *(("pxpypzm", f"px py pz {last}") for last in ("m", "mass")),
+    *(("ptetaphim", f"pt eta phi {last}") for last in ("m", "mass")),
+    *(("ptetaphie", f"pt eta phi {last}") for last in ("e", "energy")),
+    ("pxpypze", "x y z t"),
+    ("tvector3", "fx fy fz"),
+    ("tvector3", "fcoordinates.fx fcoordinates.fy fcoordinates.fz"),
+    ("tvector3", "px py pz"),
+    ("tvector3", "x y z"),
+]
+
+
+def find_vector(
+    name: str, columns: Collection[str]
+) -> tuple[Callable[..., Vector], list[str]] | None:
+    """The constructor and the columns of the vector stored as `name.px` or `name_px` and so on."""
+    for prefix in (f"{name}.", f"{name}_"):
+        members: dict[str, list[str]] = {}
+        for column in columns:
+            if column.startswith(prefix):
+                members.setdefault(column[len(prefix) :].lower(), []).append(column)
+        for constructor, layout in _LAYOUTS:
+            found = [members.get(member, []) for member in layout.split()]
+            if all(len(matches) == 1 for matches in found):
+                return CONSTRUCTORS[constructor, len(found)], [matches[0] for matches in found]
+    return None

@@ -1,0 +1,1 @@
+"""Where results may go, writing them, and reading them back."""

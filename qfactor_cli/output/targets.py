@@ -1,0 +1,140 @@
+"""Where an output goes, in which format, and whether it may."""
+
+import os
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+
+from qfactor_cli.errors import InputError, suggest
+from qfactor_cli.files import can_write_in, nearest_folder
+from qfactor_cli.io.dataset import Dataset, file_identity
+from qfactor_cli.io.locations import (
+    COMPRESSED_SUFFIXES,
+    FORMAT_OF_SUFFIX,
+    is_url,
+    split_tree,
+    would_take,
+)
+from qfactor_cli.messages import warn
+from qfactor_cli.output.stored import is_replaceable
+
+STDOUT = "-"
+STEM = "{stem}"
+FORMATS = ("root", "parquet", "arrow", "csv")
+
+
+def output_paths(file: str, dataset: Dataset) -> list[str]:
+    """One path, or with `{stem}` one for each input."""
+    if STEM not in file:
+        return [file]
+    return [file.replace(STEM, source.stem) for source in dataset.sources]
+
+
+def choose_format(file: str, asked: str | None) -> str:
+    if asked is not None and asked not in FORMATS:
+        raise InputError(f"'{asked}' is not an output format. {suggest(asked, FORMATS)}")
+    if file == STDOUT:
+        if asked == "root":
+            raise InputError(
+                "A ROOT file cannot be written to stdout. Name a file, or choose csv, arrow or "
+                "parquet with --format."
+            )
+        return asked or "csv"
+    suffix = Path(file).suffix.lower()
+    unwritable = suffix in COMPRESSED_SUFFIXES or suffix == ".tsv"
+    implied = FORMAT_OF_SUFFIX.get(suffix)
+    if unwritable or (chosen := asked or implied) is None:
+        raise InputError(
+            f"output.file: '{file}' does not end in a format that qfactor writes. End it in .root, "
+            ".parquet, .arrow or .csv."
+        )
+    if implied not in (None, chosen):
+        raise InputError(
+            f"output.file: '{file}' ends in {suffix}, but the format asked for is {chosen}. "
+            "Change one of them."
+        )
+    return chosen
+
+
+def check_stdout(format: str, inputs: Iterable[str]) -> None:
+    if format != "csv" and sys.stdout.isatty():
+        raise InputError(f"Binary {format} data would go to the terminal. Redirect it to a file.")
+    with suppress(OSError):
+        status = os.fstat(sys.stdout.fileno())
+        for path in inputs:
+            if file_identity(path) == (status.st_dev, status.st_ino):
+                raise InputError(
+                    f"Stdout is redirected to the input '{path}'. Choose another file."
+                )
+
+
+def check_targets(
+    paths: Sequence[str], dataset: Dataset, *, protected: Iterable[str], force: bool
+) -> None:
+    inputs = [source.location for source in dataset.sources]
+    kept = {file_identity(path): path for path in [*inputs, *(split_tree(p)[0] for p in protected)]}
+    taken: dict[object, int] = {}
+    for i, path in enumerate(paths):
+        if is_url(path):
+            raise InputError(f"output.file: '{path}' is a URL. Write a local file, then copy it.")
+        identity = file_identity(os.path.realpath(path))
+        if identity in kept:
+            raise InputError(
+                f"output.file: '{path}' is the input '{kept[identity]}', which is never "
+                "overwritten. Choose another name or folder, outside what input.files matches."
+            )
+        if (first := taken.setdefault(identity, i)) != i:
+            raise InputError(
+                f"output.file: the inputs '{inputs[first]}' and '{inputs[i]}' would both give "
+                f"'{path}'. Rename one of them, or remove {STEM} to get one output."
+            )
+        try:
+            _check_place(path, force=force)
+        except OSError as error:
+            raise InputError(f"output.file: cannot use '{path}': {error.strerror}.") from error
+
+
+def check_order(paths: Sequence[str], dataset: Dataset) -> None:
+    """ROOT matches friends by position, and says nothing if their chain is in another order."""
+    inputs = [source.location for source in dataset.sources]
+    if inputs == sorted(inputs) and (wrong := [p for p in pairwise(paths) if p[0] > p[1]]):
+        warn(
+            f"'{wrong[0][1]}' sorts before '{wrong[0][0]}', unlike their inputs, so a TChain built "
+            "from a pattern would give events the wrong weights. Add the friends one by one, or "
+            f"keep the inputs' names in another folder, as in 'weights/{STEM}.root'."
+        )
+
+
+def check_names(paths: Sequence[str], dataset: Dataset) -> None:
+    """Warn of a name that will do for this run, but is unlikely to be what was meant."""
+    if paths == [STDOUT]:
+        return
+    if field := re.search(r"\{\w*\}", Path(paths[0]).name):
+        warn(f"output.file: {field[0]} stays as it is. Only {STEM} stands for an input's name.")
+    for entry in dataset.listed:
+        if not is_url(entry) and would_take(entry, paths[0]):
+            warn(
+                f"'{entry}' in input.files will also match the output '{paths[0]}', so later "
+                "commands would read it as events. Write it to another folder, or narrow the input."
+            )
+
+
+def _check_place(path: str, *, force: bool) -> None:
+    target = Path(os.path.realpath(path))
+    if Path(path).exists() and not target.is_file():
+        raise InputError(
+            f"output.file: '{path}' is a folder, pipe or device. Name a file, or '-' for stdout."
+        )
+    if not can_write_in(folder := nearest_folder(target)):
+        raise InputError(
+            f"output.file: cannot write '{path}', since '{folder}' is not a folder that you may "
+            "write to. Choose another one."
+        )
+    if target.exists() and not force and not is_replaceable(str(target)):
+        raise InputError(
+            f"output.file: '{path}' exists, and qfactor did not write it or it has been changed "
+            "since. Choose another name, or pass --force to replace it."
+        )

@@ -1,0 +1,52 @@
+"""Noticing a cut on the reference, which the shapes know nothing of and which biases every fit."""
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats
+from qfactor_cli.config.schema import Config
+from qfactor_cli.messages import warn
+from qfactor_cli.model.grid import Grid
+from qfactor_cli.model.model import Model
+from qfactor_cli.prepare.sample import Sample, some_positions
+
+# The events beside a gap that must keep up the density of the next ones for its edge to be sharp.
+OUTER, INNER = 20, 80
+MIN_EXPECTED = 25
+MIN_SHARE = 0.005
+
+
+def warn_of_gaps(config: Config, sample: Sample, model: Model, grid: Grid) -> None:
+    few = some_positions(sample.entries.size)
+    masses = model.complete(grid.masses, grid.nodes, list(model.starts))
+    for reference, values, nodes in zip(
+        config.reference, sample.reference, grid.nodes, strict=True
+    ):
+        for low, high in _gaps(np.sort(values[few]), *reference.range):
+            # A model may itself vanish there, as beyond an endpoint.
+            if masses[:, (nodes > low) & (nodes < high)].sum(axis=1).max() > MIN_SHARE:
+                warn(
+                    f"The events stop abruptly, and none has {reference.column} between {low:.4g} "
+                    f"and {high:.4g}. The shapes expect events there, so Q and sQ will be biased. "
+                    "Keep reference.range within the data, and do not cut on the reference in "
+                    "input.select."
+                )
+
+
+def _gaps(x: Floats, low: float, high: float) -> list[tuple[float, float]]:
+    """The widest empty stretches beside which these sorted values are dense to the very edge."""
+    bounds = np.concatenate([[low], x, [high]])
+    widths = np.diff(bounds)
+    # Rounded values leave gaps everywhere.
+    step = np.median(widths[widths > 0])
+    found = []
+    for k in np.sort(np.argsort(widths)[-3:]):
+        if widths[k] < max(5 * step, MIN_SHARE * (high - low)):
+            continue
+        for side in (x[:k][::-1], x[k:]):
+            if side.size > OUTER + INNER:
+                outer, inner = np.abs(np.diff(side[[0, OUTER, OUTER + INNER]])) + step
+                is_sharp = OUTER / outer > 0.4 * INNER / inner
+                if is_sharp and widths[k] * OUTER / outer > MIN_EXPECTED:
+                    found.append((float(bounds[k]), float(bounds[k + 1])))
+                    break
+    return found

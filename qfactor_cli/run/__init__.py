@@ -1,0 +1,1 @@
+"""From prepared events to an output: chunks, who fits them, and the merge."""

@@ -1,0 +1,69 @@
+"""One share of the fits, as one file.
+
+A chunk is a stretch of positions. Its file holds the results in parts of bounded size, each sorted
+by entry, so that any stretch of the output is one slice of every part.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qfactor_cli.fit.results import as_records
+from qfactor_cli.io.threads import in_order
+from qfactor_cli.prepare.bundle import Bundle, DamagedError, write_bundle
+from qfactor_cli.run.fitter import Advance, Fitter
+from qfactor_cli.run.summary import tally
+from qfactor_cli.run.work import Chunk, WorkFolder
+
+PART_ROWS, PART_BYTES = 1 << 16, 1 << 25
+
+
+def write_chunk(fitter: Fitter, chunk: Chunk, path: Path, advance: Advance) -> None:
+    prepared = fitter.prepared
+    positions = chunk.positions(prepared.size)
+    part_rows = max(1, min(PART_ROWS, PART_BYTES // fitter.columns.itemsize))
+    with write_bundle(path) as bundle:
+        tallies = []
+        for part, start in enumerate(positions[::part_rows]):
+            stop = min(start + part_rows, positions.stop)
+            rows = fitter.rows(start, stop, advance)
+            tallies.append(tally(prepared, start, rows))
+            as_records(rows, fitter.columns)
+            entries = prepared.index.entries[start:stop]
+            order = np.argsort(entries)
+            bundle.add(f"entries.{part}", entries[order])
+            bundle.add(f"rows.{part}", rows.take(order, axis=0))
+        bundle.description = {"prepared": prepared.checksum, "chunk": chunk, "tallies": tallies}
+
+
+def open_prepared(path: Path, identity: dict[str, Any]) -> Bundle:
+    """The prepared events' file, which must be whole and from this identity."""
+    bundle = Bundle(path)
+    bundle.verify()
+    if bundle.description.get("facts", {}).get("identity") != identity:
+        raise DamagedError(f"{path} is from another config or input. Run the same command again.")
+    return bundle
+
+
+def open_chunk(chunk: Chunk, path: Path, prepared_checksum: str) -> Bundle | None:
+    """The chunk's file, if it is there, whole, and fitted from this very preparation."""
+    try:
+        bundle = Bundle(path)
+        bundle.verify()
+    except DamagedError:
+        return None
+    made_from = bundle.description.get("prepared"), bundle.description.get("chunk")
+    return bundle if made_from == (prepared_checksum, list(chunk)) else None
+
+
+def open_chunks(
+    folder: WorkFolder, total: int, prepared_checksum: str, threads: int
+) -> dict[Chunk, Bundle | None]:
+    """Each of `total` chunks, with its file if that is whole."""
+    chunks = [Chunk(number, total) for number in range(total)]
+
+    def opened(chunk: Chunk) -> Bundle | None:
+        return open_chunk(chunk, folder.chunk_path(chunk), prepared_checksum)
+
+    return dict(zip(chunks, in_order(opened, chunks, threads=threads), strict=True))
