@@ -110,4 +110,4 @@ def change_paths(data: dict[str, Any], change: Callable[[str], str]) -> None:
                 visit(shape, "function")
             elif shape.get("shape") == "template":
                 visit(shape, "files")
-            shapes += as_list(shape.get("factors"))
+            shapes += as_list(shape.get("factors")) + as_list(shape.get("parts"))
