@@ -10,7 +10,7 @@ from qfactor_cli.analysis.bins import DEFAULT_BINS
 from qfactor_cli.analysis.diagnostics import misuses
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
 from qfactor_cli.analysis.obtain import compute_weights, load_weights
-from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.load import load_config
@@ -18,6 +18,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.messages import warn
+from qfactor_cli.weights import Weight
 
 __all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qfactor_cli.analysis.inspection import offsets
-from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.expressions import contains
-from qfactor_cli.fit.results import Status
+from qfactor_cli.fit.results import Layout, Status
 from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
@@ -19,11 +19,11 @@ from qfactor_cli.prepare.coordinates import moves_with
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.sample import some_positions
 from qfactor_cli.run.summary import MANY_POOR, is_poor_fit
+from qfactor_cli.weights import Weight, kind_of
 from qfactor_cli.wording import describe_yield
 
 TOO_WIDE, TOO_CORRELATED, TOO_LEAKY = 0.3, 0.3, 0.05
 SAMPLED_NEIGHBOURHOODS, SAMPLED_EVENTS = 200, 100_000
-FOLLOW_THE_REFERENCE = frozenset({"Q", "sigma_Q", "sQ", "Q_weighted"})
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,9 @@ def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
     """Whether the expression holds the reference, or is a function of it by another name."""
     if contains(expression, reference):
         return True
-    if not FOLLOW_THE_REFERENCE.isdisjoint(events.ours_in(expression).values()):
+    columns = Layout(events.config, Model(events.config)).columns
+    ours = events.ours_in(expression).values()
+    if any(columns[name].follows_reference for name in ours if name in columns):
         return True
     rows = events.fitted[some_positions(events.fitted.size)]
     values = events.read(expression)[rows]
@@ -195,10 +197,10 @@ def misuses(
     safe = [*references, *config.neighbours.group_by]
     safe += [coordinate.column for coordinate in config.neighbours.coordinates]
     yield from endpoint_warnings(Model(config))
-    if weight == "sQ":
+    if kind_of(weight).is_orthogonal:
         yield from map(str, _self_fitting(config))
     for expression in filter(None, (*variables, select)):
-        if weight == "sQ":
+        if kind_of(weight).is_orthogonal:
             for reference in references:
                 if _follows(events, expression, reference):
                     yield (
@@ -216,5 +218,5 @@ def caveats(events: WeightedEvents, weight: Weight) -> Iterator[str]:
     """What bears on any yield of these events."""
     if failed := np.count_nonzero(events.column("fit_status") == Status.FAILED):
         yield f"The fits of {failed:,} events failed, and they are missing from the yields."
-    if weight != "sQ" and (finding := compare_sums(events)).advice:
+    if not kind_of(weight).is_orthogonal and (finding := compare_sums(events)).advice:
         yield str(finding)

@@ -14,10 +14,11 @@ from iminuit import Minuit
 from iminuit.util import describe
 from numpy.typing import ArrayLike
 
-from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import warn
+from qfactor_cli.weights import Weight, kind_of
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
@@ -91,7 +92,7 @@ class WeightedLikelihood:
             raise InputError(f"method: needs replicas or sandwich, not {method!r}.")
         if method == "replicas" and not has_replicas:
             raise InputError("method: replicas need fit.bootstrap, and the weight Q or background.")
-        if method is None and not has_replicas and self._weight != "sQ":
+        if method is None and not has_replicas and not kind_of(self._weight).is_orthogonal:
             warn(
                 "The sandwich formula takes each Q as exact, so these errors are too small. "
                 "Set fit.bootstrap, or use the weight sQ."

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from qfactor_cli.analysis.canvas import COLOURS, FAINT, INK, SIGNAL, label
 from qfactor_cli.analysis.scan import Outcome
-from qfactor_cli.analysis.weighted import Weight
 from qfactor_cli.analysis.yields import Yields, yield_name
+from qfactor_cli.weights import Weight
 
 _ERRORS = {
     "replicas": "bootstrap replicas",

@@ -7,7 +7,6 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import get_args
 
 import numpy as np
 import yaml
@@ -19,12 +18,13 @@ from qfactor_cli.analysis.inspection import EventFit, fit_again
 from qfactor_cli.analysis.plot_fit import draw_fits
 from qfactor_cli.analysis.plot_sample import draw_distributions, draw_split
 from qfactor_cli.analysis.saving import MARK
-from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.analysis.yields import describe_errors, sum_yields, yield_name
 from qfactor_cli.fit.results import Status
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.version import __version__
+from qfactor_cli.weights import KINDS
 from qfactor_cli.wording import abridged, describe_yield
 
 SHOWN_FITS = 3
@@ -51,7 +51,7 @@ def _figure(draw: Drawing, caption: str) -> _Html:
 
 
 def _overview(events: WeightedEvents, prepared: Prepared) -> Iterator[_Html]:
-    totals = {weight: sum_yields(events, weight=weight) for weight in get_args(Weight)}
+    totals = {weight: sum_yields(events, weight=weight) for weight in KINDS}
     yield _table(
         ["Total", "Events", "Error from"],
         [

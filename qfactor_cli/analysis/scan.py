@@ -6,7 +6,6 @@ from typing import Any
 
 from qfactor_cli.analysis.diagnostics import misuses
 from qfactor_cli.analysis.obtain import compute_weights
-from qfactor_cli.analysis.weighted import Weight
 from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
@@ -15,6 +14,7 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.prepared import output_columns
 from qfactor_cli.provenance.identity import NOT_SETTINGS
+from qfactor_cli.weights import Weight
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from qfactor_cli.fit.counts import replica_count, stream_of
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.messages import warn
-
-Weight: TypeAlias = Literal["Q", "sQ", "background"]
+from qfactor_cli.weights import Weight, kind_of
 
 # Replica values handled at a time, so that no temporary is as large as the whole table.
 BLOCK_VALUES = 1 << 18
@@ -97,11 +95,11 @@ class WeightedEvents:
 
     def shares(self, weight: Weight) -> Floats:
         """Each row's Q, sQ or 1 − Q, without its input weight."""
-        if weight not in get_args(Weight):
-            raise InputError(f"weight: needs Q, sQ or background, not {weight!r}.")
-        if weight != "background":
-            return self.column(weight)
-        return np.where(self.column("fit_status") < Status.FAILED, 1 - self.column("Q"), 0.0)
+        kind = kind_of(weight)
+        stored = self.column(kind.column)
+        if not kind.is_complement:
+            return stored
+        return np.where(self.column("fit_status") < Status.FAILED, 1 - stored, 0.0)
 
     def weights(self, weight: Weight) -> Floats:
         return self.shares(weight) * self.input_weights
@@ -124,7 +122,7 @@ class WeightedEvents:
 
     def has_replicas(self, weight: Weight) -> bool:
         """A spread needs two, and sQ has none."""
-        return weight != "sQ" and self.config.fit.bootstrap > 1
+        return not kind_of(weight).is_orthogonal and self.config.fit.bootstrap > 1
 
     def replicas(self, weight: Weight, rows: Integers) -> Iterator[tuple[slice, Floats]]:
         """For one stretch of these fitted rows after another, their weights as [row, replica]."""
@@ -133,7 +131,7 @@ class WeightedEvents:
         for start in range(0, rows.size, step):
             block = rows[stretch := slice(start, start + step)]
             shares = stored[block]
-            if weight == "background":
+            if kind_of(weight).is_complement:
                 streams = stream_of(np.array([fit.seed], np.uint64), block.astype(np.uint64))
                 numbers = np.arange(fit.bootstrap, dtype=np.uint64)
                 shares = replica_count(streams[:, None], numbers) - shares

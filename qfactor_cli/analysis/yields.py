@@ -9,9 +9,10 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from qfactor_cli.analysis.bins import MAX_BINS, find_bins, make_edges
-from qfactor_cli.analysis.weighted import Weight, WeightedEvents
+from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import InputError
+from qfactor_cli.weights import Weight, kind_of
 
 # Below this many events the Poisson error takes its small-yield form. The paper sets no border.
 SMALL_YIELD = 10.0
@@ -67,7 +68,7 @@ def sum_yields(
 
     method: Literal["replicas", "squares", "paper"] = "paper"
     errors, replicas = paper_total, None
-    if weight == "sQ":
+    if kind_of(weight).is_orthogonal:
         method, errors = "squares", np.sqrt(summed((given * shares) ** 2))
     elif events.has_replicas(weight):
         replicas = _sum_replicas(events, weight, rows, numbers, size).reshape(*shape, -1)
@@ -105,7 +106,7 @@ def _sum_replicas(
 
 
 def yield_name(weight: Weight) -> str:
-    return "Background yield (1 − Q)" if weight == "background" else f"Signal yield ({weight})"
+    return kind_of(weight).title
 
 
 def describe_errors(yields: Yields) -> str:

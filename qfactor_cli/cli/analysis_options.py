@@ -15,6 +15,7 @@ from qfactor_cli.cli.options import Command
 from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
+from qfactor_cli.weights import KINDS
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.yields import Yields
@@ -32,7 +33,7 @@ def takes_bins(command: Command) -> Command:
         click.option("--select", metavar="EXPR", help="Count only the events that pass."),
         click.option(
             "--weight",
-            type=click.Choice(["Q", "sQ", "background"]),
+            type=click.Choice(list(KINDS)),
             default="Q",
             show_default=True,
             help="Use sQ for a variable that is not a coordinate. The background is 1 − Q.",

@@ -13,7 +13,7 @@ from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
-    from qfactor_cli.analysis.weighted import Weight
+    from qfactor_cli.weights import Weight
 
 
 @click.command()

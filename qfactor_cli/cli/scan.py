@@ -15,7 +15,7 @@ from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.scan import Outcome
-    from qfactor_cli.analysis.weighted import Weight
+    from qfactor_cli.weights import Weight
 
 
 @click.command()

@@ -10,6 +10,7 @@ import click
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
+from qfactor_cli.weights import STORED
 from qfactor_cli.wording import abridged, describe_seconds, describe_yield
 
 if TYPE_CHECKING:
@@ -17,12 +18,8 @@ if TYPE_CHECKING:
     from qfactor_cli.run.summary import Summary
 
 LISTED_GROUPS = 20
-_SUM_NAMES = {
-    "sum_Q": "ΣQ",
-    "sum_sQ": "ΣsQ",
-    "sum_Q_weighted": "Σ weight × Q",
-    "sum_sQ_weighted": "Σ weight × sQ",
-}
+_SUM_NAMES = {f"sum_{name}": f"Σ{name}" for name in STORED}
+_SUM_NAMES |= {f"sum_{name}_weighted": f"Σ weight × {name}" for name in STORED}
 
 
 def check_json_has_room(job: "Job", as_json: bool) -> None:

@@ -1,14 +1,21 @@
-"""What a fit gives for each event, and where each number sits in a row of results."""
+"""The table of our columns, and where each sits in a row of results."""
 
-from collections.abc import Sequence
+import math
 from enum import IntEnum
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
+from qfactor_cli.config.schema import Config
+from qfactor_cli.model.model import Model
 
 
 class Status(IntEnum):
+    """The values of the column `fit_status`."""
+
     CONVERGED = 0
     AT_LIMIT = 1
     BINNED = 2
@@ -30,40 +37,77 @@ class Status(IntEnum):
         )[self]
 
 
-# A row holds these, then the floating parameters, then the replicas, then any Q_weighted.
-Q, SIGMA_Q, SQ, STATUS, CHI2, NDF, NLL, N_SIGNAL, N_BACKGROUND, RADIUS, PARAMETERS = range(11)
-_QUALITY = ("status", "chi2", "ndf", "nll", "n_signal", "n_background", "radius")
-_WHOLE_NUMBERS = {STATUS: "fit_status", NDF: "fit_ndf"}
+class Column(NamedTuple):
+    """One column of the output."""
+
+    name: str
+    dtype: str = "f8"
+    shape: tuple[int, ...] = ()
+    follows_reference: bool = False
+    """Whether it depends on the event's own reference value, so that sQ is not valid in it."""
+
+
+# Every output has these. The kernels find them at the start of a row, in this order.
+COMMON = (
+    Column("Q", follows_reference=True),
+    Column("sigma_Q", follows_reference=True),
+    Column("sQ", follows_reference=True),
+    Column("fit_status", "i4"),
+    Column("fit_chi2"),
+    Column("fit_ndf", "i4"),
+    Column("fit_nll"),
+    Column("fit_n_signal"),
+    Column("fit_n_background"),
+    Column("fit_radius"),
+)
+_place = [column.name for column in COMMON].index
+Q, SIGMA_Q, SQ = _place("Q"), _place("sigma_Q"), _place("sQ")
+STATUS, CHI2, NDF = _place("fit_status"), _place("fit_chi2"), _place("fit_ndf")
+NLL, RADIUS = _place("fit_nll"), _place("fit_radius")
+N_SIGNAL, N_BACKGROUND = _place("fit_n_signal"), _place("fit_n_background")
+# The local parameters come next, in the model's order.
+PARAMETERS = len(COMMON)
 
 # Q lies between 0 and 1, so a larger error would say nothing more.
 MAX_SIGMA_Q = 1.0
 
 
-def record_type(parameters: Sequence[str], n_replicas: int, *, weighted: bool) -> np.dtype:
-    """The output columns, laid over a row of float64 results."""
-    replicas = PARAMETERS + len(parameters)
-    places = {"Q": Q, "sigma_Q": SIGMA_Q, "sQ": SQ}
-    if weighted:
-        places["Q_weighted"] = replicas + n_replicas
-    if n_replicas:
-        places["Q_replicas"] = replicas
-    places |= {f"fit_{name}": at for at, name in enumerate([*_QUALITY, *parameters], STATUS)}
-    kinds = {"Q_replicas": ("f8", (n_replicas,))} | dict.fromkeys(_WHOLE_NUMBERS.values(), "i4")
-    return np.dtype(
-        {
-            "names": list(places),
-            "formats": [kinds.get(name, "f8") for name in places],
-            "offsets": [8 * at for at in places.values()],
-            "itemsize": 8 * (replicas + n_replicas + weighted),
-        }
-    )
+class Layout:
+    """The columns that a config gives, and the place of each in a row of float64 results."""
+
+    def __init__(self, config: Config, model: Model) -> None:
+        self.parameters = [f"fit_{p.name}" for p in model.parameters if not p.is_global]
+        columns = [*COMMON, *map(Column, self.parameters)]
+        if config.fit.bootstrap:
+            columns.append(Column("Q_replicas", shape=(config.fit.bootstrap,)))
+        if config.input.weight is not None:
+            columns.append(Column("Q_weighted", follows_reference=True))
+        self.columns = {column.name: column for column in columns}
+        *starts, self.width = accumulate((math.prod(c.shape) for c in columns), initial=0)
+        self.places = dict(zip(self.columns, starts, strict=True))
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        """The columns laid over a row, in the output's order: the weights, then the fit."""
+        columns = sorted(
+            self.columns.values(), key=lambda c: (c.name.startswith("fit_"), bool(c.shape))
+        )
+        return np.dtype(
+            {
+                "names": [column.name for column in columns],
+                "formats": [(column.dtype, column.shape) for column in columns],
+                "offsets": [8 * self.places[column.name] for column in columns],
+                "itemsize": 8 * self.width,
+            }
+        )
 
 
 def as_records(rows: Floats, columns: np.dtype) -> Records:
     """View rows of results as records, turning their whole numbers into integers in place."""
     records = rows.view(columns)[:, 0]
-    for at, name in _WHOLE_NUMBERS.items():
-        values = rows[:, at].astype(np.int32)
-        rows[:, at] = 0
-        records[name] = values
+    for place, column in enumerate(COMMON):
+        if column.dtype != "f8":
+            values = rows[:, place].astype(column.dtype)
+            rows[:, place] = 0
+            records[column.name] = values
     return records

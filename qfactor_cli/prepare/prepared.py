@@ -1,6 +1,7 @@
 """All that the fits need, in memory or in one file of the work folder."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
-from qfactor_cli.fit.results import record_type
+from qfactor_cli.fit.results import Layout
 from qfactor_cli.fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
@@ -19,6 +20,8 @@ from qfactor_cli.prepare.bundle import Bundle, BundleWriter, write_bundle
 
 @dataclass
 class Prepared:
+    """The events in tree order, with their index and their shapes."""
+
     config: Config
     statuses: NDArray[np.int8]
     """For every input row: why it is not fitted, or 0."""
@@ -37,6 +40,10 @@ class Prepared:
     def size(self) -> int:
         """The number of events to fit."""
         return self.index.entries.size
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.config, Model(self.config))
 
     def grid(self, group: int) -> Grid:
         return self.grids[min(group, len(self.grids) - 1)]
@@ -100,5 +107,4 @@ class Prepared:
 
 def output_columns(config: Config) -> np.dtype:
     """The columns that this config gives, without `entry`. This also checks its shapes."""
-    floating = [parameter.name for parameter in Model(config).parameters if not parameter.is_global]
-    return record_type(floating, config.fit.bootstrap, weighted=config.input.weight is not None)
+    return Layout(config, Model(config)).dtype

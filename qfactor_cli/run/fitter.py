@@ -11,7 +11,7 @@ from qfactor_cli.fit import results
 from qfactor_cli.fit.engines import make_engine
 from qfactor_cli.fit.task import Engine, Options
 from qfactor_cli.neighbours.search import Search
-from qfactor_cli.prepare.prepared import Prepared, output_columns
+from qfactor_cli.prepare.prepared import Prepared
 
 # A block's neighbours fit in the CPU's cache, and it is short enough for Ctrl-C to feel prompt.
 BLOCK_NEIGHBOURS = 50_000
@@ -22,11 +22,14 @@ Advance = Callable[[int], None]
 
 
 class Fitter:
-    """Use one for each thread. An event's result depends on nothing but the event."""
+    """The search and the fits of prepared events.
+
+    Use one for each thread. An event's result depends on nothing but the event.
+    """
 
     def __init__(self, prepared: Prepared) -> None:
         self.prepared, config = prepared, prepared.config
-        self.columns = output_columns(config)
+        self.columns = prepared.layout.dtype
         self._n_c, include_self = config.neighbours.n_c, config.neighbours.include_self
         self._search = Search(prepared.index, self._n_c, include_self=include_self)
         fit = config.fit
@@ -50,7 +53,8 @@ class Fitter:
         rows[:, results.RADIUS] = radii
         if (weights := self.prepared.events.weights).size:
             # Adding zero turns a −0 into 0.
-            rows[:, -1] = rows[:, results.Q] * weights[first : first + len(rows)] + 0.0
+            weighted = rows[:, results.Q] * weights[first : first + len(rows)] + 0.0
+            rows[:, self.prepared.layout.places["Q_weighted"]] = weighted
         return neighbours
 
     def rows(self, start: int, stop: int, advance: Advance = lambda _: None) -> Floats:

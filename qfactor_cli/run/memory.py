@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from qfactor_cli.arrays import Records
 from qfactor_cli.fit.engines import runs_compiled
 from qfactor_cli.fit.results import as_records
-from qfactor_cli.prepare.prepared import Prepared, output_columns
+from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.run.merge import blank_records
 from qfactor_cli.run.summary import Summary, summarise, tally
@@ -19,7 +19,7 @@ def fit_in_memory(prepared: Prepared, *, threads: int = 1) -> tuple[Records, Sum
 
     The kernels release the GIL, so threads serve, and a calling script needs no `__main__` guard.
     """
-    columns, local = output_columns(prepared.config), threading.local()
+    columns, local = prepared.layout.dtype, threading.local()
     records, plain = blank_records(prepared.statuses, columns)
     step = max(1, int(TASK_SECONDS / Fitter(prepared).seconds_per_event()))
 

@@ -12,6 +12,7 @@ from qfactor_cli.fit import results
 from qfactor_cli.fit.results import Status
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.weights import STORED
 
 # A poor fit has a χ² that one in a thousand good ones would reach: 3.09 standard deviations.
 POOR_FIT_DEVIATIONS = 3.09
@@ -31,13 +32,10 @@ def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
     """Sums over the results of the events from position `start` on."""
     counts = np.bincount(rows[:, results.STATUS].astype(np.int64))
     sums = {f"status_{status}": float(count) for status, count in enumerate(counts)}
-    sums["sum_Q"], sums["sum_sQ"] = (
-        float(rows[:, results.Q].sum()),
-        float(rows[:, results.SQ].sum()),
-    )
+    stored = {name: rows[:, prepared.layout.places[name]] for name in STORED}
+    sums |= {f"sum_{name}": float(values.sum()) for name, values in stored.items()}
     if (weights := prepared.events.weights[start : start + len(rows)]).size:
-        sums["sum_Q_weighted"] = float(rows[:, -1].sum())
-        sums["sum_sQ_weighted"] = float((rows[:, results.SQ] * weights).sum())
+        sums |= {f"sum_{name}_weighted": float((v * weights).sum()) for name, v in stored.items()}
     sums["poor"] = float(is_poor_fit(rows[:, results.CHI2], rows[:, results.NDF]).sum())
     is_fitted = rows[:, results.STATUS] < Status.FAILED
     floating = prepared.model(0).parameters

@@ -1,0 +1,36 @@
+"""The table of the kinds of weight, with the rule for each one's error."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from qfactor_cli.errors import InputError
+
+Weight: TypeAlias = Literal["Q", "sQ", "background"]
+
+
+class Kind(NamedTuple):
+    """One kind of weight."""
+
+    title: str
+    column: str
+    is_complement: bool = False
+    """Whether it is 1 minus that column."""
+    is_orthogonal: bool = False
+    """Whether it averages to 1 over its own class and to 0 over the others, whatever the fits
+    found. Its error is then the root of its summed squares, and it is valid in every variable but
+    the reference. Any other weight is a probability: valid in the reference and the coordinates,
+    with an error that must follow it through the fits."""
+
+
+KINDS: dict[Weight, Kind] = {
+    "Q": Kind("Signal yield (Q)", "Q"),
+    "sQ": Kind("Signal yield (sQ)", "sQ", is_orthogonal=True),
+    "background": Kind("Background yield (1 − Q)", "Q", is_complement=True),
+}
+STORED = tuple(kind.column for kind in KINDS.values() if not kind.is_complement)
+
+
+def kind_of(weight: Weight) -> Kind:
+    if not isinstance(weight, str) or weight not in KINDS:
+        *others, last = KINDS
+        raise InputError(f"weight: needs {', '.join(others)} or {last}, not {weight!r}.")
+    return KINDS[weight]
