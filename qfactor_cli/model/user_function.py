@@ -2,9 +2,7 @@
 
 import itertools
 import runpy
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,13 +15,13 @@ from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.model.evaluate import UNIT_NODES, UNIT_WEIGHTS
 from qfactor_cli.model.factors import Factor, Peak
 from qfactor_cli.model.template import quantile_peaks
+from qfactor_cli.model.user_imports import UserImports
+from qfactor_cli.model.user_imports import modules_in as modules_in
 
 # A fixed shape is integrated once and a floating one at every step of every fit.
 FIXED_PANELS, FLOATING_PANELS = 4096, 48
 MAX_PANELS = 100_000
 TOLERANCE = 1e-10
-
-_siblings: set[str] = set()
 
 
 def split_function(function: str) -> tuple[str, str]:
@@ -42,35 +40,6 @@ def function_file(key: str, function: str) -> tuple[Path, str]:
     return Path(path), name
 
 
-def modules_in(folder: Path) -> dict[str, Path]:
-    """The file of each imported module that was found in this folder."""
-    found = {}
-    for name, module in list(sys.modules.items()):
-        file = Path(getattr(module, "__dict__", {}).get("__file__") or "")
-        package = name.partition(".")[0]
-        is_there = file == folder / f"{package}.py" or file.is_relative_to(folder / package)
-        if is_there and package != __name__.partition(".")[0]:
-            found[name] = file
-    return found
-
-
-@contextmanager
-def _fresh_imports_from(folder: Path) -> Iterator[None]:
-    """Let the file import its siblings, anew each time, so that a notebook sees edits to them."""
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
-    while _siblings:
-        sys.modules.pop(_siblings.pop(), None)
-    known, setting = set(sys.modules), sys.dont_write_bytecode
-    # Bytecode can pass for current after an edit within the same second.
-    sys.dont_write_bytecode = True
-    try:
-        yield
-    finally:
-        sys.dont_write_bytecode = setting
-        _siblings.update(modules_in(folder).keys() - known)
-
-
 @dataclass(kw_only=True)
 class UserFunction(Factor):
     function: str
@@ -79,11 +48,14 @@ class UserFunction(Factor):
         raise InputError(f"{self.key}: {Path(self.function).name} {cause}") from None
 
     @cached_property
+    def imports(self) -> UserImports:
+        return UserImports(function_file(self.key, self.function)[0])
+
+    @cached_property
     def _callable(self) -> Callable[..., Any]:
         path, name = function_file(self.key, self.function)
         try:
-            # What it prints must not end up among the data on stdout.
-            with redirect_stdout(sys.stderr), _fresh_imports_from(path.parent):
+            with self.imports:
                 names = runpy.run_path(str(path))
         except (Exception, SystemExit) as error:
             self._refuse(f"cannot be loaded: {type(error).__name__}: {error}. Correct the file.")
@@ -95,7 +67,7 @@ class UserFunction(Factor):
     def _call(self, x: Floats, values: Mapping[str, float]) -> Floats:
         function = self._callable
         try:
-            with np.errstate(all="ignore"), redirect_stdout(sys.stderr):
+            with np.errstate(all="ignore"), self.imports:
                 returned = np.asarray(function(x.copy(), **values))
         except (Exception, SystemExit) as error:
             self._refuse(

@@ -3,10 +3,8 @@
 import os
 import signal
 import subprocess
-import sys
 import time
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -90,9 +88,6 @@ def ending_of(process):
 
 def write_function(folder, power=2):
     """A background shape that imports a module from beside it."""
-    # Another test's copy must not stand in for this one.
-    sys.modules.pop("slope_of_mine", None)
-    sys.path[:] = [path for path in sys.path if not Path(path, "slope_of_mine.py").exists()]
     folder.mkdir(exist_ok=True)
     (folder / "slope_of_mine.py").write_text("OFFSET = 0.5\n")
     code = (
