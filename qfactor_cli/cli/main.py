@@ -11,7 +11,7 @@ import click
 
 from qfactor_cli.cli import check, farm, hist, init, inspect, report, run, scan, schema, toy
 from qfactor_cli.cli.console import discard, reopen_closed_streams, say
-from qfactor_cli.errors import QFactorError
+from qfactor_cli.faults import explain, full_traceback, is_debugging
 from qfactor_cli.messages import collecting
 from qfactor_cli.version import __version__
 
@@ -32,7 +32,8 @@ def qfactor() -> None:
     and Meyer (arXiv:0804.3382).
 
     Data goes to stdout and messages to stderr; - means stdin or stdout. Exit codes: 0 done, 1 the
-    run failed, 2 bad usage, config or input, 130 interrupted.
+    run failed, 2 bad usage, config or input, 130 interrupted. QFACTOR_DEBUG=1 shows the traceback
+    behind an error.
     """
 
 
@@ -54,7 +55,13 @@ for _command in (
     qfactor.add_command(_command)
 
 
-def _stop(message: str, code: int) -> NoReturn:
+def _show_traceback(error: BaseException) -> None:
+    if is_debugging():
+        say(full_traceback(error))
+
+
+def _stop(error: BaseException, message: str, code: int) -> NoReturn:
+    _show_traceback(error)
     say(message)
     try:
         sys.stdout.flush()
@@ -85,19 +92,18 @@ def main() -> None:
         # The reader has all it wants.
         discard(sys.stdout)
         code = 0
-    except (KeyboardInterrupt, click.Abort):
-        _stop("Interrupted. A run goes on from where it stopped if you repeat it.", INTERRUPTED)
+    except (KeyboardInterrupt, click.Abort) as error:
+        message = "Interrupted. A run goes on from where it stopped if you repeat it."
+        _stop(error, message, INTERRUPTED)
     except click.ClickException as error:
+        _show_traceback(error)
         error.show()
         if error.message.startswith("Got unexpected extra") and "--input" in sys.argv:
             say("For several inputs, quote the pattern or repeat --input.")
         code = error.exit_code
-    except QFactorError as error:
-        _stop(f"Error: {error}", error.exit_code)
-    except MemoryError:
-        _stop("Error: out of memory. Use fewer --workers, or a machine with more.", 1)
-    except OSError as error:
-        _stop(f"Error: {error.filename or 'cannot go on'}: {error.strerror or error}.", 1)
+    except Exception as error:
+        explained = explain(error)
+        _stop(error, f"Error: {explained}", explained.exit_code)
     gc.freeze()
     sys.exit(code)
 

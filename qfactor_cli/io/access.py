@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.faults import explain_reading
 from qfactor_cli.io.locations import is_url
 
 TIMEOUT_SECONDS = 60
@@ -23,19 +24,8 @@ def reading(location: str) -> Iterator[None]:
         yield
     except QFactorError:
         raise
-    except MemoryError as error:
-        raise QFactorError(
-            f"Ran out of memory while reading '{location}'. It is too large, or damaged."
-        ) from error
     except Exception as error:
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
-        if isinstance(error, OSError) and error.strerror:
-            cause, fix = error.strerror, "Check the path and its permissions."
-        elif is_url(location):
-            fix = "Check the address and the network, and that the file is whole."
-        else:
-            fix = "The file may be truncated or damaged: copy or make it again."
-        raise InputError(f"Cannot read '{location}': {cause.rstrip('.')}. {fix}") from error
+        raise explain_reading(error, location, is_remote=is_url(location)) from error
 
 
 class Access:
