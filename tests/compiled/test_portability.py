@@ -9,8 +9,6 @@ from tests.support import ROOT
 
 def test_kernels_stay_in_bounds_on_a_plain_cpu():
     plain = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    chosen = "brute_force or awkward or pole or at_a_limit or gaussian2d or binned or two"
-    folders = [f"tests/{name}" for name in ("neighbours", "fit", "model")]
-    command = [sys.executable, "-m", "pytest", "-qx", "-pno:cacheprovider", "-k", chosen, *folders]
+    command = [sys.executable, "-m", "pytest", "-qx", "-pno:cacheprovider", "-m", "kernels"]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | plain, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]

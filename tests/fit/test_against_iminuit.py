@@ -52,6 +52,7 @@ def reference_fit(masses, own, weights=1.0, *, floating=False):
 
 
 @pytest.mark.parametrize("include_self", [True, False])
+@pytest.mark.kernels
 def test_fixed_shapes_fits_at_a_limit_included(include_self):
     ready = prepared(EVENTS, neighbours=neighbours(100, include_self=include_self))
     found, _ = fit_in_memory(ready)

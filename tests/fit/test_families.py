@@ -9,7 +9,14 @@ from qfactor_cli.fit import results
 from qfactor_cli.run.memory import fit_in_memory
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+def case(name):
+    """Several components or references take the kernels through most of their indices."""
+    family = FAMILIES[name]
+    is_rich = isinstance(family.signal, list) or family.signal["shape"] in ("product", "gaussian2d")
+    return pytest.param(name, marks=[pytest.mark.kernels] * is_rich)
+
+
+@pytest.mark.parametrize("name", [case(name) for name in FAMILIES])
 def test_family(name, tmp_path):
     family = FAMILIES[name]
     events = generate(family, 12_000, seed=0)

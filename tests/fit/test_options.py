@@ -106,6 +106,7 @@ def test_the_units_of_the_reference_do_not_matter(factor):
 
 
 @pytest.mark.parametrize("signal", [VOIGTIAN, FLOATING_VOIGTIAN])
+@pytest.mark.kernels
 def test_the_binned_fit_replaces_those_above_the_threshold(signal):
     before = results(EVENTS, signal=signal)
     after = results(EVENTS, signal=signal, fit={"refit_above": 1.3})
@@ -119,6 +120,7 @@ def test_the_binned_fit_replaces_those_above_the_threshold(signal):
 
 @pytest.mark.parametrize("signal", [VOIGTIAN, FLOATING_VOIGTIAN])
 @pytest.mark.parametrize("weight", [None, "where(extra > 0.4, -0.25, 1)"])
+@pytest.mark.kernels
 def test_the_engines_agree_on_binned_fits(signal, weight):
     changes = {"signal": signal, "input": {"weight": weight}, "neighbours": neighbours(200)}
     fast, minuit = both_engines(EVENTS, 12, {"refit_above": 0.01}, **changes)
@@ -126,6 +128,7 @@ def test_the_engines_agree_on_binned_fits(signal, weight):
     np.testing.assert_allclose(fast, minuit, rtol=0.01, atol=1e-3)
 
 
+@pytest.mark.kernels
 def test_a_pole_under_negative_weights_leads_to_the_binned_fit():
     events = joined(peak_on_flat(0.006, 3000, 60), peak_on_flat(0.006, 0, 240, seed=1))
     events["w"] = np.repeat([1, -0.25], [3060, 240])
@@ -205,6 +208,7 @@ def test_the_summary_warns_of_wrong_shapes_and_tight_limits():
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.kernels
 def test_awkward_samples_give_finite_and_bounded_results(seed):
     rng = np.random.default_rng(seed)
     events = peak_on_flat(0.006, *rng.permutation([rng.choice([0, 5, 300]), 300]), seed=seed)

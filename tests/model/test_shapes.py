@@ -131,6 +131,7 @@ def test_derivatives_match_finite_differences(name):
 
 @pytest.mark.parametrize("rho", [0, 0.3, -0.6, 0.9, -0.99])
 @pytest.mark.parametrize(("mean_y", "sigma_x"), [(2, 1e-4), (2.9, 0.2), (0.9, 0.7)])
+@pytest.mark.kernels
 def test_gaussian2d(rho, mean_y, sigma_x):
     values = {"mean_x": 1.8, "mean_y": mean_y, "sigma_x": sigma_x, "sigma_y": 0.3, "rho": rho}
     cross = rho * sigma_x * 0.3

@@ -42,6 +42,7 @@ coordinate = st.tuples(
 )
 
 
+@pytest.mark.kernels
 @settings(max_examples=400, deadline=None, derandomize=True)
 @given(
     coordinates=st.lists(coordinate, min_size=1, max_size=8),
