@@ -101,7 +101,9 @@ def change_paths(data: dict[str, Any], change: Callable[[str], str]) -> None:
             value = section[key]
             section[key] = [*map(changed, value)] if isinstance(value, list) else changed(value)
 
-    visit(data.get("input"), "files")
+    if isinstance(inputs := data.get("input"), dict):
+        for section in (inputs, *as_list(inputs.get("friends"))):
+            visit(section, "files")
     visit(data.get("output"), "file")
     shapes = as_list(data.get("signal")) + as_list(data.get("background"))
     while shapes:

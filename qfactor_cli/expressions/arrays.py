@@ -22,6 +22,10 @@ class Flat:
     def __len__(self) -> int:
         return len(self.data)
 
+    @property
+    def number_type(self) -> np.dtype[Any]:
+        return self.data.dtype.newbyteorder("=")
+
     def take(self, rows: Array | slice) -> Flat:
         return Flat(self.data[rows], None if self.missing is None else self.missing[rows])
 
@@ -34,6 +38,7 @@ class Lists:
     counts: Array
     content: Flat | Lists
     missing: Array | None = None
+    name: str = ""  # in an expression, the column that messages blame
 
     @classmethod
     def packed(cls, counts: Array, content: Flat | Lists, missing: Array | None = None) -> Lists:
@@ -42,6 +47,10 @@ class Lists:
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    @property
+    def number_type(self) -> np.dtype[Any]:
+        return self.content.number_type
 
     def take(self, rows: Array | slice) -> Lists:
         missing = None if self.missing is None else self.missing[rows]

@@ -1,14 +1,24 @@
-"""From a parsed expression and a file's column names to a function of a batch of rows."""
+"""From a parsed expression and the names in scope to a function of a batch of rows."""
 
-import difflib
 from collections.abc import Callable, Collection, Mapping, Sequence
-
-import numpy as np
+from functools import partial
 
 from qfactor_cli.errors import suggest
-from qfactor_cli.expressions import operators
-from qfactor_cli.expressions.arrays import Column, Flat, Lists
+from qfactor_cli.expressions import kinds, operators
+from qfactor_cli.expressions.arrays import Flat, Lists
+from qfactor_cli.expressions.frames import FRAMES
 from qfactor_cli.expressions.functions import CONSTANTS, FUNCTIONS, HINTS, plain_name
+from qfactor_cli.expressions.kinds import as_flat, as_list, as_vector
+from qfactor_cli.expressions.lists import (
+    REDUCTIONS,
+    Value,
+    VectorLists,
+    each,
+    element,
+    named,
+    reduced,
+)
+from qfactor_cli.expressions.scope import Scope
 from qfactor_cli.expressions.syntax import (
     COMPARISONS,
     Among,
@@ -16,58 +26,43 @@ from qfactor_cli.expressions.syntax import (
     Chain,
     ExpressionError,
     Index,
+    KindError,
     Literal,
     Member,
     Name,
     Node,
     Unary,
+    name_of,
+    path_of,
 )
-from qfactor_cli.expressions.values import (
-    TextAsNumberError,
-    constant,
-    floats,
-    integers,
-    is_text,
-    widened,
-)
+from qfactor_cli.expressions.values import constant, floats
 from qfactor_cli.expressions.vectors import CONSTRUCTORS, METHODS, Vector, find_vector
 
 MOST_STEPS = 10_000
 
-Columns = Mapping[str, Column]
-Value = Flat | Lists | Vector
-Bound = Callable[[Columns], Value]
+Values = Mapping[str, Value]
+Bound = Callable[[Values], Value]
 
-
-def _with_either_remainder(node: Node) -> Node:
-    """NumPy and ROOT agree on whether a remainder is zero, so there `%` needs no check."""
-    if isinstance(node, Chain) and node.operators[-1] == "%":
-        return Chain((*node.operators[:-1], "mod"), node.operands)
-    return node
+_CALLABLE = [
+    *FUNCTIONS,
+    *CONSTRUCTORS,
+    *((name, 1) for name in ("len", *REDUCTIONS)),
+    *((name, len(arguments)) for name, (_, arguments) in FRAMES.items()),
+]
 
 
 class Binder:
-    """Resolves names once, and notes in `names` the columns that will be needed."""
+    """A resolver of names, which notes in `names` the columns that will be needed.
 
-    def __init__(self, columns: Collection[str]) -> None:
-        self._columns = columns
+    What it binds expects the value of each definition among the columns.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
         self._steps = 0
         self.names: set[str] = set()
 
-    def flat(self, node: Node, *, allow_text: bool = False) -> Callable[[Columns], Flat]:
-        """Bind something that must give one value a row."""
-        bound = self._bind(node)
-        return lambda columns: as_flat(bound(columns), node, allow_text=allow_text)
-
-    def hint_for_odd_name(self, text: str) -> str:
-        """Text that does not parse often holds a column name with spaces or brackets."""
-        odd = [name for name in self._columns if not name.replace(".", "_").isidentifier()]
-        if inside := [name for name in odd if name in text and f"`{name}`" not in text]:
-            return f" Inside an expression, put this name in backticks: `{max(inside, key=len)}`."
-        close = difflib.get_close_matches(text[:200], odd, n=1)
-        return f" Did you mean the column '{close[0]}'?" if close else ""
-
-    def _bind(self, node: Node) -> Bound:
+    def bind(self, node: Node) -> Bound:
         # A vector's index is evaluated for each member, so nested ones multiply the cost.
         self._steps += 1
         if self._steps > MOST_STEPS:
@@ -76,8 +71,7 @@ class Binder:
             case Literal(value):
                 return lambda _: constant(value)
             case Unary(operator, operand):
-                bound = self._bind(operand)
-                return lambda columns: _unary(operator, bound(columns), operand)
+                return _applied(partial(kinds.unary, operator, operand), [self.bind(operand)])
             case Chain(("**",), (Literal(int(base)), Literal(int(power)))) if (
                 power < 64 and base**power <= 2**63
             ):
@@ -96,16 +90,17 @@ class Binder:
         return self._access(node)
 
     def _chain(self, node: Chain) -> Bound:
-        first, *rest = [self._bind(operand) for operand in node.operands]
+        first, *rest = [self.bind(operand) for operand in node.operands]
         written = ("^",) if node.caret else node.operators
+        steps = [
+            partial(kinds.binary, operator, (node.operands[0], operand))
+            for operator, operand in zip(written, node.operands[1:], strict=True)
+        ]
 
-        def evaluate(columns: Columns) -> Value:
-            value = first(columns)
-            for operator, bound, operand in zip(written, rest, node.operands[1:], strict=True):
-                other = bound(columns)
-                value = _binary(
-                    operator, _operand(value, node.operands[0]), _operand(other, operand)
-                )
+        def evaluate(values: Values) -> Value:
+            value = first(values)
+            for step, bound in zip(steps, rest, strict=True):
+                value = each(step, value, bound(values))
             return value
 
         return evaluate
@@ -114,131 +109,176 @@ class Binder:
         written = node.operands
         if node.operators in (("==",), ("!=",)) and Literal(0) in written:
             written = tuple(map(_with_either_remainder, written))
-        operands = [self.flat(operand, allow_text=True) for operand in written]
+        operands = [self.bind(operand) for operand in written]
 
-        def evaluate(columns: Columns) -> Value:
-            result, left = constant(True), operands[0](columns)
+        def evaluate(values: Values) -> Value:
+            result: Value = constant(True)
+            left = operands[0](values)
             for i, operator in enumerate(node.operators):
-                right = operands[i + 1](columns)
-                step = _compare(operator, left, right, node.operands[i : i + 2])
-                result = operators.binary("&&", result, step) if i else step
+                right = operands[i + 1](values)
+                step = each(partial(kinds.compare, operator, node.operands[i : i + 2]), left, right)
+                result = each(partial(operators.binary, "&&"), result, step) if i else step
                 left = right
             return result
 
         return evaluate
 
     def _among(self, node: Among) -> Bound:
-        value, *choices = [self.flat(n, allow_text=True) for n in (node.value, *node.choices)]
+        value, *choices = [self.bind(part) for part in (node.value, *node.choices)]
 
-        def evaluate(columns: Columns) -> Value:
-            result, left = constant(False), value(columns)
+        def evaluate(values: Values) -> Value:
+            result: Value = constant(False)
+            left = value(values)
             for choice, written in zip(choices, node.choices, strict=True):
-                equal = _compare("==", left, choice(columns), (node.value, written))
-                result = operators.binary("||", result, equal)
+                equals = partial(kinds.compare, "==", (node.value, written))
+                equal = each(equals, left, choice(values))
+                result = each(partial(operators.binary, "||"), result, equal)
             return result
 
         return evaluate
 
     def _call(self, node: Call) -> Bound:
-        path, indices = _path(node.function)
-        written, count = ".".join(path), len(node.arguments)
-        name = plain_name(written)
+        path, indices = path_of(node.function)
+        written, arguments = ".".join(path), node.arguments
+        name, count = plain_name(written), len(arguments)
         if isinstance(node.function, Member) and (not path or indices or "." in name):
-            return self._method(node.function.owner, node.function.name, node.arguments)
-        if name in ("len", "length$") and count == 1:
-            return self._method(node.arguments[0], "size", ())
-        constructor = CONSTRUCTORS.get((name.removesuffix("vector"), count))
-        constructor = constructor or CONSTRUCTORS.get((name, count))
-        function = FUNCTIONS.get((name, count))
-        if indices or not (function or constructor):
-            raise _not_callable("function", written, name, [*FUNCTIONS, *CONSTRUCTORS, ("len", 1)])
-        arguments = [self.flat(argument) for argument in node.arguments]
-        if constructor:
-            return lambda columns: constructor(*(floats(each(columns)) for each in arguments))
-        return lambda columns: FUNCTIONS[name, count](*(each(columns) for each in arguments))
+            return self._method(node.function.owner, node.function.name, arguments)
+        if not indices:
+            if name in ("len", "length$") and count == 1:
+                return self._method(arguments[0], "size", ())
+            if name.removesuffix("$") in REDUCTIONS and count == 1:
+                return self._reduction(written, name.removesuffix("$"), arguments[0])
+            if name in FRAMES:
+                return self._frame(name, arguments)
+            if name in ("cross", "unit", "mag2", "boostvector", "boost") and count:
+                return self._method(arguments[0], written[-len(name) :], arguments[1:])
+            if function := FUNCTIONS.get((name, count)):
+                return _applied(
+                    lambda *values: function(*map(as_flat, values, arguments)),
+                    [self.bind(argument) for argument in arguments],
+                )
+            for spelling in (name.removesuffix("vector"), name):
+                if constructor := CONSTRUCTORS.get((spelling, count)):
+                    return _built(constructor, [*map(self.bind, arguments)], arguments)
+        raise _not_callable("function", written, name, _CALLABLE)
+
+    def _reduction(self, written: str, name: str, argument: Node) -> Bound:
+        bound = self.bind(argument)
+
+        def evaluate(values: Values) -> Value:
+            if isinstance(value := bound(values), VectorLists):
+                raise KindError(
+                    f"'{written}' needs numbers, but meets vectors. Pick a property, as in "
+                    f"'{written}({name_of(argument) or '(…)'}.Pt())'."
+                )
+            return reduced(name, as_list(value, argument, written))
+
+        return evaluate
+
+    def _frame(self, name: str, arguments: Sequence[Node]) -> Bound:
+        function, roles = FRAMES[name]
+        signature = f"{name}({', '.join(roles)})"
+        if len(arguments) != len(roles):
+            raise ExpressionError(f"'{name}' takes {len(roles)} arguments: write '{signature}'.")
+
+        def checked(value: Value, node: Node, role: str) -> Vector:
+            return as_vector(value, node, f"'{role}' in {signature}", needs_energy=role != "v")
+
+        return _applied(
+            lambda *values: function(*map(checked, values, arguments, roles)),
+            [self.bind(argument) for argument in arguments],
+        )
 
     def _method(self, owner: Node, written: str, arguments: Sequence[Node]) -> Bound:
         if written == "at" and len(arguments) == 1:
             return self._access(Index(owner, arguments[0]))
         if written == "size" and not arguments:
-            lists = self._access(owner, any_member=True)
-            return lambda columns: _length(lists(columns), owner)
-        vectors = [self._bind(node) for node in (owner, *arguments)]
-        method = METHODS.get((written.lower(), len(arguments)))
+            lists = self._access(owner, any_member=True) if name_of(owner) else self.bind(owner)
+            return lambda values: _length(as_list(lists(values), owner, "len"))
+        if written.lower() == "boost" and len(arguments) == 3:
+            arguments = [Call(Name("TVector3"), tuple(arguments))]
+        nodes, count = (owner, *arguments), len(arguments)
+        vectors = [self.bind(node) for node in nodes]
+        method = METHODS.get((written, count)) or METHODS.get((written.lower(), count))
         if method is None:
             raise _not_callable("vector property", written, written.lower(), METHODS)
 
-        def evaluate(columns: Columns) -> Value:
-            values = [vector(columns) for vector in vectors]
-            if not all(isinstance(value, Vector) for value in values):
-                raise ExpressionError(f"'.{written}' needs a vector, but meets a plain column.")
-            result = method(*values)
+        def apply(*values: Value) -> Value:
+            result = method(*map(partial(as_vector, user=f"'.{written}'"), values, nodes))
             return result if isinstance(result, Vector) else Flat(result)
 
-        return evaluate
+        return _applied(apply, vectors)
 
     def _access(self, node: Node, *, any_member: bool = False) -> Bound:
-        """A column, constant or stored vector. `mu[0].pt` means the same as `mu.pt[0]`."""
-        path, indices = _path(node)
-        name = ".".join(path)
-        if name in self._columns and path:
+        """A column, definition, constant or stored vector. `mu[0].pt` is the same as `mu.pt[0]`."""
+        path, indices = path_of(node)
+        name, columns = ".".join(path), self._scope.columns
+        if name in self._scope.define:
+            return self._indexed(partial(_defined, name), name, indices)
+        if name in columns and path:
             return self._column(name, indices)
         if name in CONSTANTS and not indices:
             return lambda _: constant(CONSTANTS[name])
-        if path and (found := find_vector(name, self._columns)):
+        if path and (found := find_vector(name, columns)):
             constructor, members = found
-            parts = [self._column(member, indices) for member in members]
-            if any_member:
-                return parts[0]
-            return lambda columns: constructor(
-                *(floats(as_flat(part(columns), node)) for part in parts)
-            )
-        if isinstance(node, Member):
-            owner = ".".join(path[:-1])
-            is_vector = (node.name.lower(), 0) in METHODS and find_vector(owner, self._columns)
-            if not path or is_vector:
+            parts = [self._column(member, indices, shown=name) for member in members]
+            return parts[0] if any_member else _built(constructor, parts, [node] * len(parts))
+        is_computed = not path or path[0] in self._scope.define
+        is_property = len(path) > 1 and (path[-1].lower(), 0) in METHODS
+        if is_computed or (is_property and find_vector(".".join(path[:-1]), columns)):
+            if isinstance(node, Member):
                 return self._method(node.owner, node.name, ())
-        if not path:
-            raise ExpressionError("only a column of lists has elements and a length.")
-        raise self._unknown(name)
+            if isinstance(node, Index):
+                return self._indexed(self.bind(node.owner), name or "(…)", [node.index])
+        raise self._scope.unknown(name)
 
-    def _column(self, name: str, indices: Sequence[Node]) -> Bound:
+    def _column(self, name: str, indices: Sequence[Node], shown: str | None = None) -> Bound:
         self.names.add(name)
-        positions = [(self.flat(index), _counts_from_end(index)) for index in indices]
 
-        def evaluate(columns: Columns) -> Value:
-            column = columns[name]
-            for position, from_end in positions:
-                if not isinstance(column, Lists):
-                    raise ExpressionError(f"'{name}' has too many indices. Remove the last [...].")
-                index = integers(position(columns), "an index")
-                at = index.data.astype(np.int64)
-                column = column.element(at + column.counts if from_end else at, index.missing)
-            return widened(column) if isinstance(column, Flat) else column
+        def column(values: Values) -> Value:
+            value = values[name]
+            return named(value, shown or name) if isinstance(value, Flat | Lists) else value
+
+        return self._indexed(column, name, indices)
+
+    def _indexed(self, bound: Bound, name: str, indices: Sequence[Node]) -> Bound:
+        positions = [self.bind(index) for index in indices]
+
+        def evaluate(values: Values) -> Value:
+            value = bound(values)
+            for position, index in zip(positions, indices, strict=True):
+                if not isinstance(value, Lists | VectorLists):
+                    raise KindError(f"'{name}' has too many indices. Remove the last [...].")
+                at = as_flat(position(values), index)
+                value = element(value, at, from_end=_counts_from_end(index))
+            return value
 
         return evaluate
 
-    def _unknown(self, name: str) -> ExpressionError:
-        if fields := [column for column in self._columns if column.startswith(f"{name}.")]:
-            return ExpressionError(f"'{name}' has fields. Name one, as in '{fields[0]}'.")
-        if inner := [column for column in self._columns if column.endswith(f".{name}")]:
-            return ExpressionError(f"there is no column '{name}'. Did you mean '{inner[0]}'?")
-        hint = HINTS.get(name.lower()) if name.endswith(("$", "_")) else None
-        hint = hint or suggest(name, self._columns)
-        return ExpressionError(f"there is no column '{name}'. {hint}")
+
+def _defined(name: str, values: Values) -> Value:
+    return values[name]
 
 
-def _path(node: Node) -> tuple[list[str], list[Node]]:
-    """The names and the indices in `a.b[i].c`; no names if it does not start with one."""
-    names: list[str] = []
-    indices: list[Node] = []
-    while isinstance(node, Member | Index):
-        if isinstance(node, Member):
-            names.insert(0, node.name)
-        else:
-            indices.insert(0, node.index)
-        node = node.owner
-    return ([node.name, *names] if isinstance(node, Name) else []), indices
+def _applied(function: Callable[..., Value], arguments: Sequence[Bound]) -> Bound:
+    return lambda values: each(function, *(argument(values) for argument in arguments))
+
+
+def _built(
+    constructor: Callable[..., Vector], parts: Sequence[Bound], nodes: Sequence[Node]
+) -> Bound:
+    return _applied(lambda *values: constructor(*map(floats, map(as_flat, values, nodes))), parts)
+
+
+def _length(lists: Lists) -> Flat:
+    return Flat(lists.counts, lists.missing)
+
+
+def _with_either_remainder(node: Node) -> Node:
+    """NumPy and ROOT agree on whether a remainder is zero, so there `%` needs no check."""
+    if isinstance(node, Chain) and node.operators[-1] == "%":
+        return Chain((*node.operators[:-1], "mod"), node.operands)
+    return node
 
 
 def _counts_from_end(index: Node) -> bool:
@@ -256,71 +296,3 @@ def _not_callable(
         return ExpressionError(f"'{written}' takes {' or '.join(counts)} argument(s).")
     hint = HINTS.get(name) or suggest(name, sorted({other for other, _ in known}))
     return ExpressionError(f"'{written}' is not a known {kind}. {hint}")
-
-
-def as_flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
-    if isinstance(value, Flat) and (allow_text or not is_text(value)):
-        return value
-    path, indices = _path(node)
-    name = ".".join(path)
-    if isinstance(value, Lists):
-        raise ExpressionError(
-            f"'{name}' holds a list in each row. Pick one element, as in "
-            f"'{name}{'[0]' * (len(indices) + 1)}', or count them with 'len({name})'."
-        )
-    if isinstance(value, Vector):
-        raise ExpressionError(
-            f"a vector is used as a number. Pick a property, as in '{name or '(p1 + p2)'}.M()'."
-        )
-    raise TextAsNumberError(name or None)
-
-
-def _operand(value: Value, node: Node) -> Flat | Vector:
-    return value if isinstance(value, Vector) else as_flat(value, node)
-
-
-def _length(value: Value, node: Node) -> Flat:
-    if not isinstance(value, Lists):
-        raise ExpressionError(f"'{'.'.join(_path(node)[0])}' holds no lists, so it has no length.")
-    return Flat(value.counts, value.missing)
-
-
-def _unary(operator: str, value: Value, node: Node) -> Value:
-    if isinstance(value, Vector) and operator == "-":
-        return value.scaled(-1)
-    return operators.unary(operator, as_flat(value, node))
-
-
-def _binary(operator: str, left: Flat | Vector, right: Flat | Vector) -> Value:
-    match left, operator, right:
-        case Flat(), _, Flat():
-            return operators.binary(operator, left, right)
-        case Vector(), "+" | "-", Vector():
-            return left + (right if operator == "+" else right.scaled(-1))
-        case (Vector() as vector, "*", Flat() as factor) | (
-            Flat() as factor,
-            "*",
-            Vector() as vector,
-        ):
-            return vector.scaled(floats(factor))
-        case Vector(), "/", Flat():
-            return left.scaled(1 / floats(right))
-    raise ExpressionError(
-        f"'{operator}' does not apply to vectors here. They can be added, subtracted and scaled; "
-        "for a product write 'a.Dot(b)'."
-    )
-
-
-def _compare(operator: str, left: Flat, right: Flat, nodes: Sequence[Node]) -> Flat:
-    if is_text(left) != is_text(right):
-        text, number = nodes if is_text(left) else nodes[::-1]
-        if isinstance(text, Literal):
-            raise ExpressionError(
-                f"'{'.'.join(_path(number)[0]) or 'one side'}' is a number, but is compared with "
-                f'the text "{text.value}". Remove the quotes.'
-            )
-        raise TextAsNumberError(".".join(_path(text)[0]) or None)
-    if is_text(left) and operator not in ("==", "!="):
-        names = [".".join(_path(node)[0]) for node in nodes]
-        raise ExpressionError(f"'{max(names)}' is text, which only '==' and '!=' can compare.")
-    return operators.binary(operator, left, right)

@@ -29,10 +29,9 @@ CONSTANTS: dict[str, float] = {
     **dict.fromkeys(["false", "False", "kFALSE"], False),
 }
 _HINTS = {
-    "sum$ max$ min$ maxif$ minif$ sum mean any all": (
-        "Nothing is computed over a whole list: combine its elements, as in 'x[0] + x[1]' or "
-        "'max(x[0], x[1])', or store the result as a column."
-    ),
+    "maxif$ minif$": "Write 'max(where(condition, x, 0))', or the like with 'min'.",
+    "mean": "Write 'sum(x) / len(x)'.",
+    "any all": "Count the elements that pass, as in 'sum(x > 1) > 0'.",
     "alt$ nan_to_num": "To replace a missing value by 0, write 'where(isnan(x[1]), 0, x[1])'.",
     "entry$ localentry$ entries$ rdfentry_": (
         "Rows are not numbered or counted here: use a column, such as an event number."

@@ -21,6 +21,10 @@ class ExpressionError(InputError):
     """The cause and the fix. Whoever catches it adds the config key and the file."""
 
 
+class KindError(ExpressionError):
+    """A number, a list or a vector stands where another is needed, whatever the rows hold."""
+
+
 @dataclass(frozen=True)
 class Literal:
     value: int | float | str
@@ -145,6 +149,24 @@ def levels(tree: Node) -> Iterator[list[Node]]:
         values = [value for node in level for value in vars(node).values()]
         values = [item for v in values for item in (v if isinstance(v, tuple) else [v])]
         level = [value for value in values if isinstance(value, Node)]
+
+
+def path_of(node: Node) -> tuple[list[str], list[Node]]:
+    """The names and the indices in `a.b[i].c`; no names if it does not start with one."""
+    names: list[str] = []
+    indices: list[Node] = []
+    while isinstance(node, Member | Index):
+        if isinstance(node, Member):
+            names.insert(0, node.name)
+        else:
+            indices.insert(0, node.index)
+        node = node.owner
+    return ([node.name, *names] if isinstance(node, Name) else []), indices
+
+
+def name_of(node: Node) -> str:
+    """`a.b.c` for `a.b[i].c`; empty for anything that is computed."""
+    return ".".join(path_of(node)[0])
 
 
 class _Parser:

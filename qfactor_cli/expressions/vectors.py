@@ -9,11 +9,13 @@ import numpy as np
 
 from qfactor_cli.expressions.arrays import Array
 from qfactor_cli.expressions.functions import delta_phi
-from qfactor_cli.expressions.syntax import ExpressionError
+from qfactor_cli.expressions.syntax import KindError
 
 
 @dataclass(frozen=True)
 class Vector:
+    """A three-vector in each row, or with `t` a four-vector. A missing component is NaN."""
+
     x: Array
     y: Array
     z: Array
@@ -24,7 +26,7 @@ class Vector:
     @property
     def energy(self) -> Array:
         if self.t is None:
-            raise ExpressionError("a three-vector has no energy or mass. Its length is '.Mag()'.")
+            raise KindError("a three-vector has no energy or mass. Its length is '.Mag()'.")
         return self.t
 
     @property
@@ -33,7 +35,7 @@ class Vector:
 
     @property
     def p2(self) -> Array:
-        return _dot3(self, self)
+        return dot3(self, self)
 
     @property
     def m2(self) -> Array:
@@ -49,6 +51,11 @@ class Vector:
     def phi(self) -> Array:
         return np.asarray(np.arctan2(self.y, self.x))
 
+    @property
+    def parts(self) -> list[Array]:
+        """The arguments that make it."""
+        return [part for part in vars(self).values() if part is not None]
+
     def scaled(self, factor: Array | float) -> Vector:
         t = None if self.t is None else self.t * factor
         return Vector(self.x * factor, self.y * factor, self.z * factor, t)
@@ -58,12 +65,48 @@ class Vector:
         return Vector(self.x + other.x, self.y + other.y, self.z + other.z, t)
 
 
-def _dot3(a: Vector, b: Vector) -> Array:
+def dot3(a: Vector, b: Vector) -> Array:
     return np.asarray(a.x * b.x + a.y * b.y + a.z * b.z)
 
 
 def _dot(a: Vector, b: Vector) -> Array:
-    return _dot3(a, b) if a.t is None and b.t is None else a.energy * b.energy - _dot3(a, b)
+    return dot3(a, b) if a.t is None and b.t is None else a.energy * b.energy - dot3(a, b)
+
+
+def cross(a: Vector, b: Vector) -> Vector:
+    return Vector(a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x)
+
+
+def in_rest_frame(p: Vector, parent: Vector) -> Vector:
+    """One boost, with no rotation. Only a time-like parent of positive energy has a rest frame."""
+    mass = np.sqrt(np.where((parent.m2 > 0) & (parent.energy > 0), parent.m2, np.nan))
+    energy = _dot(p, parent) / mass
+    # The usual (γ − 1) / β² is 0/0 for a parent at rest; this form is not.
+    share = (p.energy + energy) / (parent.energy + mass)
+    x, y, z = p.x - share * parent.x, p.y - share * parent.y, p.z - share * parent.z
+    kept = None if p.given_mass is None else np.where(np.isnan(energy), np.nan, p.given_mass)
+    return Vector(x, y, z, energy, kept)
+
+
+def _spatial(vector: Vector, method: str) -> Vector:
+    if vector.t is not None:
+        raise KindError(f"'{method}' takes three-vectors. Write '.Vect()' after a four-vector.")
+    return vector
+
+
+def _boosted(p: Vector, beta: Vector) -> Vector:
+    if beta.t is not None:
+        raise KindError(
+            "'Boost' takes a velocity, such as '-parent.BoostVector()', not a four-vector. "
+            "Or write 'in_rest_frame(p, parent)'."
+        )
+    return in_rest_frame(p, Vector(-beta.x, -beta.y, -beta.z, np.ones(1)))
+
+
+def _unit(vector: Vector) -> Vector:
+    """As in ROOT, the null vector stays as it is."""
+    square = _spatial(vector, "Unit").p2
+    return vector.scaled(1 / np.sqrt(np.where(square == 0, 1, square)))
 
 
 def _signed_root(square: Array) -> Array:
@@ -71,13 +114,13 @@ def _signed_root(square: Array) -> Array:
     return np.asarray(np.copysign(np.sqrt(np.abs(square)), square))
 
 
-def _length(vector: Vector) -> Array:
+def _squared_length(vector: Vector) -> Array:
     if vector.t is not None:
-        raise ExpressionError(
+        raise KindError(
             "a four-vector's 'mag' is its mass in ROOT but its momentum in Python. "
             "Write '.M()' or '.P()'."
         )
-    return np.sqrt(vector.p2)
+    return vector.p2
 
 
 def _with_mass(x: Array, y: Array, z: Array, mass: Array) -> Vector:
@@ -106,7 +149,14 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
     ("m mass", 0): lambda v: _signed_root(v.m2),
     ("m2 mass2", 0): lambda v: v.m2,
     ("p", 0): lambda v: np.sqrt(v.p2),
-    ("mag", 0): _length,
+    ("mag", 0): lambda v: np.sqrt(_squared_length(v)),
+    ("mag2", 0): _squared_length,
+    # Only ROOT spells it with a capital, so this one has a single meaning.
+    ("Mag2", 0): lambda v: v.p2 if v.t is None else v.m2,
+    ("unit", 0): _unit,
+    ("boostvector", 0): lambda v: Vector(v.x, v.y, v.z).scaled(1 / v.energy),
+    ("boost", 1): _boosted,
+    ("cross", 1): lambda a, b: cross(_spatial(a, "Cross"), _spatial(b, "Cross")),
     ("pt perp", 0): lambda v: v.pt,
     ("eta pseudorapidity", 0): lambda v: v.eta,
     ("phi", 0): lambda v: v.phi,
@@ -119,7 +169,7 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
     ("deltaphi", 1): lambda a, b: delta_phi(a.phi, b.phi),
     ("deltar", 1): lambda a, b: np.hypot(a.eta - b.eta, delta_phi(a.phi, b.phi)),
     ("angle deltaangle", 1): lambda a, b: np.arccos(
-        np.clip(_dot3(a, b) / np.sqrt(a.p2 * b.p2), -1, 1)
+        np.clip(dot3(a, b) / np.sqrt(a.p2 * b.p2), -1, 1)
     ),
 }
 METHODS = {(name, n): method for (names, n), method in _SPELLINGS.items() for name in names.split()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.expressions.arrays import TEXT, Column
+from qfactor_cli.expressions.arrays import TEXT, Column, from_numpy
 from qfactor_cli.io.access import Access, reading
 from qfactor_cli.io.locations import stem_of
 
@@ -39,6 +39,10 @@ class Leaf:
             return f"unreadable ({self.problem})"
         sizes = "".join(f"[{'' if size is None else size}]" for size in self.shape)
         return ("text" if self.dtype == TEXT else self.dtype.name) + sizes
+
+    def empty(self) -> Column:
+        """A column of its type, without rows."""
+        return from_numpy(np.empty((0,) * (1 + len(self.shape)), self.dtype))
 
 
 def by_name(leaves: Iterable[Leaf]) -> dict[str, Leaf]:

@@ -108,6 +108,12 @@ def value(text, data=DATA):
         ("pt[best]", [NAN, 7, 9]),
         ("pt[best - 1]", [NAN, NAN, 3]),
         ("len(pt) + pt.size() + Length$(mu.q)", [0, 3, 6]),
+        ("Sum$(pt) + sum(mu.q)", [0, 8, 12]),
+        ("Max$(pt) - np.min(pt)", [NAN, 0, 6]),
+        ("pt[ArgMin(abs(pt - 8))]", [NAN, 7, 9]),
+        ("sum(pt > 2 * x && mu.q in (1, 2))", [0, 1, 1]),
+        ("(pt * n)[-1]", [NAN, 7, 18]),
+        ("sum(grid[1])", [5, 13, 21]),
         ("grid[1][0]", [2, 6, 10]),
         ("mu[1].q + mu.q[0]", [NAN, NAN, 0]),
         ("p.M()", 12),
@@ -170,8 +176,10 @@ def test_values(text, expected):
         ("kind in (1, 2)", "holds text"),
         ("np.isin(n, [1, 2])", r"write 'x in \(1, 2\)'"),
         ("grid[1, 0]", "expected '\\]'"),
-        ("Sum$(pt)", "whole list"),
-        ("Max$(pt)", "whole list"),
+        ("Sum$(x)", "'x' holds no lists. Nothing is computed across rows"),
+        ("max(grid)", r"lists of lists.*'grid\[0\]'"),
+        ("max(pt + grid[0])", "'pt' and 'grid.0.' differ in length"),
+        ("np.any(pt > 1)", r"sum\(x > 1\) > 0"),
         ("Alt$(pt[1], 0)", r"where\(isnan"),
         ("Entry$ % 2", "not numbered"),
         ("~n", "other than 0 and 1"),
@@ -316,6 +324,7 @@ def test_fuzzed_text_gives_numbers_or_a_message():
     forms += ["(#)", "#[#]", "#.M()", "#.pt", "#.Dot(#)", "len(#)", "-#", "~#", "# ? # : #", "#(#)"]
     forms += ["min(#, #)", "abs(#)", "clip(#, #, #)", "#.at(#)", "TVector3(#, #, #)", "isnan(#)"]
     forms += ["# in (#, #)", "#[:, #]", "mod(#, #)", "fmod(#, #)", "int(#)", "logical_xor(#, #)"]
+    forms += ["sum(#)", "argmax(#)", "max(#)", "in_rest_frame(#, #).E", "#.Boost(#, #, #).M()"]
     accepted = 0
     for _ in range(6000):
         text = "#"

@@ -111,8 +111,7 @@ def test_reading_leaves_no_thread_and_loads_no_other_format(tmp_path):
     script = """
         import sys, threading
         import qfactor_cli.output.output
-        from qfactor_cli.messages import collecting
-from qfactor_cli.io.dataset import Dataset
+        from qfactor_cli.io.dataset import Dataset
         with Dataset(sys.argv[1:], threads=2) as dataset:
             dataset.read(numbers={"m": "mass"})
         heavy = {"uproot", "awkward", "pyarrow.csv", "scipy", "numba"} & set(sys.modules)
