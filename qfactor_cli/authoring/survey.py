@@ -39,6 +39,8 @@ def survey(files: Sequence[str], tree: str | None, *, must_choose: bool) -> Surv
             raise InputError(f"'{first}' holds several trees: {listed}. Choose one with --tree.")
         tree = max(trees, key=trees.__getitem__)
         warn(f"Taking the longest tree, {printable(tree)}. Choose another with --tree.")
+    elif tree is None and split_tree(first)[1] is None and any("*" in name for name in trees):
+        (tree,) = trees
     return Survey(trees, tree, Dataset(files, tree))
 
 

@@ -22,10 +22,6 @@ class Flat:
     def __len__(self) -> int:
         return len(self.data)
 
-    @property
-    def number_type(self) -> np.dtype[Any]:
-        return self.data.dtype.newbyteorder("=")
-
     def take(self, rows: Array | slice) -> Flat:
         return Flat(self.data[rows], None if self.missing is None else self.missing[rows])
 
@@ -47,10 +43,6 @@ class Lists:
 
     def __len__(self) -> int:
         return len(self.counts)
-
-    @property
-    def number_type(self) -> np.dtype[Any]:
-        return self.content.number_type
 
     def take(self, rows: Array | slice) -> Lists:
         missing = None if self.missing is None else self.missing[rows]

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import cast
 
+from qfactor_cli.io.access import reading
 from qfactor_cli.io.formats import open_source
 from qfactor_cli.io.locations import is_url
 from qfactor_cli.io.readers.folder_keys import add_columns, with_folder_keys
@@ -39,6 +40,18 @@ def warn_of_repeats(sources: Sequence[Source]) -> None:
                 "twice and are their own nearest neighbours."
             )
         seen.add(identity)
+
+
+def warn_of_trees_left_out(sources: Sequence[Source]) -> None:
+    """One file stands for all, since those of a chain are laid out alike."""
+    read = {(source.location, source.tree) for source in sources}
+    for source in sources:
+        if others := [tree for tree in source.namesakes if (source.location, tree) not in read]:
+            from qfactor_cli.io.readers.root import warn_of_namesakes
+
+            with reading(source.location):
+                return warn_of_namesakes(source, others)
+    return None
 
 
 def file_identity(location: str) -> object:

@@ -17,7 +17,7 @@ from qfactor_cli.expressions.lists import Value
 from qfactor_cli.expressions.scope import Scope
 from qfactor_cli.expressions.syntax import KindError
 from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.chain import file_identity, open_chain, warn_of_repeats
+from qfactor_cli.io.chain import file_identity, open_chain, warn_of_repeats, warn_of_trees_left_out
 from qfactor_cli.io.formats import detect
 from qfactor_cli.io.friends import Borrowed, FriendChain, borrowed_columns, side_by_side
 from qfactor_cli.io.labels import join_labels
@@ -66,6 +66,7 @@ class Dataset:
         own = {name for source in with_rows(self.sources) for name in source.leaves}
         self._borrowed: dict[str, Borrowed] = borrowed_columns(self.friends, own)
         warn_of_repeats(self.sources)
+        warn_of_trees_left_out(self.sources)
 
     def _befriend(self, key: str, friend: Friend) -> None:
         try:
@@ -123,7 +124,7 @@ class Dataset:
             for rows, stored in batches:
                 if not left:
                     source, expressions = next(files)
-                    left = source.rows
+                    left, leaves = source.rows, self._leaves(source)
                 here = slice(start, start + rows)
                 columns: dict[str, Value] = {**stored}
                 columns |= {name: from_numpy(array[here]) for name, array in beside.items()}
@@ -134,8 +135,8 @@ class Dataset:
                         else:
                             result[key][here] = expression.numbers(columns)
                     if key in result and (ends := self._ranges.get(texts[key])):
-                        types = {stored[n].number_type for n in expression.names - beside.keys()}
-                        _restore_ends(result[key][here], ends, types)
+                        used = [leaves[name] for name in expression.names - beside.keys()]
+                        _restore_ends(result[key][here], ends, used)
                 start, left = start + rows, left - rows
         return result | {key: join_labels(key, parts[key]) for key in labels}
 
@@ -250,9 +251,13 @@ def _checked(expression: Expression, leaves: Mapping[str, Leaf]) -> Expression:
     return expression
 
 
-def _restore_ends(values: Array, ends: tuple[float, float], types: set[np.dtype[Any]]) -> None:
+def _restore_ends(values: Array, ends: tuple[float, float], leaves: Sequence[Leaf]) -> None:
     """The float32 nearest to 5.1 is below it, and would fall outside a range that starts there."""
-    for dtype in types & {np.dtype(np.float32), np.dtype(np.float16)}:
+    types = {leaf.dtype if leaf.on_disk is None else leaf.on_disk for leaf in leaves}
+    for dtype in {dtype.newbyteorder("=") for dtype in types} & {
+        np.dtype(np.float32),
+        np.dtype(np.float16),
+    }:
         with np.errstate(over="ignore"):
             low, high = np.array(ends).astype(dtype).tolist()
         if -np.inf < low < ends[0]:

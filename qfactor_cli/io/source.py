@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Leaf:
     path: tuple[str, ...] = ()  # the fields that lead to it from there
     dtype: np.dtype[Any] = TEXT
     shape: tuple[int | None, ...] = ()  # a size for each level of lists, None where it varies
+    on_disk: np.dtype[Any] | None = None  # where that may be narrower, as for a Double32_t
     nullable: bool = False
     counter: str | None = None  # the branch that holds a C array's length
     cpp_class: str | None = None  # the class whose member it is
@@ -61,6 +62,7 @@ class Source(ABC):
     rows: int
     leaves: dict[str, Leaf]
     tree: str | None = None
+    namesakes: Sequence[str] = ()  # trees of its name in the folders beside its own
 
     def __init__(self, access: Access) -> None:
         self.access = access
@@ -108,6 +110,9 @@ class Source(ABC):
         """The leaves in parts of whatever size suits the file."""
 
 
-def with_rows(sources: Sequence[Source]) -> list[Source]:
+SomeSource = TypeVar("SomeSource", bound=Source)
+
+
+def with_rows(sources: Sequence[SomeSource]) -> list[SomeSource]:
     """An empty file's columns do not count, unless all files are empty."""
     return [source for source in sources if source.rows] or [sources[0]]

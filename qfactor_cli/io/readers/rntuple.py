@@ -6,11 +6,13 @@ from typing import Any
 from qfactor_cli.expressions.arrays import Column
 from qfactor_cli.io.access import Access
 from qfactor_cli.io.readers.from_awkward import column_of, leaves_of
-from qfactor_cli.io.readers.root_file import check_checksum, open_root
-from qfactor_cli.io.source import Leaf, Source, by_name
+from qfactor_cli.io.readers.root_file import RootSource, check_checksum
+from qfactor_cli.io.source import Leaf, by_name
 
 
-class RNTupleSource(Source):
+class RNTupleSource(RootSource):
+    """One RNTuple."""
+
     format = "rntuple"
 
     def __init__(self, access: Access, name: str, ntuple: Any) -> None:
@@ -20,23 +22,24 @@ class RNTupleSource(Source):
         self.rows = int(ntuple.num_entries)
         self.leaves = by_name(leaf for field in ntuple.fields for leaf in _leaves(field))
 
-    def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
+    def read_from(
+        self, directory: Any, leaves: list[Leaf], threads: int
+    ) -> Generator[dict[str, Column], None, None]:
         keys = {leaf.key for leaf in leaves}
-        with open_root(self.access) as directory:
-            ntuple = directory[self.tree]
-            fields = [field for field in ntuple.fields if field.name in keys]
-            directory.file.source.checksummed = {
-                (page.locator.offset, page.locator.offset + page.locator.num_bytes)
-                for columns in ntuple.page_link_list
-                for column in columns
-                for page in column.pages
-                if page.has_checksum
-            }
-            for cluster in ntuple.cluster_summaries:
-                start = cluster.num_first_entry
-                span = {"entry_start": start, "entry_stop": start + cluster.num_entries}
-                arrays = {field.name: field.array(**span) for field in fields}
-                yield {leaf.name: column_of(arrays[leaf.key], leaf.path) for leaf in leaves}
+        ntuple = directory[self.tree]
+        fields = [field for field in ntuple.fields if field.name in keys]
+        directory.file.source.checksummed = {
+            (page.locator.offset, page.locator.offset + page.locator.num_bytes)
+            for columns in ntuple.page_link_list
+            for column in columns
+            for page in column.pages
+            if page.has_checksum
+        }
+        for cluster in ntuple.cluster_summaries:
+            start = cluster.num_first_entry
+            span = {"entry_start": start, "entry_stop": start + cluster.num_entries}
+            arrays = {field.name: field.array(**span) for field in fields}
+            yield {leaf.name: column_of(arrays[leaf.key], leaf.path) for leaf in leaves}
 
 
 def _check_page_lists(ntuple: Any) -> None:

@@ -2,7 +2,8 @@
 
 import io
 import threading
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
@@ -11,7 +12,9 @@ import uproot
 import xxhash
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.arrays import Column
 from qfactor_cli.io.access import Access
+from qfactor_cli.io.source import Leaf, Source
 
 # Baskets closer together than this are fetched at once, which saves round trips to a server.
 GAP_BYTES = 1 << 15
@@ -28,6 +31,20 @@ def open_root(access: Access) -> Iterator[Any]:
                 f"{file.fEND:,} bytes. Copy or make it again."
             )
         yield file.root_directory
+
+
+class RootSource(Source):
+    """A table in a ROOT file."""
+
+    def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
+        with open_root(self.access) as directory:
+            yield from self.read_from(directory, leaves, threads)
+
+    @abstractmethod
+    def read_from(
+        self, directory: Any, leaves: list[Leaf], threads: int
+    ) -> Generator[dict[str, Column], None, None]:
+        """The leaves, from the file that is already open."""
 
 
 def check_checksum(data: Any) -> None:

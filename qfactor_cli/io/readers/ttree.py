@@ -1,7 +1,7 @@
 """Reading a TTree."""
 
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import pairwise, product
@@ -11,13 +11,16 @@ import uproot
 
 from qfactor_cli.expressions.arrays import Column, Flat, from_numpy
 from qfactor_cli.io.access import Access
+from qfactor_cli.io.readers import leaf_lists, objects
 from qfactor_cli.io.readers.from_awkward import column_of, is_bookkeeping, leaves_of
-from qfactor_cli.io.readers.root_file import open_root
-from qfactor_cli.io.source import BATCH_BYTES, Leaf, Source, by_name
+from qfactor_cli.io.readers.root_file import RootSource
+from qfactor_cli.io.source import BATCH_BYTES, Leaf, by_name
 from qfactor_cli.io.threads import in_order
 
 
-class TTreeSource(Source):
+class TTreeSource(RootSource):
+    """One TTree."""
+
     format = "ttree"
 
     def __init__(self, access: Access, name: str, tree: Any) -> None:
@@ -28,24 +31,25 @@ class TTreeSource(Source):
             leaf for top, branch, key in _walk(tree) for leaf in _leaves(top, branch, key)
         )
 
-    def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
+    def read_from(
+        self, directory: Any, leaves: list[Leaf], threads: int
+    ) -> Generator[dict[str, Column], None, None]:
         by_branch: dict[str, list[Leaf]] = {}
         for leaf in leaves:
             by_branch.setdefault(leaf.key, []).append(leaf)
-        with open_root(self.access) as directory:
-            tree = directory[self.tree]
-            branches = {key: branch for _, branch, key in _walk(tree) if key in by_branch}
-            if any(int(each.num_entries) != self.rows for each in (tree, *branches.values())):
-                raise self.wrong_length()
+        tree = directory[self.tree]
+        branches = {key: branch for _, branch, key in _walk(tree) if key in by_branch}
+        if any(int(each.num_entries) != self.rows for each in (tree, *branches.values())):
+            raise self.wrong_length()
 
-            def read(task: tuple[tuple[int, int], str]) -> dict[str, Column]:
-                (start, stop), key = task
-                return _read_branch(branches[key], by_branch[key], start, stop)
+        def read(task: tuple[tuple[int, int], str]) -> dict[str, Column]:
+            (start, stop), key = task
+            return _read_branch(branches[key], by_branch[key], start, stop)
 
-            spans = list(pairwise(_boundaries(list(branches.values()), self.rows)))
-            with closing(in_order(read, product(spans, branches), threads=threads)) as parts:
-                for _ in spans:
-                    yield {name: column for _ in branches for name, column in next(parts).items()}
+        spans = list(pairwise(_boundaries(list(branches.values()), self.rows)))
+        with closing(in_order(read, product(spans, branches), threads=threads)) as parts:
+            for _ in spans:
+                yield {name: column for _ in branches for name, column in next(parts).items()}
 
 
 def _walk(tree: Any) -> Iterator[tuple[Any, Any, str]]:
@@ -69,12 +73,7 @@ def _leaves(top: Any, branch: Any, key: str) -> list[Leaf]:
             leaf = Leaf(
                 parent + member, key, cpp_class=top.member("fClassName", none_if_missing=True)
             )
-        interpretation = branch.interpretation
-        if isinstance(interpretation, uproot.AsStrings):
-            return [leaf]
-        if branch.classname == "TBranch" and branch.count_branch is not None:
-            leaf = replace(leaf, counter=branch.count_branch.name)
-        found = list(leaves_of(_form(branch), leaf))
+        found = list(_members(branch, leaf))
         if branch is top and branch.classname != "TBranch":
             found = [replace(f, cpp_class=branch.typename) if f.path else f for f in found]
     except Exception:
@@ -83,36 +82,33 @@ def _leaves(top: Any, branch: Any, key: str) -> list[Leaf]:
     return found or [replace(leaf, problem="uproot does not support its C++ type")]
 
 
-def _is_dynamic(branch: Any) -> bool:
-    """A TBranchObject names its class in every entry, so only reading one tells its members."""
-    return bool(branch.classname == "TBranchObject")
-
-
-def _form(branch: Any) -> Any:
-    if _is_dynamic(branch):
-        return _read_objects(branch, 0, 1).layout.form
-    return branch.interpretation.awkward_form(branch.file)
-
-
-def _read_objects(branch: Any, start: int, stop: int) -> Any:
-    import awkward as ak
-
-    def members(value: Any) -> Any:
-        if isinstance(value, uproot.Model):
-            return {name: members(member) for name, member in value.all_members.items()}
-        return value
-
-    objects = branch.array(entry_start=start, entry_stop=stop, library="np")
-    return ak.from_iter(members(each) for each in objects)
+def _members(branch: Any, leaf: Leaf) -> Iterable[Leaf]:
+    if leaf_lists.is_leaf_list(branch):
+        return leaf_lists.leaves_of(branch, leaf)
+    if objects.is_object(branch):
+        return objects.leaves_of(branch, leaf)
+    interpretation = branch.interpretation
+    if isinstance(interpretation, uproot.AsStrings):
+        return [leaf]
+    if branch.classname == "TBranch" and branch.count_branch is not None:
+        leaf = replace(leaf, counter=branch.count_branch.name)
+    items = getattr(interpretation, "content", interpretation)
+    if type(items) is uproot.AsDtype:
+        leaf = replace(leaf, on_disk=items.from_dtype.base)
+    return leaves_of(interpretation.awkward_form(branch.file), leaf)
 
 
 def _read_branch(branch: Any, leaves: list[Leaf], start: int, stop: int) -> dict[str, Column]:
+    if leaf_lists.is_leaf_list(branch):
+        return leaf_lists.read(branch, leaves, start, stop)
+    if objects.is_object(branch):
+        return objects.read(branch, leaves, start, stop)
     first, span = leaves[0], {"entry_start": start, "entry_stop": stop}
     if isinstance(branch.interpretation, uproot.AsStrings):
         return {first.name: Flat(branch.array(library="np", **span))}
     if not first.path and not first.shape:
         return {first.name: from_numpy(branch.array(library="np", **span))}
-    array = _read_objects(branch, start, stop) if _is_dynamic(branch) else branch.array(**span)
+    array = branch.array(**span)
     return {leaf.name: column_of(array, leaf.path) for leaf in leaves}
 
 
