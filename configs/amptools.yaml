@@ -8,22 +8,24 @@ input:
   tree: kin
   # If the input has its own Weight, such as one for accidentals, see the note under output.
 
-# The mass of the three pions, straight from the arrays.
-reference:
-  column: >-
-    (PxPyPzE(Px_FinalState[1], Py_FinalState[1], Pz_FinalState[1], E_FinalState[1])
-    + PxPyPzE(Px_FinalState[2], Py_FinalState[2], Pz_FinalState[2], E_FinalState[2])
-    + PxPyPzE(Px_FinalState[3], Py_FinalState[3], Pz_FinalState[3], E_FinalState[3])).M()
-  range: [0.68, 0.88]
+define:
+  beam: PxPyPzE(Px_Beam, Py_Beam, Pz_Beam, E_Beam)
+  # The arrays give a list of four-vectors in each row.
+  final: PxPyPzE(Px_FinalState, Py_FinalState, Pz_FinalState, E_FinalState)
+  recoil: final[0]
+  omega: final[1] + final[2] + final[3]
+  decay: helicity(decay_normal(final[1], final[2], omega), omega, recoil, beam)
+
+reference: {column: omega.M(), range: [0.68, 0.88]}
 
 neighbours:
   n_c: 100
-  # These need no boost. The coordinates must cover all that the amplitudes depend on, so store the
-  # decay angles as branches of the input and add them here. AmpTools ignores extra branches.
+  # The coordinates must cover all that the amplitudes depend on.
   coordinates:
-    - E_Beam
-    - E_FinalState[0]  # the recoil proton's energy, which fixes t
-    - {column: "atan2(Py_FinalState[0], Px_FinalState[0])", period: 2*pi}
+    - recoil.E()  # it fixes t
+    - {column: recoil.Phi(), period: 2*pi}  # the production plane, for a polarised beam
+    - decay.CosTheta()
+    - {column: decay.Phi(), period: 2*pi}
 
 signal: {shape: voigtian, mean: 0.78256, width: 0.00844, sigma: 0.005}
 background: {shape: polynomial, degree: 1}

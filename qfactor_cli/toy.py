@@ -13,6 +13,14 @@ RHO = (0.65, 0.05, 0.10)
 SIGNAL_EXTRA, BACKGROUND_EXTRA = 0.11, 0.43
 """The means of `extra`, an exponential variable that depends on nothing but the event's class."""
 
+# For the four-vectors, in GeV. The target is a proton at rest, and the beam runs along z.
+BEAM_ENERGIES = (2.0, 2.4)
+PROTON, CHARGED_PION, NEUTRAL_PION = 0.93827209, 0.13957039, 0.1349768
+SIGNAL_FORWARD, BACKGROUND_FORWARD = 2.0, 0.5
+"""The b of exp(b cos θ), which the production angle in the centre-of-mass frame follows."""
+PARTICLES = ("beam", "recoil", "pip", "pim", "pi0")
+_BLOCK = 50_000
+
 
 def signal_angles(cos_theta: Floats, phi: Floats, rho: tuple[float, ...] = RHO) -> Floats:
     """The normalised decay distribution of a vector meson."""
@@ -69,17 +77,82 @@ def _draw(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
     return np.concatenate(batches, axis=1)
 
 
+def _dalitz(rng: np.random.Generator, mass: Floats, is_signal: Records) -> Floats:
+    """In the rest frame of the three pions: the momentum of the π⁺, and that of the π⁻ along it and
+    across it. Background fills the Dalitz plot evenly, and an ω in proportion to |p₊ × p₋|²."""
+    found, pending = np.empty((3, mass.size)), np.arange(mass.size)
+    while pending.size:
+        m = mass[pending]
+        plus, minus = rng.uniform(CHARGED_PION, m / 2, (2, m.size))
+        neutral = m - plus - minus
+        first, second = plus**2 - CHARGED_PION**2, minus**2 - CHARGED_PION**2
+        along = (neutral**2 - NEUTRAL_PION**2 - first - second) / (2 * np.sqrt(first))
+        across_squared = second - along**2
+        # |p₊ × p₋|² cannot exceed what it reaches for three of the lighter pions.
+        most = 0.75 * (m**2 / 9 - NEUTRAL_PION**2) ** 2
+        least = np.where(is_signal[pending], rng.uniform(0, most), 0)
+        kept = (neutral > 0) & (first * across_squared > least)
+        found[:, pending[kept]] = np.sqrt(first[kept]), along[kept], np.sqrt(across_squared[kept])
+        pending = pending[~kept]
+    return found
+
+
+def _tilted(cos_theta: Floats, phi: Floats) -> tuple[Floats, Floats, Floats]:
+    """Right-handed unit vectors: towards larger θ, towards larger φ, and along the direction."""
+    sin_theta, cos, sin = np.sqrt(1 - cos_theta**2), np.cos(phi), np.sin(phi)
+    return (
+        np.array([cos_theta * cos, cos_theta * sin, -sin_theta]),
+        np.array([-sin, cos, np.zeros_like(phi)]),
+        np.array([sin_theta * cos, sin_theta * sin, cos_theta]),
+    )
+
+
+def _along_z(p: Floats, rapidity: Floats) -> Floats:
+    """Rows of px, py, pz and E, boosted."""
+    cosh, sinh = np.cosh(rapidity), np.sinh(rapidity)
+    return np.array([p[0], p[1], cosh * p[2] + sinh * p[3], cosh * p[3] + sinh * p[2]])
+
+
+def _four_vectors(
+    rng: np.random.Generator, mass: Floats, cos_theta: Floats, phi: Floats, is_signal: Records
+) -> list[Floats]:
+    """The `PARTICLES` in the laboratory. θ and φ are those of p₊ × p₋ in the helicity frame."""
+    size = mass.size
+    photon = rng.uniform(*BEAM_ENERGIES, size)
+    total = np.sqrt(PROTON * (PROTON + 2 * photon))
+    rapidity = np.arccosh((total**2 + mass**2 - PROTON**2) / (2 * total * mass))
+    slope = np.where(is_signal, SIGNAL_FORWARD, BACKGROUND_FORWARD)
+    cos_production = np.log(rng.uniform(np.exp(-slope), np.exp(slope))) / slope
+    helicity_axes = np.array(_tilted(cos_production, rng.uniform(-np.pi, np.pi, size)))
+
+    a, b, _ = _tilted(cos_theta, phi)
+    turn = rng.uniform(-np.pi, np.pi, size)
+    a, b = a * np.cos(turn) + b * np.sin(turn), b * np.cos(turn) - a * np.sin(turn)
+    first, along, across = _dalitz(rng, mass, is_signal)
+    plus, minus = first * a, along * a + across * b
+    pions = []
+    for p, m in ((plus, CHARGED_PION), (minus, CHARGED_PION), (-plus - minus, NEUTRAL_PION)):
+        moving = _along_z(np.array([*p, np.sqrt((p**2).sum(axis=0) + m**2)]), rapidity)
+        moving[:3] = (moving[:3, None] * helicity_axes).sum(axis=0)
+        pions.append(_along_z(moving, np.arcsinh(photon / total)))
+    beam = np.outer([0, 0, 1, 1], photon)
+    return [beam, beam + np.array([[0], [0], [0], [PROTON]]) - sum(pions), *pions]
+
+
 def generate(
-    signal: int = 10_000, background: int = 10_000, *, seed: int = 0
+    signal: int = 10_000, background: int = 10_000, *, seed: int = 0, four_vectors: bool = False
 ) -> dict[str, Records]:
-    """Exactly this many events of each class, shuffled, with the truth beside them."""
+    """Exactly this many events of each class, shuffled, with the truth beside them.
+
+    `four_vectors` adds columns, and changes none of the others.
+    """
     rng = np.random.default_rng(seed)
     events = np.hstack(
         [_draw(rng, signal, is_signal=True), _draw(rng, background, is_signal=False)]
     )
     order = rng.permutation(signal + background)
     mass, cos_theta, phi, extra = (row[order] for row in events)
-    return {
+    columns: dict[str, Records] = {
         "m3pi": mass,
         "cos_theta": cos_theta,
         "phi": phi,
@@ -87,3 +160,12 @@ def generate(
         "is_signal": (order < signal).astype(np.int32),
         "true_Q": true_q(mass, cos_theta, phi, signal, background),
     }
+    if four_vectors:
+        names = [f"{particle}_{part}" for particle in PARTICLES for part in ("px", "py", "pz", "E")]
+        parts = np.empty((len(names), order.size))
+        for start in range(0, order.size, _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            block = _four_vectors(rng, mass[rows], cos_theta[rows], phi[rows], order[rows] < signal)
+            parts[:, rows] = np.concatenate(block)
+        columns |= zip(names, parts, strict=True)
+    return columns

@@ -42,11 +42,23 @@ _COUNT = _Count(0, 10**9)
 @click.option(
     "--seed", type=click.IntRange(0), default=0, metavar="N", show_default=True, help="Random seed."
 )
+@click.option(
+    "--four-vectors",
+    is_flag=True,
+    help="Add the beam, recoil, pip, pim and pi0, as columns such as beam_px and beam_E.",
+)
 @options.format_option
 @options.force_option
 @options.quiet_option
 def toy(
-    file: str, signal: int, background: int, seed: int, format: str | None, force: bool, quiet: bool
+    file: str,
+    signal: int,
+    background: int,
+    seed: int,
+    four_vectors: bool,
+    format: str | None,
+    force: bool,
+    quiet: bool,
 ) -> None:
     """Write the paper's γp → pω sample.
 
@@ -61,7 +73,8 @@ def toy(
         raise InputError("--signal and --background are both 0. Ask for some events.")
     format = check_table_target(file, format, force=force)
     record = {"version": __version__, "signal": signal, "background": background, "seed": seed}
-    write_table(file, format, generate(signal, background, seed=seed), tree=TREE, record=record)
+    columns = generate(signal, background, seed=seed, four_vectors=four_vectors)
+    write_table(file, format, columns, tree=TREE, record=record)
     if file != "-":
         log.info(
             "Wrote %s: %s signal and %s background events.", file, f"{signal:,}", f"{background:,}"

@@ -33,7 +33,7 @@ void make(std::vector<double> masses) {
     beam[0] = beam[3] = random.Uniform(8, 9);
     for (int k = 0; k < 4; k++) state[k][0] = random.Uniform(k ? -0.5 : 1, k ? 0.5 : 1.5);
     for (int j = 1; j < 4; j++) {
-      state[0][j] = mass / 3; state[1][j] = 0.1 * (j - 2); state[2][j] = 0.2 - 0.1 * j;
+      state[0][j] = mass / 3; state[1][j] = 0.1 * (j - 2); state[2][j] = j == 2 ? 0.1 : -0.05;
       state[3][j] = 0;
     }
     kin.Fill();

@@ -1,0 +1,209 @@
+"""Boosts and frames, against ROOT, laddu and the angles that the toy was made from."""
+
+import importlib.util
+
+import numpy as np
+import pytest
+import yaml
+from numpy.testing import assert_allclose, assert_array_equal
+
+from qfactor_cli import compute, toy
+from qfactor_cli.config.load import load_config
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.inputs import open_input
+from qfactor_cli.io.readers.memory import MemorySource
+from tests.io.support import in_root, needs_root, python
+from tests.support import ROOT, paper_config
+
+PARTS = ("px", "py", "pz", "E")
+OMEGA = {"omega": "pip + pim + pi0", "normal": "decay_normal(pip, pim, omega)"}
+FRAMES = ("helicity", "gottfried_jackson")
+needs_laddu = pytest.mark.skipif(not importlib.util.find_spec("laddu"), reason="laddu is absent")
+
+
+def shipped(name):
+    config = yaml.safe_load((ROOT / "configs" / name).read_text())
+    return {key: value for key, value in config.items() if key not in ("input", "output")}
+
+
+def values(vectors, *texts):
+    columns = {
+        f"{name}_{part}": np.asarray(vector, float)[:, i]
+        for name, vector in vectors.items()
+        for i, part in enumerate(PARTS)
+    }
+    found = Dataset(MemorySource(columns), define=OMEGA).read(numbers={t: t for t in texts})
+    return np.array(list(found.values()))
+
+
+@pytest.fixture
+def vectors(tmp_path):
+    """Events with the beam in any direction, and energies up to some ten GeV."""
+    rng = np.random.default_rng(1)
+    masses = {"beam": 0, "recoil": 0.938, "pip": 0.14, "pim": 0.14, "pi0": 0.135}
+    flight = rng.normal(0, 3, (300, 3))
+    found = {}
+    for name, mass in masses.items():
+        p = rng.normal(0, 0.3, (300, 3)) + flight * rng.uniform(0.5, 1.5, (300, 1)) * (mass < 0.5)
+        found[name] = np.column_stack([p, np.sqrt((p**2).sum(axis=1) + mass**2)])
+    np.savez(tmp_path / "vectors.npz", **found)
+    return found
+
+
+def angles(frame, analyser):
+    return [f"{frame}({analyser}, omega, recoil, beam).{name}()" for name in ("CosTheta", "Phi")]
+
+
+IN_ROOT = """
+import numpy as np
+stored = dict(np.load("vectors.npz"))
+
+def boosted(p, velocity):
+    p = ROOT.TLorentzVector(p)
+    p.Boost(velocity)
+    return p
+
+result = []
+for row in range(300):
+    v = {name: ROOT.TLorentzVector(*stored[name][row]) for name in stored}
+    omega = v["pip"] + v["pim"] + v["pi0"]
+    rest = {name: boosted(p, -omega.BoostVector()) for name, p in v.items()}
+    beam, recoil, pip, pim = (rest[name].Vect() for name in ("beam", "recoil", "pip", "pim"))
+    y = beam.Cross(-recoil).Unit()
+    found = []
+    for z in (-recoil.Unit(), beam.Unit()):
+        for analyser in (pip, pip.Cross(pim)):
+            turned = ROOT.TVector3(analyser.Dot(y.Cross(z)), analyser.Dot(y), analyser.Dot(z))
+            found += [turned.CosTheta(), turned.Phi()]
+    found += [rest["pip"].E(), rest["pip"].Px(), rest["pip"].Py(), pip.Cross(pim).Mag2(), y.Z()]
+    found += [(v["beam"] - omega).Mag2(), boosted(v["pip"], ROOT.TVector3(0.1, 0.2, -0.3)).Pz()]
+    result.append(found)
+"""
+
+
+@needs_root
+def test_against_tlorentzvector(vectors, tmp_path):
+    texts = [text for frame in FRAMES for v in ("pip", "normal") for text in angles(frame, v)]
+    texts += [
+        "in_rest_frame(pip, omega).E()",
+        "pip.Boost(-omega.BoostVector()).Px()",
+        "Boost(pip, -BoostVector(omega)).Py()",
+        "normal.Mag2()",
+        "in_rest_frame(beam, omega).Vect().Cross(-in_rest_frame(recoil, omega).Vect()).Unit().Z()",
+        "(beam - omega).Mag2()",
+        "pip.Boost(0.1, 0.2, -0.3).Pz()",
+    ]
+    assert_allclose(values(vectors, *texts).T, in_root(IN_ROOT, tmp_path), rtol=0, atol=1e-9)
+
+
+IN_LADDU = """
+import laddu, numpy as np
+stored = dict(np.load("vectors.npz"))
+stored["omega"] = stored["pip"] + stored["pim"] + stored["pi0"]
+stored["target"] = stored["omega"] + stored["recoil"] - stored["beam"]
+energy_first = {name: np.roll(p, 1, axis=1) for name, p in stored.items()}
+data = laddu.Dataset.from_arrays(p4s=energy_first, scalars={})
+channel = laddu.Channel(
+    "omega",
+    edges=[laddu.Edge(name, p4=name) for name in stored],
+    vertices=[
+        laddu.Vertex("production", incoming=["beam", "target"], outgoing=["omega", "recoil"]),
+        laddu.Vertex("decay", incoming=["omega"], outgoing=["pip", "pim", "pi0"]),
+    ],
+)
+production, decay = channel.vertex("production"), channel.vertex("decay")
+y = production.vec3("beam").cross(production.vec3("omega"))
+found = [
+    data.evaluate(angle("pip", z_axis=z, y_hint=y), real=True)
+    for z in (production.vec3("omega"), decay.vec3("beam"))
+    for angle in (decay.costheta, decay.phi)
+]
+np.save("angles.npy", found)
+"""
+
+
+@needs_laddu
+def test_against_laddu(vectors, tmp_path):
+    """laddu goes through the centre-of-mass frame, and takes the helicity axes from there."""
+    done = python(IN_LADDU, cwd=tmp_path, text=True)
+    assert done.returncode == 0, done.stderr
+    ours = values(vectors, *(text for frame in FRAMES for text in angles(frame, "pip")))
+    assert_allclose(ours, np.load(tmp_path / "angles.npy"), rtol=0, atol=1e-9)
+
+
+def test_a_frame_that_does_not_exist_is_missing():
+    line, aside = np.array([1, 2, 3]) / 7, np.array([0.001, 0, 0])
+    pion = [*line, 1]
+    rows = {
+        "sound": ([*(line + aside), 2], pion),
+        "at rest": ([*aside, 2], [0, 0, 0, 1]),
+        "beam along the recoil": ([*(0.3 * line), 2], pion),
+        "recoil at rest in the parent": (2 * np.array([*aside, 1]), [*aside, 1]),
+        "space-like": ([*aside, 2], [0, 0, 2, 1]),
+        "light-like": ([*aside, 2], [0, 0, 1, 1]),
+        "negative energy": ([*aside, 2], [0, 0, 0, -1]),
+    }
+    recoil, parent = zip(*rows.values(), strict=True)
+    beam = [[*(9 * line), 9 * np.linalg.norm(line)]] * len(rows)
+    vectors = {"beam": beam, "recoil": recoil, "parent": parent, "v": [[1, 0, 0, 2]] * len(rows)}
+    for frame in FRAMES:
+        texts = [f"{frame}(v, parent, recoil, beam).{n}()" for n in ("CosTheta", "Phi", "Z")]
+        assert_array_equal(np.isfinite(values(vectors, *texts)), [[1, 1, 0, 0, 0, 0, 0]] * 3)
+    rest, fast = values(vectors, "in_rest_frame(v, parent).M()", "v.Boost(0, 1, 0).Px()")
+    assert_allclose(rest, [3**0.5] * 4 + [np.nan] * 3)
+    assert np.isnan(fast).all()
+
+
+@pytest.fixture(scope="module")
+def events():
+    return toy.generate(2000, 2000, seed=3, four_vectors=True)
+
+
+def test_the_toys_four_vectors_are_physical_and_change_no_other_column(events):
+    for name, column in toy.generate(2000, 2000, seed=3).items():
+        assert_array_equal(events[name], column)
+    data = open_input(load_config(shipped("four_vectors.yaml")), events)
+    expected = {
+        "mass": events["m3pi"],
+        "cos_decay": events["cos_theta"],
+        "phi_decay": events["phi"],
+        "beam.M2()": 0,
+        "pip.M()": toy.CHARGED_PION,
+        "pim.M()": toy.CHARGED_PION,
+        "pi0.M()": toy.NEUTRAL_PION,
+        "recoil.M()": toy.PROTON,
+        "(omega + recoil - beam).E()": toy.PROTON,
+        "(omega + recoil - beam).P()": 0,
+    }
+    found = data.read(numbers={text: text for text in [*expected, "lambda", "cos_production"]})
+    for text, value in expected.items():
+        assert_allclose(found[text], value, rtol=0, atol=1e-9, err_msg=text)
+    # λ is nearly flat over an even Dalitz plot, so weighting by it moves the mean from 1/2 to 2/3.
+    for kind, mean, slope in ((0, 1 / 2, toy.BACKGROUND_FORWARD), (1, 2 / 3, toy.SIGNAL_FORWARD)):
+        rows = events["is_signal"] == kind
+        assert found["lambda"][rows].mean() == pytest.approx(mean, abs=0.04)
+        forward = 1 / np.tanh(slope) - 1 / slope
+        assert found["cos_production"][rows].mean() == pytest.approx(forward, abs=0.04)
+
+
+def test_four_vectors_alone_give_the_q_of_the_plain_columns(events):
+    config = shipped("four_vectors.yaml")
+    vectors = {name: events[name] for name in events if name.startswith(toy.PARTICLES)}
+    whole = compute(config, data=vectors)
+    assert whole["sQ"].sum() == pytest.approx(2000, abs=3 * np.linalg.norm(whole["sQ"]))
+    assert not whole.warnings
+    config["neighbours"]["coordinates"][2:] = []
+    plain = compute(paper_config(), data=events)
+    assert_allclose(compute(config, data=vectors)["Q"], plain["Q"], rtol=0, atol=1e-9)
+
+
+def test_the_amptools_config_finds_the_toys_angles(events):
+    arrays = {}
+    for part in PARTS:
+        final = [events[f"{particle}_{part}"] for particle in toy.PARTICLES[1:]]
+        arrays[f"{part.title()}_FinalState"] = np.column_stack(final)
+        arrays[f"{part.title()}_Beam"] = events[f"beam_{part}"]
+    data = open_input(load_config(shipped("amptools.yaml")), arrays)
+    texts = {"m3pi": "omega.M()", "cos_theta": "decay.CosTheta()", "phi": "decay.Phi()"}
+    for name, found in data.read(numbers=texts).items():
+        assert_allclose(found, events[name], rtol=0, atol=1e-9)
