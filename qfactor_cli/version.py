@@ -3,4 +3,4 @@
 __version__ = "0.1.0"
 
 # Raise this when a stored output would be read differently, and keep the older ones readable.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2

@@ -1,14 +1,24 @@
-"""Outputs and configs stored by earlier releases. Never regenerate these files; add a folder."""
+"""Outputs and configs stored by earlier releases. Never regenerate these files; add a folder.
+
+tests/data/store-format makes one.
+"""
+
+import csv
+import shutil
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import qfactor_cli
 from qfactor_cli.version import FORMAT_VERSION
+from tests.commands.support import command, refused
 from tests.support import ROOT
 
+VERSIONS = range(1, FORMAT_VERSION + 1)
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("suffix", ["root", "parquet", "arrow", "csv"])
 def test_a_stored_output_opens_whole(version, suffix):
     folder = ROOT / "tests" / "data" / f"format-{version}"
@@ -18,3 +28,48 @@ def test_a_stored_output_opens_whole(version, suffix):
     for name in stored.columns:
         np.testing.assert_allclose(stored[name], fresh[name], rtol=1e-3, atol=1e-3, err_msg=name)
     assert stored.yields().errors == pytest.approx(fresh.yields().errors, rel=1e-3)
+
+
+@pytest.fixture(params=VERSIONS)
+def folder(request, tmp_path):
+    """A copy, so that the files also have other names and times than they had in the run."""
+    stored = ROOT / "tests" / "data" / f"format-{request.param}"
+    return shutil.copytree(stored, tmp_path / "copy", copy_function=shutil.copyfile)
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "stem.yaml"])
+def test_the_commands_take_a_stored_output(folder, name):
+    config = folder / name
+    total = qfactor_cli.load(config).weights().sum()
+    rows = csv.DictReader(command("hist", config, "phi", "--bins", 3).stdout.splitlines())
+    assert sum(float(row["yield"]) for row in rows) == pytest.approx(total)
+    command("report", config, "--html", folder / "report.html")
+    assert "<html" in (folder / "report.html").read_text()
+    assert "matches this config" in command("check", config).output
+
+
+def test_a_stored_set_is_read_in_the_order_of_its_inputs(folder):
+    parts = [pq.read_table(folder / "weights" / f"{stem}.parquet")["Q"] for stem in "abc"]
+    loaded = qfactor_cli.load(folder / "stem.yaml")
+    np.testing.assert_array_equal(loaded["Q"], np.concatenate(parts))
+    assert "widens the template's peak" in loaded.warnings[0]
+
+
+def rewrite(path):
+    pq.write_table(pq.read_table(path), path, compression="none")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda at: rewrite(at / "runs/period=1/b.parquet"), "b.parquet' has other contents"),
+        (lambda at: (at / "runs/period=2/c.parquet").unlink(), "is 2 file(s) with 80 rows"),
+        (lambda at: (at / "runs/period=2").rename(at / "runs/period=3"), "give it other columns"),
+        (lambda at: rewrite(at / "mc.parquet"), "The template of signal has changed"),
+        (lambda at: (at / "shape.py").write_text("line = abs"), "function of background has"),
+        (lambda at: shutil.copy(at / "weights/a.parquet", at / "weights/c.parquet"), "holds the"),
+    ],
+)
+def test_a_stored_set_notices_a_change(folder, change, words):
+    change(folder)
+    assert words in refused("hist", folder / "stem.yaml", "phi")

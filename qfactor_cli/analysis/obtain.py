@@ -1,6 +1,7 @@
 """Weights for a config: from the output of its run, or fitted here and kept in memory."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,12 @@ from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.messages import collecting
 from qfactor_cli.output.naming import renamed
-from qfactor_cli.output.stored import read_record, read_result
 from qfactor_cli.prepare.prepare import prepare
-from qfactor_cli.provenance.matching import existing_outputs, mismatches
+from qfactor_cli.provenance.matching import Outputs, examine, existing_outputs
+from qfactor_cli.provenance.record import findings
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.version import FORMAT_VERSION, __version__
 
 LISTED_MISMATCHES = 12
 
@@ -28,8 +30,9 @@ def has_output(config: Config, dataset: Dataset) -> bool:
     return is_named and any(Path(path).exists() for path in existing_outputs(config, dataset))
 
 
-def require_match(config: Config, dataset: Dataset, other_fix: str = "") -> None:
-    if found := mismatches(config, dataset):
+def require_match(config: Config, dataset: Dataset, other_fix: str = "") -> Outputs:
+    outputs, found = examine(config, dataset)
+    if found:
         listed, rest = found[:LISTED_MISMATCHES], len(found) - LISTED_MISMATCHES
         lines = [
             f"The output '{config.output.file}' does not belong to this config and input:",
@@ -37,28 +40,28 @@ def require_match(config: Config, dataset: Dataset, other_fix: str = "") -> None
             f"Repeat the run's --set and --input, or run again. {other_fix}".rstrip(),
         ]
         raise InputError("\n".join(lines))
+    return outputs
 
 
 def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
-    paths = existing_outputs(config, dataset)
-    check_files = _watch([*paths, *(source.location for source in dataset.sources)])
-    require_match(config, dataset)
-    recorded = read_record(paths[0]) or {}
+    inputs = [source.location for source in dataset.all_sources]
+    check_files = _watch([*existing_outputs(config, dataset), *inputs])
+    outputs = require_match(config, dataset)
 
     def fetch(name: str) -> Records:
         check_files()
-        if len(paths) == 1:
-            return read_result(paths[0], [name])[name]
+        if len(outputs.files) == 1:
+            return outputs.files[0].read([name])[name]
         start = 0
-        for number, path in enumerate(paths):
-            part = read_result(path, [name])[name]
+        for number, file in enumerate(outputs.files):
+            part = file.read([name])[name]
             if number == 0:
                 whole = np.empty((dataset.rows, *part.shape[1:]), part.dtype)
             whole[start : (start := start + len(part))] = part
         return whole
 
-    names, warnings = recorded["output"]["names"], recorded.get("warnings", [])
-    return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
+    names = outputs.files[0].names
+    return WeightedEvents(config, dataset, names, fetch, outputs.record, check_files)
 
 
 def compute_weights(
@@ -67,16 +70,18 @@ def compute_weights(
     threads = allowed_cores(workers)
     with collecting() as warnings:
         with open_input(config, data, threads=threads) as dataset:
-            check_files = _watch([s.location for s in dataset.sources if s.format != "memory"])
+            check_files = _watch([s.location for s in dataset.all_sources if s.format != "memory"])
             prepared = prepare(config, dataset, threads=threads)
-        records, _ = fit_in_memory(prepared, threads=threads)
+        records, summary = fit_in_memory(prepared, threads=threads)
+    found = findings(prepared.facts, asdict(summary) | {"warnings": warnings})
+    record = {"version": __version__, "format_version": FORMAT_VERSION, **found}
 
     def fetch(name: str) -> Records:
         return np.arange(records.size) if name == "entry" else records[name]
 
     usual = ("entry", *(records.dtype.names or ()))
     names = renamed(usual, config.output.rename, config.output.prefix)
-    return WeightedEvents(config, dataset, names, fetch, warnings, check_files)
+    return WeightedEvents(config, dataset, names, fetch, record, check_files)
 
 
 def _watch(paths: Sequence[str]) -> Callable[[], None]:

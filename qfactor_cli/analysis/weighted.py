@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +30,11 @@ class WeightedEvents:
         dataset: Dataset,
         names: Mapping[str, str],
         fetch: Callable[[str], Records],
-        warnings: Sequence[str],
+        record: Mapping[str, Any],
         check_files: Callable[[], None],
     ) -> None:
-        self.config, self.dataset = config, dataset
-        self.names, self.warnings = tuple(names), tuple(warnings)
+        self.config, self.dataset, self.record = config, dataset, record
+        self.names, self.warnings = tuple(names), tuple(record.get("warnings", ()))
         self._spellings = {v: k for k, v in names.items()} | {name: name for name in names}
         self._stored = set(names.values())
         self._fetch, self._check_files = fetch, check_files

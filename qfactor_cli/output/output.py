@@ -89,25 +89,28 @@ class Output:
     def write(
         self,
         rows: Rows,
-        provenance: Mapping[str, Any],
+        records: Sequence[Mapping[str, Any]],
         *,
         threads: int = 1,
         before_commit: Callable[[], None] | None = None,
     ) -> None:
-        """Stream `rows(start, stop)` of the whole sample into the files, then put them in place."""
+        """Stream `rows(start, stop)` of the whole sample into the files, then put them in place.
+
+        `records` holds the provenance of each file.
+        """
         check = before_commit or (lambda: None)
         if self.paths == [STDOUT]:
             # Nothing can be taken back from a pipe, so check first. A copy reads the input again.
             check()
             with standard_output() as stream:
-                self._write(stream, self._files[0], rows, provenance, threads)
+                self._write(stream, self._files[0], rows, records[0], threads)
             if self._mode == "copy":
                 check()
             return
         with closing(Staging()) as staging:
-            for file in self._files:
+            for file, record in zip(self._files, records, strict=True):
                 with staging.create(file.path) as stream:
-                    self._write(stream, file, rows, provenance, threads)
+                    self._write(stream, file, rows, record, threads)
             check()
             # Someone may have put a file there while the fits ran.
             self._check_targets()

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterator
 from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,32 +29,97 @@ def read_provenance(path: str) -> dict[str, Any] | None:
 
 def read_result(path: str, names: Collection[str] | None = None) -> dict[str, Array]:
     """Our columns under our own names, floats as float64, `Q_replicas` in two dimensions."""
+    return open_output(path)[1].read(names)
+
+
+def open_output(path: str) -> tuple[dict[str, Any], "StoredColumns"]:
+    """Its record, in the format version that it was written in, and its columns."""
     if not is_url(path) and not Path(path).exists():
         raise InputError(f"The output '{path}' does not exist. Make it with 'qfactor run'.")
-    provenance = read_record(path)
-    if provenance is None:
+    if (record := read_record(path)) is None:
         raise InputError(f"'{path}' was not written by qfactor. Name the output of a run.")
-    with reading(path):
-        if provenance.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-            raise InputError(
-                f"'{path}' was written by qfactor {provenance.get('version')} in format "
-                f"{provenance['format_version']}, but this one reads formats up to "
-                f"{FORMAT_VERSION}. Upgrade qfactor."
-            )
-        record = provenance["output"]
-        for name in names or ():
-            if name not in record["names"]:
-                raise InputError(f"'{path}' has no '{name}'. {suggest(name, record['names'])}")
-        return _read_columns(path, record, list(record["names"] if names is None else names))
+    if not isinstance(version := record.get("format_version"), int):
+        raise damaged_record(path)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"'{path}' was written by qfactor {record.get('version')} in format {version}, but "
+            f"this one reads formats up to {FORMAT_VERSION}. Upgrade qfactor."
+        )
+    return record, StoredColumns(path, record)
 
 
-def check_whole(path: str, record: dict[str, Any]) -> None:
-    """Read through all our columns, and refuse damage or another order of rows."""
-    with reading(path):
-        source = open_source(path, record["tree"])
-        for rows, columns in _batches(path, source, record, list(record["names"])):
-            for message in reordering(path, columns["entry"], rows.start):
+def damaged_record(path: str) -> InputError:
+    return InputError(f"The record of the run in '{path}' is damaged. Run again.")
+
+
+class StoredColumns:
+    """Our columns in one output. Its `layout` is the `output` field of the file's record."""
+
+    def __init__(self, path: str, record: dict[str, Any]) -> None:
+        try:
+            self.path, self.layout = path, record["output"]
+            self.names: dict[str, str] = {**self.layout["names"]}
+            self.tree, self._rows = self.layout["tree"], self.layout["rows"]
+            types = {name: self.layout["types"][name] for name in ("entry", *self.names)}
+            self._types = {n: np.dtype((kind, tuple(shape))) for n, (kind, *shape) in types.items()}
+        except (LookupError, TypeError, ValueError) as error:
+            raise damaged_record(path) from error
+
+    def read(self, names: Collection[str] | None = None) -> dict[str, Array]:
+        result = {}
+        for name in self.names if names is None else names:
+            if name not in self.names:
+                raise InputError(f"'{self.path}' has no '{name}'. {suggest(name, self.names)}")
+            stored = self._types[name]
+            kind = np.float64 if stored.base.kind == "f" else stored.base
+            result[name] = np.empty((self._source.rows, *stored.shape), kind)
+        for rows, columns in self._batches(list(result)):
+            for name, values in columns.items():
+                result[name][rows] = values
+        return result
+
+    def check_whole(self) -> None:
+        """Read through all our columns, and refuse damage or another order of rows."""
+        for rows, columns in self._batches(list(self.names)):
+            for message in reordering(self.path, columns["entry"], rows.start):
                 raise InputError(message)
+
+    def headings(self, name: str, format: str) -> list[str]:
+        stored = self.names[name]
+        return spread(stored, self._types[name].shape) if format == "csv" else [stored]
+
+    @cached_property
+    def _source(self) -> Source:
+        source = open_source(self.path, self.tree)
+        source.access.close()
+        if source.rows != self._rows:
+            raise self._changed()
+        return source
+
+    def _changed(self) -> InputError:
+        return InputError(f"'{self.path}' has been cut or changed since it was written. Run again.")
+
+    def _batches(self, names: list[str]) -> Iterator[tuple[slice, dict[str, Array]]]:
+        """One stretch of rows after another, with these columns as they were written."""
+        source, start = self._source, 0
+        headings = {name: self.headings(name, source.format) for name in names}
+        wanted = [heading for each in headings.values() for heading in each]
+        if not source.leaves.keys() >= set(wanted):
+            raise self._changed()
+        with reading(self.path), closing(source.access), closing(source.batches(wanted)) as batches:
+            for rows, columns in batches:
+                for column in columns.values():
+                    is_text = isinstance(column, Flat) and column.data.dtype == TEXT
+                    if is_text or (column.missing is not None and column.missing.any()):
+                        raise self._changed()
+                batch = {}
+                for name, each in headings.items():
+                    kind = self._types[name]
+                    parts = [to_numpy(columns[h], source.leaves[h].shape) for h in each]
+                    values = np.stack(parts, 1).reshape(rows, *kind.shape)
+                    batch[name] = values.astype(kind.base, copy=False)
+                yield slice(start, start + rows), batch
+                start += rows
 
 
 def reordering(path: str, entries: Array, first: int = 0) -> Iterator[str]:
@@ -68,7 +134,7 @@ def is_replaceable(path: str) -> bool:
     Other programs carry our provenance along when they add columns or histograms.
     """
     try:
-        record = (read_record(path) or {})["output"]
+        stored = StoredColumns(path, read_record(path) or {})
         with reading(path), closing(Access(path)) as access:
             format = detect(access)
             if format == "root":
@@ -77,17 +143,17 @@ def is_replaceable(path: str) -> bool:
                 with open_root(access) as directory:
                     kinds = directory.classnames(cycle=False)
                 objects = {name for name, kind in kinds.items() if "TDirectory" not in kind}
-                if objects != {PROVENANCE_KEY, record["tree"]}:
+                if objects != {PROVENANCE_KEY, stored.tree}:
                     return False
-            if record["mode"] == "copy":
+            if stored.layout.get("mode") == "copy":
                 return True
-            ours = {h for name in record["names"] for h in _headings(record, name, format)}
+            ours = {h for name in stored.names for h in stored.headings(name, format)}
             if format == "csv":
                 from qfactor_cli.io.readers.csv import read_layout
 
                 return set(read_layout(access).names) == ours
-            return set(open_source(path, record["tree"]).leaves) == ours
-    except (InputError, KeyError):
+            return set(open_source(path, stored.tree).leaves) == ours
+    except InputError:
         return False
 
 
@@ -119,45 +185,3 @@ def _provenance_text(access: Access) -> str | bytes | None:
 
     source = ArrowSource(access) if format == "arrow" else ParquetSource(access)
     return (source.schema.metadata or {}).get(PROVENANCE_KEY.encode())
-
-
-def _headings(record: dict[str, Any], name: str, format: str) -> list[str]:
-    stored, (_, *shape) = record["names"][name], record["types"][name]
-    return spread(stored, tuple(shape)) if format == "csv" else [stored]
-
-
-def _read_columns(path: str, record: dict[str, Any], names: list[str]) -> dict[str, Array]:
-    source, result = open_source(path, record["tree"]), {}
-    for name in names:
-        dtype, *shape = record["types"][name]
-        is_float = np.dtype(dtype).kind == "f"
-        result[name] = np.empty((source.rows, *shape), np.float64 if is_float else dtype)
-    for rows, columns in _batches(path, source, record, names):
-        for name, values in columns.items():
-            result[name][rows] = values
-    return result
-
-
-def _batches(
-    path: str, source: Source, record: dict[str, Any], names: list[str]
-) -> Iterator[tuple[slice, dict[str, Array]]]:
-    """One stretch of rows after another, with these columns as they were written."""
-    headings = {name: _headings(record, name, source.format) for name in names}
-    wanted = [heading for each in headings.values() for heading in each]
-    changed = InputError(f"'{path}' has been cut or changed since it was written. Run again.")
-    with closing(source.access), closing(source.batches(wanted)) as batches:
-        if source.rows != record["rows"] or not source.leaves.keys() >= set(wanted):
-            raise changed
-        start = 0
-        for rows, columns in batches:
-            for column in columns.values():
-                is_text = isinstance(column, Flat) and column.data.dtype == TEXT
-                if is_text or (column.missing is not None and column.missing.any()):
-                    raise changed
-            batch = {}
-            for name, each in headings.items():
-                dtype, *shape = record["types"][name]
-                parts = np.stack([to_numpy(columns[h], source.leaves[h].shape) for h in each], 1)
-                batch[name] = parts.reshape(rows, *shape).astype(dtype, copy=False)
-            yield slice(start, start + rows), batch
-            start += rows

@@ -2,10 +2,11 @@
 
 import json
 import os
+import re
 import time
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,20 @@ from qfactor_cli.version import __version__
 
 # These say where things go and how the work is shared out, and change no number.
 NOT_SETTINGS = ("output", "farm")
+INPUT = "input"
 
 _COMPUTING_PACKAGES = "compiled config expressions fit io model neighbours prepare run"
 # File times are coarse: a file this fresh could change again without its times changing.
 _SETTLED_SECONDS = 3
+
+
+def digest(data: Any) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(data, sort_keys=True).encode())
+
+
+def describe_function(fingerprint: str, name: str, values: str) -> dict[str, str]:
+    """`values` is a hash of what it returns, which shows a change in what it imports or reads."""
+    return {"fingerprint": fingerprint, "name": name, "values": values}
 
 
 class Fingerprints:
@@ -64,15 +75,22 @@ class Fingerprints:
 
 @dataclass(frozen=True)
 class Identity:
-    """No part holds a path, so work can move between folders and machines."""
+    """All that a result depends on."""
 
     parts: dict[str, Any]
+    """By the names that messages use. None holds a path, so work can move between machines."""
     files: dict[str, str]
-    """The fingerprint of each file that is read: inputs, templates and functions."""
+    """The fingerprint of each file that is read: inputs, friends, templates and functions."""
+    functions: dict[str, dict[str, str]]
+    """Each Python shape, by its key."""
+    templates: dict[str, str] = field(default_factory=dict)
+    """A digest of each template's files, by its key."""
+    folder_keys: dict[tuple[str, str], dict[str, str | None]] = field(default_factory=dict)
+    """The columns that a partitioned table's folders give, by the chain's key and the path."""
 
     @property
     def key(self) -> str:
-        return xxhash.xxh3_64_hexdigest(json.dumps(self.parts, sort_keys=True).encode())
+        return digest(self.parts)
 
     def differences(self, parts: dict[str, Any]) -> list[str]:
         """The names of what differs from another identity's `parts`."""
@@ -93,11 +111,11 @@ class Identity:
 
 @cache
 def _program() -> str:
-    digest = xxhash.xxh3_64()
+    sources = xxhash.xxh3_64()
     for package in _COMPUTING_PACKAGES.split():
         for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
-            digest.update(source.read_bytes())
-    return f"{__version__} {digest.hexdigest()}"
+            sources.update(source.read_bytes())
+    return f"{__version__} {sources.hexdigest()}"
 
 
 def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str, Any]:
@@ -117,42 +135,72 @@ def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str
 
     data = {key: plain_copy(value) for key, value in resolved.items() if key not in NOT_SETTINGS}
     change_paths(data, lambda _: "")
+    define = data.pop("define", {})
+    data["define"] = _definitions_in_use(define, data)
     return dict(pair for key, value in data.items() for pair in flatten(key, value))
 
 
-def identify(config: Config, fingerprints: Fingerprints) -> Identity:
-    files = {}
+def _definitions_in_use(define: dict[str, str], settings: Any) -> dict[str, str]:
+    """A name that is defined only for a histogram changes no weight."""
+    used: dict[str, str] = {}
+    pending = [settings]
+    while pending:
+        if isinstance(item := pending.pop(), str):
+            for name in define.keys() - used.keys():
+                if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", item):
+                    used[name] = define[name]
+                    pending.append(define[name])
+        elif isinstance(item, dict | list):
+            pending += item.values() if isinstance(item, dict) else item
+    return dict(sorted(used.items()))
 
-    def contents(locations: list[str]) -> list[Any]:
+
+def identify(config: Config, fingerprints: Fingerprints) -> Identity:
+    files, templates, folder_keys = {}, {}, {}
+
+    def contents(key: str, locations: list[str]) -> list[Any]:
         described = []
         for location, keys in with_folder_keys(locations):
             path, tree = split_tree(location)
-            files[path] = fingerprints(path)
+            files[path], folder_keys[key, path] = fingerprints(path), dict(keys)
             # A fingerprint from samples can miss a change, which the file's time then shows.
             is_partial = files[path].startswith("sampled:") and not is_url(path)
             changed_at = Path(path).stat().st_mtime_ns if is_partial else 0
-            described.append([files[path], tree, changed_at, *([dict(keys)] if keys else [])])
+            described.append([files[path], tree, dict(keys), changed_at])
         return described
 
-    inputs = config.input.required_files()
+    inputs, friends = config.input.required_files(), config.input.friends
     code = identify_code(config, fingerprints)
-    parts = settings_of(config.resolved()) | code.parts | {"the input": contents(inputs)}
+    parts = settings_of(config.resolved()) | code.parts | {"the input": contents(INPUT, inputs)}
+    for position, friend in enumerate(friends):
+        key = item_key("input.friends", position, len(friends))
+        with _naming(key):
+            parts[f"the files of {key}"] = contents(key, friend.files)
     for key, _, shape in config.shapes():
         if isinstance(shape, Template):
-            parts[f"the template of {key}"] = contents(shape.files)
-    return Identity(parts, files | code.files)
+            parts[f"the template of {key}"] = described = contents(key, shape.files)
+            templates[key] = digest([file[:-1] for file in described])
+    return Identity(parts, files | code.files, code.functions, templates, folder_keys)
+
+
+@contextmanager
+def _naming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def identify_code(config: Config, fingerprints: Fingerprints) -> Identity:
     """The parts that can still bear on a fit once the events are prepared."""
-    files: dict[str, str] = {}
+    files, functions = {}, {}
     parts: dict[str, Any] = {"the version of qfactor": _program()}
     factors = {factor.key: factor for factor in Model(config).factors}
     for key, _, shape in config.shapes():
         if isinstance(shape, Python) and isinstance(factor := factors[key], UserFunction):
             path, name = function_file(key, shape.function)
             files[str(path)] = fingerprints(str(path))
-            # Its values also show a change in what the function imports or reads.
             values = xxhash.xxh3_64_hexdigest(factor.sampled().tobytes())
-            parts[f"the function of {key}"] = [files[str(path)], name, values]
-    return Identity(parts, files)
+            functions[key] = describe_function(files[str(path)], name, values)
+            parts[f"the function of {key}"] = functions[key]
+    return Identity(parts, files, functions)

@@ -1,39 +1,49 @@
 """Whether an existing output belongs to a config and its inputs.
 
-To `mismatches` only contents count. Names, file times and the version of qfactor do not, so a
-result stays usable when it is moved, copied or read by a later release. `finished_run` is stricter,
-since it decides that no work is left.
+To `examine` only contents count. Names, file times and the version of qfactor do not, so a result
+stays usable when it is moved, copied or read by a later release. `finished_run` is stricter, since
+it decides that no work is left.
 """
 
-import json
-from collections.abc import Iterator
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
-
-from pydantic import ValidationError
+from typing import Literal
 
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.locations import is_url
-from qfactor_cli.output.stored import (
-    check_whole,
-    read_provenance,
-    read_record,
-    read_result,
-    reordering,
-)
+from qfactor_cli.output.stored import StoredColumns, damaged_record, open_output, reordering
 from qfactor_cli.output.targets import STDOUT, output_paths
-from qfactor_cli.provenance.identity import (
-    NOT_SETTINGS,
-    Fingerprints,
-    Identity,
-    identify,
-    settings_of,
+from qfactor_cli.provenance import format_1
+from qfactor_cli.provenance.differences import (
+    changed_chain,
+    changed_form,
+    changed_settings,
+    changed_shapes,
 )
+from qfactor_cli.provenance.identity import Fingerprints, Identity, identify
+from qfactor_cli.provenance.record import Record, describe_inputs
 
 State = Literal["absent", "matches", "differs"]
+
+
+@dataclass
+class Outputs:
+    """The files that a config names as its output, opened once."""
+
+    files: list[StoredColumns] = field(default_factory=list)
+    runs: dict[str, Record] = field(default_factory=dict)
+    """A record of each run that wrote some of them, with the `inputs` of all that run's files."""
+    forms: list[Record] = field(default_factory=list)
+    """Each config that they record with another `output` section."""
+
+    @property
+    def record(self) -> Record:
+        """That of the first file, which holds every finding."""
+        return next(iter(self.runs.values()))
 
 
 def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
@@ -46,26 +56,48 @@ def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
     return output_paths(config.output.file, dataset)
 
 
-def mismatches(config: Config, dataset: Dataset) -> list[str]:
-    """A sentence for each thing that differs between the existing outputs and what this config
-    would make of these inputs. A missing or foreign output is an `InputError`."""
+def open_outputs(paths: Sequence[str]) -> Outputs:
+    """A missing or foreign output is an `InputError`."""
+    outputs, previous = Outputs(), None
+    for path in paths:
+        record, columns = open_output(path)
+        outputs.files.append(columns)
+        with _whole_record(path):
+            if (form := record["config"].get("output")) != previous or not outputs.forms:
+                outputs.forms.append(record["config"])
+            previous = form
+            if record["format_version"] == 1:
+                if (run := format_1.run_of(record)) not in outputs.runs:
+                    outputs.runs[run] = format_1.upgraded(record)
+            elif (first := outputs.runs.setdefault(record["run"], record)) is not record:
+                first["inputs"] += record["inputs"]
+    return outputs
+
+
+def examine(config: Config, dataset: Dataset) -> tuple[Outputs, list[str]]:
+    """The existing outputs, and a sentence for each thing that differs between them and what this
+    config would make of these inputs."""
     paths = existing_outputs(config, dataset)
-    identity, settings = identify(config, Fingerprints()), _settings(config.resolved())
+    outputs, identity = open_outputs(paths), identify(config, Fingerprints())
+    chains = describe_inputs(dataset, identity)
     found: list[str] = []
-    for number, path in enumerate(paths):
-        entries = read_result(path, ["entry"])["entry"]
-        recorded = read_record(path) or {}
-        try:
-            found += _changed_settings(_settings(_with_defaults(recorded["config"])), settings)
-            found += _changed_shapes(recorded["identity"], identity)
-            found += (changed := list(_changed_inputs(recorded["inputs"], dataset, identity)))
-            if not changed:
-                found += _changed_keys(recorded["identity"], dataset, identity)
-                found += _wrong_share(path, recorded["output"], dataset, number, len(paths))
-        except (KeyError, IndexError, TypeError, AttributeError):
-            raise InputError(f"The record of the run in '{path}' is damaged. Run again.") from None
-        found += reordering(path, entries)
-    return list(dict.fromkeys(found))
+    changed: list[str] = []
+    with _whole_record(config.output.file or ""):
+        for record in outputs.runs.values():
+            found += changed_settings(record["config"], config)
+            found += changed_shapes(record, identity)
+            known: dict[str, dict[int, Record]] = defaultdict(dict)
+            for file in record["inputs"]:
+                known[file["chain"]][file["number"]] = file
+            # A friend that came or went is a changed setting.
+            for chain in filter(record["chains"].__contains__, chains):
+                changed += changed_chain(
+                    chain, record["chains"][chain], known[chain], chains[chain]
+                )
+        found += changed or _wrong_shares(outputs, dataset)
+    for columns in outputs.files:
+        found += reordering(columns.path, columns.read(["entry"])["entry"])
+    return outputs, list(dict.fromkeys(found))
 
 
 def compare_output(config: Config, dataset: Dataset) -> tuple[State, list[str]]:
@@ -77,134 +109,62 @@ def compare_output(config: Config, dataset: Dataset) -> tuple[State, list[str]]:
     if missing:
         return "differs", [f"'{path}' does not exist." for path in missing]
     try:
-        if not (differences := mismatches(config, dataset)):
-            for path in paths:
-                recorded = read_record(path) or {}
-                check_whole(path, recorded["output"])
-            differences = list(_changes_of_form(recorded["config"].get("output", {}), config))
+        outputs, differences = examine(config, dataset)
+        differences = differences or _unusable(outputs, config)
     except InputError as error:
         differences = [str(error)]
     return ("differs" if differences else "matches"), differences
 
 
-def finished_run(config: Config, dataset: Dataset, identity: Identity) -> dict[str, Any] | None:
-    """The provenance of the outputs, if each is whole and is what a run would write now."""
-    paths, found = output_paths(config.output.file or STDOUT, dataset), None
-    for number, path in enumerate(paths):
-        if path == STDOUT or not Path(path).is_file() or (found := read_provenance(path)) is None:
-            return None
-        try:
-            record = found["output"]
-            if (
-                found["identity"] != identity.parts
-                or any(_changes_of_form(found["config"]["output"], config))
-                or any(_wrong_share(path, record, dataset, number, len(paths)))
+def finished_run(config: Config, dataset: Dataset, identity: Identity) -> Record | None:
+    """The record of the outputs, if each is whole and is what a run would write now."""
+    paths = output_paths(config.output.file or STDOUT, dataset)
+    if all(path != STDOUT and Path(path).is_file() for path in paths):
+        with suppress(InputError), _whole_record(paths[0]):
+            outputs = open_outputs(paths)
+            is_current = [*outputs.runs] == [identity.key]
+            if is_current and not (
+                any(_wrong_shares(outputs, dataset)) or _unusable(outputs, config)
             ):
-                return None
-            check_whole(path, record)
-        except (InputError, KeyError, IndexError, TypeError, AttributeError):
-            return None
-    return found
+                return outputs.record
+    return None
 
 
-def _changes_of_form(then: dict[str, Any], config: Config) -> Iterator[str]:
-    """How a recorded `output` section differs from the config's. The same numbers under other names
-    or types are not what the next tool expects."""
-    now = config.resolved()["output"]
-    for key in type(config.output).model_fields:
-        if key != "file" and then.get(key) != now.get(key):
-            was, becomes = (repr(each[key]) if key in each else "not set" for each in (then, now))
-            yield f"output.{key} is {becomes}, but was {was} in the run."
+def usable_run(config: Config, dataset: Dataset) -> Record | None:
+    """The record of the outputs, if they are whole and match, whichever qfactor wrote them."""
+    with suppress(InputError):
+        outputs, differences = examine(config, dataset)
+        if not (differences or _unusable(outputs, config)):
+            return outputs.record
+    return None
 
 
-def _with_defaults(recorded: dict[str, Any]) -> dict[str, Any]:
-    """Keys that came after the output was written get their defaults."""
-    kept = {key: value for key, value in recorded.items() if key not in NOT_SETTINGS}
-    with suppress(ValidationError):
-        return Config.model_validate(kept).resolved()
-    return kept
+def _unusable(outputs: Outputs, config: Config) -> list[str]:
+    """Why the next tool could not use the right numbers. Damage is an `InputError`."""
+    for columns in outputs.files:
+        columns.check_whole()
+    return list(dict.fromkeys(s for each in outputs.forms for s in changed_form(each, config)))
 
 
-def _settings(resolved: dict[str, Any]) -> dict[str, Any]:
-    """Inputs and templates are compared by what is read from them, not by how they are named."""
-    settings = settings_of(resolved, itemised=True)
-    return {k: v for k, v in settings.items() if k != "input.tree" and not k.endswith(".files")}
+def _wrong_shares(outputs: Outputs, dataset: Dataset) -> Iterator[str]:
+    """With `{stem}`, each file must hold the rows of the input that it is named after."""
+
+    def named(number: int | None) -> str:
+        return "all the inputs" if number is None else f"'{dataset.sources[number].location}'"
+
+    first_row = 0
+    for position, columns in enumerate(outputs.files):
+        number = position if len(outputs.files) > 1 else None
+        rows = dataset.rows if number is None else dataset.sources[number].rows
+        if (columns.layout["first_row"], columns.layout["rows"]) != (first_row, rows):
+            held = named(columns.layout["source"])
+            yield f"'{columns.path}' holds the weights of {held}, not of {named(number)}."
+        first_row += rows
 
 
-def _changed_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
-    def shown(settings: dict[str, Any], key: str) -> str:
-        if key not in settings:
-            return "not set"
-        value = settings[key]
-        return value if isinstance(value, str) and value else json.dumps(value, ensure_ascii=False)
-
-    for key in now | then:
-        if then.get(key) != now.get(key):
-            yield f"{key} is {shown(now, key)}, but was {shown(then, key)} in the run."
-
-
-def _changed_shapes(then: dict[str, Any], identity: Identity) -> Iterator[str]:
-    def without_times(name: str, part: list[Any]) -> list[Any]:
-        return [file[:2] + file[3:] for file in part] if name.startswith("the template") else part
-
-    for name, part in sorted(identity.parts.items()):
-        is_shape = name.startswith(("the template of ", "the function of "))
-        if (
-            is_shape
-            and name in then
-            and without_times(name, then[name]) != without_times(name, part)
-        ):
-            yield f"T{name[1:]} has changed since the run."
-
-
-def _changed_inputs(
-    recorded: list[dict[str, Any]], dataset: Dataset, identity: Identity
-) -> Iterator[str]:
-    then = [(file["fingerprint"], file["tree"] or "", file["rows"]) for file in recorded]
-    now = [(identity.files[s.location], s.tree or "", s.rows) for s in dataset.sources]
-    if then == now:
-        return
-    if sorted(then) == sorted(now):
-        place = next(i for i, pair in enumerate(zip(then, now, strict=True)) if pair[0] != pair[1])
-        yield (
-            f"The input files are in another order: number {place + 1} is "
-            f"'{dataset.sources[place].location}', but was '{recorded[place]['name']}' in the run."
-        )
-    elif len(then) != len(now):
-        yield (
-            f"The input is {len(now):,} file(s) with {dataset.rows:,} rows, but was {len(then):,} "
-            f"with {sum(file['rows'] for file in recorded):,} in the run."
-        )
-    else:
-        for file, source in zip(recorded, dataset.sources, strict=True):
-            name, old = f"The input '{source.location}'", f"'{file['name']}'"
-            if file["tree"] and source.tree and file["tree"] != source.tree:
-                yield f"{name} is read from the tree {source.tree}, but was from {file['tree']}."
-            elif file["rows"] != source.rows:
-                yield f"{name} has {source.rows:,} rows, but {old} had {file['rows']:,} in the run."
-            elif is_url(file["name"]) != is_url(source.location):
-                if file["fingerprint"] != identity.files[source.location]:
-                    yield f"{name} cannot be compared with {old}, as only one of them is a URL."
-            elif file["fingerprint"] != identity.files[source.location]:
-                yield f"{name} has other contents than {old} had in the run."
-
-
-def _changed_keys(then: dict[str, Any], dataset: Dataset, identity: Identity) -> Iterator[str]:
-    """The names of a partitioned table's folders are part of its contents."""
-    files = zip(dataset.sources, then["the input"], identity.parts["the input"], strict=False)
-    for source, old, new in files:
-        if old[3:] != new[3:]:
-            yield f"The folders of '{source.location}' give it other columns than in the run."
-
-
-def _wrong_share(
-    path: str, record: dict[str, Any], dataset: Dataset, number: int, total: int
-) -> Iterator[str]:
-    """With `{stem}`, each file records the whole run but holds the rows of one input."""
-    sources = dataset.sources if total == 1 else dataset.sources[number : number + 1]
-    first_row = sum(source.rows for source in dataset.sources[:number])
-    if (record["first_row"], record["rows"]) != (first_row, sum(s.rows for s in sources)):
-        owner = record["source"]
-        held = "all the inputs" if owner is None else f"'{dataset.sources[owner].location}'"
-        wanted = "all the inputs" if total == 1 else f"'{sources[0].location}'"
-        yield f"'{path}' holds the weights of {held}, not of {wanted}."
+@contextmanager
+def _whole_record(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        raise damaged_record(path) from error

@@ -1,34 +1,104 @@
-"""What an output records about its run."""
+"""What an output records about its run. docs/output-files.md lists the fields.
 
-from collections.abc import Mapping
+With `{stem}`, each file describes its own share of the inputs and holds a digest of them all, so
+that its size does not depend on their number.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.provenance.identity import Identity
+from qfactor_cli.provenance.identity import INPUT, Identity, digest
 from qfactor_cli.version import FORMAT_VERSION, __version__
+
+Record = dict[str, Any]
+
+# A finding longer than this, such as the parameters of many groups, is only in a set's first file.
+REPEATED_CHARACTERS = 4096
+LISTED_ENTRIES = 3
+# The last digits of a sum depend on how the events were cut into chunks, and an output must not.
+SUMMARY_DIGITS = 9
+
+
+def findings(facts: Mapping[str, Any], summary: Mapping[str, Any]) -> Record:
+    """All that the preparation and the fits found, as JSON would give it back."""
+    rounded = json.loads(
+        json.dumps(summary), parse_float=lambda text: float(f"{float(text):.{SUMMARY_DIGITS}g}")
+    )
+    found: Record = rounded | json.loads(json.dumps(facts)) | {"warnings": rounded["warnings"]}
+    return {name: value for name, value in found.items() if name not in ("identity", "outputs")}
+
+
+def describe_inputs(dataset: Dataset, identity: Identity) -> dict[str, list[Record]]:
+    """The files of the input and of each friend, by the chain's key in the config."""
+    chains = {INPUT: dataset.sources} | {friend.key: friend.sources for friend in dataset.friends}
+    return {
+        chain: [
+            {
+                "chain": chain,
+                "number": number,
+                "name": source.location,
+                "tree": source.tree,
+                "rows": source.rows,
+                "fingerprint": identity.files[source.location],
+                "folder_keys": identity.folder_keys[chain, source.location],
+            }
+            for number, source in enumerate(sources)
+        ]
+        for chain, sources in chains.items()
+    }
+
+
+def content_of(file: Record) -> str:
+    """What counts of an input file. Its name does not."""
+    return digest([file["fingerprint"], file["tree"] or "", file["rows"], file["folder_keys"]])
+
+
+def describe_chain(files: Sequence[Record]) -> Record:
+    rows = sum(file["rows"] for file in files)
+    return {"files": len(files), "rows": rows, "digest": digest([*map(content_of, files)])}
 
 
 def describe_run(
-    config: Config, dataset: Dataset, identity: Identity, aliases: Mapping[str, str]
-) -> dict[str, Any]:
+    config: Config,
+    dataset: Dataset,
+    identity: Identity,
+    found: Record,
+    *,
+    outputs: int,
+    aliases: Mapping[str, str],
+) -> list[Record]:
+    """The record of each output. `aliases` are the names to record for temporary inputs."""
     resolved = config.resolved()
     change_paths(resolved, lambda path: aliases.get(path, path))
-    inputs = [
-        {
-            "name": aliases.get(source.location, source.location),
-            "tree": source.tree,
-            "rows": source.rows,
-            "fingerprint": identity.files[source.location],
-        }
-        for source in dataset.sources
-    ]
-    return {
+    if outputs > 1:
+        for section in (resolved["input"], *resolved["input"]["friends"]):
+            if len(listed := section["files"]) > LISTED_ENTRIES:
+                section["files"] = [listed[0], "...", listed[-1]]
+    chains = describe_inputs(dataset, identity)
+    shares: list[list[Record]] = [[] for _ in range(outputs)]
+    for files in chains.values():
+        for file in files:
+            named = file | {"name": aliases.get(file["name"], file["name"])}
+            shares[file["number"] * outputs // len(files)].append(named)
+    origin = {
         "program": "qfactor",
         "version": __version__,
         "format_version": FORMAT_VERSION,
+        "run": identity.key,
         "config": resolved,
-        "inputs": inputs,
-        "identity": identity.parts,
+        "chains": {chain: describe_chain(files) for chain, files in chains.items()},
+        "templates": identity.templates,
+        "functions": identity.functions,
     }
+    if clashes := found.keys() & {*origin, "inputs", "only_in_first", "output"}:
+        raise ValueError(f"the record already has the fields {sorted(clashes)}")
+    long = [name for name, value in found.items() if len(json.dumps(value)) > REPEATED_CHARACTERS]
+    repeated = {name: value for name, value in found.items() if name not in long}
+    return [
+        origin | {"inputs": share} | (repeated | {"only_in_first": long} if number else found)
+        for number, share in enumerate(shares)
+    ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,8 @@ from qfactor_cli.prepare.bundle import Bundle, DamagedError
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared, output_columns
 from qfactor_cli.provenance.identity import Fingerprints, identify
-from qfactor_cli.provenance.matching import finished_run
-from qfactor_cli.provenance.record import describe_run
+from qfactor_cli.provenance.matching import finished_run, usable_run
+from qfactor_cli.provenance.record import describe_run, findings
 from qfactor_cli.run.chunks import open_chunk, open_chunks, open_prepared, write_chunk
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.fitter import Advance, Fitter
@@ -51,6 +52,8 @@ def local_chunks(seconds: float, workers: int, events: int) -> int:
 
 
 class MissingChunksError(QFactorError):
+    """A merge that lacks some chunks, which it lists."""
+
     def __init__(self, chunks: list[Chunk]) -> None:
         super().__init__(f"Chunks {', '.join(map(str, chunks))} are missing or damaged.")
         self.chunks = chunks
@@ -116,9 +119,14 @@ class Job:
         with self.dataset:
             return output_paths(self.config.output.file or "", self.dataset)
 
-    def finished(self) -> dict[str, Any] | None:
-        """The output's provenance, if the output is what this job would write."""
+    def finished(self, *, any_version: bool = False) -> dict[str, Any] | None:
+        """The output's record, if the output is what this job would write.
+
+        With `any_version`, it may also be from another qfactor, whose numbers could differ.
+        """
         with self.dataset:
+            if any_version:
+                return usable_run(self.config, self.dataset)
             return finished_run(self.config, self.dataset, self.identity)
 
     def begin(self) -> None:
@@ -255,11 +263,18 @@ class Job:
         summary = summarise(prepared, [t for file in files for t in file.description["tallies"]])
         summary.warnings = list(dict.fromkeys([*self._warnings, *summary.warnings]))
         summary.outputs = list(self.output.paths)
-        provenance = describe_run(self.config, self.dataset, self.identity, self.aliases)
+        records = describe_run(
+            self.config,
+            self.dataset,
+            self.identity,
+            findings(prepared.facts, asdict(summary)),
+            outputs=len(summary.outputs),
+            aliases=self.aliases,
+        )
         with self.dataset:
             self.output.write(
                 MergedRows(prepared.statuses, self.columns, files),
-                provenance | prepared.facts | {"warnings": summary.warnings},
+                records,
                 threads=self.threads,
                 before_commit=self.check_unchanged,
             )

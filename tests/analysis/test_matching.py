@@ -5,15 +5,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import qfactor_cli
+from qfactor_cli.analysis.obtain import compute_weights, load_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.formats import PROVENANCE_KEY
-from qfactor_cli.provenance.matching import compare_output, mismatches
+from qfactor_cli.io.inputs import open_input
+from qfactor_cli.output.stored import read_record
+from qfactor_cli.provenance import record as record_module
+from qfactor_cli.provenance.matching import compare_output, examine
 from qfactor_cli.run.job import Job
 from qfactor_cli.toy import generate
 from tests.run.support import job_of
-from tests.support import write_job
+from tests.support import VOIGTIAN, write_job
 
 
 def run(path, *settings):
@@ -23,8 +27,7 @@ def run(path, *settings):
 
 def differences(path, *settings):
     config = load_config(path, settings=settings)
-    with Dataset(config.input.files, config.input.tree) as dataset:
-        return mismatches(config, dataset)
+    return examine(config, open_input(config))[1]
 
 
 def write_events(path, size=200, seed=1):
@@ -51,7 +54,7 @@ def test_a_copy_in_another_folder_matches(job, tmp_path):
 
 def test_an_older_version_without_some_keys_matches(job):
     def age(record):
-        record["version"] = record["identity"]["the version of qfactor"] = "0.0.1"
+        record["version"], record["run"] = "0.0.1", "another"
         del record["config"]["fit"], record["config"]["neighbours"]["include_self"]
 
     edit_record(job.parent / "q.parquet", age)
@@ -148,3 +151,90 @@ def test_a_renamed_partition_is_another_input(tmp_path):
     later = job_of(config)
     assert later.identity.key != job.identity.key
     assert "give it other columns" in compare_output(later.config, later.dataset)[1][0]
+
+
+def many_files(folder, count, **changes):
+    """Each input has a friend and a group of its own, and all are listed by name."""
+    for kind in ("runs", "scores"):
+        (folder / kind).mkdir(parents=True)
+    for i in range(count):
+        events = generate(20, 20, seed=i) | {"run": [i] * 40}
+        pq.write_table(pa.table(events), folder / f"runs/{i:03}.parquet")
+        pq.write_table(pa.table({"score": [1.0] * 40}), folder / f"scores/{i:03}.parquet")
+    names = [f"{i:03}.parquet" for i in range(count)]
+    inputs = {
+        "files": [f"runs/{name}" for name in names],
+        "friends": {"files": [f"scores/{name}" for name in names]},
+        "select": "score > 0",
+    }
+    neighbours = {"n_c": 30, "coordinates": ["phi"], "group_by": "run"}
+    output = {"file": "q/{stem}.parquet"}
+    return write_job(
+        folder, {"a": [1]}, input=inputs, neighbours=neighbours, output=output, **changes
+    )
+
+
+def test_a_record_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(record_module, "REPEATED_CHARACTERS", 300)
+    signal = VOIGTIAN | {"mean": {"start": 0.78, "min": 0.77, "max": 0.79, "fit": "global"}}
+    sizes = []
+    for count in (4, 40):
+        job = run(many_files(tmp_path / f"{count:02}", count, signal=signal))
+        record = read_record(str(job.parent / "q/002.parquet"))
+        assert [(f["chain"], f["name"][-11:]) for f in record["inputs"]] == [
+            ("input", "002.parquet"),
+            ("input.friends", "002.parquet"),
+        ]
+        assert "global_parameters" in record["only_in_first"]
+        sizes.append(len(json.dumps(record | {"warnings": []})))
+        config = load_config(job)
+        assert len(load_weights(config, open_input(config)).record["global_parameters"]) == count
+    assert sizes[1] < sizes[0] + 60
+
+
+def test_a_file_of_another_run_is_found_among_a_set(tmp_path):
+    job = run(many_files(tmp_path, 3))
+    old = (tmp_path / "q/001.parquet").read_bytes()
+    events = generate(20, 20, seed=7) | {"run": [2] * 40}
+    pq.write_table(pa.table(events), tmp_path / "runs/002.parquet")
+    assert differences(run(job)) == []
+    (tmp_path / "q/001.parquet").write_bytes(old)
+    [sentence] = differences(job)
+    assert "another input file had other contents" in sentence
+    assert job_of(job).finished() is None
+
+
+def test_a_changed_friend_is_a_changed_input(tmp_path):
+    job = run(many_files(tmp_path, 2))
+    loaded, before = qfactor_cli.load(job), job_of(job)
+    assert differences(job, f"input.friends.files={tmp_path}/scores") == []
+    assert "input.friends.files is not set" in differences(job, "input.friends=[]")[0]
+    pq.write_table(pa.table({"score": [2.0] * 40}), tmp_path / "scores/001.parquet")
+    [sentence] = differences(job)
+    assert f"The friend '{tmp_path}/scores/001.parquet' has other contents" in sentence
+    assert job_of(job).identity.key != before.identity.key
+    with pytest.raises(InputError, match="has changed since it was opened"):
+        loaded.read("score")
+
+
+def test_a_friend_that_we_wrote_is_never_overwritten(job):
+    config = load_config(job, settings=[f"input.friends=[{{files: {job.parent}/q.parquet}}]"])
+    with pytest.raises(InputError, match="never overwritten"):
+        Job(config, force=True).run()
+
+
+def test_only_the_definitions_that_the_fits_use_count(tmp_path):
+    define = {"files": "2 * phi", "turn": "files + 1"}
+    job = run(write_job(tmp_path, generate(200, 200), define=define, input={"select": "turn > 0"}))
+    assert differences(job, "define.tur=phi") == []
+    assert differences(job, "define.files=phi") == [
+        "define.files is phi, but was 2 * phi in the run."
+    ]
+
+
+def test_a_computed_result_has_the_findings_of_a_stored_one(job):
+    config = load_config(job)
+    stored = load_weights(config, open_input(config)).record
+    computed = compute_weights(config, None, 1).record
+    assert computed.keys() >= {"format_version", "scales", "sums", "warnings"}
+    assert computed == {name: stored[name] for name in computed}

@@ -90,7 +90,8 @@ def output(file, inputs=(PLAIN,), warn=pytest.fail, **options):
 
 
 def write(file, inputs=(PLAIN,), **options):
-    output(file, inputs, **options).write(fitted, PROVENANCE, threads=2)
+    planned = output(file, inputs, **options)
+    planned.write(fitted, [PROVENANCE] * len(planned.paths), threads=2)
     return file
 
 

@@ -163,7 +163,7 @@ def test_an_input_that_shrinks_meanwhile_is_noticed(tmp_path):
     planned = output(tmp_path / "q.csv", [source], mode="copy")
     source.write_text("x\n1\n")
     with pytest.raises(InputError, match="changed while being read"):
-        planned.write(fitted, {})
+        planned.write(fitted, [{}])
     assert list(tmp_path.iterdir()) == [source]
 
 

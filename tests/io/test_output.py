@@ -100,7 +100,7 @@ def test_extreme_numbers_survive_csv(tmp_path, dtype):
     values[:4] = 1e300, -1e300, 1e15, 5e-324
     rows = EXPECTED.copy()
     rows["Q"] = values
-    output(tmp_path / "q.csv", dtype=dtype).write(lambda a, b: rows[a:b], PROVENANCE)
+    output(tmp_path / "q.csv", dtype=dtype).write(lambda a, b: rows[a:b], [PROVENANCE])
     largest = float(np.finfo(dtype).max)
     expected = values.clip(-largest, largest).astype(dtype)
     assert_array_equal(read_result(str(tmp_path / "q.csv"))["Q"], expected)
@@ -108,7 +108,7 @@ def test_extreme_numbers_survive_csv(tmp_path, dtype):
 
 def test_a_newer_cut_or_foreign_file_is_not_read(tmp_path):
     path = tmp_path / "q.csv"
-    output(path).write(fitted, PROVENANCE | {"format_version": 99})
+    output(path).write(fitted, [PROVENANCE | {"format_version": 99}])
     with pytest.raises(InputError, match="Upgrade qfactor"):
         read_result(str(path))
     path.write_text("".join(write(path).read_text().splitlines(keepends=True)[:-1]))
@@ -167,7 +167,7 @@ def test_only_our_own_files_are_replaced_without_force(tmp_path, suffix):
     path = tmp_path / f"q.{suffix}"
     planned = output(path)
     path.write_text("a thesis")
-    for attempt in (lambda: output(path), lambda: planned.write(fitted, PROVENANCE)):
+    for attempt in (lambda: output(path), lambda: planned.write(fitted, [PROVENANCE])):
         with pytest.raises(InputError, match="--force"):
             attempt()
     assert path.read_text() == "a thesis"
@@ -198,7 +198,7 @@ def test_a_failure_leaves_all_earlier_outputs_intact(tmp_path, suffix, failing):
         return interrupt() if failing == "rows" and start > 1500 else fitted(start + 1, stop + 1)
 
     with pytest.raises(KeyboardInterrupt):
-        output(pattern, CHAIN).write(rows, PROVENANCE, threads=2, before_commit=interrupt)
+        output(pattern, CHAIN).write(rows, [PROVENANCE] * 2, threads=2, before_commit=interrupt)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
@@ -223,10 +223,10 @@ for path in sys.argv[1:]:
 
 def test_the_temporary_of_a_killed_run_is_removed_but_not_that_of_a_live_one(tmp_path):
     path = tmp_path / "q.csv"
-    script = "output(sys.argv[1]).write(lambda *_: os.kill(os.getpid(), 9), PROVENANCE)"
+    script = "output(sys.argv[1]).write(lambda *_: os.kill(os.getpid(), 9), [PROVENANCE])"
     assert python(IMPORTS + script, path, cwd=REPOSITORY).returncode == -signal.SIGKILL
     assert [file.suffix for file in tmp_path.iterdir()] == [".tmp"]
-    output(path).write(fitted, PROVENANCE, before_commit=lambda: write(path))
+    output(path).write(fitted, [PROVENANCE], before_commit=lambda: write(path))
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -1,0 +1,2 @@
+def line(x):
+    return x - 0.6
