@@ -1,12 +1,22 @@
-"""Results back in input order, a stretch of rows at a time."""
+"""Results back in input order, a stretch of rows at a time.
 
+Neighbours lie anywhere in the input, so every part of every chunk holds a few rows of any stretch.
+To keep the reads in proportion to the sample, it is cut into a fixed number of windows, and each
+window is gathered once, by one slice of every part.
+"""
+
+import threading
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from qfactor_cli.arrays import Records
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.prepare.bundle import Bundle
+
+# The threads of a writer hold about two windows at a time: 3% of a large output.
+MOST_WINDOWS, LEAST_WINDOW_BYTES = 64, 8 << 20
 
 
 def blank_records(statuses: Records, columns: np.dtype) -> tuple[Records, Records]:
@@ -17,28 +27,60 @@ def blank_records(statuses: Records, columns: np.dtype) -> tuple[Records, Record
     return records, records.view(f"V{columns.itemsize}")
 
 
+@dataclass
+class _Window:
+    """A stretch of the output, kept until as many rows as it has were asked for."""
+
+    plain: Records | None = None
+    served: int = 0
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
 class MergedRows:
-    """`rows(start, stop)` gives the records of those input rows. Threads may share one."""
+    """A function `rows(start, stop)` that gives the records of those input rows.
+
+    Threads may share one.
+    """
 
     def __init__(self, statuses: Records, columns: np.dtype, chunks: Sequence[Bundle]) -> None:
         self._statuses, self._columns = statuses, columns
+        self._plain = np.dtype(f"V{columns.itemsize}")
+        self._step = max(-(-statuses.size // MOST_WINDOWS), LEAST_WINDOW_BYTES // columns.itemsize)
+        edges = np.arange(0, statuses.size + self._step, self._step)
+        self._windows = [_Window() for _ in edges[1:]]
         self._parts = [
-            (chunk, f"rows.{part}", chunk.read(f"entries.{part}"))
+            (chunk, part, chunk.read(f"entries.{part}").searchsorted(edges))
             for chunk in chunks
             for part in range(len(chunk.description["tallies"]))
         ]
 
     def __call__(self, start: int, stop: int) -> Records:
-        statuses = self._statuses[start:stop]
-        records, plain = blank_records(statuses, self._columns)
+        numbers = range(start // self._step, -(-stop // self._step))
+        pieces = [self._take(number, start, stop) for number in numbers]
+        joined = pieces[0] if len(pieces) == 1 else np.hstack([np.empty(0, self._plain), *pieces])
+        return joined.view(self._columns)
+
+    def _take(self, number: int, start: int, stop: int) -> Records:
+        window, offset = self._windows[number], number * self._step
+        with window.lock:
+            plain = self._gather(number) if window.plain is None else window.plain
+            piece = plain[max(0, start - offset) : stop - offset]
+            window.served += piece.size
+            window.plain = plain if window.served < plain.size else None
+        return piece
+
+    def _gather(self, number: int) -> Records:
+        start = number * self._step
+        statuses = self._statuses[start : start + self._step]
+        _, plain = blank_records(statuses, self._columns)
         unfilled = statuses.size - np.count_nonzero(statuses)
-        for chunk, name, entries in self._parts:
-            first, last = entries.searchsorted((start, stop)).tolist()
+        for chunk, part, bounds in self._parts:
+            first, last = bounds[number : number + 2].tolist()
             if first < last:
-                plain[entries[first:last] - start] = chunk.read(name, first, last).view(
-                    plain.dtype
-                )[:, 0]
+                entries = chunk.read(f"entries.{part}", first, last)
+                rows = chunk.read(f"rows.{part}", first, last)
+                plain[entries - start] = rows.view(self._plain)[:, 0]
                 unfilled -= last - first
         if unfilled:
             raise QFactorError("The chunks do not cover each event once. Delete the work folder.")
-        return records
+        return plain
