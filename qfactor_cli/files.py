@@ -5,11 +5,20 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import socket
 import sys
+import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    closing,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,6 +27,10 @@ import xxhash
 from qfactor_cli.errors import QFactorError
 
 ABANDONED_SECONDS = 24 * 3600
+
+_TEMPORARY = re.compile(
+    r"(?P<prefix>\..*\.)(?P<machine>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{8}\.tmp", re.DOTALL
+)
 
 
 @contextmanager
@@ -47,43 +60,91 @@ def standard_output() -> Iterator[BinaryIO]:
 
 
 class Memory(io.BytesIO):
+    """A file in memory that outlives its writer."""
+
     def close(self) -> None:
         """uproot closes what it writes to, and the bytes are wanted afterwards."""
 
 
 class Staging:
-    """Temporary files beside their targets. Each name tells which process is writing it."""
+    """Temporary files beside their targets, which `commit` puts in place together.
 
-    def __init__(self) -> None:
-        self._staged: list[tuple[Path, Path]] = []
+    Each name tells which process is writing it, so two jobs may write one file at once. `durable`
+    files are flushed to disk first; one that carries its own checksum can do without.
+    """
+
+    def __init__(self, *, durable: bool = True) -> None:
+        self._durable = durable
+        self._staged: dict[Path, Path] = {}
+        self._leftovers: dict[Path, dict[str, list[re.Match[str]]]] = {}
+
+    def stage(self, target: Path) -> Path:
+        """The name under which to write it."""
+        name = f"{_prefix(target)}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.tmp"
+        self._staged[temporary := target.with_name(name)] = target
+        return temporary
 
     @contextmanager
     def create(self, path: str) -> Iterator[BinaryIO]:
+        """A file that the user named. Its folder is made, and a fault becomes a message."""
         # A link at the target stays a link, and the file behind it is replaced.
         target = Path(os.path.realpath(path))
-        temporary = target.with_name(
-            f"{_prefix(target)}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.tmp"
-        )
         with writing(f"'{path}'"):
             target.parent.mkdir(parents=True, exist_ok=True)
-            _remove_abandoned(target)
-            self._staged.append((temporary, target))
-            with temporary.open("x+b") as file:
+            self._remove_abandoned(target)
+            with self.stage(target).open("x+b") as file:
                 yield file
-            with temporary.open("rb") as written:
-                os.fsync(written.fileno())
 
-    def commit(self) -> None:
-        for temporary, target in self._staged:
+    def commit(self, guard: Callable[[str], AbstractContextManager[object]] = writing) -> None:
+        for temporary, target in self._staged.items():
+            if self._durable:
+                with guard(f"'{target}'"), temporary.open("rb") as written:
+                    os.fsync(written.fileno())
             with suppress(OSError):
                 shutil.copymode(target, temporary)
-            with writing(f"'{target}'"):
-                temporary.replace(target)
+        # Stopping halfway would leave new files among old ones.
+        with _signals_held() if len(self._staged) > 1 else nullcontext():
+            for temporary, target in self._staged.items():
+                with guard(f"'{target}'"):
+                    temporary.replace(target)
+            self._staged.clear()
 
     def close(self) -> None:
-        for temporary, _ in self._staged:
+        for temporary in self._staged:
             with suppress(OSError):
                 temporary.unlink()
+
+    def _remove_abandoned(self, target: Path) -> None:
+        # One listing serves the thousand outputs that a folder may get.
+        if (folder := target.parent) not in self._leftovers:
+            self._leftovers[folder] = {}
+            with suppress(OSError):
+                for match in filter(None, map(_TEMPORARY.fullmatch, os.listdir(folder))):  # noqa: PTH208
+                    self._leftovers[folder].setdefault(match["prefix"], []).append(match)
+        for match in self._leftovers[folder].pop(_prefix(target), []):
+            with suppress(OSError):
+                is_dead = match["machine"] == _machine() and not _is_running(int(match["process"]))
+                age = time.time() - (path := folder / match[0]).stat().st_mtime
+                if is_dead or age > ABANDONED_SECONDS:
+                    path.unlink()
+
+
+@contextmanager
+def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
+    """Yield a temporary name, which becomes `path` if the block succeeds.
+
+    This is for our own files: the folder must exist, and the caller words any `OSError`.
+    """
+    with closing(Staging(durable=durable)) as staging:
+        yield staging.stage(path)
+        staging.commit(guard=nullcontext)
+
+
+def remove_temporaries(folder: Path, process: int) -> None:
+    """Those that a process of this machine had open when it was killed."""
+    with suppress(OSError):
+        for path in folder.glob(f".*.{_machine()}-{process}-*.tmp"):
+            path.unlink()
 
 
 def write_files(contents: Mapping[str, bytes]) -> None:
@@ -123,15 +184,24 @@ def _machine() -> str:
     return xxhash.xxh32_hexdigest(f"{socket.gethostname()} {namespace}".encode())
 
 
-def _remove_abandoned(target: Path) -> None:
-    pattern = re.compile(re.escape(_prefix(target)) + r"([0-9a-f]{8})-(\d{1,9})-[0-9a-f]{8}\.tmp")
-    with suppress(OSError), os.scandir(target.parent) as entries:
-        for entry in entries:
-            if match := pattern.fullmatch(entry.name):
-                with suppress(OSError):
-                    dead = match[1] == _machine() and not _is_running(int(match[2]))
-                    if dead or time.time() - entry.stat().st_mtime > ABANDONED_SECONDS:
-                        Path(entry.path).unlink()
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Ctrl-C and its kin take effect after the block."""
+    arrived: list[int] = []
+
+    def pass_on() -> None:
+        if arrived:
+            signal.raise_signal(arrived[0])
+
+    # A mask would not do: another thread can take the signal, and Python then handles it here.
+    with ExitStack() as stack:
+        stack.callback(pass_on)
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                if (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN):
+                    stack.callback(signal.signal, number, handler)
+                    signal.signal(number, lambda number, _: arrived.append(number))
+        yield
 
 
 def _is_running(process: int) -> bool:
@@ -142,28 +212,3 @@ def _is_running(process: int) -> bool:
     except PermissionError:
         pass
     return True
-
-
-@contextmanager
-def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds.
-
-    The name is unique, so that two jobs may write one file at once. `durable` flushes it to disk
-    first; a file that carries its own checksum can do without.
-    """
-    temporary = path.with_name(f".{path.name[:100]}.{os.getpid()}-{secrets.token_hex(6)}.tmp")
-    try:
-        yield temporary
-        if durable:
-            with temporary.open("rb") as file:
-                os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def remove_temporaries(folder: Path, process: int) -> None:
-    """Those that `atomic` had open in a process that was killed."""
-    with suppress(OSError):
-        for path in folder.glob(f".*.{process}-*.tmp"):
-            path.unlink()
