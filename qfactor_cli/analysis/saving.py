@@ -1,6 +1,5 @@
 """Where a plot, page or histogram may go."""
 
-import os
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -8,11 +7,11 @@ from pathlib import Path
 from qfactor_cli.config.components import Python, Template
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.files import can_write_in, nearest_folder
-from qfactor_cli.io.dataset import Dataset, file_identity
+from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.formats import PROVENANCE_KEY
-from qfactor_cli.io.locations import expand, is_url, split_tree
+from qfactor_cli.io.locations import expand, split_tree
 from qfactor_cli.model.user_function import split_function
+from qfactor_cli.output.overwriting import check_writable
 from qfactor_cli.output.stored import read_record
 from qfactor_cli.output.targets import output_paths
 
@@ -26,7 +25,7 @@ _MATPLOTLIB_PDF = b"%PDF-1.4\n%\xac\xdc \xab\xba"
 
 def files_in_use(config: Config, dataset: Dataset) -> list[str]:
     """What a run of this config reads or writes."""
-    files = [source.location for source in dataset.sources]
+    files = [source.location for source in dataset.all_sources]
     if config.output.file is not None:
         files += output_paths(config.output.file, dataset)
     for _, _, shape in config.shapes():
@@ -40,33 +39,13 @@ def files_in_use(config: Config, dataset: Dataset) -> list[str]:
 def check_destination(
     option: str, path: str, suffixes: Collection[str], protected: Iterable[str], *, force: bool
 ) -> None:
-    """Call it before the work, so that a slip costs nothing."""
-    target = Path(os.path.realpath(path))
-    if file_identity(str(target)) in map(file_identity, protected):
-        raise InputError(
-            f"{option}: '{path}' is the config, an input or the run's output, which are never "
-            "overwritten. Choose another name."
-        )
-    if is_url(path) or Path(path).suffix.lower() not in suffixes:
-        raise InputError(
-            f"{option}: '{path}' must be a local file ending in {', '.join(suffixes)}."
-        )
-    try:
-        is_writable = can_write_in(nearest_folder(target))
-        if not is_writable or (target.exists() and not target.is_file()):
-            raise InputError(
-                f"{option}: '{path}' is not a file that you may write. Choose another."
-            )
-        if target.exists() and not force and not _is_ours(target):
-            raise InputError(
-                f"{option}: '{path}' exists, and qfactor did not write it or it has been added "
-                "to. Choose another name, or pass --force to replace it."
-            )
-    except OSError as error:
-        raise InputError(f"{option}: cannot use '{path}': {error.strerror}.") from None
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"{option}: '{path}' must end in {', '.join(suffixes)}.")
+    check_writable(option, [path], protected=protected, is_ours=_is_ours, force=force)
 
 
-def _is_ours(path: Path) -> bool:
+def _is_ours(name: str) -> bool:
+    path = Path(name)
     with path.open("rb") as file:
         start = file.read(_METADATA_BYTES)
         # A PDF has its metadata last, and a paper may carry that of the figures it includes.

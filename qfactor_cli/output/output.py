@@ -1,6 +1,7 @@
 """Checking an output before the fits, and writing it after them."""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
@@ -18,7 +19,8 @@ from qfactor_cli.io.threads import in_order
 from qfactor_cli.messages import warn
 from qfactor_cli.output import naming, targets
 from qfactor_cli.output.targets import STDOUT, STEM, output_paths
-from qfactor_cli.output.writers.base import Content, open_writer
+from qfactor_cli.output.writers.base import Content
+from qfactor_cli.output.writers.choice import open_writer
 
 if TYPE_CHECKING:
     from qfactor_cli.output.copying import Copy
@@ -31,6 +33,8 @@ _Tasks = Generator[tuple[int, int, Any], None, None]
 
 @dataclass(frozen=True)
 class _File:
+    """One output, and its place in the whole sample."""
+
     path: str
     tree: str | None
     first_row: int
@@ -183,7 +187,7 @@ class Output:
 
     def _check_targets(self) -> None:
         if self.paths == [STDOUT]:
-            inputs = [source.location for source in self._dataset.sources]
+            inputs = [source.location for source in self._dataset.all_sources]
             targets.check_stdout(self.format, [*inputs, *self._protected])
         else:
             targets.check_targets(
@@ -193,7 +197,9 @@ class Output:
     def _tree(self, asked: str | None, sources: Sequence[Source]) -> str | None:
         if self.format != "root":
             return None
-        inherited = (sources[0].tree or "").partition(";")[0] if self._mode == "copy" else None
+        inherited = (sources[0].tree or "").partition(";")[0] if self._mode == "copy" else ""
+        # Of a pattern such as DF_*/events, only what follows the last wildcard can name a tree.
+        inherited = re.sub(r".*[*?\[][^/]*/?", "", inherited)
         tree = (inherited or DEFAULT_TREE) if asked is None else asked
         naming.check_tree_name(tree)
         return tree

@@ -2,8 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import closing
 from typing import Any
 
 from qfactor_cli.errors import InputError
@@ -11,8 +10,10 @@ from qfactor_cli.expressions.arrays import Array
 from qfactor_cli.files import Staging, standard_output
 from qfactor_cli.io.source import BATCH_BYTES
 from qfactor_cli.output import targets
+from qfactor_cli.output.overwriting import check_writable
 from qfactor_cli.output.stored import read_record
-from qfactor_cli.output.writers.base import Content, open_writer
+from qfactor_cli.output.writers.base import Content
+from qfactor_cli.output.writers.choice import open_writer
 
 PROGRAM = "qfactor toy"
 
@@ -22,14 +23,16 @@ def check_table_target(file: str, format: str | None, *, force: bool) -> str:
     format = targets.choose_format(file, format)
     if file == targets.STDOUT:
         targets.check_stdout(format, [])
-    elif Path(file).exists() and not (force and Path(file).is_file()):
-        with suppress(InputError):
-            if Path(file).is_file() and read_record(file, PROGRAM):
-                return format
-        raise InputError(
-            f"'{file}' exists, and is not a toy sample. Choose another name, or pass --force."
-        )
+    else:
+        check_writable("toy", [file], protected=[], is_ours=_is_toy, force=force)
     return format
+
+
+def _is_toy(path: str) -> bool:
+    try:
+        return read_record(path, PROGRAM) is not None
+    except InputError:
+        return False
 
 
 def write_table(

@@ -9,7 +9,6 @@ from itertools import pairwise
 from pathlib import Path
 
 from qfactor_cli.errors import InputError, suggest
-from qfactor_cli.files import can_write_in, nearest_folder
 from qfactor_cli.io.dataset import Dataset, file_identity
 from qfactor_cli.io.locations import (
     COMPRESSED_SUFFIXES,
@@ -19,6 +18,7 @@ from qfactor_cli.io.locations import (
     would_take,
 )
 from qfactor_cli.messages import warn
+from qfactor_cli.output.overwriting import check_writable
 from qfactor_cli.output.stored import is_replaceable
 
 STDOUT = "-"
@@ -74,27 +74,20 @@ def check_stdout(format: str, inputs: Iterable[str]) -> None:
 def check_targets(
     paths: Sequence[str], dataset: Dataset, *, protected: Iterable[str], force: bool
 ) -> None:
-    inputs = [source.location for source in dataset.sources]
-    kept = {file_identity(path): path for path in [*inputs, *(split_tree(p)[0] for p in protected)]}
+    kept = [source.location for source in dataset.all_sources]
+    kept += [split_tree(location)[0] for location in protected]
+    check_writable("output.file", paths, protected=kept, is_ours=is_replaceable, force=force)
     taken: dict[object, int] = {}
     for i, path in enumerate(paths):
-        if is_url(path):
-            raise InputError(f"output.file: '{path}' is a URL. Write a local file, then copy it.")
-        identity = file_identity(os.path.realpath(path))
-        if identity in kept:
+        if (first := taken.setdefault(file_identity(os.path.realpath(path)), i)) != i:
+            one, other = (dataset.sources[number] for number in (first, i))
+            fix = "Rename one of them"
+            if one.location == other.location and one.tree != other.tree:
+                fix = "Name its trees by one pattern"
             raise InputError(
-                f"output.file: '{path}' is the input '{kept[identity]}', which is never "
-                "overwritten. Choose another name or folder, outside what input.files matches."
+                f"output.file: the inputs '{one.location}' and '{other.location}' would both give "
+                f"'{path}'. {fix}, or remove {STEM} to get one output."
             )
-        if (first := taken.setdefault(identity, i)) != i:
-            raise InputError(
-                f"output.file: the inputs '{inputs[first]}' and '{inputs[i]}' would both give "
-                f"'{path}'. Rename one of them, or remove {STEM} to get one output."
-            )
-        try:
-            _check_place(path, force=force)
-        except OSError as error:
-            raise InputError(f"output.file: cannot use '{path}': {error.strerror}.") from error
 
 
 def check_order(paths: Sequence[str], dataset: Dataset) -> None:
@@ -114,27 +107,12 @@ def check_names(paths: Sequence[str], dataset: Dataset) -> None:
         return
     if field := re.search(r"\{\w*\}", Path(paths[0]).name):
         warn(f"output.file: {field[0]} stays as it is. Only {STEM} stands for an input's name.")
-    for entry in dataset.listed:
-        if not is_url(entry) and would_take(entry, paths[0]):
-            warn(
-                f"'{entry}' in input.files will also match the output '{paths[0]}', so later "
-                "commands would read it as events. Write it to another folder, or narrow the input."
-            )
-
-
-def _check_place(path: str, *, force: bool) -> None:
-    target = Path(os.path.realpath(path))
-    if Path(path).exists() and not target.is_file():
-        raise InputError(
-            f"output.file: '{path}' is a folder, pipe or device. Name a file, or '-' for stdout."
-        )
-    if not can_write_in(folder := nearest_folder(target)):
-        raise InputError(
-            f"output.file: cannot write '{path}', since '{folder}' is not a folder that you may "
-            "write to. Choose another one."
-        )
-    if target.exists() and not force and not is_replaceable(str(target)):
-        raise InputError(
-            f"output.file: '{path}' exists, and qfactor did not write it or it has been changed "
-            "since. Choose another name, or pass --force to replace it."
-        )
+    listed = {"input.files": dataset.listed} | {f"{f.key}.files": f.listed for f in dataset.friends}
+    for key, entries in listed.items():
+        for entry in entries:
+            if not is_url(entry) and would_take(entry, paths[0]):
+                warn(
+                    f"'{entry}' in {key} will also match the output '{paths[0]}', so later "
+                    "commands would read it as events. Write it to another folder, or narrow the "
+                    "input."
+                )

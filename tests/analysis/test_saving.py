@@ -46,5 +46,5 @@ def test_the_files_of_the_run_are_never_replaced(run, command, kept, arguments):
 
 def test_a_folder_is_no_destination(run, command):
     Path("h.png").mkdir()
-    with pytest.raises(InputError, match="not a file that you may write"):
+    with pytest.raises(InputError, match="is a folder"):
         command("hist", run.config, "phi", "--plot", "h.png", "--force")

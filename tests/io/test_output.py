@@ -289,3 +289,18 @@ def test_a_field_other_than_stem_is_warned_of(tmp_path):
     warnings = []
     output(tmp_path / "{name}_q.csv", warn=warnings.append)
     assert ["{name} stays as it is" in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_waits_until_all_outputs_are_in_place(tmp_path, ending):
+    script = """
+import pathlib, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+rename = pathlib.Path.replace
+pathlib.Path.replace = lambda *paths: (rename(*paths), os.kill(os.getpid(), int(sys.argv[2])))
+write(sys.argv[1], [FORMS / "chain_a.root", FORMS / "chain_b.root"], prefix="new_")
+"""
+    pattern = write(tmp_path / "{stem}.csv", CHAIN)
+    assert python(IMPORTS + script, pattern, int(ending), cwd=REPOSITORY).returncode == -ending
+    assert ["new_Q" in path.read_text() for path in tmp_path.iterdir()] == [True, True]

@@ -31,8 +31,10 @@ def open_root(stream: BinaryIO, content: Content) -> Iterator["_TreeWriter"]:
     # Fit results hardly compress. LZ4 finds that out at memory speed and leaves such a basket as it
     # is, yet still shrinks the integers and the zeros of rows that were not fitted.
     with uproot.recreate(stream, compression=uproot.LZ4(1)) as file:
+        writer = _TreeWriter(file, content)
+        # After the tree, since laddu takes a file's first key for it.
         file[PROVENANCE_KEY] = content.provenance
-        yield _TreeWriter(file, content)
+        yield writer
 
 
 class _TreeWriter:
