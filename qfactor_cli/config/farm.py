@@ -125,7 +125,7 @@ class Farm(Section):
     """Scheduler resources and pass-through directives. None of them changes the result."""
 
     memory: Size | None = None
-    """Memory of each job, as in `500M` or `4G`. Default: the scheduler's."""
+    """Memory of each job, as in `500M` or `4G`. Default: estimated from the sample."""
     time: Duration | None = None
     """Time limit of each job, as in `30m`, `2h` or `01:30:00`. Default: the scheduler's."""
     max_running: Annotated[Whole, Field(ge=1, le=100_000)] = 100
@@ -135,10 +135,10 @@ class Farm(Section):
     merge: Step = Step()
     """Resources of the job that writes the output."""
     setup: OneOrMore[Text] = Field(default_factory=list)
-    """Bash lines that each job on a node runs first, such as `module load python`."""
+    """Bash lines that each job runs first, such as `module load python`."""
     command: OneOrMore[Text] = Field(default_factory=list)
     """The words that start qfactor on a node, as in `[apptainer, exec, /sw/q.sif, qfactor]`.
-    Default: the Python that submits."""
+    Default: the `qfactor` that `setup` or a container provides, or else the one that submits."""
     slurm: Slurm = Slurm()
     """Settings for `submit --to slurm`."""
     htcondor: HTCondor = HTCondor()

@@ -55,9 +55,11 @@ def _poll(plans: list[Plan]) -> str:
     entries = look_up(plans)
     if stuck := [entry for entry in entries if entry.state == "stuck"]:
         reasons = ", ".join(sorted({entry.detail for entry in stuck}))
-        warn(f"Cancelling jobs that can never start: {reasons}.")
+        warn(f"Cancelling jobs that can never start: {reasons}. Check `farm` in the config.")
         cancel(plans, stuck)
     if not (live := [entry for entry in entries if entry.is_live]):
         return ""
     counts = Counter(e.state for e in live if e.task.startswith((PREPARE, CHUNK, MERGE)))
-    return f"Jobs: {counts['running']} running, {counts['queued']} queued."
+    causes = sorted({entry.detail for entry in live if entry.state == "queued" and entry.detail})
+    waiting = f" (waiting for: {', '.join(causes)})" if causes else ""
+    return f"Jobs: {counts['running']} running, {counts['queued']} queued{waiting}."

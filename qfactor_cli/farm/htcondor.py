@@ -1,50 +1,52 @@
-"""HTCondor: a DAG with one node for each task.
-
-DAGMan runs in the plan's folder, so that no submit file holds a path of the user's.
-"""
+"""HTCondor: a DAG with one node for each task."""
 
 import json
+import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from qfactor_cli.config.farm import megabytes, seconds
-from qfactor_cli.errors import QFactorError
-from qfactor_cli.farm.plan import CHUNK, FILE, LOGS, MERGE, PREPARE, Plan, chunk_task
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.farm.credentials import (
+    TOKEN,
+    TOKEN_TEXT,
+    credential_files,
+    is_unshared,
+    needs_credentials,
+)
+from qfactor_cli.farm.dag_files import BY_USER, HELD, IDLE, write_dag
+from qfactor_cli.farm.dagman_logs import DAG, node_endings, other_endings
+from qfactor_cli.farm.plan import LOGS, Plan
 from qfactor_cli.farm.scheduler import Entry, call
-from qfactor_cli.farm.script import SHEBANG, carried_variables, job_lines
-from qfactor_cli.farm.shipping import FUNCTIONS, RESULT, ship_functions
-from qfactor_cli.run.work import Chunk
-
-DAG, NODE_STATUS = "qfactor.dag", "nodes.status"
-HELD_SECONDS = 600
-# Values of JobStatus, of HoldReasonCode, and of NodeStatus (done, error, futile).
-_IDLE, _HELD, _BY_USER, _NODE_ENDED = 1, 5, 1, ("5", "6", "7")
-_WORK = "../.."
+from qfactor_cli.messages import warn
 
 
 class HTCondor:
     submit_command, cancel_command, can_extend = "condor_submit_dag", "condor_rm", False
 
-    def write(self, plan: Plan) -> list[Path]:
-        files = [plan.write(DAG, "\n".join([*_dag(plan), ""]))]
-        for step in dict.fromkeys(task.partition("-")[0] for task in plan.tasks):
-            sent, on_node = plan.transfers and step == CHUNK, not plan.transfers or step == CHUNK
-            lines = [f"{name} = {value}" for name, value in _commands(plan, step).items()]
-            files.append(plan.write(f"{step}.sub", "\n".join([*lines, "queue", ""])))
-            lines = [] if on_node and plan.config.farm.command else carried_variables()
-            if sent:
-                lines += [
-                    "# Without this file a failed job would be held, not retried.",
-                    f": > {RESULT}",
-                ]
-            lines += job_lines(plan, '"$1"', on_node=on_node, sent=sent)
-            files.append(
-                plan.write(f"{step}.sh", "\n".join([SHEBANG, "exec 2>&1", *lines]), executable=True)
+    def check(self, config: Config, work: Path) -> None:
+        if macro := re.search(r"\$\w*\(|@\(|\n", str(work.resolve())):
+            raise InputError(
+                f"HTCondor cannot work in {work}, since its path holds {macro[0]!r}. Choose "
+                "another folder with --work-dir."
             )
-        return files
+        if is_unshared(work) and not config.farm.htcondor.transfer:
+            raise InputError(
+                f"HTCondor's jobs cannot see the work folder {work}, since each has temporary "
+                "folders of its own. Keep the inputs, the output and --work-dir on a shared file "
+                "system, or set farm.htcondor.transfer."
+            )
+        has_text = needs_credentials(config) and os.environ.get(TOKEN_TEXT)
+        if has_text and TOKEN not in credential_files(config):
+            warn(
+                f"Jobs do not get ${TOKEN_TEXT}, since anyone could read it in the queue. If they "
+                f"need it, keep the token in a file and name that in ${TOKEN}."
+            )
+
+    def write(self, plan: Plan) -> list[Path]:
+        return write_dag(plan)
 
     def submit(self, plan: Plan, live: Sequence[Entry]) -> list[str]:
         answer = call(self.submit_command, "-batch-name", plan.name, DAG, cwd=plan.folder)
@@ -72,103 +74,21 @@ class HTCondor:
 
 def _entries(plan: Plan, jobs: list[dict[str, Any]]) -> Iterator[Entry]:
     """DAGMan queues a node only when its turn comes, so while it lives it speaks for them all."""
-    nodes = {job.get("DAGNodeName"): job for job in jobs}
+    nodes, ended = {job.get("DAGNodeName"): job for job in jobs}, node_endings(plan.folder)
     if (manager := nodes.get(None)) is None:
+        ended = other_endings(plan.folder, plan.tasks) | ended
+        yield from (Entry(plan.name, task, "", "ended", *ended[task]) for task in plan.tasks)
         return
-    id, ended = str(manager["ClusterId"]), _ended_nodes(plan)
-    if manager["JobStatus"] == _HELD and manager.get("HoldReasonCode") != _BY_USER:
+    id = str(manager["ClusterId"])
+    if manager["JobStatus"] == HELD and manager.get("HoldReasonCode") != BY_USER:
         reason = manager.get("HoldReason", "held")
         yield from (Entry(plan.name, task, id, "stuck", reason) for task in plan.tasks)
         return
     yield Entry(plan.name, DAG, id, "running")
     for task in plan.tasks:
-        if (job := nodes.get(task)) is None:
-            yield Entry(
-                plan.name, task, id, "ended" if task in ended else "queued", ended.get(task, "")
-            )
-        elif job["JobStatus"] in (_IDLE, _HELD):
-            yield Entry(plan.name, task, id, "queued", job.get("HoldReason", ""))
+        if (job := nodes.get(task)) is None and task in ended:
+            yield Entry(plan.name, task, id, "ended", *ended[task])
+        elif job is None or job["JobStatus"] in (IDLE, HELD):
+            yield Entry(plan.name, task, id, "queued", (job or {}).get("HoldReason", ""))
         else:
             yield Entry(plan.name, task, id, "running")
-
-
-def _ended_nodes(plan: Plan) -> dict[str, str]:
-    ended = {}
-    with suppress(OSError):
-        for node in (plan.folder / NODE_STATUS).read_text(errors="replace").split("\n]"):
-            fields = dict(re.findall(r'^\s*(\w+) = "?(.*?)"?;', node, re.MULTILINE))
-            if fields.get("NodeStatus") in _NODE_ENDED:
-                ended[fields["Node"]] = fields.get("StatusDetails", "")
-    return ended
-
-
-def _dag(plan: Plan) -> Iterator[str]:
-    farm, chunks = plan.config.farm, {chunk_task(number): number for number in plan.numbers}
-    yield f"NODE_STATUS_FILE {NODE_STATUS} 30"
-    for task in plan.tasks:
-        yield f"JOB {task} {task.partition('-')[0]}.sub"
-        variables = f'VARS {task} task="{task}"'
-        if task in chunks and plan.transfers:
-            variables += f' result="{plan.work.chunk_path(Chunk(chunks[task], plan.chunks)).name}"'
-        yield variables
-        # Exit code 2 says that the input has changed or is wrong, which no retry mends.
-        yield f"RETRY {task} {farm.htcondor.retries} UNLESS-EXIT 2"
-        if task in chunks:
-            yield f"CATEGORY {task} chunks"
-    if chunks:
-        yield f"MAXJOBS chunks {farm.max_running}"
-        if PREPARE in plan.tasks:
-            yield f"PARENT {PREPARE} CHILD {' '.join(chunks)}"
-        yield f"PARENT {' '.join(chunks)} CHILD {MERGE}"
-
-
-def _commands(plan: Plan, step: str) -> dict[str, str]:
-    farm, resources = plan.config.farm, plan.config.farm.resources(step)
-    waited = "time() - EnteredCurrentStatus"
-    commands = {
-        "universe": "vanilla",
-        "executable": f"{step}.sh",
-        "arguments": '"$(task)"',
-        "output": f"{LOGS}/$(task).log",
-        "log": f"{LOGS}/events.log",
-        "request_cpus": str(resources.cpus),
-        # DAGMan would wait for ever on a held or unmatched job. A removed one counts as failed.
-        "periodic_remove": (
-            f"(JobStatus == {_HELD} && HoldReasonCode =!= {_BY_USER} && {waited} > {HELD_SECONDS}) "
-            f"|| (JobStatus == {_IDLE} && {waited} > {seconds(farm.htcondor.max_idle)})"
-        ),
-        "should_transfer_files": "NO",
-        "transfer_executable": "false",
-    }
-    if plan.transfers and step != CHUNK:
-        return commands | {"universe": "local"}
-    if resources.memory:
-        commands["request_memory"] = str(megabytes(resources.memory))
-    if resources.time:
-        commands["allowed_execute_duration"] = str(seconds(resources.time))
-    theirs = {
-        name.lower() if name.lower() in (*commands, "transfer_input_files") else name: _as_text(
-            value
-        )
-        for name, value in farm.htcondor.directives.items()
-    }
-    if "periodic_remove" in theirs:
-        commands["periodic_remove"] += f" || ({theirs.pop('periodic_remove')})"
-    if plan.transfers:
-        inputs = [FILE, f"{_WORK}/{plan.work.prepared.name}"]
-        inputs += [FUNCTIONS] if ship_functions(plan) else []
-        inputs += [theirs.pop("transfer_input_files")] if "transfer_input_files" in theirs else []
-        commands |= {
-            "should_transfer_files": "YES",
-            "transfer_executable": "true",
-            "when_to_transfer_output": "ON_EXIT",
-            "transfer_input_files": ", ".join(inputs),
-            "transfer_output_files": RESULT,
-            "transfer_output_remaps": f'"{RESULT} = {_WORK}/$(result)"',
-        }
-    return commands | theirs
-
-
-def _as_text(value: str) -> str:
-    """`$(X)` and `$ENV(X)` would be replaced. `$$(X)` has no escape, and keeps its meaning."""
-    return re.sub(r"(?<!\$)\$(?=\w*\()", "$(DOLLAR)", value)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Protocol
 
+from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.farm.plan import Plan
 
@@ -28,6 +29,8 @@ class Entry:
     id: str
     state: Literal["queued", "running", "stuck", "ended"]
     detail: str = ""
+    started: bool = False
+    """Whether it is known to have run, though it may have left no log."""
 
     @property
     def is_live(self) -> bool:
@@ -39,6 +42,9 @@ class Scheduler(Protocol):
     cancel_command: str
     can_extend: bool
     """Whether jobs can be added to those that are still in the queue."""
+
+    def check(self, config: Config, work: Path) -> None:
+        """Refuse a work folder that jobs cannot use, and warn of credentials that they lack."""
 
     def write(self, plan: Plan) -> list[Path]:
         """Write the job files."""

@@ -11,7 +11,7 @@ from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.farm.plan import Plan
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.user_function import UserFunction, modules_in, split_function
+from qfactor_cli.model.user_function import UserFunction, split_function
 
 FUNCTIONS, RESULT = "functions", "chunk.qf"
 
@@ -36,7 +36,7 @@ def ship_functions(plan: Plan) -> bool:
         folder, copy = Path(split_function(factor.function)[0]).parent, copies[factor.function]
         # Calling it brings in all that it imports.
         factor.sampled()
-        imported = (file.relative_to(folder) for file in modules_in(folder).values())
+        imported = (file.relative_to(folder) for file in factor.imports.files())
         for name in (Path(copy.name), *imported):
             (copy.parent / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(folder / name, copy.parent / name)

@@ -5,31 +5,59 @@
 
 import math
 import re
+import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
 from qfactor_cli.config.farm import megabytes, seconds
+from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
+from qfactor_cli.farm.credentials import credential_files, is_unshared
 from qfactor_cli.farm.plan import CHUNK, LOGS, MERGE, PREPARE, Plan, chunk_task
 from qfactor_cli.farm.scheduler import Entry, call
 from qfactor_cli.farm.script import SHEBANG, job_lines
+from qfactor_cli.messages import warn
 from qfactor_cli.run.work import as_ranges
+
+REASON_SECONDS = 5
 
 _ENDED = re.compile(
     "BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|TIMEOUT"
 )
-# Reasons for pending that no amount of waiting removes.
-_HOPELESS = re.compile(
-    "DependencyNeverSatisfied|Partition(Time|Node)Limit|BadConstraints|Invalid(Account|QOS)"
-    "|(QOS|Assoc)Max.*PerJob.*|JobHoldMaxRequeue|.*requeued.held"
+_WAITING = re.compile("PENDING|REQUEUE.*|RESV_DEL_HOLD|SPECIAL_EXIT")
+# Reasons for pending that no amount of waiting removes. InvalidAccount and InvalidQOS are not among
+# them: Slurm 23.11 without accounting gives one to every job at first. Nor is PartitionNodeLimit,
+# which nodes that are down can cause.
+_HOPELESS = re.compile("DependencyNeverSatisfied|JobHoldMaxRequeue|.*failed.requeued.held")
+_HOPELESS_IN_PARTITION = re.compile(
+    "Partition(TimeLimit|Config)|MaxMemPerLimit|BadConstraints|(Account|QOS)NotAllowed|QOSMin.*"
+    "|(QOS|Assoc)Max.*Per(Job|Node).*"
+)
+_FIXES = {
+    "MaxMemPerLimit": ", so lower farm.memory or choose another partition",
+    "PartitionTimeLimit": ", so lower farm.time or choose another partition",
+}
+_MEMORY_OPTIONS = {"mem-per-cpu", "mem-per-gpu"}
+_MEMORY_FIX = (
+    "Lower farm.memory. If this cluster does not count memory, set `mem: false` in "
+    "farm.slurm.directives"
 )
 _ARRAY_FIX = "Set farm.slurm.array_size to the MaxArraySize in `scontrol show config`, or less."
 
 
 class Slurm:
     submit_command, cancel_command, can_extend = "sbatch", "scancel", True
+
+    def check(self, config: Config, work: Path) -> None:
+        for variable, path in credential_files(config).items():
+            if is_unshared(path):
+                warn(
+                    f"Jobs on other machines cannot see {path}. If they need it to read root:// "
+                    f"files, keep it on a shared file system and name it in ${variable}."
+                )
 
     def write(self, plan: Plan) -> list[Path]:
         return [plan.write(f"{part}.sbatch", text) for part, text in _scripts(plan)]
@@ -52,29 +80,37 @@ class Slurm:
             except QFactorError as error:
                 if "Invalid job array" in str(error):
                     error.args = (f"{error}. {_ARRAY_FIX}",)
+                elif "Memory specification" in str(error):
+                    error.args = (f"{error}. {_MEMORY_FIX}.",)
                 raise
             if not (match := re.search(r"^(\d+)(;.*)?$", answer, re.MULTILINE)):
                 raise QFactorError(f"sbatch gave no job number, but said: {answer.strip()}")
             ids.append(match[1])
             (preparing if part == PREPARE else arrays).append(match[1])
+        # Slurm gives this vague reason at once, and the real one when it has looked at the job.
+        for _ in range(REASON_SECONDS):
+            if not any(entry.detail == "PartitionConfig" for entry in self.entries([plan])):
+                break
+            time.sleep(1)
         return ids
 
     def entries(self, plans: Sequence[Plan]) -> list[Entry]:
         # Asking by user, not by id, works also once Slurm has forgotten a job.
         users = ",".join({str(plan.user) for plan in plans})
-        options = ["--noheader", "--all", "--array", "--states=all", "--format=%j|%i|%T|%r"]
+        options = ["--noheader", "--all", "--array", "--states=all", "--format=%j|%i|%T|%P|%r"]
         names = "|".join(plan.name for plan in plans)
-        pattern = rf"^({names})-(prepare|merge|chunks-(\d+))\|(\d+(?:_(\S+))?)\|(\w+)\|(.*)$"
+        pattern = rf"^({names})-(prepare|merge|chunks-(\d+))\|(\d+(?:_(\S+))?)\|(\w+)\|(.*?)\|(.*)$"
         found = []
         for match in re.finditer(
             pattern, call("squeue", f"--user={users}", *options), re.MULTILINE
         ):
-            name, part, first, id, index, state, reason = match.groups()
+            name, part, first, id, index, state, partitions, reason = match.groups()
             if first is None or (index or "").isdecimal():
                 task = part if first is None else chunk_task(int(first) + int(index))
                 detail = reason if state == "PENDING" and reason != "None" else state
-                found.append(Entry(name, task, id, _state(state, reason), detail))
-        return found
+                detail += _FIXES.get(detail, "")
+                found.append(Entry(name, task, id, _state(state, partitions, reason), detail))
+        return _with_followers(found)
 
     def log(self, plan: Plan, task: str) -> Path:
         if task.startswith(CHUNK):
@@ -84,10 +120,27 @@ class Slurm:
         return plan.folder / LOGS / f"{task}.log"
 
 
-def _state(state: str, reason: str) -> Literal["queued", "running", "stuck", "ended"]:
-    if state == "PENDING":
-        return "stuck" if _HOPELESS.fullmatch(reason) else "queued"
-    return "ended" if _ENDED.fullmatch(state) else "running"
+def _state(
+    state: str, partitions: str, reason: str
+) -> Literal["queued", "running", "stuck", "ended"]:
+    if not _WAITING.fullmatch(state):
+        return "ended" if _ENDED.fullmatch(state) else "running"
+    # Of several partitions, the reason speaks only for the one that was tried last.
+    is_unfit = "," not in partitions and _HOPELESS_IN_PARTITION.fullmatch(reason)
+    return "stuck" if is_unfit or _HOPELESS.fullmatch(reason) else "queued"
+
+
+def _with_followers(entries: list[Entry]) -> list[Entry]:
+    """What waits for a job that can never start can never start either."""
+    stuck = {(e.plan, e.task.partition("-")[0]): e for e in entries if e.state == "stuck"}
+
+    def judged(entry: Entry) -> Entry:
+        for step in (PREPARE, CHUNK) if entry.task == MERGE else (PREPARE,):
+            if entry.state == "queued" and (cause := stuck.get((entry.plan, step))):
+                return replace(entry, state="stuck", detail=cause.detail)
+        return entry
+
+    return [judged(entry) for entry in entries]
 
 
 def _chunk_log(first: int, index: str) -> str:
@@ -123,13 +176,15 @@ def _script(plan: Plan, part: str, task: str, log: str, extra: dict[str, str]) -
         # Slurm would read these as patterns, even in the folder that a log's name is relative to.
         redirect = [f"exec >>{options['output'].replace('%a', '${SLURM_ARRAY_TASK_ID}')} 2>&1"]
         options["output"] = "/dev/null"
-    if resources.memory:
+    if resources.memory and not _MEMORY_OPTIONS & plan.config.farm.slurm.directives.keys():
         options["mem"] = f"{megabytes(resources.memory)}M"
     if resources.time:
         options["time"] = "{}:{:02}:00".format(*divmod(math.ceil(seconds(resources.time) / 60), 60))
     options |= plan.config.farm.slurm.directives
     lines = [_directive(name, value) for name, value in options.items() if value != "False"]
-    return "\n".join([SHEBANG, *lines, "", *redirect, *job_lines(plan, task)])
+    return "\n".join(
+        [SHEBANG, *lines, "", *redirect, *job_lines(plan, task, plan.config.farm.command)]
+    )
 
 
 def _directive(name: str, value: str) -> str:

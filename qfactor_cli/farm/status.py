@@ -157,10 +157,11 @@ def _done(work: WorkFolder, identity: dict[str, Any], total: int, threads: int) 
 def _failure(plan: Plan, task: str, entry: Entry | None) -> Failure:
     path = SCHEDULERS[plan.scheduler].log(plan, task)
     tail = _tail(path)
-    reason = "never started" if tail is None else "left no whole result"
+    started = tail is not None or (entry is not None and entry.started)
+    reason = "left no whole result" if started else "never started"
     if entry and entry.detail:
         reason = f"{'can never start' if entry.state == 'stuck' else reason} ({entry.detail})"
-    return Failure(task, reason, None if tail is None else str(path), tail or [])
+    return Failure(task, reason, str(path) if tail else None, tail or [])
 
 
 def _tail(path: Path) -> list[str] | None:

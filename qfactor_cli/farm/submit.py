@@ -7,9 +7,11 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from qfactor_cli.errors import InputError, QFactorError
-from qfactor_cli.farm.plan import DRY_RUN, MERGE, PREPARE, Plan, chunk_task, submitted_plans
+from qfactor_cli.farm.memory import default_megabytes
+from qfactor_cli.farm.plan import CHUNK, DRY_RUN, MERGE, PREPARE, Plan, chunk_task, submitted_plans
 from qfactor_cli.farm.queue import SCHEDULERS, cancel, how_to_cancel, look_up
 from qfactor_cli.farm.scheduler import Entry
 from qfactor_cli.farm.status import Status, earlier_plans, survey
@@ -36,11 +38,13 @@ def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> S
         return Submission("complete")
     job.check_output()
     check_columns(job.config, job.dataset)
-    if not dry_run and not shutil.which(command := SCHEDULERS[to].submit_command):
-        raise InputError(
-            f"--to {to}: there is no {command} here. Log in to the farm's submit host, or see "
-            "the job files with --dry-run."
-        )
+    if not dry_run:
+        if not shutil.which(command := SCHEDULERS[to].submit_command):
+            raise InputError(
+                f"--to {to}: there is no {command} here. Log in to the farm's submit host, or see "
+                "the job files with --dry-run."
+            )
+        SCHEDULERS[to].check(job.config, job.folder.root)
     try:
         job.begin()
         with job.folder.submitting():
@@ -138,11 +142,22 @@ def _new_plan(job: Job, to: str, chunks: int, tasks: list[str], name: str) -> Pl
         cwd=str(Path.cwd()),
         chunks=chunks,
         tasks=tasks,
-        settings=job.config.resolved(),
+        settings=_with_memory(job),
         identity=job.identity.parts,
         force=job.force,
         protected=[str(Path(path).absolute()) for path in job.protected],
     )
+
+
+def _with_memory(job: Job) -> dict[str, Any]:
+    """The config's settings, with the memory of every step filled in."""
+    settings = job.config.resolved()
+    if job.config.farm.memory is None:
+        farm = settings.setdefault("farm", {})
+        for step, megabytes in default_megabytes(job.config, job.dataset).items():
+            section = farm if step == CHUNK else farm.setdefault(step, {})
+            section["memory"] = section.get("memory") or f"{megabytes}M"
+    return settings
 
 
 def _queue(plan: Plan, live: Sequence[Entry]) -> list[str]:

@@ -32,6 +32,10 @@ def is_url(location: str) -> bool:
     return _URL.match(location) is not None
 
 
+def is_xrootd(location: str) -> bool:
+    return re.match("x?roots?://", location, re.IGNORECASE) is not None
+
+
 def split_tree(location: str) -> tuple[str, str | None]:
     """Split `file.root:folder/tree`. A colon in the name of something that exists is kept."""
     if is_url(location):

@@ -61,6 +61,9 @@ def cluster():
         if start.returncode:
             unavailable(start.stderr.strip())
         try:
+            for partition in ("brief MaxTime=1", "small MaxMemPerNode=500"):
+                words = ["scontrol", "create", *f"PartitionName={partition} Nodes=ALL".split()]
+                subprocess.run(words, env=environment | {"SLURM_CONF": f"{folder}/slurm.conf"})
             yield Path(folder)
         finally:
             subprocess.run([SLURM_LOCAL, "stop", folder], check=True)
@@ -94,7 +97,9 @@ def gated_job(folder, *held, **farm):
         'echo "setting up $qfactor_task"',
         f'while [ -e {here}/"hold-$qfactor_task" ]; do sleep 0.1; done',
     ]
-    config = toy_job(folder, farm={"setup": setup} | farm)
+    inputs = {"friends": {"files": "scores.csv"}, "select": "score > 0"}
+    config = toy_job(folder, input=inputs, farm={"setup": setup} | farm)
+    (folder / "scores.csv").write_text("score\n" + "0\n1\n2\n" * 500)
     (folder / "starts").touch()
     for task in held:
         (folder / f"hold-{task}").touch()
@@ -126,7 +131,7 @@ def test_a_cancelled_task_shows_in_status_and_alone_is_submitted_again(tmp_path)
     running = status(config)
     assert (running["state"], running["done"], running["running"]) == ("running", [0, 1], [2])
     _, task = queue()["chunks-2 0"]
-    assert slurm("squeue", "-h", "-j", task, "-o", "%l|%k") == f"1:30:00|{comment}\n"
+    assert slurm("squeue", "-h", "-j", task, "-o", "%l|%m|%k") == f"1:30:00|1G|{comment}\n"
 
     slurm("scancel", task)
     wait_until(lambda: not queue())
@@ -197,12 +202,11 @@ def test_an_input_changed_in_the_queue_is_refused_and_nothing_stays_pending(tmp_
     [
         (["farm.merge.memory=900T"], "Memory specification"),
         (["farm.slurm.directives.partition=brief", "farm.time=2h"], "PartitionTimeLimit"),
+        (["farm.slurm.directives.partition=small"], "MaxMemPerLimit"),
     ],
 )
 def test_a_submission_that_cannot_run_is_withdrawn_whole(tmp_path, settings, cause):
     config = gated_job(tmp_path, "prepare")
-    if "brief" not in slurm("sinfo", "-h", "-o", "%R"):
-        slurm("scontrol", "create", "PartitionName=brief", "Nodes=ALL", "MaxTime=1")
     options = [word for setting in settings for word in ("--set", setting)]
     assert cause in submit(config, "--chunks", 2, "--wait", *options, code=1).stderr
     wait_until(lambda: not queue())
@@ -220,3 +224,15 @@ def test_a_local_run_warns_of_jobs_in_the_queue(tmp_path):
     jobs = json.loads(submit(config, "--chunks", 2, "--json").stdout)["jobs"]
     messages = qfactor("run", config, "--set", "neighbours.n_c=50", "--quiet").stderr
     assert f"scancel {' '.join(jobs)}" in messages
+
+
+def test_a_job_that_is_requeued_and_held_waits_and_is_not_cancelled(tmp_path):
+    config = gated_job(tmp_path, "prepare", slurm={"directives": {"mem-per-cpu": "900M"}})
+    submit(config, "--chunks", 1)
+    wait_until(lambda: starts(config))
+    assert slurm("squeue", "-h", "-j", queue()["prepare"][1], "-o", "%m") == "900M\n"
+    slurm("scontrol", "requeuehold", "State=SpecialExit", queue()["prepare"][1])
+    wait_until(lambda: queue()["prepare"][0] == "SPECIAL_EXIT")
+    held = status(config)
+    assert (held["state"], held["prepare"], held["failures"]) == ("running", "queued", [])
+    assert "SPECIAL_EXIT" in held["waiting_for"]

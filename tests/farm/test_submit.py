@@ -2,19 +2,24 @@
 
 import json
 import subprocess
+import tracemalloc
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from qfactor_cli.config.farm import megabytes, seconds
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
+from qfactor_cli.farm import memory, slurm
+from qfactor_cli.farm.plan import Plan
 from qfactor_cli.farm.status import find_status
 from qfactor_cli.farm.submit import submit
 from qfactor_cli.run.work import Chunk
+from qfactor_cli.toy import generate
 from tests.run.support import job_of, names_in, toy_job
-from tests.support import ROOT, paper_config, qfactor
+from tests.support import ROOT, paper_config, qfactor, write_job
 
 
 @pytest.fixture(autouse=True)
@@ -134,3 +139,50 @@ def test_all_commands_agree_that_a_harmed_output_is_not_up_to_date(tmp_path, har
     assert submit(job_of(config), "slurm", 2, dry_run=True).state == "dry run"
     assert '"differs"' in qfactor("check", config, "--json").stdout
     qfactor("merge", config, code=1)
+
+
+PASSING = (
+    "InvalidAccount InvalidQOS PartitionNodeLimit PartitionDown Priority JobHeldAdmin "
+    "QOSMaxCpuPerUserLimit QOSMaxJobsPerUserLimit AssocGrpCpuLimit MaxMemoryPerAccount"
+)
+LASTING = (
+    "MaxMemPerLimit PartitionConfig QOSMinCpuNotSatisfied QOSMaxMemoryPerNode QOSNotAllowed "
+    "QOSMaxWallDurationPerJobLimit AssocMaxMemPerJob"
+)
+
+
+def test_slurm_reasons_that_a_small_cluster_cannot_show(tmp_path, monkeypatch):
+    job = job_of(toy_job(tmp_path))
+    plan = Plan.load(Path(submit(job, "slurm", 1, dry_run=True).files[0]))
+
+    def states(reason, partitions="main", state="PENDING"):
+        lines = [
+            f"{plan.name}-prepare|1|{state}|{partitions}|{reason}",
+            f"{plan.name}-chunks-0|2_0|PENDING|{partitions}|Dependency",
+        ]
+        monkeypatch.setattr(slurm, "call", lambda *_: "\n".join(lines))
+        return [entry.state for entry in slurm.Slurm().entries([plan])]
+
+    for reason in PASSING.split():
+        assert states(reason) == ["queued"] * 2, reason
+    for reason in LASTING.split():
+        assert states(reason) == ["stuck"] * 2, reason
+        assert states(reason, "short,long") == ["queued"] * 2, reason
+    assert states("job requeued in held state", state="REQUEUE_HOLD") == ["queued"] * 2
+
+
+def test_the_default_memory_covers_a_measured_preparation(tmp_path, monkeypatch, caplog):
+    """The events are sorted, so that the first ones say nothing of how many are selected."""
+    events = pa.table(generate(150_000, 250_000, seed=1)).sort_by("m3pi")
+    job = job_of(write_job(tmp_path, events, input={"select": "m3pi > 0.72"}))
+    for name, value in {"TRIAL_ROWS": 100_000, "BASE_MEGABYTES": 0, "STEP_MEGABYTES": 1}.items():
+        monkeypatch.setattr(memory, name, value)
+    asked = memory.default_megabytes(job.config, job.dataset)
+    assert not caplog.records
+    tracemalloc.start()
+    prepared = job.prepare()
+    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    assert prepared.size > 300_000
+    assert 1.2 < asked["prepare"] / peak < 3
+    assert 1.2 < asked["chunk"] / (job.folder.prepared.stat().st_size / 2**20) < 2

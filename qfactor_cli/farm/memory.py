@@ -1,0 +1,98 @@
+"""The memory that jobs ask for where the config names none.
+
+It is measured, by preparing a thinned copy of the sample at two sizes. The whole sample would be
+too much work for a submit host.
+"""
+
+import logging
+import math
+import tracemalloc
+from collections.abc import Mapping
+from contextlib import suppress
+from contextvars import Context
+from typing import Any, cast
+
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import QFactorError
+from qfactor_cli.farm.plan import CHUNK, MERGE, PREPARE
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.prepare.prepare import prepare
+
+TRIAL_ROWS = 200_000
+# For Python, its libraries, compiling, batches of input and output, and a sample of TRIAL_ROWS.
+BASE_MEGABYTES = 1024
+MARGIN, STEP_MEGABYTES = 1.5, 128
+
+
+def default_megabytes(config: Config, dataset: Dataset) -> dict[str, int]:
+    """For each of the three steps."""
+    peak = kept = 0.0
+    if dataset.rows > TRIAL_ROWS:
+        # What the trials would warn of is true only of the thinned sample.
+        disabled = logging.root.manager.disable
+        logging.disable(logging.WARNING)
+        try:
+            with dataset:
+                peak, kept = Context().run(_extrapolate, config, dataset)
+        finally:
+            logging.disable(disabled)
+    return {
+        step: BASE_MEGABYTES + STEP_MEGABYTES * math.ceil(MARGIN * size / 2**20 / STEP_MEGABYTES)
+        for step, size in {PREPARE: peak, CHUNK: kept, MERGE: peak}.items()
+    }
+
+
+def _extrapolate(config: Config, dataset: Dataset) -> tuple[float, float]:
+    """The bytes that the whole sample takes while it is prepared, and afterwards."""
+    # Thinning would make groups too small to be fitted.
+    neighbours = config.neighbours.model_copy(update={"group_by": []})
+    config = config.model_copy(update={"neighbours": neighbours})
+    thinned = _Thinned(dataset)
+    # This reads the columns and loads the kernels, which the measurements must not count.
+    with suppress(QFactorError):
+        prepare(config, thinned.every(2))
+    half_peak, half_kept = _traced(config, thinned.every(2))
+    peak, kept = _traced(config, thinned.every(1))
+    halves_left = 2 * (dataset.rows / thinned.rows - 1)
+    # Something of fixed size, such as a large template, can hide the growth of the peak.
+    growth = max(peak - half_peak, 2 * (kept - half_kept))
+    return peak + growth * halves_left, kept + (kept - half_kept) * halves_left
+
+
+def _traced(config: Config, dataset: Dataset) -> tuple[int, int]:
+    tracemalloc.start()
+    try:
+        # Too few events may pass a tight selection. Reading them is then all that counts.
+        with suppress(QFactorError):
+            _held = prepare(config, dataset)
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    return peak, kept
+
+
+class _Thinned:
+    """A dataset's stand-in with evenly spaced rows. It holds one whole column at a time."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset, self._spacing = dataset, math.ceil(dataset.rows / TRIAL_ROWS)
+        self._columns: dict[str, Any] = {}
+        self.every(1)
+
+    def every(self, step: int) -> Dataset:
+        """Keep every `step`th of those rows."""
+        self._step, self.rows = step, math.ceil(self._dataset.rows / (self._spacing * step))
+        return cast(Dataset, self)
+
+    def read(self, **kinds: Mapping[str, str]) -> dict[str, Any]:
+        found = {}
+        for kind, texts in kinds.items():
+            for key, text in texts.items():
+                if key not in self._columns:
+                    only: dict[str, Any] = {kind: {key: text}}
+                    self._columns[key] = self._dataset.read(**only)[key][:: self._spacing].copy()
+                found[key] = self._columns[key][:: self._step].copy()
+        return found
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._dataset, name)
