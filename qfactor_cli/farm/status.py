@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +55,8 @@ class Status:
     warnings: list[str] = field(default_factory=list)
 
 
-def finished_status(job: Job) -> Status | None:
-    if (provenance := job.finished()) is None:
+def finished_status(job: Job, *, any_version: bool = False) -> Status | None:
+    if (provenance := job.finished(any_version=any_version)) is None:
         return None
     return Status(
         "complete",
@@ -98,6 +98,12 @@ def find_status(job: Job) -> Status:
             changed = job.identity.differences(plans[-1].identity)
     status = survey(job, plans, look_up(plans))
     status.changed = changed
+    if status.state == "not started" and (older := finished_status(job, any_version=True)):
+        remark = (
+            "The output is from another version of qfactor, or its large inputs were touched. "
+            "`qfactor run` or `submit` makes it anew."
+        )
+        return replace(older, warnings=[*older.warnings, remark])
     if status.state != "running":
         with job.dataset:
             status.differences = compare_output(job.config, job.dataset)[1]
