@@ -62,9 +62,18 @@ class Index(NamedTuple):
 
 
 def build_index(
-    axes: Sequence[Axis], entries: Integers, group_starts: Integers, n_c: int, *, threads: int = 1
+    axes: Sequence[Axis],
+    entries: Integers,
+    group_starts: Integers,
+    n_c: int,
+    *,
+    most_rows: int = 1,
+    threads: int = 1,
 ) -> Index:
-    """Index events that are sorted by group. `entries` are their row numbers in the input."""
+    """Index events that are sorted by group. `entries` are their row numbers in the input.
+
+    `most_rows` is the most that a search may have to pass over: the rows of one owner in a group.
+    """
     size, unordered = entries.size, entries
     points, entries = np.zeros((len(axes), size + LEAF_SIZE)), np.empty_like(entries)
     inverse_scales = np.array([1 / axis.scale if axis.scale else 0.0 for axis in axes])
@@ -86,11 +95,12 @@ def build_index(
     is_leaf = nodes[:, NEXT].astype(bool)
     _link(nodes)
 
-    is_large = nodes[:, STOP] - nodes[:, START] > max(LEAF_SIZE, n_c + 1)
+    enough = n_c + most_rows
+    is_large = nodes[:, STOP] - nodes[:, START] > max(LEAF_SIZE, enough)
     for start, stop, _ in nodes[is_leaf & is_large]:
         pile = entries[start:stop]
         ranks = scramble(pile.astype(np.uint64))
-        wins = ranks <= np.partition(ranks, n_c)[n_c]
+        wins = ranks <= np.partition(ranks, enough - 1)[enough - 1]
         pile[:] = np.concatenate([pile[wins], pile[~wins]])
 
     roots = np.searchsorted(nodes[:, START], group_starts[:-1])

@@ -43,9 +43,24 @@ class _Runs(NamedTuple):
 
 
 class Search:
-    """Finds neighbours in an index built for the same `n_c`. Use one for each thread."""
+    """Finds neighbours in an index built for the same `n_c` and `most_rows`. Use one a thread.
 
-    def __init__(self, index: Index, n_c: int, *, include_self: bool) -> None:
+    Positions with equal `owners` are rows of one event. Without `include_self` they leave together.
+    """
+
+    def __init__(
+        self,
+        index: Index,
+        n_c: int,
+        *,
+        include_self: bool,
+        owners: Integers | None = None,
+        most_rows: int = 1,
+    ) -> None:
+        self._enough = n_c + most_rows
+        if owners is None or include_self:
+            owners = np.empty(0, dtype=np.int64)
+        self._owners = np.ascontiguousarray(owners, dtype=np.int64)
         self._index, self._n_c, self._include_self = index, n_c, include_self
         runs = len(index.nodes) + index.entries.size // LEAF_SIZE + LANES
         self._runs = _Runs(
@@ -72,6 +87,8 @@ class Search:
                 self._index.roots[group],
                 first,
                 int(self._include_self),
+                self._owners,
+                self._enough,
                 self._runs,
                 self._found,
                 neighbours[rows],
@@ -82,24 +99,24 @@ class Search:
 
 
 @inlined
-def _leaf_of(index: Index, root: int, position: int, n_c: int) -> tuple[int, float]:
+def _leaf_of(index: Index, root: int, position: int, enough: int) -> tuple[int, float]:
     """The leaf that holds a position, and a squared radius sure to hold its events' neighbours."""
     nodes = index.nodes
-    node = enough = root
+    node = holder = root
     while nodes[node, NEXT] != node + 1:
         node = node + 1 if position < nodes[node + 1, STOP] else nodes[node + 1, NEXT]
-        if nodes[node, STOP] - nodes[node, START] > n_c:
-            enough = node
+        if nodes[node, STOP] - nodes[node, START] >= enough:
+            holder = node
     diagonal = 0.0
     for axis in range(index.points.shape[0]):
-        side = index.boxes[enough, HIGH, axis] - index.boxes[enough, LOW, axis]
+        side = index.boxes[holder, HIGH, axis] - index.boxes[holder, LOW, axis]
         side *= index.inverse_scales[axis]
         diagonal += side * side
     return node, diagonal
 
 
 @helper
-def _list_runs(index: Index, root: int, leaf: int, reach: float, n_c: int, runs: _Runs) -> int:
+def _list_runs(index: Index, root: int, leaf: int, reach: float, enough: int, runs: _Runs) -> int:
     nodes, boxes = index.nodes, index.boxes
     node, n_runs = root, 0
     while node < nodes[root, NEXT]:
@@ -115,10 +132,10 @@ def _list_runs(index: Index, root: int, leaf: int, reach: float, n_c: int, runs:
             node = nodes[node, NEXT]
             continue
         if nodes[node, NEXT] == node + 1:
-            # Beyond its first n_c + 1, the events of a pile lose every tie.
+            # Beyond its first `enough`, the events of a pile lose every tie.
             stop = nodes[node, STOP]
             if stop - nodes[node, START] > LEAF_SIZE:
-                stop = min(stop, nodes[node, START] + n_c + 1)
+                stop = min(stop, nodes[node, START] + enough)
             for start in range(nodes[node, START], stop, LEAF_SIZE):
                 runs.spans[n_runs, START] = start
                 runs.spans[n_runs, STOP] = min(start + LEAF_SIZE, stop)
@@ -152,7 +169,14 @@ def _choose_runs(index: Index, event: int, bound: float, runs: _Runs, n_runs: in
 
 @inlined
 def _collect(
-    index: Index, event: int, bound: float, wanted: int, runs: _Runs, n_runs: int, found: Candidates
+    index: Index,
+    owners: Integers,
+    event: int,
+    bound: float,
+    wanted: int,
+    runs: _Runs,
+    n_runs: int,
+    found: Candidates,
 ) -> tuple[int, float]:
     """List the other events within `bound`. If they overflow the list, the bound tightens."""
     size = 0
@@ -160,6 +184,7 @@ def _collect(
         if runs.gaps[k] > bound:
             continue
         start, stop = runs.spans[int(runs.near[k]), START], runs.spans[int(runs.near[k]), STOP]
+        before = size
         for j in range(start, stop, LANES):
             square = spread(0.0)
             for axis in range(index.points.shape[0]):
@@ -171,6 +196,11 @@ def _collect(
             store_chosen(found.squares, size, square, near)
             store_chosen(found.positions, size, positions, near)
             size += count(near)
+        if owners.size:
+            after, size = size, before
+            for j in range(before, after):
+                found.squares[size], found.positions[size] = found.squares[j], found.positions[j]
+                size += owners[int(found.positions[j])] != owners[event]
         if size > found.squares.size - 2 * LEAF_SIZE:
             size, bound = wanted, keep_nearest(found, index.entries, size, wanted, bound)
     return size, bound
@@ -182,6 +212,8 @@ def _search(
     root: int,
     first: int,
     n_self: int,
+    owners: Integers,
+    enough: int,
     runs: _Runs,
     found: Candidates,
     neighbours: Integers,
@@ -197,14 +229,14 @@ def _search(
     for row in range(radii.size):
         event = first + row
         if event >= leaf_stop:
-            leaf, ceiling = _leaf_of(index, root, event, n_c)
+            leaf, ceiling = _leaf_of(index, root, event, enough)
             leaf_stop, reach = index.nodes[leaf, STOP], -1.0
         bound = min(guess, ceiling)
         while True:
             if not bound <= reach <= bound * STALE_REACH:
                 reach = bound * REACH
-                n_runs = _list_runs(index, root, leaf, reach, n_c, runs)
-            size, bound = _collect(index, event, bound, wanted, runs, n_runs, found)
+                n_runs = _list_runs(index, root, leaf, reach, enough, runs)
+            size, bound = _collect(index, owners, event, bound, wanted, runs, n_runs, found)
             if size >= wanted:
                 break
             if bound >= ceiling:

@@ -15,14 +15,15 @@ def splitmix(entry):
     return word ^ word >> 31
 
 
-def brute_force(axes, entries, event, n_c, include_self):
+def brute_force(axes, entries, owners, event, n_c, include_self):
     squares = np.zeros(len(entries))
     for values, scale, period in axes:
         gap = np.abs(values - values[event])
         squares += (np.minimum(gap, period - gap) * (1 / scale if scale else 0)) ** 2
     ranks = np.array([splitmix(entry) for entry in entries], dtype=np.uint64)
     others = [j for j in np.lexsort((ranks, squares)) if j != event]
-    chosen = [event, *others[: n_c - 1]] if include_self else others[:n_c]
+    strangers = [j for j in others if owners[j] != owners[event]]
+    chosen = [event, *others[: n_c - 1]] if include_self else strangers[:n_c]
     return set(entries[chosen]), np.sqrt(squares[chosen].max())
 
 
@@ -49,24 +50,30 @@ coordinate = st.tuples(
     n_c=st.sampled_from([2, 3, 8, 31, 33, 100, 250]),
     spare=st.lists(st.sampled_from([0, 1, 40, 700, 2500]), min_size=1, max_size=3),
     include_self=st.booleans(),
+    most_rows=st.sampled_from([1, 1, 3, 50]),
     seed=st.integers(0, 2**32),
 )
-def test_neighbours_equal_brute_force(coordinates, n_c, spare, include_self, seed):
+def test_neighbours_equal_brute_force(coordinates, n_c, spare, include_self, most_rows, seed):
     rng = np.random.default_rng(seed)
-    starts = np.cumsum([0, *(n_c + (not include_self) + extra for extra in spare)])
+    starts = np.cumsum([0, *(n_c + most_rows * (not include_self) + extra for extra in spare)])
     size = starts[-1]
     axes = [make_axis(KINDS[kind](rng, size), *metric) for kind, *metric in coordinates]
     entries = np.sort(rng.choice(3 * size, size, replace=False))
-    index = build_index(axes, entries, starts, n_c)
+    owners = np.arange(size) // most_rows
+    index = build_index(axes, entries, starts, n_c, most_rows=most_rows)
     assert sorted(index.entries) == list(entries)
 
-    neighbours, radii = Search(index, n_c, include_self=include_self)(0, size)
+    shared = owners[np.searchsorted(entries, index.entries)] if most_rows > 1 else None
+    search = Search(index, n_c, include_self=include_self, owners=shared, most_rows=most_rows)
+    neighbours, radii = search(0, size)
     for position in rng.choice(size, 8):
         group = np.searchsorted(starts, position, side="right") - 1
         rows = slice(starts[group], starts[group + 1])
         event = np.searchsorted(entries[rows], index.entries[position])
         own_axes = [axis._replace(values=axis.values[rows]) for axis in axes]
-        expected, radius = brute_force(own_axes, entries[rows], event, n_c, include_self)
+        expected, radius = brute_force(
+            own_axes, entries[rows], owners[rows], event, n_c, include_self
+        )
         assert set(index.entries[neighbours[position]]) == expected
         assert radii[position] == radius
         assert (neighbours[position, 0] == position) == include_self
