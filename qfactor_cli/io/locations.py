@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.files import nearest_folder
+from qfactor_cli.io.remote.xrootd import matching_files
 
 COMPRESSED_SUFFIXES = frozenset({".gz", ".bz2", ".xz", ".zst"})
 FORMAT_OF_SUFFIX = {
@@ -24,7 +25,7 @@ FORMAT_OF_SUFFIX = {
 }
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_URL_WITH_TREE = re.compile(r"([^/]+//[^/]*/[^?]*\.root(?:\.\d+)?(?:\?.*)?):([^:?&=]+)")
+_URL_WITH_TREE = re.compile(r"([^/]+//[^/]*/[^?]*(?:\.root(?:\.\d+)?|\*)(?:\?.*)?):([^:?&=]+)")
 _WILDCARD = re.compile(r"[*?[]")
 
 
@@ -70,7 +71,7 @@ def expand_entries(files: Sequence[str]) -> list[tuple[str, str]]:
     for entry in files:
         path, tree = _split_entry(entry)
         try:
-            found = [path] if is_url(path) else [str(file) for file in _files_of(Path(path))]
+            found = _urls_of(path) if is_url(path) else [*map(str, _files_of(Path(path)))]
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot look for the input '{path}': {error}.") from error
         locations += [(entry, file if tree is None else f"{file}:{tree}") for file in found]
@@ -109,6 +110,10 @@ def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
     if patterns[0] == "**":
         return len(patterns) == 1 or any(_fits(names[i:], patterns[1:]) for i in range(len(names)))
     return fnmatchcase(names[0], patterns[0]) and _fits(names[1:], patterns[1:])
+
+
+def _urls_of(url: str) -> list[str]:
+    return matching_files(url) if is_xrootd(url) else [url]
 
 
 def _files_of(path: Path) -> list[Path]:

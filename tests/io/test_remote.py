@@ -1,56 +1,130 @@
 import shutil
+import signal
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+import time
+from email.utils import formatdate
 
+import fsspec
 import pytest
 from numpy.testing import assert_array_equal
 
-from qfactor_cli.errors import InputError
+from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.io.remote import patience
 from qfactor_cli.provenance.fingerprint import fingerprint
+from tests.io.servers import http_server
 from tests.io.support import FORMATS, FORMS, PLAIN, arrays, read, write
+from tests.run.support import assert_right, ending_of, job_of, started, toy_job, wait_until
+from tests.support import QFACTOR
+
+BUSY = (503, {})
 
 
-@pytest.fixture(params=["ranges", "whole files"])
-def url(request, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def _quick(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            path = tmp_path / self.path[1:]
-            if not path.is_file():
-                self.send_error(404)
-                return
-            data = path.read_bytes()
-            self.send_response(206 if request.param == "ranges" else 200)
-            if request.param == "ranges":
-                first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
-                self.send_header("Content-Range", f"bytes {first}-{last}/{len(data)}")
-                data = data[first : last + 1]
-            self.send_header("Content-Length", str(len(data)))
-            self.end_headers()
-            self.wfile.write(data)
-
-        def log_message(self, *arguments):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        thread = threading.Thread(target=server.serve_forever, args=[0.01])
-        thread.start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-        thread.join()
+    monkeypatch.setattr(patience, "FIRST_PAUSE", 1e-5)
 
 
-def test_every_format_is_read_from_a_server(url, tmp_path):
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(patience, "PATIENCE", 0.01)
+
+
+@pytest.fixture
+def server(tmp_path):
+    with http_server(tmp_path) as server:
+        yield server
+
+
+@pytest.mark.parametrize("has_ranges", [True, False])
+@pytest.mark.parametrize("fault", [None, BUSY, "cut", "hang up"])
+def test_every_format_is_read_from_a_server(server, tmp_path, has_ranges, fault):
+    server.has_ranges, server.fault = has_ranges, lambda n: None if n % 3 else fault
     names = [write(tmp_path / f"a.{suffix}", mode="copy").name for suffix in FORMATS]
     shutil.copy(FORMS / "rntuple.root", tmp_path)
-    threads = set(threading.enumerate())
+    url = server.url
     for name in [*names, "rntuple.root", "a.root:events"]:
         assert_array_equal(read(f"{url}/{name}", "mass", threads=2), arrays(PLAIN)["mass"])
     assert fingerprint(f"{url}/a.root") == "sampled:" + fingerprint(str(tmp_path / "a.root"))
-    assert set(threading.enumerate()) <= threads
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("qfactor")]
 
 
-def test_a_missing_file_is_named(url):
+def test_a_missing_file_is_named_at_once(server):
     with pytest.raises(InputError, match=r"absent\.root.*404"):
-        read(f"{url}/absent.root", "mass")
+        read(f"{server.url}/absent.root", "mass")
+    assert server.requests == 1
+
+
+def test_with_every_sixth_request_refused_the_output_is_the_local_one(server, tmp_path):
+    config = toy_job(tmp_path)
+    server.fault = lambda number: None if number % 6 else BUSY
+    job_of(config, f"input.files={server.url}/events.parquet").run()
+    assert server.requests > 12
+    assert_right(config)
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_pauses_grow_and_a_servers_own_is_kept(server, tmp_path, monkeypatch, as_date):
+    pauses, asked = [], formatdate(time.time() + 200, usegmt=True) if as_date else "200"
+    monkeypatch.setattr(patience, "FIRST_PAUSE", 1 / 60)
+    monkeypatch.setattr(patience.time, "sleep", pauses.append)
+    server.fault = {1: BUSY, 2: (502, {}), 3: (429, {"Retry-After": asked}), 4: BUSY}.get
+    write(tmp_path / "a.csv", mode="copy")
+    read(f"{server.url}/a.csv", "mass")
+    assert pauses == pytest.approx([0.5, 1, 200, 4], rel=0.2)
+    server.fault = lambda _: (503, {"Retry-After": "7200"})
+    with pytest.raises(QFactorError, match="asks for a pause of 7200 s"):
+        read(f"{server.url}/a.csv", "mass")
+
+
+@pytest.mark.usefixtures("impatient")
+def test_a_server_that_goes_after_the_fits_is_exit_1_and_they_are_kept(server, tmp_path, caplog):
+    config, remote = toy_job(tmp_path), f"input.files={server.url}/events.parquet"
+    job = job_of(config, remote)
+    server.fault = lambda _: BUSY if job.folder.divisions() else None
+    with pytest.raises(QFactorError, match=r"events\.parquet.*503.*work is kept") as caught:
+        job.run()
+    assert caught.value.exit_code == 1
+    server.fault = lambda _: None
+    caplog.set_level("INFO", "qfactor")
+    job_of(config, remote).run()
+    assert "Resuming: 1,483 of 1,483" in caplog.text
+    assert_right(config)
+
+
+def test_a_silent_server_is_given_up(server, monkeypatch):
+    monkeypatch.setenv("QFACTOR_REMOTE_TIMEOUT", "0.1")
+    server.fault = lambda _: "silence"
+    with pytest.raises(QFactorError, match=r"no answer in 0\.1 s|timed out") as caught:
+        read(f"{server.url}/a.root", "mass")
+    assert caught.value.exit_code == 1
+    monkeypatch.setenv("QFACTOR_REMOTE_TIMEOUT", "soon")
+    with pytest.raises(InputError, match="needs a number of seconds"):
+        read(f"{server.url}/a.root", "mass")
+
+
+def test_ctrl_c_ends_the_wait(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("QFACTOR_REMOTE_TIMEOUT", "3600")
+    server.fault = lambda _: "silence"
+    with started([*QFACTOR, "run", toy_job(tmp_path), "--input", f"{server.url}/a.root"]) as run:
+        wait_until(lambda: server.requests)
+        run.send_signal(signal.SIGINT)
+        assert ending_of(run)[0] == 130
+
+
+def test_other_protocols_go_through_fsspec_and_are_tried_again(tmp_path, monkeypatch):
+    system, calls = fsspec.filesystem("memory"), []
+    system.pipe("/store/a.root", write(tmp_path / "a.root", mode="copy").read_bytes())
+    real = type(system).cat_file
+
+    def flaky(*arguments, **options):
+        calls.append(options)
+        if len(calls) % 2:
+            raise ConnectionResetError
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(type(system), "cat_file", flaky)
+    assert_array_equal(read("memory://store/a.root", "mass"), arrays(PLAIN)["mass"])
+    assert len(calls) > 2
+    with pytest.raises(InputError, match="Install fsspec's package"):
+        read("nonesuch://store/a.root", "mass")
