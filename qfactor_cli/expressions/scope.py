@@ -1,6 +1,7 @@
 """What names stand for: a file's columns, and the config's definitions."""
 
 import difflib
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
@@ -79,7 +80,7 @@ class Scope:
         return [column for column in self.columns if column.startswith(f"{name}.")]
 
     def _check_name(self, name: str) -> None:
-        if not name.isidentifier() or name in ("and", "or", "not", "in"):
+        if not re.fullmatch(r"[^\W\d]\w*", name) or name in ("and", "or", "not", "in"):
             raise ExpressionError(
                 "this cannot be a name. Use a letter followed by letters, digits or _, other than "
                 "and, or, not and in."

@@ -11,7 +11,7 @@ import numpy as np
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.arrays import TEXT, Column, from_numpy
 from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.locations import stem_of
+from qfactor_cli.io.locations import is_url, stem_of
 
 BATCH_ROWS = 1 << 17
 BATCH_BYTES = 8 << 20
@@ -78,6 +78,8 @@ class Source(ABC):
             return
         seen = 0
         leaves = [self.leaves[name] for name in names]
+        # Only the main thread hears Ctrl-C while it waits for a server.
+        threads = 1 if is_url(self.location) else threads
         with reading(self.location), closing(self._read(leaves, threads)) as parts:
             for columns in parts:
                 lengths = {len(column) for column in columns.values()}

@@ -4,6 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from qfactor_cli import compute, toy
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import contains, functions
@@ -176,3 +177,12 @@ def test_the_ends_of_the_range_survive_float32(tmp_path, column):
         *stored[[4, *range(5)]].tolist(),
     ]
     assert found["cut"].tolist() == [0, 0, 1, 1, 1] * 2
+
+
+def test_rounded_masses_at_both_ends_are_fitted():
+    events = toy.generate(300, 300)
+    events["m3pi"] = events["m3pi"].round(2).astype(np.float32)
+    inside = np.isin(events["m3pi"], np.float32(np.arange(70, 86) / 100))
+    result = compute(paper_config(reference={"column": "m3pi", "range": [0.7, 0.85]}), data=events)
+    assert_array_equal(result["fit_status"] != 4, inside)
+    assert {0.7, 0.85} <= {*result.read("m3pi")}

@@ -13,7 +13,7 @@ from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.io.readers.memory import MemorySource
 from tests.io.support import in_root, needs_root, python
-from tests.support import ROOT, paper_config
+from tests.support import ROOT, paper_config, qfactor, read_parquet
 
 PARTS = ("px", "py", "pz", "E")
 OMEGA = {"omega": "pip + pim + pi0", "normal": "decay_normal(pip, pim, omega)"}
@@ -184,6 +184,14 @@ def test_the_toys_four_vectors_are_physical_and_change_no_other_column(events):
         assert found["lambda"][rows].mean() == pytest.approx(mean, abs=0.04)
         forward = 1 / np.tanh(slope) - 1 / slope
         assert found["cos_production"][rows].mean() == pytest.approx(forward, abs=0.04)
+
+
+def test_the_command_writes_them(events, tmp_path):
+    counts = ["--signal", 2000, "--background", 2000, "--seed", 3]
+    qfactor("toy", "--four-vectors", tmp_path / "toy.parquet", *counts)
+    written = read_parquet(tmp_path / "toy.parquet")
+    assert list(written) == list(events)
+    assert_array_equal(written["pi0_E"], events["pi0_E"])
 
 
 def test_four_vectors_alone_give_the_q_of_the_plain_columns(events):

@@ -104,6 +104,7 @@ void make() {
     new ((*gaps)[i % 2]) TLorentzVector(0, 0, 0, i);
     t.Fill();
   }
+  t.Branch("unfilled", &count, "unfilled/I");
   t.Write();
 }''')
 ROOT.make()
@@ -141,6 +142,12 @@ def test_text_empty_slots_and_other_classes(layouts):
     assert_array_equal(read(path, "gaps[0].E()"), np.where(row % 2, np.nan, row))
     assert_array_equal(read(path, "gaps[-1].E()"), row)
     assert_array_equal(read(path, "sum(V2.fX)"), row * (row % 4))
+
+
+@needs_root
+def test_a_branch_that_was_not_filled_is_named(layouts):
+    with pytest.raises(InputError, match="'unfilled' cannot be read: it holds 0 of the tree's 200"):
+        read(layouts[0], "unfilled")
 
 
 @needs_root

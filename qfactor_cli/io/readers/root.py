@@ -57,7 +57,7 @@ def open_tree(access: Access, wanted: str | None) -> Source:
         if wanted is None and len(trees) > 1:
             raise InputError(
                 f"'{access.location}' holds several trees: {abridged(_choices(trees))}. "
-                "Choose one with input.tree."
+                "Name one of these in input.tree."
             )
         name = next(iter(trees)) if wanted is None else wanted.strip("/")
         classname = (directory.classnames() if ";" in name else trees).get(name)

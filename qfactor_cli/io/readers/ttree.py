@@ -27,9 +27,14 @@ class TTreeSource(RootSource):
         super().__init__(access)
         self.tree = name
         self.rows = int(tree.num_entries)
-        self.leaves = by_name(
-            leaf for top, branch, key in _walk(tree) for leaf in _leaves(top, branch, key)
-        )
+        leaves = []
+        for top, branch, key in _walk(tree):
+            found = _leaves(top, branch, key)
+            if (held := int(branch.num_entries)) != self.rows:
+                problem = f"it holds {held:,} of the tree's {self.rows:,} entries"
+                found = [replace(leaf, problem=problem) for leaf in found]
+            leaves += found
+        self.leaves = by_name(leaves)
 
     def read_from(
         self, directory: Any, leaves: list[Leaf], threads: int
