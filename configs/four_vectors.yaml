@@ -2,7 +2,7 @@
 #
 #   qfactor toy --four-vectors events.root
 #   qfactor run configs/four_vectors.yaml --input events.root
-#   qfactor hist configs/four_vectors.yaml lambda --input events.root
+#   qfactor hist configs/four_vectors.yaml lambda --input events.root --weight sQ
 #
 # The columns pip_px, pip_py, pip_pz and pip_E make the four-vector pip, and likewise for pim, pi0,
 # beam and recoil.
