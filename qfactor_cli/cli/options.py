@@ -9,6 +9,8 @@ import click
 
 from qfactor_cli.cli.console import show_messages
 from qfactor_cli.cli.request import Request
+from qfactor_cli.messages import log
+from qfactor_cli.run.cores import allowed_cores
 
 Command = Callable[..., Any]
 
@@ -18,7 +20,7 @@ workers_option = click.option(
     "--workers",
     type=click.IntRange(1, 4096),
     metavar="N",
-    help="Cores to use.  [default: all that are allowed]",
+    help="Cores to use, at most those that are allowed.  [default: all of those]",
 )
 format_option = click.option(
     "--format",
@@ -76,6 +78,9 @@ def takes_config(command: Command) -> Command:
         **options: Any,
     ) -> Any:
         show_messages(quiet=quiet)
+        if (wanted := options.get("workers")) and (allowed := allowed_cores(wanted)) < wanted:
+            log.info("--workers %d: using %d, as no more cores are allowed here.", wanted, allowed)
+            options["workers"] = allowed
         return command(Request(config, settings, inputs, output, quiet), **options)
 
     return wrapper

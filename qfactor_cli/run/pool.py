@@ -1,23 +1,23 @@
 """Fitting chunks in worker processes.
 
 `multiprocessing.Pool` waits for ever on a task whose worker was killed, and its workers outlive a
-killed parent, so this pool watches both ways.
+killed parent, so this pool watches both ways. It starts no thread: one that runs out of memory
+while starting leaves Python waiting for it for ever.
 """
 
 import multiprocessing
 import os
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
+from qfactor_cli import faults
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.files import remove_temporaries
@@ -45,22 +45,21 @@ def fit_in_pool(
 ) -> None:
     """Write these chunks. The kernels must be compiled already, or every worker would do it.
 
-    Forked workers inherit the prepared events, so their `file` is written while they start fitting.
+    Forked workers inherit the prepared events, so one writes their `file` while the others fit.
     """
     context, pending = _context(), list(chunks.items())[::-1]
     processes: dict[Connection, Any] = {}
-    saver = ThreadPoolExecutor(1)
     if not (forks := context.get_start_method() == "fork"):
         prepared.save(file)
     try:
-        for _ in range(min(workers, len(pending))):
+        for number in range(min(workers, len(pending))):
             ours, theirs = context.Pipe()
-            task = (prepared.config, prepared if forks else file, theirs, os.getpid())
+            task = (prepared.config, prepared if forks else None, file, number, theirs, os.getpid())
             process = context.Process(target=_work, args=task, daemon=True)
             _start(process)
             processes[ours] = process
             theirs.close()
-        busy, saving = set(processes), saver.submit(prepared.save, file)
+        busy = set(processes)
         while busy:
             ready: list[Any] = wait(list(busy))
             for connection in ready:
@@ -76,12 +75,9 @@ def fit_in_pool(
                     busy.remove(connection)
                 else:
                     advance(message)
-            if saving.done() or not busy:
-                saving.result()
     finally:
         for process in processes.values():
             process.kill()
-        saver.shutdown()
         for connection, process in processes.items():
             process.join()
             connection.close()
@@ -114,17 +110,24 @@ def _death_of(process: Any) -> QFactorError:
     )
 
 
-def _end_with_parent(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(REPORT_SECONDS)
-    os._exit(1)
+def _end_with(parent: int) -> None:
+    def look(*_: object) -> None:
+        if os.getppid() != parent:
+            os._exit(1)
+
+    signal.signal(signal.SIGALRM, look)
+    signal.setitimer(signal.ITIMER_REAL, REPORT_SECONDS, REPORT_SECONDS)
 
 
-def _work(config: Config, prepared: Prepared | Path, connection: Connection, parent: int) -> None:
+def _work(
+    config: Config,
+    prepared: Prepared | None,
+    file: Path,
+    number: int,
+    connection: Connection,
+    parent: int,
+) -> None:
     """Sends None to ask for a chunk, numbers as events get done, or the error that stops it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, args=(parent,), daemon=True).start()
     unreported, reported_at = 0, 0.0
 
     def advance(events: int, *, now: bool = False) -> None:
@@ -134,15 +137,24 @@ def _work(config: Config, prepared: Prepared | Path, connection: Connection, par
             connection.send(unreported)
             unreported, reported_at = 0, time.monotonic()
 
-    with suppress(EOFError, ConnectionError):
-        try:
-            if isinstance(prepared, Path):
-                prepared = Prepared.load(config, Bundle(prepared))
-            fitter = Fitter(prepared)
-            while True:
-                connection.send(None)
-                chunk, path = connection.recv()
-                write_chunk(fitter, chunk, path, advance)
-                advance(0, now=True)
-        except (QFactorError, MemoryError) as error:
-            connection.send(error)
+    try:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        _end_with(parent)
+        if prepared is None:
+            prepared = Prepared.load(config, Bundle(file))
+        elif number == 0:
+            prepared.save(file)
+        fitter = Fitter(prepared)
+        while True:
+            connection.send(None)
+            chunk, path = connection.recv()
+            write_chunk(fitter, chunk, path, advance)
+            advance(0, now=True)
+    except Exception as error:
+        # The parent may have gone, or memory may not suffice even for this.
+        with suppress(Exception):
+            if faults.is_debugging():
+                print(faults.full_traceback(error), file=sys.stderr, flush=True)
+            connection.send(faults.explain(error, " in a worker"))
+        os._exit(1)
