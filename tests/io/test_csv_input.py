@@ -199,3 +199,13 @@ def test_cms_files_match_the_csv_module(name):
     with (SHARED / "cms" / name).open() as file:
         expected = [[float(row["eta1"]), int(row["Event"])] for row in csv.DictReader(file)]
     assert_array_equal(read(SHARED / "cms" / name, "eta1", "Event"), np.transpose(expected))
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("block", [7, 1 << 20])
+def test_a_nul_is_reported_with_its_line(tmp_path, monkeypatch, ending, block):
+    monkeypatch.setattr("qfactor_cli.io.readers.csv_text.BLOCK_BYTES", block)
+    lines = ["mass,x", *(f"0.{i},{i}" for i in range(300)), "0.5,1\x002", "0.6,3", ""]
+    (tmp_path / "a.csv").write_bytes(ending.join(lines).encode())
+    with pytest.raises(InputError, match=r"NUL byte in line 302: '0\.5,1\\0"):
+        read(tmp_path / "a.csv", "mass")

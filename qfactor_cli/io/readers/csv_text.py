@@ -1,8 +1,9 @@
 """From the bytes of a text table, however compressed and encoded, to blocks of UTF-8 lines."""
 
 import codecs
+import re
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from qfactor_cli.errors import InputError
@@ -31,10 +32,7 @@ def line_blocks(access: Access, warn: Warn) -> Generator[bytes, None, None]:
     rest = b""
     for data in _recoded(access):
         if b"\0" in data:
-            raise InputError(
-                f"'{access.location}' is not a ROOT, Parquet, Arrow or text file, or it is "
-                "damaged. If it is a compressed ROOT, Parquet or Arrow file, unpack it first."
-            )
+            raise _holds_nul(access)
         data = rest + data
         # A final CR may be the first half of a CRLF.
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
@@ -46,6 +44,31 @@ def line_blocks(access: Access, warn: Warn) -> Generator[bytes, None, None]:
     # DOS programs end a file with Ctrl-Z.
     if rest := rest.rstrip(b"\x1a"):
         yield _normalised(rest + b"\n", access.location, warn)
+
+
+def _holds_nul(access: Access) -> InputError:
+    """Either it is no text at all, or one of its lines is damaged."""
+    number, line = 1, b""
+    with closing(_recoded(access)) as blocks:
+        for data in blocks:
+            before, nul, after = data.partition(b"\0")
+            text = line + before
+            # A final CR may be the first half of a CRLF.
+            *whole, line = re.split(rb"\r{0,2}\n|\r" + (b"" if nul else rb"(?!\r?\Z)"), text)
+            number += len(whole)
+            if nul:
+                break
+    if number == 1 or re.search(rb"[\x01-\x08\x0e-\x19]", text):
+        return InputError(
+            f"'{access.location}' is not a ROOT, Parquet, Arrow or text file, or it is "
+            "damaged. If it is a compressed ROOT, Parquet or Arrow file, unpack it first."
+        )
+    row = line[-60:] + nul + re.split(rb"[\r\n]", after[:20])[0]
+    shown = repr(row.decode(errors="replace")).replace(r"\x00", r"\0")
+    return InputError(
+        f"'{access.location}' has a NUL byte in line {number:,}: {shown}. Correct or remove that "
+        "row. If a crash or a full disk left it there, make the file again."
+    )
 
 
 def _normalised(block: bytes, location: str, warn: Warn) -> bytes:
@@ -64,7 +87,7 @@ def _normalised(block: bytes, location: str, warn: Warn) -> bytes:
     return block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
 
 
-def _recoded(access: Access) -> Iterator[bytes]:
+def _recoded(access: Access) -> Generator[bytes, None, None]:
     with _unpacked(access) as stream:
         data = stream.read(BLOCK_BYTES)
         encoding = _wide_encoding(data)
