@@ -1,6 +1,6 @@
 """Reading CSV and other text tables. A column's type is that of all its cells, not of the first."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from contextlib import closing
 from copy import copy
 from dataclasses import replace
@@ -172,9 +172,9 @@ class CsvSource(TableSource):
             source._describe(pa.schema(fields))
 
     @staticmethod
-    def settled(sources: Sequence["CsvSource"]) -> list["CsvSource"]:
-        """Twins of files with the same columns, with types that hold every cell of them all."""
-        kinds = {field.name: field.type for field in sources[0].stored_schema}
+    def settled(sources: Sequence["CsvSource"], drop: Collection[str] = ()) -> list["CsvSource"]:
+        """Twins of files with the same columns but `drop`, with types that hold every cell."""
+        kinds = {f.name: f.type for f in sources[0].stored_schema if f.name not in drop}
         huge: set[str] = set()
         while True:
             found = _widest(kinds, [pa.schema(source._survey(kinds, huge)) for source in sources])
@@ -186,7 +186,9 @@ class CsvSource(TableSource):
                 kinds[key] = pa.string()
         twins = [copy(source) for source in sources]
         for twin in twins:
-            twin._describe(pa.schema((name, kinds[name]) for name in twin.stored_schema.names))
+            twin._describe(
+                pa.schema((f.name, kinds.get(f.name, f.type)) for f in twin.stored_schema)
+            )
             twin._settled = True
         return twins
 
