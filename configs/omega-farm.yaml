@@ -24,7 +24,7 @@ output:
   file: ../results/omega_farm_q.root
 
 farm:
-  # For each job. A chunk uses one core.
+  # For each job. A chunk uses one core. Without `memory`, `submit` estimates it.
   memory: 2G
   time: 1h
   max_running: 50
