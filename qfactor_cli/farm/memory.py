@@ -51,6 +51,8 @@ def _extrapolate(config: Config, dataset: Dataset) -> tuple[float, float]:
     # This reads the columns and loads the kernels, which the measurements must not count.
     with suppress(QFactorError):
         prepare(config, thinned.every(2))
+    if thinned.failure:
+        raise thinned.failure
     half_peak, half_kept = _traced(config, thinned.every(2))
     peak, kept = _traced(config, thinned.every(1))
     halves_left = 2 * (dataset.rows / thinned.rows - 1)
@@ -76,7 +78,9 @@ class _Thinned:
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset, self._spacing = dataset, math.ceil(dataset.rows / TRIAL_ROWS)
-        self._columns: dict[str, Any] = {}
+        self._columns: dict[tuple[str, str], Any] = {}
+        self.failure: QFactorError | None = None
+        """Of reading, which unlike that of a fit says nothing about the thinning."""
         self.every(1)
 
     def every(self, step: int) -> Dataset:
@@ -85,14 +89,21 @@ class _Thinned:
         return cast(Dataset, self)
 
     def read(self, **kinds: Mapping[str, str]) -> dict[str, Any]:
-        found = {}
-        for kind, texts in kinds.items():
-            for key, text in texts.items():
-                if key not in self._columns:
-                    only: dict[str, Any] = {kind: {key: text}}
-                    self._columns[key] = self._dataset.read(**only)[key][:: self._spacing].copy()
-                found[key] = self._columns[key][:: self._step].copy()
-        return found
+        return {
+            key: self._column(kind, key, text)[:: self._step].copy()
+            for kind, texts in kinds.items()
+            for key, text in texts.items()
+        }
+
+    def _column(self, kind: str, key: str, text: str) -> Any:
+        if (kind, text) not in self._columns:
+            only: dict[str, Any] = {kind: {key: text}}
+            try:
+                self._columns[kind, text] = self._dataset.read(**only)[key][:: self._spacing].copy()
+            except QFactorError as error:
+                self.failure = error
+                raise
+        return self._columns[kind, text]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._dataset, name)

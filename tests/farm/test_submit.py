@@ -186,3 +186,12 @@ def test_the_default_memory_covers_a_measured_preparation(tmp_path, monkeypatch,
     assert prepared.size > 300_000
     assert 1.2 < asked["prepare"] / peak < 3
     assert 1.2 < asked["chunk"] / (job.folder.prepared.stat().st_size / 2**20) < 2
+
+
+def test_the_memory_trial_bears_a_tight_selection_but_not_a_damaged_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "TRIAL_ROWS", 300)
+    job = job_of(toy_job(tmp_path), "input.select=cos_theta > 0.6")
+    assert memory.default_megabytes(job.config, job.dataset)["prepare"] == 1024 + 128
+    (tmp_path / "events.parquet").write_bytes(b"PAR1")
+    with pytest.raises(InputError, match=r"events\.parquet"):
+        memory.default_megabytes(job.config, job.dataset)
