@@ -35,6 +35,8 @@ class _Fragment(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's code, with that of all its helpers."""
+
     def _optimize_final_module(self) -> None:
         # Private functions can lose the arguments that they do not use.
         for function in self._final_module.functions:
@@ -44,6 +46,8 @@ class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 class KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Numba's compiler, made to put a kernel in a `_Whole`."""
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
@@ -63,6 +67,8 @@ def register_helper(function: Callable[..., Any], *, inline: bool) -> None:
         return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
     class Template(AbstractTemplate):  # type: ignore[misc]
+        """The helper's type, found by compiling it for the arguments of a call."""
+
         key = staticmethod(function)
 
         def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:

@@ -10,6 +10,8 @@ T = TypeVar("T")
 
 
 class _Reference(types.Type):  # type: ignore[misc]
+    """The type of a pointer to a named tuple."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"Reference({target})")
@@ -21,12 +23,16 @@ class _Reference(types.Type):  # type: ignore[misc]
 
 @register_model(_Reference)
 class _ReferenceModel(models.PrimitiveModel):  # type: ignore[misc]
+    """Its form in LLVM: one pointer."""
+
     def __init__(self, manager: Any, kind: _Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):  # type: ignore[misc]
+    """The types of its fields. An inner named tuple is a reference too."""
+
     key = _Reference
 
     def generic_resolve(self, reference: _Reference, name: str) -> Any:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
 import numpy as np
 
+from qfactor_cli.borrowed import require_hooks
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions.arrays import Array
 from qfactor_cli.files import Memory, Staging, standard_output, start_flushing
@@ -87,6 +88,8 @@ class Output:
             self._files.append(_File(path, self._tree(tree, sources), first_row, rows, index, copy))
             first_row += rows
         self.tree = self._files[0].tree
+        if self.format == "root":
+            require_hooks("uproot")
         if self.format == "root" and mode == "friend":
             targets.check_order(self.paths, dataset)
 

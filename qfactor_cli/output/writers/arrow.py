@@ -45,7 +45,7 @@ def open_arrow(stream: BinaryIO, content: Content, *, parquet: bool) -> Iterator
 
 
 class _Sink:
-    """Keeps pyarrow from closing or seeking in the stream, which may be stdout."""
+    """A wrapper that keeps pyarrow from closing or seeking in a stream, such as stdout."""
 
     closed = False
 
@@ -57,6 +57,8 @@ class _Sink:
 
 
 class _TableWriter:
+    """A `Writer` that gathers batches until they fill a row group."""
+
     def __init__(self, file: Any, schema: Any, gathered_bytes: int) -> None:
         self._file, self._schema, self._gathered_bytes = file, schema, gathered_bytes
         self._batches: list[Any] = []

@@ -27,6 +27,8 @@ def open_csv(stream: BinaryIO, content: Content) -> Iterator["_CsvWriter"]:
 
 
 class _CsvWriter:
+    """A `Writer` whose prepared batches are finished lines of text."""
+
     def __init__(self, stream: BinaryIO, copied_types: list[Any]) -> None:
         self._stream, self._copied_types = stream, copied_types
 

@@ -8,11 +8,13 @@ import awkward as ak
 import numpy as np
 import uproot
 
+from qfactor_cli.borrowed import lacking
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.arrays import TEXT, Array, Column, Flat, Lists, to_numpy
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.source import Leaf
 from qfactor_cli.output.writers.base import Content
+from qfactor_cli.output.writers.wide_tree import wide_trees
 
 _LEAF_CODES = {
     "i1": "B",
@@ -38,17 +40,20 @@ def open_root(stream: BinaryIO, content: Content) -> Iterator["_TreeWriter"]:
 
 
 class _TreeWriter:
+    """A `Writer` that adds one basket to each branch for each batch."""
+
     def __init__(self, file: Any, content: Content) -> None:
         self._leaves: dict[str, Leaf] = content.copy.leaves if content.copy else {}
         counters: dict[str, str] = content.copy.counters if content.copy else {}
         types = {name: _branch_type(leaf) for name, leaf in self._leaves.items()}
-        self._tree = file.mktree(
-            content.tree,
-            {**types, **content.types},
-            title="Q-factors",
-            counter_name=counters.__getitem__,
-            initial_basket_capacity=1,
-        )
+        with wide_trees():
+            self._tree = file.mktree(
+                content.tree,
+                {**types, **content.types},
+                title="Q-factors",
+                counter_name=counters.__getitem__,
+                initial_basket_capacity=1,
+            )
         for counter in set(counters.values()) & set(types):
             _keep_counter_type(self._tree, counter, self._leaves[counter].dtype)
 
@@ -75,7 +80,9 @@ def _keep_counter_type(tree: Any, name: str, dtype: np.dtype[Any]) -> None:
     initial capacity and the tree's description is written anew.
     """
     if dtype != np.int32:
-        description = tree[name]._datum
+        description = getattr(tree[name], "_datum", {})
+        if not description.keys() >= {"dtype", "fTitle"}:
+            raise lacking("uproot", "the type and title in WritableBranch._datum")
         description["dtype"] = dtype.newbyteorder(">")
         description["fTitle"] = f"{name}/{_LEAF_CODES[dtype.str[1:]]}"
 
