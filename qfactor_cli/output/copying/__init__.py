@@ -19,7 +19,7 @@ def plan_copy(
     if format == "root":
         from qfactor_cli.output.copying.to_root import RootCopy
 
-        return RootCopy(alike(sources), taken=taken, drop=drop)
+        return RootCopy(alike(sources, format, drop), taken=taken, drop=drop)
     from qfactor_cli.output.copying.to_arrow import ArrowCopy
 
-    return ArrowCopy(alike(sources), format, drop=drop)
+    return ArrowCopy(alike(sources, format, drop), format, drop=drop)

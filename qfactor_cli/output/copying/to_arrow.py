@@ -18,6 +18,8 @@ from qfactor_cli.output.copying.metadata import carried_metadata
 
 
 class ArrowCopy:
+    """A `Copy` whose columns are Arrow arrays of one `schema`."""
+
     def __init__(self, sources: Sequence[Source], format: str, *, drop: Collection[str]) -> None:
         first = sources[0]
         self._sources, self._drop = sources, drop
@@ -25,7 +27,7 @@ class ArrowCopy:
         # From CSV to CSV the cells are passed on as text, so that `1.10` or `12E3` stay as typed.
         self._verbatim = format == first.format == "csv"
         if isinstance(first, TableSource):
-            self.schema = pa.schema(f for f in _common_schema(sources, first) if f.name not in drop)
+            self.schema = _common_schema(sources, drop)
             problems = dict.fromkeys(_repeated(self.schema.names), "two columns have this name")
         else:
             leaves = first.leaves_without(drop)
@@ -86,11 +88,12 @@ class ArrowCopy:
             raise source.wrong_length()
 
 
-def _common_schema(sources: Sequence[Any], first: TableSource) -> Any:
-    types = dict(zip(first.schema.names, first.schema.types, strict=True))
-    for other in sources[1:]:
-        differ(first, other, [f.name for f in other.schema if f.type != types.get(f.name)])
-    return pa.schema(field.with_nullable(True) for field in first.schema)
+def _common_schema(sources: Sequence[Any], drop: Collection[str]) -> Any:
+    first, *others = ([f for f in source.schema if f.name not in drop] for source in sources)
+    types = {field.name: field.type for field in first}
+    for source, fields in zip(sources[1:], others, strict=True):
+        differ(sources[0], source, [f.name for f in fields if f.type != types.get(f.name)], drop)
+    return pa.schema(field.with_nullable(True) for field in first)
 
 
 def _repeated(names: list[str]) -> list[str]:

@@ -11,6 +11,8 @@ from qfactor_cli.output.naming import NOT_IN_BRANCH_NAMES
 
 
 class RootCopy:
+    """A `Copy` with a branch for each of its `leaves`, and the `counters` of its arrays."""
+
     def __init__(
         self,
         sources: Sequence[Source],
@@ -87,6 +89,7 @@ def _has_missing(column: Column) -> bool:
 def _counters(leaves: dict[str, Leaf], taken: Collection[str]) -> dict[str, str]:
     """The counter of each array of varying length: the input's own, or else a new branch."""
     counters: dict[str, str] = {}
+    used = {*leaves, *taken}
     for name, leaf in leaves.items():
         if leaf.shape[:1] != (None,):
             continue
@@ -95,7 +98,8 @@ def _counters(leaves: dict[str, Leaf], taken: Collection[str]) -> dict[str, str]
             counters[name] = own.name
             continue
         counter = "n" + "".join(letter if letter.isalnum() else "_" for letter in name)
-        while counter in leaves or counter in taken or counter in counters.values():
+        while counter in used:
             counter += "_"
+        used.add(counter)
         counters[name] = counter
     return counters
