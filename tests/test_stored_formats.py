@@ -4,6 +4,7 @@ tests/data/store-format makes one.
 """
 
 import csv
+import json
 import shutil
 
 import numpy as np
@@ -46,6 +47,7 @@ def test_the_commands_take_a_stored_output(folder, name):
     command("report", config, "--html", folder / "report.html")
     assert "<html" in (folder / "report.html").read_text()
     assert "matches this config" in command("check", config).output
+    assert json.loads(command("status", config, "--json").stdout)["state"] == "complete"
 
 
 def test_a_stored_set_is_read_in_the_order_of_its_inputs(folder):

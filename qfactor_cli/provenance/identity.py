@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -19,6 +19,7 @@ from qfactor_cli.config.schema import Config, item_key
 from qfactor_cli.config.settings import plain_copy
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.files import atomic
+from qfactor_cli.io.access import Access, reading
 from qfactor_cli.io.locations import is_url, split_tree
 from qfactor_cli.io.readers.folder_keys import with_folder_keys
 from qfactor_cli.model.model import Model
@@ -44,6 +45,20 @@ def describe_function(fingerprint: str, name: str, values: str) -> dict[str, str
     return {"fingerprint": fingerprint, "name": name, "values": values}
 
 
+def _stamp(path: str) -> str | None:
+    """A text that changes whenever the file does, if its times can be trusted for that."""
+    if is_url(path):
+        with reading(path), closing(Access(path)) as access:
+            return access.stamp()
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if time.time() - status.st_ctime <= _SETTLED_SECONDS:
+        return None
+    return f"{path} {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
 class Fingerprints:
     """Fingerprints of files, remembered for as long as a file's size and times stay the same, so
     that a thousand jobs do not each read every input."""
@@ -55,16 +70,9 @@ class Fingerprints:
                 self._known = dict(json.loads(memory.read_text()))
 
     def __call__(self, path: str) -> str:
-        if is_url(path):
-            return fingerprint(path)
-        try:
-            status = os.stat(path)  # noqa: PTH116
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        stamp = f"{path} {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-        is_settled = time.time() - status.st_ctime > _SETTLED_SECONDS
-        found = str(self._known.get(stamp) or fingerprint(path))
-        if is_settled:
+        stamp = _stamp(path)
+        found = str((stamp and self._known.get(stamp)) or fingerprint(path))
+        if stamp:
             self._known[stamp] = found
         return found
 
