@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
+PYTEST_OPTIONS ?= -n auto --dist loadfile
 
-.PHONY: demo test lint bench paper closure clean
+.PHONY: demo test test-lowest lint bench paper closure clean
 
 demo: $(VENV)/.installed  ## Compute the Q-factors of the paper's example
 	$(BIN)/qfactor run configs/omega.yaml
 
 test: $(VENV)/.installed-test  ## Run the tests
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest $(PYTEST_OPTIONS)
+
+test-lowest:  ## Run the tests on the lowest declared version of each dependency
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_versions.py > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/versions.txt --editable '.[test]'
+	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS)
 
 lint: $(VENV)/.installed-test  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -18,6 +26,7 @@ lint: $(VENV)/.installed-test  ## Check style, types and the direction of import
 
 bench: $(VENV)/.installed  ## Measure every speed target; run it on a quiet machine
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scaling
 
 paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 	$(BIN)/python -m benchmarks.paper
@@ -26,16 +35,16 @@ closure: $(VENV)/.installed  ## Measure biases and pull widths on toys; about 10
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.closure
 
 clean:
-	rm -rf $(VENV) results dist
+	rm -rf $(VENV) $(LOWEST) results dist
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# ROOT and HTCondor have no wheels for some platforms. Their tests then skip, and say so.
+# ROOT, HTCondor and laddu have no wheels for some platforms. Their tests then skip, and say so.
 $(VENV)/.installed-test: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[test,lint]'
-	$(BIN)/pip install --quiet --only-binary root,htcondor --editable '.[peers]' \
-		|| echo "ROOT or HTCondor's bindings cannot be installed here; their tests will skip."
+	$(BIN)/pip install --quiet --only-binary root,htcondor,laddu --editable '.[peers]' \
+		|| echo "ROOT, HTCondor's bindings or laddu cannot be installed here; their tests will skip."
 	touch $@

@@ -294,6 +294,10 @@ def test_damaged_pandas_metadata_is_left_out(tmp_path, text):
 
 
 def test_awkward_reads_the_copy_of_its_own_file(tmp_path):
+    try:
+        pa.float64().to_pandas_dtype()
+    except ImportError:
+        pytest.skip("with an old pyarrow, Awkward reads Parquet only where pandas is installed")
     ak.to_parquet(ak.Array({"x": [1.0, 2.0]}), tmp_path / "in.parquet")
     copy = ak.from_parquet(write(tmp_path / "q.parquet", [tmp_path / "in.parquet"], mode="copy"))
     assert (copy.x.tolist(), copy.Q.tolist()) == ([1, 2], fitted(0, 2)["Q"].tolist())
