@@ -31,7 +31,7 @@ _BITS = ir.VectorType(ir.IntType(1), LANES)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+    """The type of a vector of numbers, or of a mask with one bit for each."""
 
 
 _vector, _mask = _LanesType("Vector"), _LanesType("Mask")
@@ -39,6 +39,8 @@ _vector, _mask = _LanesType("Vector"), _LanesType("Mask")
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    """Its form in LLVM."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _FLOATS if kind == _vector else _BITS)
 
