@@ -18,11 +18,19 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.messages import warn
-from qfactor_cli.weights import Weight
+from qfactor_cli.weights import Kind, Method, Weight
 
 __all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
 
 ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class GoodnessOfFit(dict[str, Any]):
+    """The fields that `qfactor run --json` prints under `goodness_of_fit`."""
+
+    @property
+    def p_value(self) -> float:
+        return float(self["p_value"])
 
 
 class Result:
@@ -50,13 +58,19 @@ class Result:
         """What the run warned of."""
         return self._events.warnings
 
+    @property
+    def goodness_of_fit(self) -> GoodnessOfFit | None:
+        """The test of the model over the whole sample. An output of format 1 has none."""
+        found = self._events.record.get("goodness_of_fit")
+        return found and GoodnessOfFit(found)
+
     def read(self, expression: str) -> Floats:
         """An expression of the input's columns and ours, with NaN where it is missing."""
         return self._events.read(expression)
 
-    def weights(self, *, weight: Weight = "Q") -> Floats:
+    def weights(self, *, weight: Weight = "Q", component: str | None = None) -> Floats:
         """Q, sQ or 1 − Q times any input weight; 0 for rows that were not fitted."""
-        return self._events.weights(weight)
+        return self._events.weights(self._events.kind(weight, component))
 
     def yields(
         self,
@@ -65,6 +79,8 @@ class Result:
         range: Sequence[Any] | None = None,
         weight: Weight = "Q",
         select: str | None = None,
+        component: str | None = None,
+        error: Method | None = None,
     ) -> Yields:
         """The total yield, or yields in bins of the variables.
 
@@ -74,8 +90,11 @@ class Result:
         all_bins, ranges = (
             _for_each(variables, *pair) for pair in (("bins", bins), ("range", range))
         )
-        found = sum_yields(self._events, variables, all_bins, ranges, weight=weight, select=select)
-        self._warn_of_misuse(variables, weight, select)
+        kind = self._events.kind(weight, component)
+        found = sum_yields(
+            self._events, variables, all_bins, ranges, kind=kind, select=select, error=error
+        )
+        self._warn_of_misuse(variables, kind, select)
         return found
 
     def likelihood(
@@ -84,14 +103,16 @@ class Result:
         *variables: str,
         weight: Weight = "Q",
         select: str | None = None,
+        component: str | None = None,
     ) -> WeightedLikelihood:
         """A cost function for iminuit. `density(*variables, *parameters)` must be normalised."""
-        cost = WeightedLikelihood(self._events, density, variables, weight, select)
-        self._warn_of_misuse(variables, weight, select)
+        kind = self._events.kind(weight, component)
+        cost = WeightedLikelihood(self._events, density, variables, kind, select)
+        self._warn_of_misuse(variables, kind, select)
         return cost
 
-    def _warn_of_misuse(self, variables: Sequence[str], weight: Weight, select: str | None) -> None:
-        for message in misuses(self._events, variables, weight, select):
+    def _warn_of_misuse(self, variables: Sequence[str], kind: Kind, select: str | None) -> None:
+        for message in misuses(self._events, variables, kind, select):
             warn(message)
 
 

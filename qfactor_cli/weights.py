@@ -7,8 +7,11 @@ from qfactor_cli.errors import InputError
 Weight: TypeAlias = Literal["Q", "sQ", "background"]
 
 
+Method: TypeAlias = Literal["squares", "replicas", "influence", "paper"]
+
+
 class Kind(NamedTuple):
-    """One kind of weight."""
+    """One kind of weight, of the whole signal or of one component."""
 
     title: str
     column: str
@@ -19,6 +22,15 @@ class Kind(NamedTuple):
     found. Its error is then the root of its summed squares, and it is valid in every variable but
     the reference. Any other weight is a probability: valid in the reference and the coordinates,
     with an error that must follow it through the fits."""
+    component: str | None = None
+
+    def methods(self, n_replicas: int) -> tuple[Method, ...]:
+        """The ways to get its error, the best first. A spread needs two replicas, and the output
+        holds them only for the whole signal."""
+        if self.is_orthogonal:
+            return ("squares",)
+        has_replicas = n_replicas > 1 and self.component is None
+        return ("replicas", "influence", "paper") if has_replicas else ("influence", "paper")
 
 
 KINDS: dict[Weight, Kind] = {
@@ -29,8 +41,13 @@ KINDS: dict[Weight, Kind] = {
 STORED = tuple(kind.column for kind in KINDS.values() if not kind.is_complement)
 
 
-def kind_of(weight: Weight) -> Kind:
+def kind_of(weight: Weight, component: str | None = None) -> Kind:
     if not isinstance(weight, str) or weight not in KINDS:
         *others, last = KINDS
         raise InputError(f"weight: needs {', '.join(others)} or {last}, not {weight!r}.")
-    return KINDS[weight]
+    if component is None:
+        return KINDS[weight]
+    kind = KINDS[weight]._replace(column=f"{KINDS[weight].column}_{component}", component=component)
+    if kind.is_complement:
+        return kind._replace(title=f"Yield of all but {component} (1 − {kind.column})")
+    return kind._replace(title=f"Yield of {component} ({kind.column})")

@@ -24,6 +24,10 @@ def describe_yield(value: SupportsFloat, sign: str = "") -> str:
     return f"{number:{sign}.3g}" if 0 < abs(number) < 1 else f"{number:{sign},.1f}"
 
 
+def describe_p(p_value: float) -> str:
+    return "p < 1e-20" if p_value < 1e-20 else f"p = {p_value:.2g}"
+
+
 def abridged(names: Sequence[str], most: int = 12) -> str:
     """As in `a, b and 3 more`."""
     rest = len(names) - most

@@ -1,5 +1,6 @@
 """Bin edges from what the user asks for, and the bin of each event."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,10 @@ def make_edges(variable: str, values: Floats, bins: Any, limits: Any) -> Floats:
             raise InputError(f"bins: {variable} needs from 1 to {MAX_BINS:,} bins, not {bins}.")
         low, high = _span(variable, values) if limits is None else _limits(variable, limits)
         edges = np.linspace(low, high, bins + 1)
+        # So that 0.3 is 0.3, and not the number beside it that the arithmetic gives.
+        digits = 13 - math.floor(math.log10(max(abs(low), abs(high))))
+        if (high - low) / bins > 1e4 * 10.0**-digits:
+            edges[1:-1] = [round(edge, digits) + 0.0 for edge in edges[1:-1].tolist()]
     elif limits is not None:
         raise InputError(f"{variable} has both bin edges and a range. Give one of them.")
     else:

@@ -7,27 +7,27 @@ import numpy as np
 
 from qfactor_cli.analysis.inspection import offsets
 from qfactor_cli.analysis.weighted import WeightedEvents
+from qfactor_cli.analysis.yields import sum_yields
 from qfactor_cli.arrays import Floats
-from qfactor_cli.config.schema import Config
 from qfactor_cli.expressions import contains
+from qfactor_cli.expressions.containment import is_made_of
 from qfactor_cli.fit.results import Layout, Status
 from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
-from qfactor_cli.neighbours.search import Search
-from qfactor_cli.prepare.coordinates import moves_with
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.prepare.sample import some_positions
-from qfactor_cli.run.summary import MANY_POOR, is_poor_fit
-from qfactor_cli.weights import Weight, kind_of
+from qfactor_cli.prepare.sample import moves_with, some_positions
+from qfactor_cli.weights import KINDS, Kind
 from qfactor_cli.wording import describe_yield
 
-TOO_WIDE, TOO_CORRELATED, TOO_LEAKY = 0.3, 0.3, 0.05
+TOO_WIDE, TOO_CORRELATED = 0.3, 0.3
 SAMPLED_NEIGHBOURHOODS, SAMPLED_EVENTS = 200, 100_000
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check."""
+
     topic: str
     measured: str
     advice: str = ""
@@ -37,42 +37,21 @@ class Finding:
         return f"{self.measured} {self.advice}".strip()
 
 
-def diagnose(events: WeightedEvents, prepared: Prepared) -> list[Finding]:
-    # The run's warning of poor fits only points here.
-    of_run = [text for text in events.warnings if "`qfactor report`" not in text]
+def diagnose(events: WeightedEvents) -> list[Finding]:
     return [
-        _fit_quality(events),
-        _widths(prepared),
+        _widths(events.prepared),
         _correlations(events),
         compare_sums(events),
         _leak(events),
-        *_self_fitting(events.config),
-        *(Finding("From the run", "", text) for text in of_run),
+        *(Finding("From the run", "", text) for text in events.warnings),
     ]
-
-
-def _fit_quality(events: WeightedEvents) -> Finding:
-    ndf = events.column("fit_ndf")[events.fitted]
-    if not ndf.any():
-        advice = "Raise n_c, so that the fits can be judged."
-        return Finding("Fit quality", "No fit has enough neighbours for a χ².", advice)
-    share = is_poor_fit(events.column("fit_chi2")[events.fitted], ndf)[ndf > 0].mean()
-    advice = (
-        "The shapes do not describe the data. Look at the worst fits below, then change a shape "
-        "or let a parameter float."
-    )
-    return Finding(
-        "Fit quality",
-        f"{share:.1%} of the fits are poor, with a χ² probability below 0.1%.",
-        advice * bool(share > MANY_POOR),
-    )
 
 
 def neighbourhood_widths(prepared: Prepared) -> dict[str, float]:
     """For each coordinate that varies: how far an event is from its neighbours, over how far it
     is from any event. At 1 the coordinate plays no part."""
     neighbours, rng = prepared.config.neighbours, np.random.default_rng(0)
-    search = Search(prepared.index, neighbours.n_c, include_self=neighbours.include_self)
+    search = prepared.search()
     near = np.mean(
         [
             offsets(prepared, position, search(position, position + 1)[0][0]).mean(axis=1)
@@ -128,55 +107,28 @@ def _correlations(events: WeightedEvents) -> Finding:
 
 
 def compare_sums(events: WeightedEvents) -> Finding:
-    q, sq = events.weights("Q").sum(), events.weights("sQ")
-    error = np.linalg.norm(sq)
-    advice = (
-        "They disagree by more than the statistical error. Either a shape is wrong, which biases "
-        "both, or some region has little signal or background, which biases only Q. Check the "
-        "shapes, then take yields from sQ."
+    q, sq = events.weights(KINDS["Q"]).sum(), sum_yields(events, kind=KINDS["sQ"])
+    measured = "ΣQ is {} and ΣsQ is {} ± {}.".format(
+        *map(describe_yield, (q, sq.values, sq.errors))
     )
-    return Finding(
-        "ΣQ against ΣsQ",
-        "ΣQ is {} and ΣsQ is {} ± {}.".format(*map(describe_yield, (q, sq.sum(), error))),
-        advice * bool(abs(q - sq.sum()) > error),
-    )
-
-
-def leaked_share(events: WeightedEvents) -> float:
-    """ΣQ(1 − Q) / ΣQ: how much of a Q-weighted sum comes from background events."""
-    weights = events.weights("Q")
-    return float(weights @ (1 - events.column("Q")) / total) if (total := weights.sum()) else 0.0
+    if abs(q - sq.values) > sq.errors:
+        measured += " Q is biased where there is little signal or background; sQ is not."
+    return Finding("ΣQ against ΣsQ", measured)
 
 
 def _leak(events: WeightedEvents) -> Finding:
-    share = leaked_share(events)
-    advice = (
-        "That background leaks into every variable that is not a coordinate. Weight such "
-        "variables by sQ, or make them coordinates."
-    )
+    weights = events.weights(KINDS["Q"])
+    share = float(weights @ (1 - events.column("Q")) / total) if (total := weights.sum()) else 0.0
     return Finding(
         "Background in other variables",
-        f"{share:.0%} of the Q-weighted sample is background: ΣQ(1−Q)/ΣQ.",
-        advice * (share > TOO_LEAKY),
+        f"{share:.0%} of the Q-weighted sample is background: ΣQ(1−Q)/ΣQ. It shows in variables "
+        "that are not coordinates, so weight those by sQ.",
     )
-
-
-def _self_fitting(config: Config) -> Iterator[Finding]:
-    """The closure study in docs/method.md measures this bias."""
-    local = [p for p in Model(config).parameters if not p.is_global]
-    floating = [p.name for p in local if p.cusps_below is None]
-    if floating and config.neighbours.include_self:
-        yield Finding(
-            "Floating shapes",
-            f"Each event takes part in the fit of its own {', '.join(floating)}.",
-            "That biases sQ, most where there is little signal. Compare with "
-            "neighbours.include_self: false, or with fit: global.",
-        )
 
 
 def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
     """Whether the expression holds the reference, or is a function of it by another name."""
-    if contains(expression, reference):
+    if contains(expression, reference, events.config.define):
         return True
     columns = Layout(events.config, Model(events.config)).columns
     ours = events.ours_in(expression).values()
@@ -189,34 +141,41 @@ def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
 
 
 def misuses(
-    events: WeightedEvents, variables: Sequence[str], weight: Weight, select: str | None = None
+    events: WeightedEvents, variables: Sequence[str], kind: Kind, select: str | None = None
 ) -> Iterator[str]:
     """Why this weight may not give the true distribution in these variables."""
-    config = events.config
+    config, model = events.config, Model(events.config)
     references = [reference.column for reference in config.reference]
     safe = [*references, *config.neighbours.group_by]
     safe += [coordinate.column for coordinate in config.neighbours.coordinates]
-    yield from endpoint_warnings(Model(config))
-    if kind_of(weight).is_orthogonal:
-        yield from map(str, _self_fitting(config))
+    if not kind.is_orthogonal:
+        yield from endpoint_warnings(model)
+    elif model.floating and events.record.get("format_version") == 1:
+        yield (
+            "This output is from a release whose sQ was biased, with too small an error, where "
+            "shape parameters float. Run again."
+        )
     for expression in filter(None, (*variables, select)):
-        if kind_of(weight).is_orthogonal:
+        if kind.is_orthogonal:
             for reference in references:
                 if _follows(events, expression, reference):
                     yield (
                         f"sQ is not valid in bins or cuts of the reference {reference}, on which "
                         f"{expression} depends. Use Q."
                     )
-        elif expression not in safe:
+            continue
+        # Our columns follow from the coordinates and the reference, all but the row's number.
+        ours = [written for written, name in events.ours_in(expression).items() if name != "entry"]
+        if not is_made_of(expression, [*safe, *ours], config.define):
             yield (
                 f"{expression} is not a coordinate. Unless it follows from the coordinates, Q "
                 "mixes signal and background in it; sQ does not."
             )
 
 
-def caveats(events: WeightedEvents, weight: Weight) -> Iterator[str]:
+def caveats(events: WeightedEvents) -> Iterator[str]:
     """What bears on any yield of these events."""
     if failed := np.count_nonzero(events.column("fit_status") == Status.FAILED):
         yield f"The fits of {failed:,} events failed, and they are missing from the yields."
-    if not kind_of(weight).is_orthogonal and (finding := compare_sums(events)).advice:
-        yield str(finding)
+    if message := events.record.get("goodness_of_fit", {}).get("message"):
+        yield message

@@ -49,6 +49,8 @@ class EventFit:
         """The fitted [signal or background, point], for `points` of [reference, point]."""
         yields, values = np.split(self.estimates[0], [self.model.n_terms])
         terms = yields[:, None] * self.model.terms(points, values.tolist())
+        for x, spans in zip(points, self.model.spans, strict=True):
+            terms *= np.any([(x >= low) & (x <= high) for low, high in spans], axis=0)
         return np.add.reduceat(terms, [0, self.model.n_signal])
 
 
@@ -95,10 +97,12 @@ def fit_again(fitter: Fitter, entry: int) -> EventFit:
     distances = np.linalg.norm(offsets(prepared, position, neighbours), axis=0)
     order = np.lexsort((neighbours != position, distances))
     neighbours, events = neighbours[order], prepared.events
+    model = prepared.model(prepared.index.group_at(position))
+    own = events.quantities(model, np.array([position]))
     return EventFit(
         entry=entry,
         columns={name: record[name].item() for name in record.dtype.names if name != "Q_replicas"},
-        model=prepared.model(prepared.index.group_at(position)),
+        model=model.holding({name: float(values[0]) for name, values in own.items()}),
         reference=events.reference[:, position],
         estimates=estimates,
         entries=events.entries[neighbours],

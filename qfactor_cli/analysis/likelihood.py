@@ -7,7 +7,7 @@ the estimate by H⁻¹ Σ δw s. Independent events then give the sandwich H⁻�
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 from iminuit import Minuit
@@ -18,12 +18,16 @@ from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import warn
-from qfactor_cli.weights import Weight, kind_of
+from qfactor_cli.weights import Kind
+from qfactor_cli.whole.rows import sum_by_owner
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
 # Of a parameter's error, for derivatives.
 STEP = 1e-2
+
+
+Method: TypeAlias = Literal["replicas", "influence", "sandwich"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,7 +37,7 @@ class Estimate:
     values: dict[str, float]
     errors: dict[str, float]
     covariance: Floats
-    method: Literal["replicas", "sandwich"]
+    method: Method
 
 
 class WeightedLikelihood:
@@ -49,7 +53,7 @@ class WeightedLikelihood:
         events: WeightedEvents,
         density: Callable[..., ArrayLike],
         variables: Sequence[str],
-        weight: Weight,
+        kind: Kind,
         select: str | None,
     ) -> None:
         # iminuit reads the names and limits of the parameters from this attribute.
@@ -59,10 +63,10 @@ class WeightedLikelihood:
                 "density: must take an array for each variable named after it, then its "
                 "parameters by name, as in density(cos_theta, rho00)."
             )
-        self._events, self._density, self._weight = events, density, weight
+        self._events, self._density, self._kind = events, density, kind
         self._rows, self._values = events.choose(variables, select)
         # Minuit's tolerance is absolute, so the input weights' scale must not reach it.
-        self._weights = events.weights(weight)[self._rows] / events.typical_weight
+        self._weights = events.weights(kind)[self._rows] / events.typical_weight
         if not self._weights.sum() > 0:
             raise InputError(
                 f"The weights of the {self._rows.size:,} chosen events add up to nothing "
@@ -82,38 +86,42 @@ class WeightedLikelihood:
         # A floor on the density would reward negative weights for reaching it.
         return float(PENALTY * np.abs(self._weights[~good]).sum() - self._weights @ logs)
 
-    def estimate(
-        self, minuit: Minuit, *, method: Literal["replicas", "sandwich"] | None = None
-    ) -> Estimate:
-        """The result of a finished fit. Errors come from the replicas where the weight has them,
-        and otherwise from the sandwich formula."""
-        has_replicas = self._events.has_replicas(self._weight)
-        if method not in (None, "sandwich", "replicas"):
-            raise InputError(f"method: needs replicas or sandwich, not {method!r}.")
-        if method == "replicas" and not has_replicas:
+    def estimate(self, minuit: Minuit, *, method: Method | None = None) -> Estimate:
+        """The result of a finished fit. The errors for Q come from the replicas if there are any,
+        and otherwise from each event's influence. Those for sQ come from the sandwich formula."""
+        methods = self._kind.methods(self._events.config.fit.bootstrap)
+        if method not in (None, "sandwich", "replicas", "influence"):
+            raise InputError(f"method: needs replicas, influence or sandwich, not {method!r}.")
+        if method == "replicas" and method not in methods:
             raise InputError("method: replicas need fit.bootstrap, and the weight Q or background.")
-        if method is None and not has_replicas and not kind_of(self._weight).is_orthogonal:
-            warn(
-                "The sandwich formula takes each Q as exact, so these errors are too small. "
-                "Set fit.bootstrap, or use the weight sQ."
-            )
-        method = method or ("replicas" if has_replicas else "sandwich")
-
-        influences = self._influences(minuit)
-        if method == "sandwich":
-            moves = influences * self._weights[:, None]
-        else:
-            blocks = self._events.replicas(self._weight, self._rows)
-            moves = np.sum([weights.T @ influences[stretch] for stretch, weights in blocks], axis=0)
-            moves -= moves.mean(axis=0)
-            moves /= self._events.typical_weight * np.sqrt(len(moves) - 1)
-        covariance = moves.T @ moves
+        if method == "influence" and method not in methods:
+            raise InputError("method: for sQ, the sandwich is each event's influence. Use that.")
+        if method is None:
+            method = "sandwich" if self._kind.is_orthogonal else cast(Method, methods[0])
+        covariance = self._covariance(self._influences(minuit), method)
         return Estimate(
             values=dict(zip(minuit.parameters, minuit.values, strict=True)),
             errors=dict(zip(minuit.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
             covariance=covariance,
             method=method,
         )
+
+    def _covariance(self, influences: Floats, method: Method) -> Floats:
+        events, rows = self._events, self._rows
+        if method == "influence":
+            influence, positions = events.influence(self._kind, rows)
+            sums = np.zeros((influences.shape[1], events.prepared.size))
+            sums[:, positions] = influences.T * events.input_weights[rows] / events.typical_weight
+            return influence.covariance(sums)
+        if method == "sandwich":
+            owners = events.owners[rows] if events.config.input.event else rows[:0]
+            moves = sum_by_owner(influences.T * self._weights, owners).T
+        else:
+            blocks = events.replicas(self._kind, rows)
+            moves = np.sum([weights.T @ influences[stretch] for stretch, weights in blocks], axis=0)
+            moves -= moves.mean(axis=0)
+            moves /= events.typical_weight * np.sqrt(len(moves) - 1)
+        return np.asarray(moves.T @ moves)
 
     def _influences(self, minuit: Minuit) -> Floats:
         """[event, parameter]: how far each unit of an event's weight moves the estimate."""

@@ -81,7 +81,9 @@ def compute_weights(
 
     usual = ("entry", *(records.dtype.names or ()))
     names = renamed(usual, config.output.rename, config.output.prefix)
-    return WeightedEvents(config, dataset, names, fetch, record, check_files)
+    events = WeightedEvents(config, dataset, names, fetch, record, check_files, prepared)
+    events.threads = threads
+    return events
 
 
 def _watch(paths: Sequence[str]) -> Callable[[], None]:

@@ -13,9 +13,11 @@ from qfactor_cli.analysis.plot_fit import legend_below
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.fit.results import Status
+from qfactor_cli.weights import Weight
 
 # The share of events at each end that may be left off an axis, lest they squash the rest.
 TAIL = 0.01
+SPLIT: tuple[Weight, ...] = ("Q", "background")
 
 
 def _panels(figure: Figure, count: int, most_columns: int, height: float) -> list[Axes]:
@@ -48,7 +50,7 @@ def draw_split(
     variables: Sequence[tuple[str, tuple[float, float] | None]],
 ) -> None:
     """Each variable, over its range if it has one, weighted by Q and by 1 − Q."""
-    weights = [events.weights(weight)[events.fitted] for weight in ("Q", "background")]
+    weights = [events.weights(events.kind(weight))[events.fitted] for weight in SPLIT]
     panels = _panels(figure, len(variables), 3 if len(variables) != 4 else 2, 3.6)
     for axes, (variable, limits) in zip(panels, variables, strict=True):
         values = events.read(variable)[events.fitted]

@@ -9,14 +9,8 @@ from matplotlib.figure import Figure
 
 from qfactor_cli.analysis.canvas import COLOURS, FAINT, INK, SIGNAL, label
 from qfactor_cli.analysis.scan import Outcome
-from qfactor_cli.analysis.yields import Yields, yield_name
-from qfactor_cli.weights import Weight
-
-_ERRORS = {
-    "replicas": "bootstrap replicas",
-    "squares": "√Σ sQ²",
-    "paper": "the paper's total, an overestimate",
-}
+from qfactor_cli.analysis.yields import METHODS, Yields
+from qfactor_cli.weights import Kind
 
 
 def _points(axes: Axes, yields: Yields, colour: str) -> None:
@@ -27,21 +21,21 @@ def _points(axes: Axes, yields: Yields, colour: str) -> None:
     axes.set_xlim(edges[0], edges[-1])
 
 
-def draw_yields(figure: Figure, yields: Yields, variables: Sequence[str], weight: Weight) -> None:
-    errors = f"Errors: {_ERRORS[yields.method]}"
+def draw_yields(figure: Figure, yields: Yields, variables: Sequence[str], kind: Kind) -> None:
+    errors = f"Errors: {METHODS[yields.method]}"
     if len(variables) == 1:
         _points(axes := figure.subplots(), yields, SIGNAL)
-        axes.set(xlabel=label(variables[0]), ylabel=f"{yield_name(weight)} per bin", title=errors)
+        axes.set(xlabel=label(variables[0]), ylabel=f"{kind.title} per bin", title=errors)
         return
     figure.set_size_inches(11, 4.4)
-    panels = {yield_name(weight): yields.values, errors: yields.errors}
+    panels = {kind.title: yields.values, errors: yields.errors}
     for axes, (title, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         figure.colorbar(axes.pcolormesh(*yields.edges, values.T, rasterized=True))
         axes.set(xlabel=label(variables[0]), ylabel=label(variables[1], 40), title=title)
 
 
 def draw_scan(
-    figure: Figure, outcomes: Sequence[Outcome], variables: Sequence[str], weight: Weight
+    figure: Figure, outcomes: Sequence[Outcome], variables: Sequence[str], kind: Kind
 ) -> None:
     """The totals; with one variable, also the nominal yields and each bin's shift."""
     height, is_binned = 1.2 + 0.4 * len(outcomes), len(variables) == 1
@@ -57,8 +51,8 @@ def draw_scan(
     for place, (outcome, (colour, marker)) in enumerate(styled):
         totals.plot(outcome.total.values, place, marker, color=colour)
     totals.set_yticks(range(len(outcomes)), [label(o.variation.label, 45) for o in outcomes])
-    totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{yield_name(weight)}, total")
-    totals.set_title(f"Grey: nominal error ({_ERRORS[nominal.total.method]})")
+    totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{kind.title}, total")
+    totals.set_title(f"Grey: nominal error ({METHODS[nominal.total.method]})")
     if not is_binned:
         return
 

@@ -19,7 +19,7 @@ from qfactor_cli.analysis.plot_fit import draw_fits
 from qfactor_cli.analysis.plot_sample import draw_distributions, draw_split
 from qfactor_cli.analysis.saving import MARK
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import describe_errors, sum_yields, yield_name
+from qfactor_cli.analysis.yields import describe_errors, sum_yields
 from qfactor_cli.fit.results import Status
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Fitter
@@ -51,12 +51,12 @@ def _figure(draw: Drawing, caption: str) -> _Html:
 
 
 def _overview(events: WeightedEvents, prepared: Prepared) -> Iterator[_Html]:
-    totals = {weight: sum_yields(events, weight=weight) for weight in KINDS}
+    totals = {kind.title: sum_yields(events, kind=kind) for kind in KINDS.values()}
     yield _table(
         ["Total", "Events", "Error from"],
         [
             [
-                yield_name(weight),
+                weight,
                 f"{describe_yield(y.values)} ± {describe_yield(y.errors)}",
                 describe_errors(y),
             ]

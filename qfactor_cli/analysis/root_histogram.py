@@ -23,7 +23,7 @@ def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
 
     axes = []
     for name, variable, edges in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
-        is_even = np.array_equal(edges, np.linspace(edges[0], edges[-1], edges.size))
+        is_even = np.allclose(np.diff(edges), np.ptp(edges) / (edges.size - 1), 1e-9, 0)
         listed = np.empty(0) if is_even else edges
         axes.append(to_TAxis(name, variable, edges.size - 1, edges[0], edges[-1], listed))
     # With a stored sum of weights of 0, ROOT works its statistics out from the bins.

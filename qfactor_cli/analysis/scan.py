@@ -14,12 +14,13 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.prepared import output_columns
 from qfactor_cli.provenance.identity import NOT_SETTINGS
-from qfactor_cli.weights import Weight
+from qfactor_cli.run.fitter import Progress
+from qfactor_cli.weights import Kind, Method
 
 
 @dataclass(frozen=True)
 class Variation:
-    """The config as it stands has neither key nor value."""
+    """A config with one key changed. The config as it stands has neither key nor value."""
 
     key: str
     value: str
@@ -32,11 +33,15 @@ class Variation:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The yields of one variation."""
+
     variation: Variation
     total: Yields
     binned: Yields
     """The total again, if there are no variables."""
     failed: int
+    p_value: float
+    """Of the test of the model."""
 
 
 def split_values(text: str) -> Iterator[str]:
@@ -82,7 +87,9 @@ def run_scan(
     bins: Sequence[Any],
     ranges: Sequence[Any],
     *,
-    weight: Weight,
+    kind: Kind,
+    error: Method | None,
+    progress: Progress,
     select: str | None,
     workers: int | None,
 ) -> list[Outcome]:
@@ -90,22 +97,28 @@ def run_scan(
 
     def outcome(variation: Variation) -> Outcome:
         events = compute_weights(variation.config, None, workers)
-        total = sum_yields(events, weight=weight, select=select)
-        binned = sum_yields(events, variables, bins, ranges, weight=weight, select=select)
+        events.progress = progress
+        total = binned = sum_yields(events, kind=kind, select=select, error=error)
+        if variables:
+            binned = sum_yields(
+                events, variables, bins, ranges, kind=kind, select=select, error=error
+            )
         if variation is variations[0]:
-            for message in misuses(events, variables, weight, select):
+            for message in misuses(events, variables, kind, select):
                 warn(message)
         failed = int((events.column("fit_status") == Status.FAILED).sum())
-        return Outcome(variation, total, binned, failed)
+        return Outcome(
+            variation, total, binned, failed, events.record["goodness_of_fit"]["p_value"]
+        )
 
     outcomes = []
     for number, variation in enumerate(variations, 1):
         log.info("Fitting %d of %d: %s", number, len(variations), variation.label)
         try:
             outcomes.append(outcome(variation))
-        except InputError as error:
+        except InputError as fault:
             raise (
-                InputError(f"--vary {variation.label}: {error}") if variation.key else error
+                InputError(f"--vary {variation.label}: {fault}") if variation.key else fault
             ) from None
         bins, ranges = outcomes[0].binned.edges, [None] * len(variables)
     return outcomes

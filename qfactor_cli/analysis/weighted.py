@@ -6,23 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from qfactor_cli.analysis.influence import Influence
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions import contains
-from qfactor_cli.fit.counts import replica_count, stream_of
+from qfactor_cli.fit.counts import replica_counts
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.messages import warn
-from qfactor_cli.weights import Weight, kind_of
+from qfactor_cli.messages import collecting, warn
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.prepare.sample import event_keys, find_owners
+from qfactor_cli.run.cores import allowed_cores
+from qfactor_cli.run.fitter import Progress, no_progress
+from qfactor_cli.weights import Kind, Weight, kind_of
 
 # Replica values handled at a time, so that no temporary is as large as the whole table.
 BLOCK_VALUES = 1 << 18
 
 
 class WeightedEvents:
-    """`names` gives the stored name of each of our columns, and `fetch` its values. `check_files`
-    raises if reading is no longer safe."""
+    """The input beside our columns, whether those were read from an output or just computed.
+
+    `names` gives the stored name of each of our columns, and `fetch` its values. `check_files`
+    raises if reading is no longer safe.
+    """
 
     def __init__(
         self,
@@ -32,7 +41,10 @@ class WeightedEvents:
         fetch: Callable[[str], Records],
         record: Mapping[str, Any],
         check_files: Callable[[], None],
+        prepared: Prepared | None = None,
     ) -> None:
+        self.threads, self._prepared = allowed_cores(), prepared
+        self.progress: Progress = no_progress
         self.config, self.dataset, self.record = config, dataset, record
         self.names, self.warnings = tuple(names), tuple(record.get("warnings", ()))
         self._spellings = {v: k for k, v in names.items()} | {name: name for name in names}
@@ -54,13 +66,17 @@ class WeightedEvents:
         return {
             written: name
             for written, name in self._spellings.items()
-            if name != "Q_replicas" and written not in theirs and contains(expression, written)
+            if name != "Q_replicas"
+            and written not in theirs
+            and contains(expression, written, self.config.define)
         }
 
     def _warn_of_clashes(self, expression: str) -> None:
         """Of names by which the input hides a column of ours that has no other."""
         for name in sorted(self.dataset.columns().keys() & (self._stored - {"entry"})):
-            if self._spellings[name] != "Q_replicas" and contains(expression, name):
+            if self._spellings[name] != "Q_replicas" and contains(
+                expression, name, self.config.define
+            ):
                 warn(
                     f"{name} in '{expression}' is the input's column, not ours. For ours, run with "
                     "output.prefix and write the prefixed name."
@@ -94,16 +110,51 @@ class WeightedEvents:
         sizes = np.abs(self.input_weights[self.fitted])
         return float(sizes @ sizes / sizes.sum()) if sizes.any() else 1.0
 
-    def shares(self, weight: Weight) -> Floats:
+    @cached_property
+    def owners(self) -> Integers:
+        """For each row, the first row of its event."""
+        if not (keys := event_keys(self.config)):
+            return np.arange(self.dataset.rows)
+        self._check_files()
+        with self.dataset:
+            return find_owners(list(self.dataset.read(labels=keys).values()))
+
+    @property
+    def prepared(self) -> Prepared:
+        """What the fits started from. An output does not hold that, so it is worked out again."""
+        if self._prepared is None:
+            self._check_files()
+            with self.dataset, collecting(list(self.warnings)):
+                self._prepared = prepare(self.config, self.dataset, threads=self.threads)
+        return self._prepared
+
+    def kind(self, weight: Weight, component: str | None = None) -> Kind:
+        return checked_kind(self.config, weight, component)
+
+    def shares(self, kind: Kind) -> Floats:
         """Each row's Q, sQ or 1 − Q, without its input weight."""
-        kind = kind_of(weight)
         stored = self.column(kind.column)
         if not kind.is_complement:
             return stored
         return np.where(self.column("fit_status") < Status.FAILED, 1 - stored, 0.0)
 
-    def weights(self, weight: Weight) -> Floats:
-        return self.shares(weight) * self.input_weights
+    def weights(self, kind: Kind) -> Floats:
+        return self.shares(kind) * self.input_weights
+
+    def influence(self, kind: Kind, rows: Integers) -> tuple[Influence, Integers]:
+        """For the errors of sums of this weight; and the positions of these fitted rows."""
+        prepared, model = self.prepared, self.prepared.model(0)
+        entries, positions = prepared.index.entries, np.zeros(self.dataset.rows, dtype=np.int64)
+        positions[entries] = np.arange(entries.size)
+        influence = Influence(
+            prepared,
+            self.shares(kind)[entries],
+            model.term_slices[kind.component] if kind.component else slice(0, model.n_signal),
+            is_complement=kind.is_complement,
+            threads=self.threads,
+            progress=self.progress,
+        )
+        return influence, positions[rows]
 
     def choose(
         self, variables: Sequence[str], select: str | None = None
@@ -121,23 +172,26 @@ class WeightedEvents:
             kept &= _are_present(variable, column)
         return rows[kept], [column[kept] for column in values]
 
-    def has_replicas(self, weight: Weight) -> bool:
-        """A spread needs two, and sQ has none."""
-        return not kind_of(weight).is_orthogonal and self.config.fit.bootstrap > 1
-
-    def replicas(self, weight: Weight, rows: Integers) -> Iterator[tuple[slice, Floats]]:
+    def replicas(self, kind: Kind, rows: Integers) -> Iterator[tuple[slice, Floats]]:
         """For one stretch of these fitted rows after another, their weights as [row, replica]."""
         stored, fit = self.column("Q_replicas"), self.config.fit
         step = max(1, BLOCK_VALUES // fit.bootstrap)
         for start in range(0, rows.size, step):
             block = rows[stretch := slice(start, start + step)]
             shares = stored[block]
-            if kind_of(weight).is_complement:
-                streams = stream_of(np.array([fit.seed], np.uint64), block.astype(np.uint64))
-                numbers = np.arange(fit.bootstrap, dtype=np.uint64)
-                shares = replica_count(streams[:, None], numbers) - shares
+            if kind.is_complement:
+                shares = replica_counts(fit.seed, self.owners[block], fit.bootstrap) - shares
             shares *= self.input_weights[block, None]
             yield stretch, shares
+
+
+def checked_kind(config: Config, weight: Weight, component: str | None) -> Kind:
+    names = [name for _, name, _ in config.components()]
+    if component is not None and component not in names:
+        raise InputError(f"component: there is no '{component}'. {suggest(str(component), names)}")
+    if component is not None and not config.fit.per_component:
+        raise InputError("component: needs fit.per_component: true. Set it, and run again.")
+    return kind_of(weight, component)
 
 
 def _are_present(expression: str, values: Floats) -> Records:

@@ -12,6 +12,7 @@ from qfactor_cli.model.shapes import REAL, SHAPES, Domain
 Schema = dict[str, Any]
 
 TEXT: Schema = {"type": ["string", "number", "boolean"]}
+_EXPRESSION: Schema = {"type": "string"}
 _BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
 _LENGTHS = {"minLength": "minItems", "maxLength": "maxItems"}
 
@@ -31,6 +32,8 @@ class _Generator(GenerateJsonSchema):
         inner = super().function_before_schema(schema)
         validator = schema["function"]["function"]
         if validator is as_list:
+            return {"anyOf": [inner["items"], inner]}
+        if validator.__name__ == "_intervals":
             return {"anyOf": [inner["items"], inner]}
         if validator.__name__ == "_off":
             return {"anyOf": [*inner["anyOf"], {"enum": ["off"]}]}
@@ -80,12 +83,13 @@ def _parameter(domain: Domain) -> Schema:
         limits = {"minimum": max(round(domain.low, 3), -1) + 0.0}
         limits |= {"maximum": round(domain.high, 3)} if domain.high < REAL.high else {}
     described = "Any number." if domain == REAL else f"Must be {domain.wording}."
-    return {"anyOf": [_number() | limits, _ref("Floating")], "description": described}
+    return {"anyOf": [_number() | limits, _ref("Floating"), _EXPRESSION], "description": described}
 
 
 def _component(definitions: Schema) -> Schema:
     """Chosen by `shape`, so that an editor offers and checks only that shape's keys."""
     common = definitions.pop("Parametric")["properties"]
+    common["fraction"] = definitions["Sum"]["properties"]["fraction"]
     for name, shape in SHAPES.items():
         parameters = {key: _parameter(domain) for key, domain in shape.parameters.items()}
         definitions[name] = {
@@ -96,7 +100,7 @@ def _component(definitions: Schema) -> Schema:
         }
     definitions["Python"]["additionalProperties"] = _parameter(REAL)
     kinds = {name: name for name in SHAPES}
-    kinds |= {name.lower(): name for name in ("Polynomial", "Template", "Python", "Product")}
+    kinds |= {name.lower(): name for name in ("Polynomial", "Template", "Python", "Product", "Sum")}
     return {
         "type": "object",
         "required": ["shape"],

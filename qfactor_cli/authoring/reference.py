@@ -15,7 +15,7 @@ from qfactor_cli.model.shapes import REAL, SHAPES
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 _WORDS = {"integer": "whole number", "string": "text", "boolean": "`true` or `false`"}
 _LINKS = {"Component": "[component](#shapes)", "Floating": "[floating](#floating-parameters)"}
-_OWN_KEYS = ("Polynomial", "Template", "Python", "Product")
+_OWN_KEYS = ("Polynomial", "Template", "Python", "Product", "Sum")
 
 
 def reference_text() -> str:
@@ -42,9 +42,11 @@ def reference_text() -> str:
         sections="\n\n".join(_sections(schema, definitions, {"Component"})),
         shapes="\n".join(_shapes()),
         other_shapes="\n\n".join(
-            _section(name, definitions[name], without=("shape", "name")) for name in _OWN_KEYS
+            _section(name, definitions[name], without=("shape", "name", "fraction"))
+            for name in _OWN_KEYS
         ),
         name=definitions["Polynomial"]["properties"]["name"]["description"],
+        fraction=definitions["Sum"]["properties"]["fraction"]["description"],
         floating=_table(definitions["Floating"]),
         constants=_listed(values.CONSTANTS),
         functions=_listed(values.FUNCTIONS),

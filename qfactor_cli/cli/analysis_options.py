@@ -32,6 +32,12 @@ def takes_bins(command: Command) -> Command:
     for option in (
         click.option("--select", metavar="EXPR", help="Count only the events that pass."),
         click.option(
+            "--error",
+            type=click.Choice(["replicas", "influence", "paper"]),
+            help="The error of Q.  [default: replicas if there are any, else influence]",
+        ),
+        click.option("--component", metavar="NAME", help="One component. Needs fit.per_component."),
+        click.option(
             "--weight",
             type=click.Choice(list(KINDS)),
             default="Q",

@@ -8,17 +8,19 @@ import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
+from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.request import Request
+from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
-    from qfactor_cli.weights import Weight
+    from qfactor_cli.weights import Method, Weight
 
 
 @click.command()
 @options.takes_config
-@click.argument("variables", metavar="EXPR [EXPR]", nargs=-1, required=True)
+@click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
 @shared.takes_bins
 @click.option("--root", type=shared.FILE, help="Write a TH1D or TH2D to a .root file.")
 @shared.plot_option
@@ -31,49 +33,54 @@ def hist(
     ranges: tuple[tuple[str, str], ...],
     edges: tuple[str, ...],
     weight: "Weight",
+    component: str | None,
+    error: "Method | None",
     select: str | None,
     root: str | None,
     plot: str | None,
     format: str,
     force: bool,
 ) -> None:
-    """Print yields with errors in one or two variables, as CSV.
+    """Print the total yield, or yields in one or two variables, with errors, as CSV.
 
     It reads the output of `qfactor run`, so give it the same --set, --input and --output.
     """
     binning = shared.parse_bins(variables, bins, ranges, edges)
+    if (root or plot) and not variables:
+        raise InputError("--root and --plot need a variable. Name one after the config.")
     with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.diagnostics import caveats, misuses
+        from qfactor_cli.analysis.diagnostics import caveats, compare_sums, misuses
         from qfactor_cli.analysis.obtain import load_weights
-        from qfactor_cli.analysis.yields import describe_errors, sum_yields, yield_name
+        from qfactor_cli.analysis.yields import describe_errors, sum_yields
 
         analysis.check_destination("--root", root, [".root"], force=force)
         analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
         events = load_weights(analysis.config, analysis.dataset)
-        yields = sum_yields(events, variables, *binning, weight=weight, select=select)
-        for message in (*misuses(events, variables, weight, select), *caveats(events, weight)):
+        events.progress, kind = progress, events.kind(weight, component)
+        yields = sum_yields(events, variables, *binning, kind=kind, select=select, error=error)
+        for message in (*misuses(events, variables, kind, select), *caveats(events)):
             warn(message)
+        if not (kind.is_orthogonal or component):
+            log.info(compare_sums(events).measured)
 
     if not (inside := yields.n_events.sum()):
         warn("No event is in these bins. Check the range, its units and any --select.")
     factor = f" × {analysis.config.input.weight}" if analysis.config.input.weight else ""
-    log.info(
-        "%s%s: %s in these bins, which hold %s of the %s fitted events.",
-        *(yield_name(weight), factor, describe_yield(yields.values.sum())),
-        *(f"{inside:,}", f"{events.fitted.size:,}"),
-    )
+    total, count = describe_yield(yields.values.sum()), f"{inside:,} of the {events.fitted.size:,}"
+    where = "in these bins, which hold" if variables else f"± {describe_yield(yields.errors)}, from"
+    log.info("%s%s: %s %s %s fitted events.", kind.title, factor, total, where, count)
     log.info("The column error is %s.", describe_errors(yields))
 
     files = {}
     if root is not None:
         from qfactor_cli.analysis.root_histogram import root_file
 
-        files[root] = root_file(yields, variables, yield_name(weight))
+        files[root] = root_file(yields, variables, kind.title)
     if plot is not None:
         from qfactor_cli.analysis.canvas import render
         from qfactor_cli.analysis.plot_yields import draw_yields
 
-        drawing = partial(draw_yields, yields=yields, variables=variables, weight=weight)
+        drawing = partial(draw_yields, yields=yields, variables=variables, kind=kind)
         files[plot] = render(drawing, Path(plot).suffix)
     shared.save(files)
 

@@ -28,7 +28,6 @@ def report(request: Request, html: str | None, force: bool) -> None:
         from qfactor_cli.analysis.diagnostics import diagnose
         from qfactor_cli.analysis.obtain import load_weights
         from qfactor_cli.analysis.report import make_page
-        from qfactor_cli.prepare.prepare import prepare
 
         if html != "-":
             analysis.check_destination("--html", html, [".html", ".htm"], force=force)
@@ -38,9 +37,7 @@ def report(request: Request, html: str | None, force: bool) -> None:
                 "Every fit of the run failed, so there is nothing to report. Look at one with "
                 "`qfactor inspect`."
             )
-        with analysis.dataset:
-            prepared = prepare(analysis.config, analysis.dataset)
-        findings = diagnose(events, prepared)
+        prepared, findings = events.prepared, diagnose(events)
         for finding in findings:
             if finding.advice:
                 warn(str(finding))

@@ -9,13 +9,14 @@ import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
+from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.request import Request
 from qfactor_cli.messages import log
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.scan import Outcome
-    from qfactor_cli.weights import Weight
+    from qfactor_cli.weights import Kind, Method, Weight
 
 
 @click.command()
@@ -44,6 +45,8 @@ def scan(
     format: str,
     force: bool,
     weight: "Weight",
+    component: str | None,
+    error: "Method | None",
     select: str | None,
     workers: int | None,
 ) -> None:
@@ -55,20 +58,21 @@ def scan(
     binning = shared.parse_bins(variables, bins, ranges, edges)
     with shared.analysing(request) as analysis:
         from qfactor_cli.analysis.scan import plan, run_scan
+        from qfactor_cli.analysis.weighted import checked_kind
 
         analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
         variations = plan(analysis.config, vary)
-        outcomes = run_scan(
-            variations, variables, *binning, weight=weight, select=select, workers=workers
-        )
-    log.info("\n".join(_totals(outcomes, weight)))
+        kind = checked_kind(analysis.config, weight, component)
+        choices = {"select": select, "workers": workers, "error": error, "progress": progress}
+        outcomes = run_scan(variations, variables, *binning, kind=kind, **choices)  # type: ignore[arg-type]
+    log.info("\n".join(_totals(outcomes, kind)))
     if plot is not None:
         from qfactor_cli.analysis.canvas import render
         from qfactor_cli.analysis.plot_yields import draw_scan
 
-        drawing = partial(draw_scan, outcomes=outcomes, variables=variables, weight=weight)
+        drawing = partial(draw_scan, outcomes=outcomes, variables=variables, kind=kind)
         shared.save({plot: render(drawing, Path(plot).suffix)})
-    headings = ["key", "value", *shared.bin_columns(outcomes[0].binned), "shift"]
+    headings = ["key", "value", *shared.bin_columns(outcomes[0].binned), "shift", "p_value"]
     shared.print_table(headings, _rows(outcomes), format)
 
 
@@ -76,17 +80,23 @@ def _rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
     for outcome in outcomes:
         shifts = (outcome.binned.values - outcomes[0].binned.values).ravel().tolist()
         for cells in zip(*shared.bin_columns(outcome.binned).values(), shifts, strict=True):
-            yield [outcome.variation.key or "nominal", outcome.variation.value, *cells]
+            yield [
+                outcome.variation.key or "nominal",
+                outcome.variation.value,
+                *cells,
+                outcome.p_value,
+            ]
 
 
-def _totals(outcomes: Sequence["Outcome"], weight: "Weight") -> Iterator[str]:
-    from qfactor_cli.analysis.yields import describe_errors, yield_name
+def _totals(outcomes: Sequence["Outcome"], kind: "Kind") -> Iterator[str]:
+    from qfactor_cli.analysis.yields import describe_errors
 
     nominal = outcomes[0].total
-    yield f"{yield_name(weight)}; the nominal error is {describe_errors(nominal)}."
-    yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7}"
+    yield f"{kind.title}; the nominal error is {describe_errors(nominal)}."
+    yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7} {'p-value':>8}"
     for outcome in outcomes:
         total = outcome.total
         value, error = describe_yield(total.values), describe_yield(total.errors)
         shift = describe_yield(total.values - nominal.values, "+")
-        yield f"{value:>14} {error:>10} {shift:>10} {outcome.failed:7,}  {outcome.variation.label}"
+        tests = f"{outcome.failed:7,} {outcome.p_value:8.2g}"
+        yield f"{value:>14} {error:>10} {shift:>10} {tests}  {outcome.variation.label}"

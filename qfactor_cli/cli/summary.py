@@ -11,7 +11,7 @@ import click
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import STORED
-from qfactor_cli.wording import abridged, describe_seconds, describe_yield
+from qfactor_cli.wording import abridged, describe_p, describe_seconds, describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.run.job import Job
@@ -42,14 +42,32 @@ def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     yield "  " + "   ".join(sums)
     width = len(f"{summary.events:,}")
     for status, count in summary.status_counts.items():
-        if count:
-            yield f"  status {status}: {count:{width},}  {Status(int(status)).meaning}"
+        meanings = {Status(int(status)).meaning: count}
+        if int(status) == Status.AT_LIMIT:
+            meanings = {
+                "converged with a yield at 0, which is harmless": count
+                - summary.parameter_at_limit,
+                "converged with a shape parameter at a limit": summary.parameter_at_limit,
+            }
+        yield from (f"  status {status}: {n:{width},}  {text}" for text, n in meanings.items() if n)
     for fitted in summary.global_parameters[:LISTED_GROUPS]:
         where = f" for {fitted['group']}" if fitted["group"] else ""
         for name, parameter in fitted["parameters"].items():
             yield f"  global {name} = {parameter['value']:.6g} ± {parameter['error']:.2g}{where}"
-    if (rest := len(summary.global_parameters) - LISTED_GROUPS) > 0:
-        yield f"  and for {rest} more groups, which --json lists"
+    for fitted in summary.smooth_parameters[:LISTED_GROUPS]:
+        where = f" for {fitted['group']}" if fitted["group"] else ""
+        for name, curve in fitted["parameters"].items():
+            span = "{min:.5g} to {max:.5g}, varying with ".format(**curve) + ", ".join(
+                curve["varies_with"]
+            )
+            flat = f"{curve['min']:.5g}, with no sign of varying"
+            yield f"  smooth {name} = {span if curve['varies_with'] else flat}{where}"
+    groups = max(len(summary.global_parameters), len(summary.smooth_parameters))
+    if groups > LISTED_GROUPS:
+        yield f"  and for {groups - LISTED_GROUPS} more groups, which --json lists"
+    test = summary.goodness_of_fit
+    outcome = "fails" if test["message"] else "passes"
+    yield f"  The model {outcome} its test ({describe_p(test['p_value'])})."
     if summary.outputs == ["-"]:
         return
     first = _short(summary.outputs[0])

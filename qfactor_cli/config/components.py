@@ -1,12 +1,15 @@
 """The `signal` and `background` keys. Which parameters a shape takes is checked in `model`."""
 
+import re
+from collections.abc import Iterator
 from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import ConfigDict, Discriminator, Field, Tag, model_validator
 
-from qfactor_cli.config.values import Number, OneOrMore, Section, Text, Whole
+from qfactor_cli.config.values import Number, OneOrMore, Section, Text, Whole, number
 
 MAX_DEGREE = 20
+MAX_PARTS = 8
 
 
 class Floating(Section):
@@ -18,12 +21,16 @@ class Floating(Section):
     """Lower limit."""
     max: Number
     """Upper limit."""
-    fit: Literal["local", "global"] = "local"
-    """`local` floats in each neighbourhood; `global` is fitted once to the whole sample, or to
-    each group, then held."""
+    fit: Literal["local", "global", "smooth"] = "local"
+    """`local` floats in each neighbourhood. `global` is one number, and `smooth` a smooth function
+    of the coordinates; both are fitted once to the whole sample, or to each group."""
+    varies_with: Annotated[OneOrMore[Text], Field(min_length=1, max_length=32)] | None = None
+    """With `fit: smooth`, columns or expressions to use instead of the coordinates."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
+        if self.varies_with and self.fit != "smooth":
+            raise ValueError("varies_with needs fit: smooth. Add that, or remove varies_with")
         if not self.min < self.max:
             raise ValueError(
                 f"min ({self.min:g}) must be below max ({self.max:g}); "
@@ -37,15 +44,33 @@ class Floating(Section):
         return self
 
 
+def _kind_of_parameter(value: object) -> str:
+    if isinstance(value, dict | Floating):
+        return "<floating>"
+    try:
+        number(value)
+    except ValueError:
+        # Text without a name in it, or with a unit after a number, is a mistyped number.
+        text = value if isinstance(value, str) and not re.fullmatch(r"[-+.\d]+ +\w+", value) else ""
+        is_expression = re.search(r"(?<![\w.])[^\W\d]|`", text)
+        return "<expression>" if is_expression else "<fixed>"
+    return "<fixed>"
+
+
 # Tags are in angle brackets so that messages can tell them from keys.
 Parameter: TypeAlias = Annotated[
-    Annotated[Number, Tag("<fixed>")] | Annotated[Floating, Tag("<floating>")],
-    Discriminator(lambda value: "<floating>" if isinstance(value, dict | Floating) else "<fixed>"),
+    Annotated[Number, Tag("<fixed>")]
+    | Annotated[Floating, Tag("<floating>")]
+    | Annotated[Text, Tag("<expression>")],
+    Discriminator(_kind_of_parameter),
 ]
+Name: TypeAlias = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]
 
 
 class Named(Section):
-    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)] | None = None
+    """What every shape has."""
+
+    name: Name | None = None
     """Names the component in messages and in `fit_<component>_<parameter>`. Default: `signal` or
     `background`, with `_0`, `_1`... when there are several."""
 
@@ -60,7 +85,7 @@ class Parametric(Named):
     """The shape's name."""
 
     @property
-    def parameters(self) -> dict[str, float | Floating]:
+    def parameters(self) -> dict[str, Parameter]:
         return self.__pydantic_extra__
 
 
@@ -72,7 +97,14 @@ class Python(Parametric):
     """`file.py:name`, a function `f(x, **parameters)`. It need not be normalised."""
 
 
-class Polynomial(Named):
+class Part(Named):
+    """A shape with keys of its own. A `Parametric` keeps any `fraction` among its parameters."""
+
+    fraction: Parameter | None = None
+    """In every part of a `sum` but the last: its share of the events inside the range."""
+
+
+class Polynomial(Part):
     """Bernstein terms, each with its own yield."""
 
     shape: Literal["polynomial"]
@@ -80,12 +112,12 @@ class Polynomial(Named):
     """0 is flat, 1 a line."""
 
 
-class Template(Named):
+class Template(Part):
     """A smoothed density from simulated events."""
 
     shape: Literal["template"]
     files: Annotated[OneOrMore[Text], Field(min_length=1)]
-    """The simulated events, as in `input.files`."""
+    """The simulated events, as in `input.files`, or a TH1, as in `shapes.root:name`."""
     tree: Text | None = None
     """Needed only when a file holds several."""
     column: Text | None = None
@@ -94,9 +126,13 @@ class Template(Named):
     """Each simulated event's weight."""
     bandwidth: Annotated[Number, Field(gt=0)] | None = None
     """σ of the smoothing kernel, in the reference's units. Default: chosen from the events."""
+    shift: Parameter = 0.0
+    """How far the template is moved along the reference."""
+    smear: Parameter = 0.0
+    """σ of a Gaussian with which the template is convolved."""
 
 
-class Product(Named):
+class Product(Part):
     """One shape for each of two references, multiplied."""
 
     shape: Literal["product"]
@@ -104,9 +140,17 @@ class Product(Named):
     """The shapes, in the order of the references."""
 
 
+class Sum(Part):
+    """Several shapes as one component, with one yield."""
+
+    shape: Literal["sum"]
+    parts: Annotated[list["Component"], Field(min_length=2, max_length=MAX_PARTS)]
+    """The shapes. Each but the last has a `fraction`."""
+
+
 def _kind(value: object) -> str:
     shape = value.get("shape") if isinstance(value, dict) else getattr(value, "shape", None)
-    own_keys = ("python", "polynomial", "template", "product")
+    own_keys = ("python", "polynomial", "template", "product", "sum")
     return f"<{shape}>" if shape in own_keys else "<parametric>"
 
 
@@ -115,7 +159,21 @@ Component: TypeAlias = Annotated[
     | Annotated[Python, Tag("<python>")]
     | Annotated[Polynomial, Tag("<polynomial>")]
     | Annotated[Template, Tag("<template>")]
-    | Annotated[Product, Tag("<product>")],
+    | Annotated[Product, Tag("<product>")]
+    | Annotated[Sum, Tag("<sum>")],
     Discriminator(_kind),
 ]
 Product.model_rebuild()
+Sum.model_rebuild()
+
+
+def shapes_in(key: str, axis: int, shape: Component) -> Iterator[tuple[str, int, Component]]:
+    """The key, reference number and settings of each shape that is not made of others."""
+    if isinstance(shape, Product):
+        for own, factor in enumerate(shape.factors):
+            yield from shapes_in(f"{key}.factors.{own}", own, factor)
+    elif isinstance(shape, Sum):
+        for position, part in enumerate(shape.parts):
+            yield from shapes_in(f"{key}.parts.{position}", axis, part)
+    else:
+        yield key, axis, shape

@@ -19,6 +19,7 @@ _TAGGED: dict[str, type[Section]] = {
     "<polynomial>": components.Polynomial,
     "<template>": components.Template,
     "<product>": components.Product,
+    "<sum>": components.Sum,
 }
 _CAUSES = {
     "missing": "is missing. Add it",
@@ -79,7 +80,7 @@ def _key_as_typed(location: Sequence[str | int], data: Any) -> str:
             if not isinstance(data, list):
                 continue
             data = data[step] if step < len(data) else None
-        elif _is_tag(step):
+        elif _is_tag(step) or step == "[key]":
             continue
         else:
             data = data.get(step) if isinstance(data, dict) else None
@@ -100,7 +101,7 @@ def _cause(error: ErrorDetails) -> str:
         return f"unknown key. {_instead_of(name, keys_under(error['loc'][:-1]))}"
     if error["input"] is None and error["type"] != "missing":
         return "is blank. Fill it in."
-    if error["type"] == "string_pattern_mismatch" and name == "name":
+    if error["type"] == "string_pattern_mismatch" and name in ("name", "[key]"):
         return f"must be a letter followed by letters, digits or _, not {brief(error['input'])}."
     if template := _CAUSES.get(error["type"]):
         return template.format(value=brief(error["input"]), **error.get("ctx", {})) + "."

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
-from qfactor_cli.config.components import Component, Product
+from qfactor_cli.config.components import Component, Name, Parameter, shapes_in
 from qfactor_cli.config.farm import Farm
 from qfactor_cli.config.inputs import Definitions, Input
 from qfactor_cli.config.values import (
@@ -69,13 +69,36 @@ def _pair(value: object) -> object:
     return value
 
 
+Interval = Annotated[tuple[Number, Number], BeforeValidator(_pair)]
+
+
+def _intervals(value: object) -> object:
+    """One window needs no list around it."""
+    is_one = isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple)
+    return [value] if is_one else value
+
+
 class Reference(Section):
     """The coordinate in which signal and background have known shapes, usually a mass."""
 
     column: Text
     """Column or expression."""
-    range: Annotated[tuple[Number, Number], BeforeValidator(_pair)]
+    range: Interval
     """`[low, high]`, both ends included."""
+    exclude: Annotated[list[Interval], Field(max_length=32), BeforeValidator(_intervals)] = Field(
+        default_factory=list
+    )
+    """Windows `[low, high]` whose events are left out. The shapes are normalised over the rest."""
+
+    @property
+    def spans(self) -> list[tuple[float, float]]:
+        """What the windows leave of the range."""
+        (start, stop), spans = self.range, []
+        for low, high in (*sorted(self.exclude), (stop, stop)):
+            if low > start:
+                spans.append((start, low))
+            start = max(start, high)
+        return [(low, min(high, stop)) for low, high in spans if low < stop]
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -84,6 +107,14 @@ class Reference(Section):
             raise ValueError(f"range must go from low to high, not from {low:g} to {high:g}")
         if not 1e-30 < high - low < 1e30 or high - low < 1e-9 * max(abs(low), abs(high)):
             raise ValueError("range is too wide or too narrow to fit in; shift or rescale column")
+        for window in self.exclude:
+            if not max(window[0], low) < min(window[1], high):
+                raise ValueError(
+                    f"exclude has {list(window)}, which must go from low to high and overlap the "
+                    "range. Correct it, or check its units"
+                )
+        if not self.spans:
+            raise ValueError("exclude leaves nothing of the range. Narrow its windows")
         return self
 
 
@@ -132,6 +163,8 @@ class Fit(Section):
     """Number of bootstrap replicas."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     """Seed of the replicas."""
+    per_component: bool = False
+    """Whether to add the columns `Q_<name>` and `sQ_<name>` for every component."""
 
 
 class Output(Section):
@@ -167,6 +200,8 @@ class Config(Section):
     """The fitted coordinate, or a list of two."""
     neighbours: Neighbours
     """Which events enter each fit. Also spelt `neighbors`."""
+    parameters: dict[Name, Parameter] = Field(default_factory=dict)
+    """Named parameters that several shapes share. Their columns are `fit_<name>`."""
     signal: Components
     """One component or a list, each with its own free yield."""
     background: Components
@@ -186,13 +221,9 @@ class Config(Section):
                 yield key, component.name or key.replace(".", "_"), component
 
     def shapes(self) -> Iterator[tuple[str, int, Component]]:
-        """The key, reference number and settings of each shape that is not a product."""
+        """The key, reference number and settings of each shape that is not made of others."""
         for key, _, component in self.components():
-            if isinstance(component, Product):
-                for axis, factor in enumerate(component.factors):
-                    yield f"{key}.factors.{axis}", axis, factor
-            else:
-                yield key, 0, component
+            yield from shapes_in(key, 0, component)
 
     def resolved(self) -> dict[str, Any]:
         """Plain data with defaults filled in, which loads back as the same config."""

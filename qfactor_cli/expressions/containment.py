@@ -1,12 +1,13 @@
 """Whether one formula is part of another."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from graphlib import CycleError, TopologicalSorter
 
+from qfactor_cli.config.values import CONSTANTS
 from qfactor_cli.expressions.scope import names_in
-from qfactor_cli.expressions.syntax import Call, ExpressionError, Name, Node, parse
+from qfactor_cli.expressions.syntax import Call, ExpressionError, Member, Name, Node, parse
 
 
 def contains(expression: str, part: str, define: Mapping[str, str] | None = None) -> bool:
@@ -17,6 +18,29 @@ def contains(expression: str, part: str, define: Mapping[str, str] | None = None
     forms = _Forms(define or {})
     inside = forms.inside(expression)
     return any(forms.number(tree, set()) in inside for tree in _readings(part))
+
+
+def is_made_of(expression: str, parts: Iterable[str], define: Mapping[str, str]) -> bool:
+    """Whether the expression is written in nothing but these parts and constants."""
+    forms = _Forms(define)
+    known = {forms.number(tree, set()) for part in parts for tree in _readings(part)}
+    answers: dict[str, bool] = dict.fromkeys(CONSTANTS, True)
+
+    def is_known(node: object) -> bool:
+        if isinstance(node, tuple):
+            return all(map(is_known, node))
+        if not isinstance(node, Node) or forms.number(node, set()) in known:
+            return True
+        if isinstance(node, Name):
+            if node.name not in answers:
+                answers[node.name] = False
+                answers[node.name] = any(map(is_known, _readings(define.get(node.name, node.name))))
+            return answers[node.name]
+        if isinstance(node, Call) and not isinstance(node.function, Member):
+            return is_known(node.arguments)
+        return all(is_known(getattr(node, field.name)) for field in fields(node))
+
+    return any(map(is_known, _readings(expression)))
 
 
 class _Forms:

@@ -11,8 +11,8 @@ from qfactor_cli.messages import log
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.provenance.identity import Fingerprints, identify_code
 from qfactor_cli.run.chunks import open_chunk, open_prepared, write_chunk
-from qfactor_cli.run.fitter import Fitter
-from qfactor_cli.run.job import Job, Progress
+from qfactor_cli.run.fitter import Fitter, Progress
+from qfactor_cli.run.job import Job
 from qfactor_cli.run.work import PREPARED, Chunk
 
 

@@ -21,6 +21,8 @@ MIN_EVENTS = 5.0
 
 
 class Histogram(NamedTuple):
+    """One neighbourhood in the grid's cells."""
+
     cells: Integers
     """The cell of each neighbour."""
     contents: Floats
@@ -115,6 +117,7 @@ def chi_square(
     chi2 = seen_before = expected_before = 0.0
     for end in histogram.ends[:n_bins]:
         expectation = expected[end] - expected_before
+        # χ² = Σ (seen − expected)² / (unit × expected)
         chi2 += (contents[end] - seen_before - expectation) ** 2 / expectation
         seen_before, expected_before = contents[end], expected[end]
     return chi2 / unit, n_bins

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.hashing import STRIDE, scramble
-from qfactor_cli.compiled.jit import inlined
+from qfactor_cli.compiled.jit import inlined, kernel
 
 # One count in 10¹⁰ would exceed 12.
 _THRESHOLDS = tuple(
@@ -33,3 +34,18 @@ def replica_count(stream: Any, replica: Any) -> Any:
     for threshold in _THRESHOLDS:
         count = count + (draw >= threshold)
     return count
+
+
+def replica_counts(seed: int, keys: Integers, n_replicas: int) -> Floats:
+    """[key, replica]. A row's key is its entry, or that of the first row of its event."""
+    counts = np.empty((keys.size, n_replicas))
+    _fill_counts(seed, np.array(keys, dtype=np.int64), counts)
+    return counts
+
+
+@kernel
+def _fill_counts(seed: int, keys: Integers, counts: Floats) -> None:
+    for i in range(keys.size):
+        stream, row = stream_of(np.uint64(seed), np.uint64(keys[i])), counts[i]
+        for replica in range(row.size):
+            row[replica] = replica_count(stream, np.uint64(replica))

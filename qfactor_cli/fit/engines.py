@@ -1,8 +1,7 @@
 """Choosing the engine."""
 
 from qfactor_cli.fit.fast import FastEngine
-from qfactor_cli.fit.task import Engine, Events, Options
-from qfactor_cli.model.grid import Grid
+from qfactor_cli.fit.task import Engine, Task
 from qfactor_cli.model.model import Model
 
 
@@ -11,11 +10,9 @@ def runs_compiled(name: str, model: Model) -> bool:
     return name == "fast" and model.is_compiled
 
 
-def make_engine(
-    name: str, model: Model, grid: Grid, events: Events, n_c: int, options: Options
-) -> Engine:
-    if runs_compiled(name, model):
-        return FastEngine(model, grid, events, n_c, options)
+def make_engine(name: str, task: Task) -> Engine:
+    if runs_compiled(name, task.model):
+        return FastEngine(task)
     from qfactor_cli.fit.minuit import MinuitEngine
 
-    return MinuitEngine(model, grid, events, n_c, options)
+    return MinuitEngine(task)

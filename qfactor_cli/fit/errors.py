@@ -13,6 +13,7 @@ from qfactor_cli.compiled.vectors import LANES, fma, load, spread, total
 from qfactor_cli.fit.floating import Shapes, Stage, is_determined, update_shape_scores, update_terms
 from qfactor_cli.fit.likelihood import Points, derivative, outer_product, sum_weights, update_scores
 from qfactor_cli.fit.linear import copy, factorise, solve
+from qfactor_cli.fit.rows import Rows, sum_of_squares
 
 DIFFERENCE = 1e-7
 # One over the variance of a parameter known only to lie between its limits, 0 and 1.
@@ -79,13 +80,17 @@ def factorise_hessian(
 
 
 @helper
-def propagate(points: Points, factors: Floats, gradient: Floats, weighted: bool) -> float:
+def propagate(
+    points: Points, rows: Rows | None, factors: Floats, gradient: Floats, weighted: bool
+) -> float:
     """The error of a quantity with this gradient: √(g H⁻¹ g), or for weighted events the sandwich
-    √(g H⁻¹ (Σ w² s sᵀ) H⁻¹ g)."""
+    √(g H⁻¹ (Σ w² s sᵀ) H⁻¹ g). With `rows`, those of one event are summed before squaring."""
     n_free = points.scores.shape[0]
     response, variance = small_vector(), 0.0
     copy(gradient, response, n_free)
     solve(factors, n_free, response)
+    if rows is not None:
+        return float(np.sqrt(sum_of_squares(rows, points.weights, points.scores, response)))
     if not weighted:
         for a in range(n_free):
             variance += gradient[a] * response[a]
@@ -97,3 +102,23 @@ def propagate(points: Points, factors: Floats, gradient: Floats, weighted: bool)
             influence = fma(load(points.scores[a], j), response[a], influence)
         squares = fma(load(points.variances, j) * influence, influence, squares)
     return float(np.sqrt(total(squares)))
+
+
+@helper
+def respond(points: Points, estimates: Floats, gradient: Floats, response: Floats) -> None:
+    """H⁻¹ g, over the estimates that are not at a limit. An event of weight w and score s moves
+    the quantity with the gradient g by w s · H⁻¹ g."""
+    n_terms, n_free = points.terms.shape[0], points.scores.shape[0]
+    hessian, factors, sums, held = small_matrix(), small_matrix(), sum_weights(points), 0
+    for a in range(n_free):
+        held |= int(estimates[a] == 0 or (a >= n_terms and estimates[a] == 1)) << a
+        response[a] = 0.0
+    for attempt in range(2):
+        outer_product(points, n_free, attempt > 0, hessian)
+        for a in range(n_free):
+            hessian[a, a] += 1e-9 * abs(hessian[a, a]) + 1e-10 / sums.absolute
+            hessian[a, a] += 0.0 if a < n_terms else UNIFORM_INFORMATION * sums.unit
+        if factorise(hessian, n_free, held, factors):
+            copy(gradient, response, n_free)
+            solve(factors, n_free, response)
+            return

@@ -1,4 +1,4 @@
-"""The floating factors of a model as arrays, and the terms and scores that they give.
+"""The factors that have local parameters as arrays, and the terms and scores that they give.
 
 The solver sees each parameter as a number from 0 to 1 between its limits: in its logarithm for
 widths and the like, otherwise linearly.
@@ -15,82 +15,133 @@ from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, spread
 from qfactor_cli.fit.likelihood import Points
 from qfactor_cli.fit.starts import Scan, make_scan
 from qfactor_cli.model.evaluate import SCRATCH_SHAPE, integrate, tabulate
-from qfactor_cli.model.factors import BuiltIn
+from qfactor_cli.model.factors import Compiled
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.shapes import MAX_PARAMETERS, SHAPES
+from qfactor_cli.model.parameters import Bounds
+from qfactor_cli.model.shapes import MAX_PARAMETERS
 
-# The columns of `Shapes.factors`, `Shapes.slots` and `Shapes.limits`.
-KIND, N_ROWS, X_AXIS, Y_AXIS, FIRST_TERM, LAST_TERM = range(6)
-FACTOR, SLOT = range(2)
+# The columns of `Shapes.factors`. Each FIRST is followed by one past its last.
+KIND, N_ROWS, X_AXIS, Y_AXIS, VARIES, TABLE = range(6)
+FIRST_SPAN, FIRST_USE, FIRST_LINK = range(6, 12, 2)
+# Those of `Shapes.links`, in which −1 stands for none, and of `Shapes.limits`.
+FACTOR, SLOT, PARAMETER, COLUMN, HELD = range(5)
 LOW, HIGH, START, UNIT_START, LOG_RATIO = range(5)
 
 
 class Shapes(NamedTuple):
+    """A model's local factors and parameters."""
+
     factors: Integers
-    slots: Integers
-    """For each parameter, its factor and its place among that factor's values."""
+    spans: Floats
+    tables: Floats
+    uses: Integers
+    """The pieces that each factor is in."""
+    piece_terms: Integers
+    bases: Floats
+    """[factor, slot]: the part of each value that is the same in every fit."""
+    links: Integers
+    """Each adds to one slot its coefficient times a parameter and two of the events' values."""
+    coefficients: Floats
     limits: Floats
     scan: Scan
     # The rest is scratch.
     scanned: Floats
     """[point of the scan, its estimates and then its NLL]."""
+    current: Floats
     values: Floats
     norms: Floats
     quadrature: Floats
+    lanes: Floats
 
 
 class Stage(NamedTuple):
     """Where the shapes are evaluated: at the events, or at the grid's nodes."""
 
     reference: Floats
+    values: Floats
+    """[varying quantity, place]. At the nodes, one place holds the neighbours' means."""
     fixed_parts: Floats
     rows: Floats
     """[factor, value or logarithmic derivative, place]."""
+    pieces: Floats
     terms: Floats
+    """The same array as `pieces`, if each term is one piece."""
     slope: Floats
     bins: Integers
     """The bin of each cell. Empty at events, whose `terms` are those of their `Points`."""
 
 
-def make_shapes(model: Model) -> Shapes:
-    factors: list[tuple[int, ...]] = []
-    slots, values = [], []
-    for name, own in model.components.items():
-        terms = model.term_slices[name]
-        for factor in own:
-            if isinstance(factor, BuiltIn) and factor.floating:
-                keys = list(SHAPES[factor.shape].parameters)
-                slots += [(len(factors), keys.index(key)) for key in factor.floating]
-                kind, axes = list(SHAPES).index(factor.shape), (factor.axes[0], factor.axes[-1])
-                factors.append((kind, 1 + len(keys), *axes, terms.start, terms.stop - 1))
-                values.append(factor.packed(factor.values))
-    limits = []
-    for p in model.parameters:
-        ratio = math.log(p.high / p.low) if p.is_scale else 0.0
-        unit = math.log(p.start / p.low) / ratio if ratio else (p.start - p.low) / (p.high - p.low)
-        limits.append((p.low, p.high, p.start, unit, ratio))
-    scan = make_scan(model, np.array(limits)[:, UNIT_START])
+def make_shapes(model: Model, typical: Bounds) -> Shapes:
+    places = {p.name: place for place, p in enumerate(model.parameters)}
+    rows = {name: row for row, name in enumerate(model.varying)}
+    factors: list[list[int]] = []
+    spans: list[Floats] = []
+    uses: list[int] = []
+    links: list[tuple[int, ...]] = []
+    tables, bases, coefficients = [np.empty(0)], [], []
+    for f in model.local_factors:
+        factor = model.factors[f]
+        assert isinstance(factor, Compiled)
+        before, base = (len(spans), len(uses), len(links)), dict.fromkeys(factor.settings, 0.0)
+        for slot, (key, setting) in enumerate(factor.settings.items()):
+            for coefficient, name, column in setting.monomials:
+                coefficient *= model.held.get(name or "", 1.0)
+                link = (
+                    places.get(name or "", -1),
+                    rows.get(column or "", -1),
+                    rows.get(name or "", -1),
+                )
+                if max(link) < 0:
+                    base[key] += coefficient
+                else:
+                    links.append((len(factors), slot, *link))
+                    coefficients.append(coefficient)
+        spans += list(factor.boxes)
+        uses += [a for a, piece in enumerate(model.pieces) if f in piece.local]
+        own = [factor.kind, 1 + len(base), factor.axes[0], factor.axes[-1]]
+        own += [not factor.names.isdisjoint(rows), sum(map(len, tables))]
+        stops = len(spans), len(uses), len(links)
+        factors.append(own + [end for pair in zip(before, stops, strict=True) for end in pair])
+        tables.append(factor.table)
+        bases.append(factor.packed(base)[0])
+    limits = np.array(
+        [
+            (p.low, p.high, p.start, p.unit_of(p.start), p.is_scale and math.log(p.high / p.low))
+            for p in model.parameters
+        ]
+    )
+    scan = make_scan(model, limits[:, UNIT_START], typical)
     return Shapes(
         factors=np.array(factors),
-        slots=np.array(slots),
-        limits=np.array(limits),
+        spans=np.array(spans),
+        tables=np.concatenate(tables),
+        uses=np.array(uses),
+        piece_terms=np.array([piece.term for piece in model.pieces]),
+        bases=np.array(bases),
+        links=np.array(links),
+        coefficients=np.array(coefficients),
+        limits=limits,
         scan=scan,
         scanned=np.zeros((len(scan.points), model.n_terms + len(limits) + 1)),
-        values=np.array(values),
+        current=np.zeros(len(limits)),
+        values=np.array(bases),
         norms=np.zeros((len(factors), 1 + MAX_PARAMETERS)),
         quadrature=aligned_zeros(*SCRATCH_SHAPE),
+        lanes=aligned_zeros(1 + MAX_PARAMETERS, LANES),
     )
 
 
 def make_stage(
-    shapes: Shapes | None, reference: Floats, fixed_parts: Floats, terms: Floats, n_cells: int
+    shapes: Shapes | None, reference: Floats, terms: Floats, values: Floats, n_cells: int
 ) -> Stage:
-    layers = (0, 0) if shapes is None else (len(shapes.factors), shapes.factors[:, N_ROWS].max())
-    size = terms.shape[1]
-    bins = np.zeros(n_cells, dtype=np.int64)
-    return Stage(
-        reference, fixed_parts, aligned_zeros(*layers, size), terms, aligned_zeros(size), bins
-    )
+    """Without local parameters, the fixed parts are the terms."""
+    size, layers, fixed_parts, pieces = terms.shape[1], (0, 0), terms, terms
+    if shapes is not None:
+        layers = len(shapes.factors), shapes.factors[:, N_ROWS].max()
+        fixed_parts = aligned_zeros(shapes.piece_terms.size, size)
+        pieces = terms if len(fixed_parts) == len(terms) else aligned_zeros(*fixed_parts.shape)
+    rows, bins = aligned_zeros(*layers, size), np.zeros(n_cells, dtype=np.int64)
+    return Stage(reference, values, fixed_parts, rows, pieces, terms, aligned_zeros(size), bins)
 
 
 @inlined
@@ -119,24 +170,67 @@ def sum_into_bins(at_nodes: Floats, bins: Integers, in_bins: Floats) -> None:
             in_bins[bins[cell]] += at_nodes[start + cell]
 
 
+@inlined
+def _link_slope(shapes: Shapes, k: int, stage: Stage, place: int) -> float:
+    slope = shapes.coefficients[k]
+    for row in (shapes.links[k, COLUMN], shapes.links[k, HELD]):
+        slope *= stage.values[row, min(place, stage.values.shape[1] - 1)] if row >= 0 else 1.0
+    return float(slope)
+
+
+@helper
+def _evaluate_factor(shapes: Shapes, f: int, stage: Stage) -> None:
+    """Fill in the factor's rows and norms. If each place has its own values, the rows are
+    normalised one by one, and the norms do nothing."""
+    factor, values, norms, rows = (
+        shapes.factors[f],
+        shapes.values[f],
+        shapes.norms[f],
+        stage.rows[f],
+    )
+    table, spans = (
+        shapes.tables[factor[TABLE] :],
+        shapes.spans[factor[FIRST_SPAN] : factor[FIRST_SPAN + 1]],
+    )
+    x, y = stage.reference[factor[X_AXIS]], stage.reference[factor[Y_AXIS]]
+    is_each = factor[VARIES] > 0 and stage.values.shape[1] > 1
+    for j in range(x.size if is_each else 1):
+        for slot in range(factor[N_ROWS] - 1):
+            values[slot] = shapes.bases[f, slot]
+        for k in range(factor[FIRST_LINK], factor[FIRST_LINK + 1]):
+            p = shapes.links[k, PARAMETER]
+            parameter = shapes.current[p] if p >= 0 else 1.0
+            values[shapes.links[k, SLOT]] += _link_slope(shapes, k, stage, j) * parameter
+        integrate(factor[KIND], values, table, spans, factor[N_ROWS], shapes.quadrature, norms)
+        first, lane = j - j % LANES, j % LANES
+        size, out = (LANES, shapes.lanes) if is_each else (x.size, rows)
+        tabulate(factor[KIND], values, table, x[first:], y[first:], size, out)
+        if is_each:
+            rows[0, j], norms[0] = out[0, lane] * norms[0], 1.0
+            for k in range(1, factor[N_ROWS]):
+                rows[k, j], norms[k] = out[k, lane] - norms[k], 0.0
+
+
 @helper
 def evaluate_terms(shapes: Shapes, estimates: Floats, stage: Stage) -> None:
-    n_terms, size = stage.terms.shape
-    for p in range(shapes.slots.shape[0]):
-        value = parameter_value(shapes.limits[p], estimates[n_terms + p])
-        shapes.values[shapes.slots[p, FACTOR], shapes.slots[p, SLOT]] = value
-    for a in range(n_terms):
+    (n_terms, size), pieces = stage.terms.shape, stage.pieces
+    for p in range(shapes.current.size):
+        shapes.current[p] = parameter_value(shapes.limits[p], estimates[n_terms + p])
+    for a in range(pieces.shape[0]):
         for j in range(0, size, LANES):
-            store(stage.terms[a], j, load(stage.fixed_parts[a], j))
+            store(pieces[a], j, load(stage.fixed_parts[a], j))
     for f in range(shapes.factors.shape[0]):
-        factor, values, norms = shapes.factors[f], shapes.values[f], shapes.norms[f]
-        integrate(factor[KIND], values, factor[N_ROWS], shapes.quadrature, norms)
-        x, y = stage.reference[factor[X_AXIS]], stage.reference[factor[Y_AXIS]]
-        tabulate(factor[KIND], values, x, y, size, stage.rows[f])
-        for a in range(factor[FIRST_TERM], factor[LAST_TERM] + 1):
+        _evaluate_factor(shapes, f, stage)
+        norm = shapes.norms[f, 0]
+        for a in shapes.uses[shapes.factors[f, FIRST_USE] : shapes.factors[f, FIRST_USE + 1]]:
             for j in range(0, size, LANES):
-                density = load(stage.rows[f, 0], j) * norms[0]
-                store(stage.terms[a], j, load(stage.terms[a], j) * density)
+                store(pieces[a], j, load(pieces[a], j) * (load(stage.rows[f, 0], j) * norm))
+    if pieces.shape[0] > n_terms:
+        for a in range(pieces.shape[0]):
+            term = stage.terms[shapes.piece_terms[a]]
+            is_first = a == 0 or shapes.piece_terms[a] != shapes.piece_terms[a - 1]
+            for j in range(0, size, LANES):
+                store(term, j, load(pieces[a], j) + (spread(0.0) if is_first else load(term, j)))
 
 
 @inlined
@@ -149,29 +243,64 @@ def update_terms(shapes: Shapes, estimates: Floats, stage: Stage, points: Points
 
 @helper
 def update_shape_scores(shapes: Shapes, estimates: Floats, stage: Stage, points: Points) -> None:
-    """From terms and densities that are up to date."""
-    for p in range(shapes.slots.shape[0]):
-        f, slot = shapes.slots[p, FACTOR], shapes.slots[p, SLOT]
-        rate = parameter_rate(shapes.limits[p], shapes.values[f, slot])
+    """∂log(density)/∂θ = Σ_links Σ_pieces yield × piece × ∂log(factor)/∂slot × ∂slot/∂θ / density,
+    from terms and densities that are up to date."""
+    for p in range(shapes.current.size):
         scores = points.scores[points.terms.shape[0] + p]
-        slope = stage.slope if stage.bins.size else scores
-        for j in range(0, slope.size, LANES):
-            component = spread(0.0)
-            for a in range(shapes.factors[f, FIRST_TERM], shapes.factors[f, LAST_TERM] + 1):
-                component = fma(load(stage.terms[a], j), estimates[a] * rate, component)
-            logarithmic = load(stage.rows[f, 1 + slot], j) - shapes.norms[f, 1 + slot]
-            store(slope, j, component * logarithmic)
+        slope, is_first = stage.slope if stage.bins.size else scores, True
+        for k in range(shapes.links.shape[0]):
+            if shapes.links[k, PARAMETER] != p:
+                continue
+            f, row, column = (
+                shapes.links[k, FACTOR],
+                1 + shapes.links[k, SLOT],
+                shapes.links[k, COLUMN],
+            )
+            is_each = column >= 0 and stage.values.shape[1] > 1
+            rate = shapes.coefficients[k] if is_each else _link_slope(shapes, k, stage, 0)
+            rate *= parameter_rate(shapes.limits[p], shapes.current[p])
+            uses = shapes.uses[shapes.factors[f, FIRST_USE] : shapes.factors[f, FIRST_USE + 1]]
+            for j in range(0, slope.size, LANES):
+                part = spread(0.0)
+                for a in uses:
+                    part = fma(
+                        load(stage.pieces[a], j), estimates[shapes.piece_terms[a]] * rate, part
+                    )
+                part *= load(stage.rows[f, row], j) - shapes.norms[f, row]
+                if is_each:
+                    part *= load(stage.values[column], j)
+                store(slope, j, part if is_first else part + load(slope, j))
+            is_first = False
         if stage.bins.size:
             sum_into_bins(slope, stage.bins, scores)
         for j in range(0, scores.size, LANES):
             store(scores, j, load(scores, j) / load(points.densities, j))
 
 
-@inlined
+@helper
+def chosen_share(
+    shapes: Shapes, estimates: Floats, stage: Stage, place: int, p: int, first: int, last: int
+) -> float:
+    """The share that the terms from `first` to `last` have of ∂density/∂θ_p at one place."""
+    chosen = whole = 0.0
+    for k in range(shapes.links.shape[0]):
+        f, row = shapes.links[k, FACTOR], 1 + shapes.links[k, SLOT]
+        if shapes.links[k, PARAMETER] == p:
+            slope = _link_slope(shapes, k, stage, place)
+            slope *= stage.rows[f, row, place] - shapes.norms[f, row]
+            for a in shapes.uses[shapes.factors[f, FIRST_USE] : shapes.factors[f, FIRST_USE + 1]]:
+                term = shapes.piece_terms[a]
+                part = estimates[term] * stage.pieces[a, place] * slope
+                chosen, whole = chosen + part * (first <= term < last), whole + part
+    return chosen / whole if whole else 0.0
+
+
+@helper
 def is_determined(shapes: Shapes, estimates: Floats, p: int) -> bool:
-    """Whether parameter `p` belongs to a component with any yield."""
-    factor = shapes.factors[shapes.slots[p, FACTOR]]
-    component = 0.0
-    for a in range(factor[FIRST_TERM], factor[LAST_TERM] + 1):
-        component += estimates[a]
-    return component > 0
+    """Whether parameter `p` belongs to a term with any yield."""
+    for k in range(shapes.links.shape[0]):
+        factor = shapes.factors[shapes.links[k, FACTOR]]
+        for a in shapes.uses[factor[FIRST_USE] : factor[FIRST_USE + 1]]:
+            if shapes.links[k, PARAMETER] == p and estimates[shapes.piece_terms[a]] > 0:
+                return True
+    return False

@@ -27,7 +27,7 @@ FLOOR = 1e-150
 
 
 class Points(NamedTuple):
-    """Rows of whole vectors. Padding has no weight."""
+    """The events or bins of one fit, as rows of whole vectors. Padding has no weight."""
 
     terms: Floats
     weights: Floats
@@ -46,6 +46,8 @@ def make_points(n_terms: int, n_free: int, size: int) -> Points:
 
 
 class WeightSums(NamedTuple):
+    """Sums over the weights of one fit."""
+
     net: float
     absolute: float
     unit: float
@@ -80,7 +82,7 @@ def update_scores(points: Points, yields: Floats) -> None:
 
 @inlined
 def derivative(points: Points, a: int) -> float:
-    """Of the NLL, by estimate `a`."""
+    """∂NLL/∂estimate = [1, for a yield] − Σ weight × score."""
     pull = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         pull = fma(load(points.weights, j), load(points.scores[a], j), pull)

@@ -53,9 +53,40 @@ class Data(NamedTuple):
 
 def at_events(model: Model, events: Events, positions: Integers) -> Data:
     fixed, points = events.fixed_parts[positions].T, events.reference[:, positions]
-    terms = lru_cache(8)(lambda values: model.complete(fixed, points, values))
+    own = events.quantities(model, positions)
+    terms = lru_cache(8)(lambda values: model.complete(fixed, points, values, own))
     weights = events.weights[positions] if events.weights.size else np.ones(positions.size)
     return Data(model, terms, weights, weights**2)
+
+
+def share_gradient(own: Data, estimates: Floats, terms: slice) -> tuple[float, Floats]:
+    """The share of these terms at one event, and its gradient."""
+    n_terms, chosen = own.model.n_terms, np.zeros(own.model.n_terms)
+    chosen[terms] = 1
+
+    def share(at: Floats) -> Floats:
+        parts = at[:n_terms] * own.terms(tuple(at[n_terms:]))[:, 0]
+        return np.asarray(chosen @ parts / parts.sum())
+
+    by_yields = (chosen - share(estimates)) * own.scores(estimates)[:n_terms, 0]
+    by_shapes = [_slope(share, estimates, *at) for at in enumerate(own.model.parameters, n_terms)]
+    return float(share(estimates)), np.append(by_yields, by_shapes)
+
+
+def response(data: Data, estimates: Floats, gradient: Floats) -> Floats:
+    model, scores = data.model, data.scores(estimates)
+    values = zip(model.parameters, estimates[model.n_terms :], strict=True)
+    is_inside, rates = (
+        np.array([(p.low < v < p.high, p.rate_at(v)) for p, v in values]).reshape(-1, 2).T
+    )
+    free = np.append(estimates[: model.n_terms] > 0, is_inside > 0)
+    prior = np.append(np.zeros(model.n_terms), UNIFORM_INFORMATION * data.unit / rates**2)
+    hessian = (scores * data.weights @ scores.T + np.diag(prior))[np.ix_(free, free)]
+    if not _is_positive(hessian):
+        hessian = (scores * np.abs(data.weights) @ scores.T + np.diag(prior))[np.ix_(free, free)]
+    result = np.zeros(free.size)
+    result[free] = np.linalg.solve(hessian + 1e-9 * np.diag(np.diag(hessian)), gradient[free])
+    return result
 
 
 def _slope(function: Callable[[Floats], Floats], at: Floats, a: int, limits: Parameter) -> Floats:
@@ -65,7 +96,10 @@ def _slope(function: Callable[[Floats], Floats], at: Floats, a: int, limits: Par
     return np.asarray((function(above) - function(below)) / (above[a] - below[a]))
 
 
-def covariance(data: Data, estimates: Floats, *, weighted: bool, is_interior: bool) -> Floats:
+def covariance(
+    data: Data, estimates: Floats, leaders: Integers | None, *, weighted: bool, is_interior: bool
+) -> Floats:
+    """`leaders` gives each row the first one of its event."""
     n_terms, scores = data.model.n_terms, data.scores(estimates)
     absolute, unit = np.abs(data.weights).sum(), data.unit
     ridge = np.diag((np.arange(len(scores)) < n_terms) * unit / (10 * absolute) ** 2)
@@ -77,9 +111,11 @@ def covariance(data: Data, estimates: Floats, *, weighted: bool, is_interior: bo
     if not (is_interior and _is_positive(hessian)):
         hessian = scores * np.abs(data.weights) @ scores.T * data.weights.sum() / absolute + ridge
         for a, p in enumerate(data.model.parameters, n_terms):
-            span = estimates[a] * np.log(p.high / p.low) if p.is_scale else p.high - p.low
-            hessian[a, a] += UNIFORM_INFORMATION * unit / span**2
+            hessian[a, a] += UNIFORM_INFORMATION * unit / p.rate_at(estimates[a]) ** 2
     inverse = np.linalg.inv(hessian + 1e-12 * np.diag(np.diag(hessian)))
+    if leaders is not None:
+        pulls = np.array([np.bincount(leaders, row * data.weights) for row in scores])
+        return np.asarray(inverse @ pulls @ pulls.T @ inverse)
     return inverse @ (scores * data.variances @ scores.T) @ inverse if weighted else inverse
 
 
@@ -126,7 +162,7 @@ def chi_square(cells: Cells, fitted: Floats) -> tuple[float, int]:
     return float(np.sum((seen - expected) ** 2 / expected) / cells.unit), len(starts)
 
 
-def s_weight(masses: Floats, yields: Floats, n_signal: int, own: Floats) -> float:
+def s_weight(masses: Floats, yields: Floats, terms: slice, own: Floats) -> float:
     matrix = masses / ((yields + 1) @ masses + FLOOR) @ masses.T
     matrix += np.diag(RIDGE * np.diag(matrix) + FLOOR)
-    return float(np.linalg.solve(matrix, own)[:n_signal].sum() / ((yields + 1) @ own))
+    return float(np.linalg.solve(matrix, own)[terms].sum() / ((yields + 1) @ own))

@@ -44,7 +44,8 @@ def _profile(
 
 @inlined
 def _first_curvature(points: Points, sums: WeightSums, estimates: Floats, out: Floats) -> None:
-    """The outer product of the shape scores, less what the free yields can absorb."""
+    """The outer product of the shape scores, less what the free yields can absorb:
+    H_θθ − H_θy H_yy⁻¹ H_yθ."""
     n_terms, n_free = points.terms.shape[0], points.scores.shape[0]
     hessian, factors, column = small_matrix(), small_matrix(), small_vector()
     outer_product(points, n_free, sums.has_negative, hessian)
@@ -73,6 +74,8 @@ def _learn_curvature(hessian: Floats, step: Floats, change: Floats, n: int) -> N
         for q in range(n):
             expected[p] += hessian[max(p, q), min(p, q)] * step[q]
         assumed, seen = assumed + step[p] * expected[p], seen + step[p] * change[p]
+    # With s the step and y the change in the gradient: H += y yᵀ / sᵀy − H s sᵀ H / sᵀHs, after y
+    # has been mixed with H s until sᵀy is at least 0.2 sᵀHs.
     trust = 1.0 if seen >= 0.2 * assumed else 0.8 * assumed / (assumed - seen)
     seen = trust * seen + (1 - trust) * assumed
     for p in range(n):
@@ -86,7 +89,7 @@ def descend(
     shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
 ) -> float:
     """Move the estimates to the nearest optimum. Returns the NLL, which is infinite on failure."""
-    n_terms, n = points.terms.shape[0], shapes.slots.shape[0]
+    n_terms, n = points.terms.shape[0], shapes.current.size
     hessian, gradient, change = small_matrix(), small_vector(), small_vector()
     trial, step, lower, upper = small_vector(), small_vector(), small_vector(), small_vector()
     value = _profile(shapes, stage, points, sums, estimates)
@@ -171,7 +174,7 @@ def search(
     shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
 ) -> float:
     """Like `descend`, but from the config's start to the best optimum that can be found."""
-    n_terms, n = points.terms.shape[0], shapes.slots.shape[0]
+    n_terms, n = points.terms.shape[0], shapes.current.size
     rounds, trial, best = shapes.scan.rounds, small_vector(), np.inf
     for p in range(n):
         estimates[n_terms + p] = shapes.limits[p, UNIT_START]

@@ -1,6 +1,7 @@
 """The table of our columns, and where each sits in a row of results."""
 
 import math
+from collections import Counter
 from enum import IntEnum
 from functools import cached_property
 from itertools import accumulate
@@ -10,6 +11,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError
 from qfactor_cli.model.model import Model
 
 
@@ -28,7 +30,7 @@ class Status(IntEnum):
     def meaning(self) -> str:
         return (
             "converged",
-            "converged with a parameter at a limit",
+            "converged with a yield at 0 or a parameter at a limit",
             "from the binned fit",
             "failed",
             "outside the range or selection",
@@ -65,7 +67,7 @@ Q, SIGMA_Q, SQ = _place("Q"), _place("sigma_Q"), _place("sQ")
 STATUS, CHI2, NDF = _place("fit_status"), _place("fit_chi2"), _place("fit_ndf")
 NLL, RADIUS = _place("fit_nll"), _place("fit_radius")
 N_SIGNAL, N_BACKGROUND = _place("fit_n_signal"), _place("fit_n_background")
-# The local parameters come next, in the model's order.
+# Next come the local parameters, then Q and sQ for each component, then the replicas.
 PARAMETERS = len(COMMON)
 
 # Q lies between 0 and 1, so a larger error would say nothing more.
@@ -76,12 +78,30 @@ class Layout:
     """The columns that a config gives, and the place of each in a row of float64 results."""
 
     def __init__(self, config: Config, model: Model) -> None:
-        self.parameters = [f"fit_{p.name}" for p in model.parameters if not p.is_global]
-        columns = [*COMMON, *map(Column, self.parameters)]
+        local = [parameter.name for parameter in model.parameters]
+        self.held = [
+            name
+            for name, p in model.floating.items()
+            if p.fit == "smooth" or (p.fit == "global" and name in config.parameters)
+        ]
+        """The parameters with a column that the fit of the whole sample gives."""
+        self.s_weights = {"sQ": slice(0, model.n_signal)}
+        """Each column of sWeights, with its terms."""
+        columns = [*COMMON, *(Column(f"fit_{name}") for name in local)]
+        for name, terms in model.term_slices.items() if config.fit.per_component else ():
+            columns += [Column(f"{kind}_{name}", follows_reference=True) for kind in ("Q", "sQ")]
+            self.s_weights[f"sQ_{name}"] = terms
         if config.fit.bootstrap:
             columns.append(Column("Q_replicas", shape=(config.fit.bootstrap,)))
         if config.input.weight is not None:
             columns.append(Column("Q_weighted", follows_reference=True))
+        columns += [Column(f"fit_{name}") for name in self.held]
+        for name, uses in Counter(column.name for column in columns).items():
+            if uses > 1:
+                raise InputError(
+                    f"Two columns would be called {name}. Rename the parameter or component "
+                    f"'{name.partition('_')[2]}'."
+                )
         self.columns = {column.name: column for column in columns}
         *starts, self.width = accumulate((math.prod(c.shape) for c in columns), initial=0)
         self.places = dict(zip(self.columns, starts, strict=True))

@@ -13,6 +13,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Bounds
 
 MAX_POINTS = 160
 MAX_CORNERS = 16
@@ -22,6 +23,8 @@ N_ADJACENT = 4
 
 
 class Scan(NamedTuple):
+    """The points at which a fit looks, in rounds."""
+
     points: Floats
     """[point, parameter]; NaN stands for the best value so far."""
     adjacent: Integers
@@ -30,9 +33,10 @@ class Scan(NamedTuple):
     """The first point of each round, then the number of points."""
 
 
-def make_scan(model: Model, start: Floats) -> Scan:
+def make_scan(model: Model, start: Floats, typical: Bounds) -> Scan:
+    """`typical` has a value, twice, of each quantity that varies with the event."""
     points, adjacent, rounds = [], [], [0]
-    for varied, values in _rounds(model, start):
+    for varied, values in _rounds(model, start, typical):
         points.append(np.full((len(values), start.size), np.nan))
         points[-1][:, varied] = values
         adjacent.append(rounds[-1] + _nearest(values))
@@ -40,24 +44,29 @@ def make_scan(model: Model, start: Floats) -> Scan:
     return Scan(np.vstack(points), np.ascontiguousarray(np.vstack(adjacent)), np.array(rounds))
 
 
-def _rounds(model: Model, start: Floats) -> Iterator[tuple[slice, Floats]]:
-    factors = [factor for factor in model.factors if factor.floating]
+def _rounds(model: Model, start: Floats, typical: Bounds) -> Iterator[tuple[slice, Floats]]:
     if start.size > 1:
         yield slice(None), start[None]
-    stop = 0
-    for factor in factors:
-        n = len(factor.floating)
-        varied, stop = slice(stop, stop + n), stop + n
-        # A peak that may move by many widths can settle on any clump of events.
-        places = math.prod(1 + (p.high - p.low) / (2 * p.width) for p in factor.peaks())
-        yield varied, _spread(start[varied], int(min(3 * n * n * places, MAX_POINTS)))
+    names, stop = [p.name for p in model.parameters], 0
+    bounds = {p.name: (p.low, p.high) for p in model.parameters}
+    bounds |= {name: (value, value) for name, value in model.held.items()}
+    for factor in (model.factors[f] for f in model.local_factors):
+        # Parameters are numbered in the order of their first use.
+        if n := len(factor.names.intersection(names[stop:])):
+            varied, stop = slice(stop, stop + n), stop + n
+            # A peak that may move by many widths can settle on any clump of events.
+            peaks = factor.peaks({**typical, **bounds})
+            places = math.prod(
+                1 + (p.high - p.low) / (2 * p.width) for p in peaks[: len(factor.axes)]
+            )
+            yield varied, _spread(start[varied], int(min(3 * n * n * places, MAX_POINTS)))
     if start.size > 1:
         for p in range(start.size):
             yield slice(p, p + 1), np.linspace(0, 1, LINE_POINTS)[:, None]
     for p, own in enumerate(model.parameters):
         if own.cusps_below is not None:
             # An optimum lies between any two events.
-            top = math.log(min(own.cusps_below, own.high) / own.low) / math.log(own.high / own.low)
+            top = own.unit_of(min(own.cusps_below, own.high))
             yield slice(p, p + 1), np.linspace(0, top, ENDPOINT_POINTS)[:, None]
 
 

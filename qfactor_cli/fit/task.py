@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.model.grid import Grid
+from qfactor_cli.model.model import Model
 
 
 class Events(NamedTuple):
@@ -14,25 +16,59 @@ class Events(NamedTuple):
     reference: Floats
     """[reference, position]."""
     fixed_parts: Floats
-    """[position, term]."""
+    """[position, piece]."""
     weights: Floats
     """Empty if the events have none."""
     cells: NDArray[np.int32]
     entries: Integers
+    values: Floats
+    """[one of the model's `varying` quantities, position]."""
+    classes: NDArray[np.uint8]
+    """Events of one class have about the same shapes. Empty if all have exactly the same."""
+    owners: Integers
+    """With `input.event`, the entry of the first row of each row's event. Otherwise empty."""
+
+    def quantities(self, model: Model, positions: Integers | slice) -> dict[str, Floats]:
+        return dict(zip(model.varying, self.values[:, positions], strict=True))
 
 
 class Options(NamedTuple):
+    """What the config says about each fit."""
+
     include_self: bool = True
     refit_above: float = np.inf
     n_replicas: int = 0
     seed: int = 0
+    per_component: bool = False
+
+
+class Task(NamedTuple):
+    """All that an engine needs to fit the events of one group."""
+
+    model: Model
+    grid: Grid
+    masses: Floats
+    """[class, piece, node]: the piece's fixed part times the node's weight."""
+    events: Events
+    n_c: int
+    options: Options
+
+
+class Extras(NamedTuple):
+    """What an engine fills in beside the rows. It skips an array whose last axis is empty."""
+
+    details: Floats
+    """[event, value or error, yields then local parameters]."""
+    influences: Floats
+    """[event, neighbour]: how far the neighbour moves the share that the terms from `first` to
+    `last` have at the event."""
+    first: int
+    last: int
+    """One past the last."""
 
 
 class Engine(Protocol):
-    def __call__(
-        self, first: int, neighbours: Integers, rows: Floats, details: Floats | None = None
-    ) -> None:
-        """Fit the events from position `first` on, filling in their zeroed `rows` of results.
+    """A way of fitting neighbourhoods."""
 
-        `details`, as [event, value or error, yields then parameters], gets the estimates.
-        """
+    def __call__(self, first: int, neighbours: Integers, rows: Floats, extras: Extras) -> None:
+        """Fit the events from position `first` on, filling in their zeroed `rows` of results."""

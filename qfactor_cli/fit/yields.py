@@ -56,6 +56,7 @@ def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessi
                 if b <= a:
                     entry = products[a * (a + 1) // 2 + b]
                     store(entry, 0, fma(pull, load(scores[b], 0), load(entry, 0)))
+    # With s_a = f_a / density: ∂NLL/∂y_a = 1 − Σ w s_a, and ∂²NLL/∂y_a∂y_b = Σ w s_a s_b.
     for a in range(n):
         gradient[a] = 1 - total(load(pulls[a], 0))
         for b in range(n):
@@ -85,6 +86,7 @@ def _shorten(points: Points, step: Floats, length: float, decrement: float) -> f
         for j in range(0, points.weights.size, LANES):
             ratio = fma(load(points.densities, j), length, 1.0)
             logs = fma(load(points.weights, j), log(ratio), logs)
+        # ΔNLL = Σ Δy − Σ w log(1 + relative change of the density)
         change = -total(logs)
         for a in range(points.terms.shape[0]):
             change += length * step[a]

@@ -7,8 +7,10 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError
-from qfactor_cli.model.grid import Grid
+from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Quantities
+from qfactor_cli.model.user_function import UserFunction
 
 # The variance of the signal yield, for each event, above which no sample could measure it.
 MAX_VARIANCE = 1e6
@@ -16,16 +18,22 @@ MAX_VARIANCE = 1e6
 STRAY_CHANCE = 1e-4
 
 
-def check_terms(model: Model, grid: Grid) -> None:
-    """Every term has its area in the range, and signal can be told from background."""
-    masses = model.complete(grid.masses, grid.nodes, list(model.starts))
+def check_terms(model: Model, quantities: Quantities) -> tuple[Grid, Floats]:
+    """With these values, every term has its area in the range, and signal can be told from
+    background. Returns a grid, and the terms' masses at its nodes."""
+    bounds = {name: (value, value) for name, value in quantities.items()}
+    for factor in (factor for factor in model.factors if isinstance(factor, UserFunction)):
+        # This tries the function at the corners of its limits.
+        factor.peaks(bounds | {name: (p.low, p.high) for name, p in model.floating.items()})
+    grid = build_grid(model, bounds, [quantities])
+    masses = np.array(model.with_slopes(grid.nodes, quantities, ())[0]) * grid.weights
     for name, terms in model.term_slices.items():
         areas = masses[terms].sum(axis=1)
         if not np.allclose(areas, 1, atol=0.01):
             ranges = " and ".join(f"{low:g} to {high:g}" for low, high in model.ranges)
             cause = "is too sharp to integrate" if areas.all() else "is zero"
             raise InputError(
-                f"{model.components[name][0].key}: the shape {cause} over the range {ranges}. "
+                f"{model.keys[name]}: the shape {cause} over the range {ranges}. "
                 "Check that its parameters are in the units of the reference."
             )
     scores = masses / np.sqrt(np.maximum(masses.mean(axis=0), 1e-300))
@@ -37,9 +45,12 @@ def check_terms(model: Model, grid: Grid) -> None:
             "the signal's shape. Check the signal's parameters and their units, widen the range, "
             "or use a simpler background."
         )
+    return grid, masses
 
 
-def find_strays(model: Model, points: Floats, fixed_parts: Floats, sample_size: int) -> Floats:
+def find_strays(
+    model: Model, points: Floats, fixed_parts: Floats, quantities: Quantities, sample_size: int
+) -> Floats:
     """The points at which the shapes, as they start, expect next to no event in such a sample.
     One where every term must vanish is refused."""
     highest = fixed_parts.max(axis=0)
@@ -50,7 +61,7 @@ def find_strays(model: Model, points: Floats, fixed_parts: Floats, sample_size: 
             "event. Narrow reference.range, or add a component that reaches there."
         )
     if model.parameters:
-        highest = model.complete(fixed_parts, points, list(model.starts)).max(axis=0)
+        highest = model.complete(fixed_parts, points, list(model.starts), quantities).max(axis=0)
     volume = math.prod(high - low for low, high in model.ranges)
     return points[:, highest < STRAY_CHANCE / (volume * sample_size)]
 
@@ -68,10 +79,10 @@ def stray_warnings(strays: Floats) -> Iterator[str]:
 
 def endpoint_warnings(model: Model) -> Iterator[str]:
     for parameter in model.parameters:
-        if parameter.cusps_below is not None and not parameter.is_global:
+        if parameter.cusps_below is not None:
             yield (
                 f"{parameter.name} floats in each neighbourhood, where it can fall short of the "
                 "true end. Events there count as the other class, with too small an error. That "
-                "biases Q and sQ, more so with `include_self: false`. Hold it fixed, or give it "
+                "biases Q, more so with `include_self: false`. Hold it fixed, or give it "
                 "`fit: global`."
             )

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined, kernel
-from qfactor_cli.compiled.vectors import LANES, fma, load, padded, spread, store, total
+from qfactor_cli.compiled.scratch import small_vector
+from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
 from qfactor_cli.model.shapes import (
     HIGH,
     HIGH_Y,
     LOW,
+    LOW_Y,
     MAX_PARAMETERS,
     SHAPES,
     Density,
@@ -20,7 +22,10 @@ from qfactor_cli.model.shapes import (
     Shape,
     Values,
 )
+from qfactor_cli.model.spline import add_spline_moments, tabulate_spline
 
+# The kinds that are not in SHAPES: a template's spline, and a part's share of a sum.
+TABLE, SHARE = -1, -2
 N_VALUES = HIGH_Y + 1
 MAX_PANELS = 400
 # The rows of the scratch array of `integrate`; the shape and its derivatives follow.
@@ -81,9 +86,20 @@ _tabulate, _landmarks = _dispatch(list(SHAPES.values()))
 
 
 @inlined
-def tabulate(kind: int, values: Floats, x: Floats, y: Floats, size: int, out: Floats) -> None:
+def tabulate(
+    kind: int, values: Floats, table: Floats, x: Floats, y: Floats, size: int, out: Floats
+) -> None:
     """Fill the rows of `out` with the unnormalised shape and its logarithmic derivatives."""
-    _tabulate(kind, _in_registers(values), x, y, size, out)
+    if kind == TABLE:
+        tabulate_spline(table, values, x, size, out)
+    elif kind == SHARE:
+        # Above 0, so that share × ∂log(share) is still 1.
+        share = max(values[0], 1e-100)
+        for j in range(0, size, LANES):
+            store(out[0], j, share)
+            store(out[1], j, 1 / share)
+    else:
+        _tabulate(kind, _in_registers(values), x, y, size, out)
 
 
 @inlined
@@ -111,11 +127,13 @@ def _lay_panels(marks: Landmarks, low: float, high: float, scratch: Floats) -> i
     return size
 
 
-@helper
-def integrate(kind: int, values: Floats, n_rows: int, scratch: Floats, out: Floats) -> None:
-    """Put in `out` one over the shape's integral, then that integral's logarithmic derivatives."""
-    p = _in_registers(values)
-    size = _lay_panels(_landmarks(kind, p), p[LOW], p[HIGH], scratch)
+@inlined
+def _add_moments(
+    kind: int, values: Floats, span: Floats, n_rows: int, scratch: Floats, out: Floats
+) -> None:
+    """Add ∫ f to `out[0]`, and ∫ f ∂log f / ∂θ_k to `out[k]`."""
+    p = tuple_setitem(tuple_setitem(_in_registers(values), LOW_Y, span[2]), HIGH_Y, span[3])
+    size = _lay_panels(_landmarks(kind, p), span[0], span[1], scratch)
     rows = scratch[_INTEGRAND:]
     _tabulate(kind, p, scratch[_NODES], scratch[_NODES][:0], size, rows)
     area = spread(0.0)
@@ -123,41 +141,90 @@ def integrate(kind: int, values: Floats, n_rows: int, scratch: Floats, out: Floa
         mass = load(scratch[_WEIGHTS], j) * load(rows[0], j)
         store(rows[0], j, mass)
         area += mass
-    # A shape with nothing in the range is left at zero.
-    out[0] = 1 / total(area) if total(area) > 1e-100 * (p[HIGH] - p[LOW]) else 0.0
+    out[0] += total(area)
     for k in range(1, n_rows):
         moment = spread(0.0)
         for j in range(0, size, LANES):
             moment = fma(load(rows[0], j), load(rows[k], j), moment)
-        out[k] = total(moment) * out[0]
+        out[k] += total(moment)
+
+
+@helper
+def integrate(
+    kind: int,
+    values: Floats,
+    table: Floats,
+    spans: Floats,
+    n_rows: int,
+    scratch: Floats,
+    out: Floats,
+) -> None:
+    """Put in `out` one over the shape's integral, then that integral's logarithmic derivatives.
+
+    `spans` are the stretches to integrate over, as [span, low and high in x, then in y].
+    """
+    for k in range(n_rows):
+        out[k] = 0.0
+    if kind == SHARE:
+        out[0] = 1.0
+        return
+    for span in range(spans.shape[0]):
+        if kind == TABLE:
+            add_spline_moments(table, values, spans[span, 0], spans[span, 1], out)
+        else:
+            _add_moments(kind, values, spans[span], n_rows, scratch, out)
+    # A shape with nothing in the range is left at zero.
+    out[0] = 1 / out[0] if out[0] > 1e-100 * (values[HIGH] - values[LOW]) else 0.0
+    for k in range(1, n_rows):
+        out[k] *= out[0]
 
 
 @kernel
 def _normalised(
-    kind: int, values: Floats, x: Floats, y: Floats, scratch: Floats, norms: Floats, out: Floats
+    kind: int,
+    values: Floats,
+    table: Floats,
+    spans: Floats,
+    n_rows: int,
+    slots: Integers,
+    points: Floats,
+    stride: int,
+    scratch: Floats,
+    out: Floats,
 ) -> None:
-    integrate(kind, values, norms.size, scratch, norms)
-    rows = scratch[_INTEGRAND:]
-    for start in range(0, x.size, rows.shape[1]):
-        size = min(rows.shape[1], x.size - start)
-        tabulate(kind, values, x[start:], y[start:], size, rows)
-        for j in range(size):
-            out[0, start + j] = rows[0, j] * norms[0]
-        for k in range(1, out.shape[0]):
-            for j in range(size):
-                out[k, start + j] = rows[k, j] - norms[k]
+    rows, norms, size = scratch[_INTEGRAND:], small_vector(), out.shape[2]
+    for i in range(values.shape[0]):
+        integrate(kind, values[i], table, spans, n_rows, scratch, norms)
+        for start in range(0, size, rows.shape[1]):
+            count, first = min(rows.shape[1], size - start), i * stride + start
+            x, y = points[0][first:], points[points.shape[0] - 1][first:]
+            tabulate(kind, values[i], table, x, y, count, rows)
+            densities = out[0, i][start:]
+            for j in range(count):
+                densities[j] = rows[0, j] * norms[0]
+            for k in range(slots.size):
+                row, slopes, norm = rows[1 + slots[k]], out[1 + k, i][start:], norms[1 + slots[k]]
+                for j in range(count):
+                    # ∂(f / N) = (f / N) (∂log f − ∂log N)
+                    slopes[j] = densities[j] * (row[j] - norm)
 
 
-def normalised(name: str, values: Floats, points: Floats, *, derivatives: bool = False) -> Floats:
-    """Rows: the shape normalised over its range, then any derivatives of its logarithm.
+def normalised(
+    kind: int,
+    values: Floats,
+    table: Floats,
+    spans: Floats,
+    n_rows: int,
+    slots: Integers,
+    points: Floats,
+) -> Floats:
+    """[the normalised shape, then its derivative by each of `slots`; set of values; point].
 
-    `points` has a row for each of the shape's references.
+    `values` is [set, value], and `points` is [reference, 1 or set, point].
     """
-    size = points.shape[1]
-    room = np.empty((len(points), padded(size)))
-    room[:, :size], room[:, size:] = points, values[LOW]
-    n_rows = 1 + derivatives * len(SHAPES[name].parameters)
-    out = np.empty((n_rows, padded(size)))
-    kind = list(SHAPES).index(name)
-    _normalised(kind, values, room[0], room[-1], np.empty(SCRATCH_SHAPE), np.empty(n_rows), out)
-    return out[:, :size]
+    _, sets, size = points.shape
+    room = np.empty((len(points), sets * size + LANES))
+    room[:, :-LANES], room[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
+    out, scratch = np.empty((1 + slots.size, len(values), size)), np.empty(SCRATCH_SHAPE)
+    _normalised(kind, values, table, spans, n_rows, slots, room, size * (sets > 1), scratch, out)
+    return out

@@ -1,9 +1,11 @@
 """Cells over the reference range, on which each fit's χ² and sWeight matrix are worked out.
 
-They are fine enough for every shape that the parameters' limits allow, so one grid serves all fits.
+They are fine enough for every shape that the local parameters' limits and the events' own values
+allow, so one grid serves all fits.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,12 @@ from qfactor_cli.compiled.vectors import padded
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.factors import Peak
 from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Bounds, Quantities
 
 
 class _Fineness(NamedTuple):
+    """How fine a grid must be."""
+
     even_cells: int
     nodes: int
     """Gauss-Legendre nodes along each axis of a cell."""
@@ -33,8 +38,11 @@ MAX_PROBES = 16
 
 
 class Grid(NamedTuple):
-    """Cells are listed so that consecutive ones are adjacent, then padded to whole vectors with
-    empty ones. Node k of cell c is number k × n_cells + c."""
+    """The cells, and a rule of integration over them.
+
+    Cells are listed so that consecutive ones are adjacent, then padded to whole vectors with
+    empty ones. Node k of cell c is number k × n_cells + c.
+    """
 
     edges_x: Floats
     edges_y: Floats
@@ -43,8 +51,8 @@ class Grid(NamedTuple):
     """The place in the list of the cell (i, j), flattened."""
     nodes: Floats
     """[reference, node]."""
-    masses: Floats
-    """[term, node]: the term's fixed part times the node's quadrature weight."""
+    weights: Floats
+    """Each node's weight in an integral. It is 0 in an excluded window."""
 
     @property
     def n_cells(self) -> int:
@@ -53,13 +61,13 @@ class Grid(NamedTuple):
     def cells_of(self, points: Floats) -> Integers:
         flat = np.zeros(points.shape[1], dtype=np.int64)
         for edges, values in zip((self.edges_x, self.edges_y), points, strict=False):
-            _append_interval(edges, np.ascontiguousarray(values), flat)
+            append_interval(edges, np.ascontiguousarray(values), flat)
         cells: Integers = self.order[flat]
         return cells
 
 
 @kernel
-def _append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
+def append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
     """Add an axis to flat cell numbers. Unlike `searchsorted`, it has no branch to mispredict."""
     for j in range(values.size):
         first, width = 0, edges.size - 1
@@ -69,23 +77,39 @@ def _append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
         flat[j] = flat[j] * (edges.size - 1) + first
 
 
-def build_grid(model: Model) -> Grid:
+def build_grid(
+    model: Model, bounds: Bounds, probes: Sequence[Quantities], *, for_tests: bool = False
+) -> Grid:
+    """`bounds` hold every quantity. `probes` are sets of values at which the integrals are
+    checked, a typical one first; the corners of the bounds of any parameter missing from them are
+    checked too. A grid `for_tests` can show a second peak like the first anywhere in the range."""
     fineness = _FINENESS[len(model.ranges)]
-    peaks = [(factor.key, peak) for factor in model.factors for peak in factor.peaks()]
+    peaks = [(factor.key, peak) for factor in model.factors for peak in factor.peaks(bounds)]
     edges = []
     for axis, limits in enumerate(model.ranges):
-        line = np.linspace(*limits, fineness.even_cells + 1)
+        count = fineness.even_cells
+        widths = [peak.width for _, peak in peaks if peak.axis == axis]
+        while (
+            for_tests
+            and count < 4 * fineness.even_cells
+            and np.ptp(limits) > 2 * count * min(widths, default=np.inf)
+        ):
+            count *= 2
+        line = np.union1d(np.linspace(*limits, count + 1), np.ravel(model.spans[axis]))
         for key, peak in peaks:
             if peak.axis == axis:
                 line = _resolve(line, peak, key, fineness.max_cells)
         edges.append(line)
-    corners = itertools.product(*([p.low, p.high] for p in model.parameters))
-    probes = [model.starts, *map(np.array, itertools.islice(corners, MAX_PROBES))]
-    for number, values in enumerate(probes if model.parameters else probes[:1]):
+    free = [p for p in model.parameters if p.name not in probes[0]]
+    probes = [{p.name: p.start for p in free} | dict(probe) for probe in probes]
+    corners = itertools.product(*([(p.name, end) for end in bounds[p.name]] for p in free))
+    if free:
+        probes += [{**probes[0], **dict(c)} for c in itertools.islice(corners, MAX_PROBES)]
+    for number, values in enumerate(probes):
         for axis in range(len(edges)):
             edges[axis] = _refine(model, values, edges, axis, fineness, by_share=number == 0)
 
-    nodes, weights = _nodes(edges, fineness.nodes)
+    nodes, weights = _nodes(model, edges, fineness.nodes)
     path = _path(weights.shape[1:])
     n_padding = padded(path.size) - path.size
     listed = np.concatenate([path, np.full(n_padding, path[-1])])
@@ -93,9 +117,8 @@ def build_grid(model: Model) -> Grid:
     weights = weights.reshape(len(weights), -1)[:, listed]
     weights[:, path.size :] = 0
     nodes = np.ascontiguousarray(nodes)
-    masses = np.ascontiguousarray(model.fixed_parts(nodes) * weights.ravel())
     edges_y = edges[1] if len(edges) == 2 else np.empty(0)
-    return Grid(edges[0], edges_y, np.argsort(path), nodes, masses)
+    return Grid(edges[0], edges_y, np.argsort(path), nodes, weights.ravel())
 
 
 def _halve(edges: Floats, chosen: np.ndarray) -> Floats:
@@ -117,11 +140,13 @@ def _resolve(edges: Floats, peak: Peak, key: str, max_cells: int) -> Floats:
             )
 
 
-def _nodes(edges: list[Floats], order: int) -> tuple[Floats, Floats]:
+def _nodes(model: Model, edges: list[Floats], order: int) -> tuple[Floats, Floats]:
     """Nodes as [reference, node, *cell], and their weights as [node, *cell]."""
     unit_nodes, unit_weights = np.polynomial.legendre.leggauss(order)
     lines = [e[:-1] + np.diff(e) * (unit_nodes[:, None] + 1) / 2 for e in edges]
     widths = [np.diff(e) * unit_weights[:, None] / 2 for e in edges]
+    for line, width, spans in zip(lines, widths, model.spans, strict=True):
+        width *= np.searchsorted(np.ravel(spans), line.mean(axis=0)) % 2
     if len(edges) == 1:
         return lines[0][None], widths[0]
     x, y = np.broadcast_arrays(lines[0][:, None, :, None], lines[1][None, :, None, :])
@@ -130,17 +155,17 @@ def _nodes(edges: list[Floats], order: int) -> tuple[Floats, Floats]:
     return np.stack([x, y]).reshape(2, *shape), weights.reshape(shape)
 
 
-def _strips(model: Model, values: Floats, edges: list[Floats], axis: int, order: int) -> Floats:
+def _strips(model: Model, values: Quantities, edges: list[Floats], axis: int, order: int) -> Floats:
     """Each term's integral over each cell, as [term, cell along `axis`, cell across]."""
-    nodes, weights = _nodes(edges, order)
-    terms = model.terms(nodes.reshape(len(edges), -1), list(values))
+    nodes, weights = _nodes(model, edges, order)
+    terms = np.array(model.with_slopes(nodes.reshape(len(edges), -1), values, ())[0])
     cells: Floats = (terms.reshape(-1, *weights.shape) * weights).sum(axis=1)
     return np.moveaxis(cells, 1 + axis, 1).reshape(model.n_terms, edges[axis].size - 1, -1)
 
 
 def _refine(
     model: Model,
-    values: Floats,
+    values: Quantities,
     edges: list[Floats],
     axis: int,
     fineness: _Fineness,

@@ -1,68 +1,95 @@
-"""A shape's parameters: checking them, and telling the held ones from those that float."""
+"""Floating parameters, and how the values that a shape takes follow from them and from columns."""
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-from qfactor_cli.config.components import Floating
-from qfactor_cli.errors import InputError, suggest
-from qfactor_cli.model.shapes import POSITIVE, Domain
+import numpy as np
+
+Quantities: TypeAlias = Mapping[str, Any]
+"""Floating parameters and expressions of columns, by name. Each is a number, or an array with one
+value for each event."""
+Bounds: TypeAlias = Mapping[str, tuple[float, float]]
 
 
 class Parameter(NamedTuple):
-    """A shape parameter that the fit at hand varies."""
+    """A number that is fitted."""
 
     name: str
-    """`<component>_<parameter>`."""
+    """Its name under `parameters`, or else `<component>_<parameter>`."""
+    key: str
     start: float
     low: float
     high: float
-    is_global: bool
-    is_scale: bool
+    fit: Literal["local", "global", "smooth"]
+    varies_with: tuple[str, ...] = ()
+    """Empty for the coordinates."""
+    is_scale: bool = False
     """Positive by nature, so that steps are best taken in its logarithm."""
     cusps_below: float | None = None
     """For an endpoint that can enter the range: the range's top. Up to there, the likelihood has a
     cusp at each event."""
 
+    def unit_of(self, value: Any) -> Any:
+        """Solvers see each parameter as a number from 0 to 1 between its limits."""
+        if self.is_scale:
+            return np.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
 
-def check_parameters(
-    key: str, shape: str, given: Mapping[str, float | Floating], domains: Mapping[str, Domain]
-) -> None:
-    for name in given:
-        if name not in domains:
-            raise InputError(
-                f"{key}.{name}: {shape} has no such parameter. {suggest(name, domains)}"
-            )
-    for name, domain in domains.items():
-        if (setting := given.get(name)) is None:
-            raise InputError(f"{key}.{name}: is missing. {shape} needs {', '.join(domains)}.")
-        if isinstance(setting, Floating):
-            ends = {".min": setting.min, ".max": setting.max}
+    def value_at(self, unit: Any) -> Any:
+        if self.is_scale:
+            value = self.low * np.exp(unit * math.log(self.high / self.low))
         else:
-            ends = {"": setting}
-        for suffix, value in ends.items():
-            if not domain.low < value < domain.high:
-                raise InputError(f"{key}.{name}{suffix}: must be {domain.wording}, not {value:g}.")
+            value = self.low + unit * (self.high - self.low)
+        return np.where(unit >= 1, self.high, np.minimum(value, self.high))[()]
+
+    def rate_at(self, value: Any) -> Any:
+        """The derivative of `value_at`."""
+        return value * math.log(self.high / self.low) if self.is_scale else self.high - self.low
 
 
-def split_parameters(
-    given: Mapping[str, float | Floating],
-    domains: Mapping[str, Domain],
-    naming: str,
-    held: Mapping[str, float],
-) -> tuple[dict[str, float], dict[str, Parameter]]:
-    """Each parameter's value or start, and those that float. `naming` is a format for their names;
-    `held` has the values of the global ones once they are fitted."""
-    values, floating = {}, {}
-    for key, setting in given.items():
-        name = naming.format(key)
-        if not isinstance(setting, Floating):
-            values[key] = setting
-        elif name in held:
-            values[key] = held[name]
-        else:
-            values[key] = setting.start
-            is_global, is_scale = setting.fit == "global", domains.get(key) is POSITIVE
-            floating[key] = Parameter(
-                name, setting.start, setting.min, setting.max, is_global, is_scale
-            )
-    return values, floating
+class Monomial(NamedTuple):
+    """A constant times a floating parameter, an expression of columns, both or neither."""
+
+    coefficient: float
+    parameter: str | None = None
+    column: str | None = None
+
+    def slope(self, quantities: Quantities) -> Any:
+        return self.coefficient * quantities[self.column] if self.column else self.coefficient
+
+
+class Setting(NamedTuple):
+    """What a shape is given for one of its parameters: a sum of monomials."""
+
+    monomials: tuple[Monomial, ...]
+
+    @property
+    def names(self) -> set[str]:
+        return {name for m in self.monomials for name in (m.parameter, m.column) if name}
+
+    def value(self, quantities: Quantities) -> Any:
+        return sum(
+            m.slope(quantities) * quantities[m.parameter] if m.parameter else m.slope(quantities)
+            for m in self.monomials
+        )
+
+    def slope(self, parameter: str, quantities: Quantities) -> Any:
+        return sum(m.slope(quantities) for m in self.monomials if m.parameter == parameter)
+
+    def extremes(self, bounds: Bounds, columns: Quantities | None = None) -> tuple[Any, Any]:
+        """The least and greatest value; for each event, if their `columns` are given."""
+        low = high = 0.0
+        for m in self.monomials:
+            own = [m.coefficient]
+            if m.column:
+                ends = bounds[m.column] if columns is None else [columns[m.column]]
+                own = [m.coefficient * end for end in ends]
+            if m.parameter:
+                own = [slope * end for slope in own for end in bounds[m.parameter]]
+            low, high = low + np.min(own, axis=0), high + np.max(own, axis=0)
+        return low, high
+
+
+def constant(value: float) -> Setting:
+    return Setting((Monomial(value),))

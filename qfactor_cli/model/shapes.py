@@ -36,12 +36,16 @@ class Domain(NamedTuple):
 
 REAL = Domain(-1e30, 1e30, "smaller than 1e30 in size")
 POSITIVE = Domain(1e-30, 1e30, "above 0")
+NOT_NEGATIVE = Domain(-1e-300, 1e30, "0 or more")
+FRACTION = Domain(-1e-300, 1 + 1e-12, "between 0 and 1")
 CORRELATION = Domain(-0.9951, 0.9951, "between -0.995 and 0.995")
 CURVATURE = Domain(-1e-300, 1e30, "0 or more (it is χ, as in scipy; RooFit's c is −χ²/2)")
 
 
 @dataclass(frozen=True)
 class Shape:
+    """One entry of SHAPES."""
+
     parameters: Mapping[str, Domain]
     density: Callable[..., Density]
     landmarks: Callable[[Values], Landmarks]

@@ -1,14 +1,18 @@
-"""A smooth density from simulated events."""
+"""A smooth density from simulated events, or from a histogram of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.errors import InputError
-from qfactor_cli.model.factors import Factor, Peak
+from qfactor_cli.model.evaluate import TABLE
+from qfactor_cli.model.factors import Compiled, Factor, Knobs, Peak
+from qfactor_cli.model.parameters import Bounds
+from qfactor_cli.model.spline import make_spline, sharpest
 
 INTERVALS = 2**14
 MIN_EVENTS = 20
@@ -16,6 +20,8 @@ _WAVES = np.pi * np.arange(INTERVALS + 1.0)
 
 
 class Smoothed(NamedTuple):
+    """A template's density at INTERVALS + 1 even points, and how it was made."""
+
     table: Floats
     bandwidth: float
     widening: float
@@ -27,7 +33,7 @@ class Smoothed(NamedTuple):
 def smooth(
     key: str, x: Floats, weights: Floats, limits: tuple[float, float], bandwidth: float | None
 ) -> Smoothed:
-    """A Gaussian kernel estimate, mirrored at the ends, at INTERVALS + 1 even points."""
+    """A Gaussian kernel estimate of events, mirrored at the ends."""
     low, high = limits
     usable = (x >= low) & (x <= high) & np.isfinite(weights)
     x, weights = x[usable], weights[usable]
@@ -38,18 +44,55 @@ def smooth(
             "weight and units."
         )
     weights = weights / weights.sum()
-    # Share each event between the two points beside it, and unfold the range into a circle.
+    # Share each event between the two points beside it.
     place = (x - low) / (high - low) * INTERVALS
     left = np.minimum(place.astype(np.int64), INTERVALS - 1)
     masses = np.bincount(left, weights * (left + 1 - place), INTERVALS + 1)
     masses += np.bincount(left + 1, weights * (place - left), INTERVALS + 1)
-    masses[[0, -1]] *= 2
-    cosines = np.fft.rfft(np.concatenate([masses, masses[-2:0:-1]])).real / 2
-
+    cosines = _cosines(masses)
     if bandwidth is None:
-        width = _choose_width(place / INTERVALS, weights, cosines)
-    else:
-        width = bandwidth / (high - low)
+        return _smoothed(cosines, _choose_width(place / INTERVALS, weights, cosines), limits)
+    return _smoothed(cosines, bandwidth / (high - low), limits)
+
+
+def smooth_histogram(
+    key: str,
+    edges: Floats,
+    contents: Floats,
+    variances: Floats,
+    limits: tuple[float, float],
+    bandwidth: float | None,
+) -> Smoothed:
+    """The same for a histogram. A curve that keeps each bin's content stands for its events."""
+    from scipy.interpolate import PchipInterpolator
+
+    (low, high), step = limits, (limits[1] - limits[0]) / INTERVALS
+    borders = np.clip(np.linspace(low - step / 2, high + step / 2, INTERVALS + 2), low, high)
+    borders = np.clip(borders, edges[0], edges[-1])
+    masses = np.diff(PchipInterpolator(edges, np.cumsum([0, *contents]))(borders))
+    if not masses.sum() > 0:
+        raise InputError(
+            f"{key}: the histogram has nothing in {low:g} to {high:g}; it runs from {edges[0]:g} "
+            f"to {edges[-1]:g}. Check its name and units."
+        )
+    cosines = _cosines(masses / masses.sum())
+    if bandwidth is not None:
+        return _smoothed(cosines, bandwidth / (high - low), limits)
+    inside = (edges[1:] > low) & (edges[:-1] < high)
+    inverse_size = float(variances[inside].sum() / masses.sum() ** 2)
+    least = max(0.1 * float(np.diff(edges)[inside].min()) / (high - low), 1 / INTERVALS)
+    return _smoothed(cosines, _plug_in(cosines, inverse_size, 0.1, least), limits)
+
+
+def _cosines(masses: Records) -> Floats:
+    """The series of masses at the even points, with the range unfolded into a circle."""
+    circle = np.concatenate([masses, masses[-2:0:-1]])
+    circle[[0, INTERVALS]] *= 2
+    return np.fft.rfft(circle).real / 2
+
+
+def _smoothed(cosines: Floats, width: float, limits: tuple[float, float]) -> Smoothed:
+    low, high = limits
     table = np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1]
     negative = float(np.maximum(-table, 0).sum() / table.sum())
     table = np.maximum(table, 0)
@@ -76,7 +119,11 @@ def _choose_width(x: Floats, weights: Floats, cosines: Floats) -> float:
         return least
     spread = np.sqrt(np.cov(x, aweights=np.abs(weights), ddof=0))
     inverse_size = float(weights @ weights)
-    width = max(1.06 * float(spread) * inverse_size**0.2, least)
+    return _plug_in(cosines, inverse_size, 1.06 * float(spread) * inverse_size**0.2, least)
+
+
+def _plug_in(cosines: Floats, inverse_size: float, start: float, least: float) -> float:
+    width = max(start, least)
     for _ in range(100):
         curvature = 2 * np.sum((_WAVES**2 * cosines * _damping(2 * width)) ** 2) + 1e-300
         best = max(float(inverse_size / (2 * np.sqrt(np.pi) * curvature)) ** 0.2, least)
@@ -86,19 +133,67 @@ def _choose_width(x: Floats, weights: Floats, cosines: Floats) -> float:
     return width
 
 
+def movable_table(
+    template: Smoothed,
+    limits: tuple[float, float],
+    reach: tuple[float, float],
+    smears: tuple[float, float],
+) -> Floats:
+    """The spline of a template that was smoothed between `limits`, and is mirrored beyond them."""
+    span, knots = limits[1] - limits[0], np.linspace(0, 1, INTERVALS + 1)
+    cosines = np.fft.rfft(np.concatenate([template.table, template.table[-2:0:-1]])).real
+
+    def smoothed(x: Floats, width: float) -> Floats:
+        more = np.sqrt(max(width**2 - template.bandwidth**2, 0))
+        table = np.maximum(np.fft.irfft(cosines * _damping(more / span))[: INTERVALS + 1], 0)
+        folded = 1 - np.abs(np.mod((x - limits[0]) / span, 2) - 1)
+        return np.asarray(np.interp(folded, knots, table))
+
+    return make_spline(smoothed, template.bandwidth, reach, smears)
+
+
 @dataclass(kw_only=True)
 class Tabulated(Factor):
     """Straight lines between the even points of a table."""
 
     table: Floats
+    limits: tuple[float, float]
 
-    def density(self, points: Floats, values: Mapping[str, float]) -> Floats:
-        knots = np.linspace(*self.ranges[0], self.table.size)
-        return np.atleast_2d(np.interp(points[0], knots, self.table))
+    @cached_property
+    def _knots(self) -> Floats:
+        """The table spans the range, of which a window may cut off an end."""
+        return np.linspace(*self.limits, self.table.size)
 
-    def peaks(self) -> list[Peak]:
-        knots = np.linspace(*self.ranges[0], self.table.size)
-        return quantile_peaks(self.axes[0], knots, self.table)
+    @cached_property
+    def _area(self) -> float:
+        if list(self.spans[0]) == [self.limits]:
+            return 1.0
+        inside = [np.unique(np.clip(self._knots, *span)) for span in self.spans[0]]
+        return float(sum(np.trapezoid(np.interp(x, self._knots, self.table), x) for x in inside))
+
+    def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
+        return np.asarray(np.interp(points, self._knots, self.table) / (self._area or np.inf))
+
+    def peaks(self, bounds: Bounds) -> list[Peak]:
+        return quantile_peaks(self.axes[0], self._knots, self.table)
+
+
+@dataclass(kw_only=True)
+class Movable(Compiled):
+    """A template with a shift and a smear. Its table is a spline."""
+
+    kind: int = TABLE
+
+    def peaks(self, bounds: Bounds) -> list[Peak]:
+        low, high = self.settings["shift"].extremes(bounds)
+        return [
+            peak._replace(low=peak.low + low, high=peak.high + high)
+            for peak in quantile_peaks(self.axes[0], *sharpest(self.table))
+        ]
+
+    def knobs(self) -> list[Knobs]:
+        x, masses = sharpest(self.table)
+        return [Knobs(self.axes[0], "shift", ["smear"], float(x[masses.argmax()]))]
 
 
 def quantile_peaks(axis: int, x: Floats, masses: Floats) -> list[Peak]:

@@ -7,14 +7,12 @@ from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
-from weakref import WeakSet
 
 # A physicist's signal.py must not take the place of the one that libraries import.
 _NEVER_REPLACED = sys.stdlib_module_names | {"__main__", __name__.partition(".")[0]}
 
 # sys.modules, sys.path and sys.stdout belong to all threads.
 _lock = threading.RLock()
-_alive: "WeakSet[UserImports]" = WeakSet()
 
 
 class UserImports:
@@ -32,7 +30,6 @@ class UserImports:
         self._names = found - _NEVER_REPLACED - {file.stem}
         self._path = [*sys.path, str(self.folder)]
         self._modules: dict[str, ModuleType] = {}
-        _alive.add(self)
 
     def files(self) -> list[Path]:
         """The files in the folder that have been imported so far."""
@@ -103,8 +100,3 @@ def _file(module: ModuleType) -> Path | None:
     # Asking a lazy module for an attribute would load it.
     file = getattr(module, "__dict__", {}).get("__file__")
     return Path(file) if file else None
-
-
-def modules_in(folder: Path) -> dict[str, Path]:
-    """The helpers that the shapes in this folder have imported."""
-    return {str(file): file for each in _alive if each.folder == folder for file in each.files()}

@@ -1,5 +1,7 @@
 """Scaling the coordinates, with warnings for what would spoil the neighbourhoods quietly."""
 
+import re
+
 import numpy as np
 
 from qfactor_cli.arrays import Floats
@@ -8,12 +10,11 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.messages import warn
 from qfactor_cli.neighbours.index import LEAF_SIZE, Index
 from qfactor_cli.neighbours.metric import Axis, make_axis
-from qfactor_cli.prepare.sample import Sample, some_positions
+from qfactor_cli.prepare.sample import Sample, moves_with, some_positions
 
 SQUASHED = 0.1
 # How many standard deviations hold 98% of a Gaussian.
 BULK_DEVIATIONS = 4.65
-SAME_AS_REFERENCE = 0.98
 MANY_VALUES = 20
 # Values should span about one period; a difference of two angles spans two.
 PERIODS_SPANNED = (0.05, 2.5)
@@ -43,6 +44,11 @@ def make_axes(config: Config, sample: Sample) -> list[Axis]:
                     f"{name} runs from {values.min():g} to {values.max():g}, which is {turns:.2g} "
                     f"times its period of {coordinate.period:g}. Are degrees and radians mixed up?"
                 )
+        elif is_azimuth(name, values) and coordinate.scale is None:
+            warn(
+                f"{name} looks like an azimuth, but has no period, so events at its two ends are "
+                f"not neighbours. Write it as {{column: {name}, period: 2*pi}}."
+            )
         is_from_data = scale in ("range", "std") and coordinate.period is None
         extent = axis.scale * (BULK_DEVIATIONS if scale == "std" else 1)
         if is_from_data and len(coordinates) > 1 and (bulk := squashed_bulk(values, extent)):
@@ -60,6 +66,18 @@ def make_axes(config: Config, sample: Sample) -> list[Axis]:
                     "it from neighbours.coordinates."
                 )
     return axes
+
+
+def is_azimuth(name: str, values: Floats) -> bool:
+    """Whether these values fill −π to π or 0 to 2π, as closely as so many could."""
+    low, high = float(values.min()), float(values.max())
+    if re.search("phi|φ|ϕ", name, re.IGNORECASE):
+        return 0.9 < (high - low) / (2 * np.pi) < 1.0001
+    # The span alone could be chance, as for |η| < 3.1.
+    slack = min(2e-4 + 150 / values.size, 0.03)
+    return any(
+        -1e-3 < low - end < slack and -1e-3 < end + 2 * np.pi - high < slack for end in (-np.pi, 0)
+    )
 
 
 def squashed_bulk(values: Floats, extent: float) -> tuple[float, float] | None:
@@ -89,9 +107,3 @@ def warn_of_piles(index: Index, n_c: int) -> None:
             "neighbours, so their weights rest on one small fit. Add a coordinate that tells them "
             "apart, or raise n_c."
         )
-
-
-def moves_with(values: Floats, reference: Floats) -> bool:
-    """Whether events that are adjacent in the reference are also adjacent in this coordinate."""
-    ranks = np.unique(values, return_inverse=True)[1][np.argsort(reference, kind="stable")]
-    return bool(np.mean(np.diff(ranks) ** 2.0) < 2 * (1 - SAME_AS_REFERENCE) * ranks.var())

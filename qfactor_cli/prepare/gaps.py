@@ -6,8 +6,8 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.messages import warn
 from qfactor_cli.model.grid import Grid
-from qfactor_cli.model.model import Model
 from qfactor_cli.prepare.sample import Sample, some_positions
+from qfactor_cli.prepare.spoilers import MANY_REPEATS, repeated_share
 
 # The events beside a gap that must keep up the density of the next ones for its edge to be sharp.
 OUTER, INNER = 20, 80
@@ -15,21 +15,31 @@ MIN_EXPECTED = 25
 MIN_SHARE = 0.005
 
 
-def warn_of_gaps(config: Config, sample: Sample, model: Model, grid: Grid) -> None:
-    few = some_positions(sample.entries.size)
-    masses = model.complete(grid.masses, grid.nodes, list(model.starts))
+def warn_of_gaps(config: Config, sample: Sample, grid: Grid, masses: Floats) -> bool:
+    """`masses` are the terms at the grid's nodes. Returns whether there was a gap."""
+    few, found = some_positions(sample.entries.size), False
     for reference, values, nodes in zip(
         config.reference, sample.reference, grid.nodes, strict=True
     ):
-        for low, high in _gaps(np.sort(values[few]), *reference.range):
-            # A model may itself vanish there, as beyond an endpoint.
-            if masses[:, (nodes > low) & (nodes < high)].sum(axis=1).max() > MIN_SHARE:
-                warn(
-                    f"The events stop abruptly, and none has {reference.column} between {low:.4g} "
-                    f"and {high:.4g}. The shapes expect events there, so Q and sQ will be biased. "
-                    "Keep reference.range within the data, and do not cut on the reference in "
-                    "input.select."
-                )
+        # Rows that repeat a value would make the events look denser than they are.
+        x = (
+            np.unique(values[few])
+            if repeated_share(values) > MANY_REPEATS
+            else np.sort(values[few])
+        )
+        for span in reference.spans:
+            for low, high in _gaps(x[(x >= span[0]) & (x <= span[1])], *span):
+                # A model may itself vanish there, as beyond an endpoint.
+                if masses[:, (nodes > low) & (nodes < high)].sum(axis=1).max() > MIN_SHARE:
+                    found, is_at_end = True, low in reference.range or high in reference.range
+                    fix = f"Leave that window out with reference.exclude: [[{low:.4g}, {high:.4g}]]"
+                    fix = "Keep reference.range within the data and any cut" if is_at_end else fix
+                    warn(
+                        f"The events stop abruptly, and none has {reference.column} between "
+                        f"{low:.4g} and {high:.4g}. The shapes expect events there, so Q and sQ "
+                        f"will be biased. {fix}."
+                    )
+    return found
 
 
 def _gaps(x: Floats, low: float, high: float) -> list[tuple[float, float]]:

@@ -1,35 +1,48 @@
-"""Read, select, scale and index the events, and evaluate what is the same in every fit."""
+"""Read, select, scale and index the events, and work out what is the same in every fit."""
 
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from qfactor_cli.arrays import Floats, Integers
-from qfactor_cli.config.components import Template
+from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.task import Events
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.threads import in_order
-from qfactor_cli.messages import collecting, log, warn
+from qfactor_cli.messages import collecting, warn
 from qfactor_cli.model.checks import check_terms, endpoint_warnings, find_strays, stray_warnings
-from qfactor_cli.model.grid import Grid, build_grid
+from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.template import Smoothed, smooth
 from qfactor_cli.neighbours.index import build_index
 from qfactor_cli.prepare.coordinates import make_axes, warn_of_piles
 from qfactor_cli.prepare.gaps import warn_of_gaps
-from qfactor_cli.prepare.global_fit import fit_globally
-from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.prepare.prepared import Prepared, Whole
+from qfactor_cli.prepare.replicas import NO_MOVES, find_moves
 from qfactor_cli.prepare.sample import Sample, read_sample
+from qfactor_cli.prepare.shapes import (
+    Classes,
+    count_classes,
+    fit_groups,
+    grid_for,
+    judge_parameters,
+)
+from qfactor_cli.prepare.spoilers import warn_of_dominant_weights, warn_of_repeats, warn_of_rounding
+from qfactor_cli.prepare.templates import read_templates
+from qfactor_cli.prepare.testing import weigh_and_test
+from qfactor_cli.whole.group import GroupFit
+from qfactor_cli.whole.variables import LEVELS, SLICES, Variable, make_variable
 
 # Events evaluated at a time; their temporaries then stay in the CPU's cache.
 BLOCK = 1 << 15
-MAX_WIDENING, MAX_NEGATIVE = 0.04, 0.005
 
 
 def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
     """Everything that can be wrong with the config or the data is refused here."""
-    with collecting() as warnings:
+    # The order of a sum must not depend on how many threads a linear algebra library has.
+    with collecting() as warnings, threadpool_limits(1, "blas"):
         prepared = _prepare(config, dataset, threads)
     prepared.facts["warnings"] = warnings
     return prepared
@@ -37,114 +50,208 @@ def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
 
 def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
     sample = read_sample(config, dataset)
-    smoothed = read_templates(config)
-    templates = {key: template.table for key, template in smoothed.items()}
-    model = Model(config, templates)
-    grid = checked_grid(model)
-    warn_of_gaps(config, sample, model, grid)
+    templates, bandwidths = read_templates(config, sample.columns)
+    model, neighbours = Model(config, templates), config.neighbours
+    starts = {name: p.start for name, p in model.floating.items()}
+    starts |= {
+        name: float(np.median(own[:: 1 + own.size // BLOCK]))
+        for name, own in sample.columns.items()
+    }
+    has_gaps = warn_of_gaps(config, sample, *check_terms(model, starts))
+    has_repeats = warn_of_repeats(config, sample)
+    warn_of_rounding(config, sample, model)
     axes = make_axes(config, sample)
-    n_c = config.neighbours.n_c
-    index = build_index(axes, sample.entries, sample.group_starts, n_c, threads=threads)
-    warn_of_piles(index, n_c)
-    scales = [axis.scale for axis in axes]
+    variables = _variables(config, sample, SLICES if model.is_fixed else LEVELS)
+    index = build_index(
+        axes,
+        sample.entries,
+        sample.group_starts,
+        neighbours.n_c,
+        most_rows=sample.most_rows,
+        threads=threads,
+    )
+    warn_of_piles(index, neighbours.n_c)
+    facts: dict[str, Any] = {"scales": [axis.scale for axis in axes], "bandwidths": bandwidths}
     del axes, sample.coordinates[:]
+    sample.variables.clear()
 
-    events = _in_tree_order(sample, index.entries, model.n_terms, threads)
-    grids, global_parameters = [grid], []
-    held_values = {p.name: p.start for p in model.parameters if p.is_global}
-    strays = _evaluate(model, grid, events, 0, index.entries.size, threads)
-    if any(parameter.is_global for parameter in model.parameters):
-        grids, strays = [], []
-        spans = zip(sample.group_starts, sample.group_starts[1:], sample.group_names, strict=False)
-        for start, stop, group in spans:
-            fitted = fit_globally(config, model, grid, events, np.arange(start, stop), group)
-            global_parameters.append({"group": group, "parameters": fitted})
-            held = Model(config, templates, {name: p["value"] for name, p in fitted.items()})
-            grids.append(checked_grid(held))
-            strays += _evaluate(held, grids[-1], events, start, stop, threads)
-    for message in (*stray_warnings(np.hstack(strays)), *endpoint_warnings(model)):
+    in_tree_order = _reordering(sample, index.entries, threads)
+    variables = [own._replace(levels=in_tree_order([own.levels])[0]) for own in variables]
+    events = _events(model, sample, index.entries, in_tree_order)
+    statuses, names, groups, most_rows = (
+        sample.statuses,
+        sample.group_names,
+        index.group_starts,
+        sample.most_rows,
+    )
+    del sample, in_tree_order
+    if events.weights.size:
+        warn_of_dominant_weights(events.weights, neighbours.n_c)
+
+    # A user's function need not be safe to call from two threads.
+    threads = 1 if model.has_user_function else threads
+    fits: list[GroupFit | None] = []
+    if not model.is_fixed:
+        fits = fit_groups(
+            model, events, groups, names, variables, len(neighbours.coordinates), threads
+        )
+        judge_parameters(fits, names)
+    grid = grid_for(model, fits, with_local_limits=True)
+    held = [fit.constants if fit else None for fit in fits] or [{}]
+    masses, has_strays = _evaluate(
+        model, grid, events, groups if fits else groups[[0, -1]], fits, held, threads
+    )
+
+    # Rows that seem to share an event have their own warning, and must not be blamed on the shapes.
+    owners = (
+        np.unique(events.reference[0], return_inverse=True)[1] if has_repeats else events.owners
+    )
+    s_weights, tested = weigh_and_test(config, model, events, grid, groups, fits, variables, owners)
+    if tested.verdict["message"] and not (has_gaps or has_strays):
+        warn(tested.verdict["message"])
+    for message in endpoint_warnings(model):
         warn(message)
-    if config.fit.engine == "fast" and not Model(config, templates, held_values).is_compiled:
+    if config.fit.engine == "fast" and not model.is_compiled:
         warn(
             "A python shape has local parameters, so the fits use iminuit, which is hundreds of "
-            "times slower. With `fit: global` or a built-in shape they would be compiled."
+            "times slower. With `fit: smooth`, `fit: global` or a built-in shape they would be "
+            "compiled."
         )
-    facts: dict[str, Any] = {
-        "scales": scales,
-        "global_parameters": global_parameters,
-    }
-    facts["bandwidths"] = {key: template.bandwidth for key, template in smoothed.items()}
-    return Prepared(config, sample.statuses, index, events, templates, grids, facts)
+    facts |= _describe(model, events, groups, names, fits) | {"goodness_of_fit": tested.verdict}
+    moves = find_moves(config, events, groups, fits) if config.fit.bootstrap else NO_MOVES
+    arrays = statuses, index, events, grid, masses, s_weights, moves, templates
+    return Prepared(config, *arrays, held, most_rows, facts, Whole(fits, variables, tested))
 
 
-def checked_grid(model: Model) -> Grid:
-    grid = build_grid(model)
-    check_terms(model, grid)
-    return grid
+def _variables(config: Config, sample: Sample, count: int) -> list[Variable]:
+    """The coordinates, then whatever else the shapes vary with."""
+    pairs = zip(config.neighbours.coordinates, sample.coordinates, strict=True)
+    variables = [make_variable(own.column, values, own.period, count) for own, values in pairs]
+    for name, values in sample.variables.items():
+        if name not in [variable.name for variable in variables]:
+            variables.append(make_variable(name, values, None, count))
+    for name, values in sample.columns.items():
+        # Signal and background can differ in such a column, as in a resolution, so shares vary too.
+        if np.ptp(values) > 1e-9 * np.abs(values).max():
+            own = make_variable(Model(config).columns[name].label, values, None, count)
+            if not any(
+                own.name == v.name or np.array_equal(own.levels, v.levels) for v in variables
+            ):
+                variables.append(own)
+    return variables
 
 
-def read_templates(config: Config) -> dict[str, Smoothed]:
-    tables = {}
-    for key, axis, shape in config.shapes():
-        if isinstance(shape, Template):
-            reference = config.reference[axis]
-            wanted = {f"{key}.column": shape.column or reference.column}
-            wanted |= {f"{key}.weight": shape.weight} if shape.weight else {}
-            with Dataset(shape.files, shape.tree) as dataset:
-                columns = dataset.read(numbers=wanted)
-            x = columns[f"{key}.column"]
-            weights = columns.get(f"{key}.weight", np.ones(x.size))
-            tables[key] = smooth(key, x, weights, reference.range, shape.bandwidth)
-            _, bandwidth, widening, negative = tables[key]
-            log.info("%s: the template is smoothed with bandwidth %.3g.", key, bandwidth)
-            if widening > MAX_WIDENING and shape.bandwidth is None:
-                warn(
-                    f"{key}: smoothing with bandwidth {bandwidth:.3g} widens the template's peak "
-                    f"by about {widening:.0%}, which biases Q. Give it more events or finer "
-                    "values, or set its bandwidth."
-                )
-            if negative > MAX_NEGATIVE:
-                warn(
-                    f"{key}: the template is negative in places, by {negative:.1%} of its area. It "
-                    "is cut off at 0 there, which leaves false tails and biases Q. Give it more "
-                    "events, or a larger bandwidth."
-                )
-    return tables
-
-
-def _in_tree_order(sample: Sample, entries: Integers, n_terms: int, threads: int) -> Events:
-    """The events, with room for their terms and cells."""
+def _reordering(sample: Sample, entries: Integers, threads: int) -> Callable[..., Records]:
+    """A function that puts some of the sample's arrays in tree order, as the rows of one."""
     order = entries
     if entries.size < sample.statuses.size or len(sample.group_names) > 1:
         places = np.empty(sample.statuses.size, dtype=np.int64)
         places[sample.entries] = np.arange(entries.size)
         order = places[entries]
-    reference = np.empty((len(sample.reference), entries.size))
 
-    def gather(first: int) -> None:
-        block = slice(first, first + BLOCK)
-        for row, values in zip(reference, sample.reference, strict=True):
-            row[block] = values[order[block]]
+    def in_tree_order(arrays: Sequence[Records], rows: int = 0) -> Records:
+        result = np.zeros(
+            (max(len(arrays), rows), order.size), arrays[0].dtype if arrays else float
+        )
 
-    list(in_order(gather, range(0, entries.size, BLOCK), threads=threads))
-    weights = np.empty(0) if sample.weights is None else sample.weights[order]
-    fixed_parts, cells = np.empty((entries.size, n_terms)), np.empty(entries.size, dtype=np.int32)
-    return Events(reference, fixed_parts, weights, cells, entries)
+        def gather(first: int) -> None:
+            block = slice(first, first + BLOCK)
+            for row, values in zip(result, arrays, strict=False):
+                row[block] = values[order[block]]
+
+        list(in_order(gather, range(0, order.size * bool(arrays), BLOCK), threads=threads))
+        return result
+
+    return in_tree_order
+
+
+def _events(
+    model: Model, sample: Sample, entries: Integers, in_tree_order: Callable[..., Records]
+) -> Events:
+    """With room for their terms, cells, classes and smooth parameters."""
+    return Events(
+        reference=in_tree_order(sample.reference),
+        fixed_parts=np.zeros((entries.size, len(model.pieces))),
+        weights=np.empty(0) if sample.weights is None else in_tree_order([sample.weights])[0],
+        cells=np.zeros(entries.size, dtype=np.int32),
+        entries=entries,
+        values=in_tree_order(list(sample.columns.values()), len(model.varying)),
+        classes=np.zeros(entries.size * bool(model.varying), dtype=np.uint8),
+        owners=entries[:0] if sample.owners is None else in_tree_order([sample.owners])[0],
+    )
 
 
 def _evaluate(
-    model: Model, grid: Grid, events: Events, start: int, stop: int, threads: int
-) -> list[Floats]:
-    """Fill in the events' terms and cells. Returns the strays of each block."""
+    model: Model,
+    grid: Grid,
+    events: Events,
+    starts: Integers,
+    fits: Sequence[GroupFit | None],
+    held: Sequence[dict[str, float] | None],
+    threads: int,
+) -> tuple[Floats, bool]:
+    """Fill in the rest of the events. Returns the masses, as [group, class, piece, node], and
+    whether any event lies where no shape expects one."""
+    count, strays = count_classes(model, grid, len(held)), [np.empty((len(model.ranges), 0))]
+    masses = np.zeros((len(held), count, len(model.pieces), grid.weights.size))
+    for group, (start, stop) in enumerate(pairwise(starts.tolist())):
+        if (constants := held[group]) is None:
+            continue
+        own, classes = model.holding(constants), None
+        if model.varying and (fit := fits[group]):
+            _fill_smooth(model, fit, events.values[:, start:stop])
+            classes = Classes(own, grid, events.values[:, start:stop], count)
+        masses[group] = classes.masses if classes else own.fixed_parts(grid.nodes) * grid.weights
 
-    def evaluate(first: int) -> Floats:
-        block = slice(first, min(first + BLOCK, stop))
-        points = events.reference[:, block]
-        fixed_parts = model.fixed_parts(points)
-        strays = find_strays(model, points, fixed_parts, events.entries.size)
-        events.fixed_parts[block], events.cells[block] = fixed_parts.T, grid.cells_of(points)
-        return strays
+        def evaluate(
+            first: int, own: Model = own, classes: Classes | None = classes, stop: int = stop
+        ) -> Floats:
+            block = slice(first, min(first + BLOCK, stop))
+            points, quantities = events.reference[:, block], events.quantities(model, block)
+            fixed_parts = own.fixed_parts(points, quantities)
+            events.fixed_parts[block], events.cells[block] = fixed_parts.T, grid.cells_of(points)
+            if classes:
+                events.classes[block] = classes.of(events.values[:, block])
+            return find_strays(own, points, fixed_parts, quantities, events.entries.size)
 
-    # A user's function need not be safe to call from two threads.
-    threads = 1 if model.has_user_function else threads
-    return list(in_order(evaluate, range(start, stop, BLOCK), threads=threads))
+        strays += in_order(evaluate, range(start, stop, BLOCK), threads=threads)
+    for message in stray_warnings(np.hstack(strays)):
+        warn(message)
+    return masses, any(own.size for own in strays)
+
+
+def _fill_smooth(model: Model, fit: GroupFit, values: Floats) -> None:
+    def fill(rows: Any, place: slice) -> None:
+        found = fit.curves.model.held | fit.curves.at(rows).quantities
+        for row, name in zip(values, model.varying, strict=True):
+            if name in found:
+                row[place] = found[name]
+
+    list(fit.rows.map(fill))
+
+
+def _describe(
+    model: Model,
+    events: Events,
+    starts: Integers,
+    names: Sequence[str],
+    fits: Sequence[GroupFit | None],
+) -> dict[str, Any]:
+    """The global parameters with their errors, and the span of the smooth ones."""
+    found: dict[str, list[Any]] = {"global_parameters": [], "smooth_parameters": []}
+    for fit, group, ends in zip(fits, names, pairwise(starts), strict=False):
+        if fit is None:
+            continue
+        smooth = {
+            name: {
+                "min": float(own.min()),
+                "max": float(own.max()),
+                "varies_with": fit.varying(name),
+            }
+            for name, own in events.quantities(model, slice(*ends)).items()
+            if name in model.floating
+        }
+        held = {n: {"value": v, "error": fit.errors[n]} for n, v in fit.constants.items()}
+        for key, parameters in zip(found, (held, smooth), strict=True):
+            found[key] += [{"group": group, "parameters": parameters}] * bool(parameters)
+    return found

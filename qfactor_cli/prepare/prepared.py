@@ -3,19 +3,33 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
+from qfactor_cli.fit.moves import Moves
 from qfactor_cli.fit.results import Layout
 from qfactor_cli.fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.index import Index
+from qfactor_cli.neighbours.search import Search
 from qfactor_cli.prepare.bundle import Bundle, BundleWriter, write_bundle
+from qfactor_cli.prepare.testing import Tested
+from qfactor_cli.whole.group import GroupFit
+from qfactor_cli.whole.variables import Variable
+
+
+class Whole(NamedTuple):
+    """The fits of the whole groups and the test of the model, which no file holds."""
+
+    fits: list[GroupFit | None]
+    """Empty with fixed shapes."""
+    variables: list[Variable]
+    tested: Tested
 
 
 @dataclass
@@ -27,11 +41,19 @@ class Prepared:
     """For every input row: why it is not fitted, or 0."""
     index: Index
     events: Events
+    grid: Grid
+    masses: Floats
+    """[group, class, piece, node]. With fixed shapes, one group stands for all."""
+    s_weights: Floats
+    """[column, position]. Empty with fixed shapes, for which each neighbourhood gives them."""
+    moves: Moves
     templates: dict[str, Floats]
-    grids: list[Grid]
-    """One for each group if there are global parameters, else one for all."""
+    held: list[dict[str, float] | None]
+    """The global parameters of each group of `masses`, or None if its fit failed."""
+    most_rows: int
     facts: dict[str, Any]
-    """What the output records: `scales`, `bandwidths`, `global_parameters` and `warnings`."""
+    """What the output records."""
+    whole: Whole | None = None
     checksum: str = ""
     """That of its file, by which chunks name what they were fitted from."""
     is_saved: bool = False
@@ -42,19 +64,22 @@ class Prepared:
         return self.index.entries.size
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.config, Model(self.config))
+    def _model(self) -> Model:
+        return Model(self.config, self.templates)
 
-    def grid(self, group: int) -> Grid:
-        return self.grids[min(group, len(self.grids) - 1)]
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.config, self._model)
 
     def model(self, group: int) -> Model:
         """With the group's global parameters held."""
-        fitted = self.facts["global_parameters"]
-        held = (
-            {name: p["value"] for name, p in fitted[group]["parameters"].items()} if fitted else {}
-        )
-        return Model(self.config, self.templates, held)
+        return self._model.holding(self.held[min(group, len(self.held) - 1)] or {})
+
+    def search(self) -> Search:
+        """Use one for each thread."""
+        n_c, include_self = self.config.neighbours.n_c, self.config.neighbours.include_self
+        shared = {"owners": self.events.owners, "most_rows": self.most_rows}
+        return Search(self.index, n_c, include_self=include_self, **shared)  # type: ignore[arg-type]
 
     def save(self, path: Path) -> None:
         """Write the file, unless that has been done."""
@@ -72,14 +97,15 @@ class Prepared:
         bundle.description = {
             "facts": self.facts,
             "templates": list(self.templates),
-            "grids": len(self.grids),
+            "held": self.held,
+            "most_rows": self.most_rows,
         }
-        bundle.add("statuses", self.statuses)
+        for name in ("statuses", "masses", "s_weights"):
+            bundle.add(name, getattr(self, name))
         for key, table in self.templates.items():
             bundle.add(f"template.{key}", table)
-        tuples: dict[str, Any] = {"index": self.index, "events": self.events}
-        tuples |= {f"grid.{group}": grid for group, grid in enumerate(self.grids)}
-        for prefix, arrays in tuples.items():
+        for prefix in ("index", "events", "grid", "moves"):
+            arrays = getattr(self, prefix)
             for name, array in arrays._asdict().items():
                 if (prefix, name) != ("events", "entries"):
                     bundle.add(f"{prefix}.{name}", array)
@@ -97,10 +123,15 @@ class Prepared:
             arrays["statuses"],
             unpack(Index, "index"),
             unpack(Events, "events"),
+            unpack(Grid, "grid"),
+            arrays["masses"],
+            arrays["s_weights"],
+            unpack(Moves, "moves"),
             {key: arrays[f"template.{key}"] for key in description["templates"]},
-            [unpack(Grid, f"grid.{group}") for group in range(description["grids"])],
+            description["held"],
+            description["most_rows"],
             description["facts"],
-            bundle.checksum,
+            checksum=bundle.checksum,
             is_saved=True,
         )
 

@@ -1,6 +1,8 @@
 """Reading the columns that the config names, and deciding which rows are fitted."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,13 +10,18 @@ from numpy.typing import NDArray
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config, Reference, item_key
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions import contains
 from qfactor_cli.fit.results import Status
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.messages import warn
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.settings import Column
 
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)
 LOOKED_AT = 20_000
-COORDINATES = "neighbours.coordinates."
+SAME_AS_REFERENCE = 0.98
+COORDINATES, GROUPS = "neighbours.coordinates.", "neighbours.group_by."
 
 
 @dataclass
@@ -27,6 +34,14 @@ class Sample:
     reference: list[Floats]
     coordinates: list[Floats]
     weights: Floats | None
+    columns: dict[str, Floats]
+    """Those that the shapes' parameters use, by the model's names for them."""
+    variables: dict[str, Floats]
+    """Those of `varies_with`."""
+    owners: Integers | None
+    """With `input.event`, the entry of the first row of each row's event."""
+    most_rows: int
+    """The most rows that must leave a neighbourhood together."""
     group_starts: Integers
     group_names: list[str]
 
@@ -43,21 +58,61 @@ def _references(config: Config) -> dict[str, Reference]:
     }
 
 
-def _expressions(config: Config) -> tuple[dict[str, str], dict[str, str]]:
+def _expressions(config: Config, model: Model) -> tuple[dict[str, str], dict[str, str]]:
     """Those that give numbers and those that give labels, by their keys."""
     neighbours = config.neighbours
     optional = {"input.select": config.input.select, "input.weight": config.input.weight}
     numbers = {key: reference.column for key, reference in _references(config).items()}
     numbers |= {f"{COORDINATES}{i}": c.column for i, c in enumerate(neighbours.coordinates)}
     numbers |= {key: text for key, text in optional.items() if text is not None}
-    labels = {f"neighbours.group_by.{i}": column for i, column in enumerate(neighbours.group_by)}
-    return numbers, labels
+    numbers |= {key: column.text for key, column in _column_keys(model).items()}
+    numbers |= _variable_keys(model)
+    labels = {f"{GROUPS}{i}": column for i, column in enumerate(neighbours.group_by)}
+    return numbers, labels | event_keys(config)
+
+
+def _column_keys(model: Model) -> dict[str, Column]:
+    """One parameter can need two expressions: an offset and a slope."""
+    keys: dict[str, Column] = {}
+    for column in model.columns.values():
+        keys[column.key + " (slope)" * (column.key in keys)] = column
+    return keys
+
+
+def _variable_keys(model: Model) -> dict[str, str]:
+    return {
+        item_key(f"{p.key}.varies_with", i, len(p.varies_with)): text
+        for p in model.floating.values()
+        for i, text in enumerate(p.varies_with)
+    }
+
+
+def event_keys(config: Config) -> dict[str, str]:
+    event = config.input.event
+    return {item_key("input.event", i, len(event)): text for i, text in enumerate(event)}
 
 
 def check_columns(config: Config, dataset: Dataset) -> None:
     """Without reading any event."""
-    numbers, labels = _expressions(config)
+    for name in config.parameters.keys() & dataset.columns().keys():
+        raise InputError(f"parameters.{name}: the input has a column of that name. Choose another.")
+    numbers, labels = _expressions(config, Model(config))
     dataset.check(numbers | labels)
+
+
+def _codes(labels: Iterable[Records]) -> Integers:
+    """Numbers from 0 on that are equal where all the labels are."""
+    codes: Any = 0
+    for column in labels:
+        values, own = np.unique(np.ma.getdata(column), return_inverse=True)
+        codes = np.unique(codes * values.size + own, return_inverse=True)[1]
+    return np.asarray(codes)
+
+
+def find_owners(labels: Sequence[Records]) -> Integers:
+    """For each row of the input, the first one that has the same labels."""
+    codes = _codes(labels)
+    return np.asarray(np.unique(codes, return_index=True)[1][codes])
 
 
 def read_sample(config: Config, dataset: Dataset) -> Sample:
@@ -65,7 +120,9 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
         names = ", ".join(source.location for source in dataset.sources[:3])
         raise InputError(f"There are no events in {names}. Check input.files and input.tree.")
     neighbours, references = config.neighbours, _references(config)
-    numbers, labels = _expressions(config)
+    if config.parameters:
+        check_columns(config, dataset)
+    numbers, labels = _expressions(config, model := Model(config))
     coordinates = [key for key in numbers if key.startswith(COORDINATES)]
     columns = dataset.read(numbers=numbers, labels=labels)
 
@@ -74,6 +131,8 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
         if (missing := _missing(columns[key])).all():
             raise InputError(f"{key}: {text} is missing or not finite in every row. Correct it.")
         statuses[missing] = Status.MISSING
+    used = dict(zip(model.columns, _column_keys(model), strict=True))
+    impossible = _impossible(model, {name: columns[key] for name, key in used.items()})
     if "input.select" in columns:
         if (rejected := columns["input.select"] == 0).all():
             raise InputError(f"input.select: no row passes {config.input.select}. Loosen it.")
@@ -81,8 +140,15 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
     for key, reference in references.items():
         statuses[_outside(key.removesuffix(".column"), reference, columns[key])] = Status.EXCLUDED
 
-    entries = np.flatnonzero(statuses == 0)
-    needed = neighbours.n_c + (not neighbours.include_self)
+    for key, (wording, rows) in impossible.items():
+        _mark_impossible(key, wording, rows, statuses)
+
+    entries, owners, most_rows = np.flatnonzero(statuses == 0), None, 1
+    if config.input.event:
+        owners = find_owners([columns[key] for key in event_keys(config)])
+        most_rows = _count_rows(owners[entries], neighbours.n_c)
+    most_rows = 1 if neighbours.include_self else most_rows
+    needed = neighbours.n_c + most_rows * (not neighbours.include_self)
     if entries.size < needed:
         raise InputError(
             f"neighbours.n_c: {neighbours.n_c} needs {needed} events, but only {entries.size} of "
@@ -90,22 +156,84 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
             "widen the range or the selection."
         )
     starts, names_of_groups = np.array([0, entries.size]), [""]
-    if labels:
-        by_name = {text: np.ma.getdata(columns[key]) for key, text in labels.items()}
+    if by_name := {text: columns[key] for key, text in labels.items() if key.startswith(GROUPS)}:
         entries, starts, names_of_groups = _group(by_name, entries, needed, statuses)
 
     def kept(key: str) -> Floats:
         return (
-            columns[key] if entries.size == dataset.rows and not labels else columns[key][entries]
+            columns[key] if entries.size == dataset.rows and not by_name else columns[key][entries]
         )
 
     weights = kept("input.weight") if "input.weight" in columns else None
     if weights is not None:
         _check_weights(weights)
-    reference_rows, coordinate_rows = [*map(kept, references)], [*map(kept, coordinates)]
+    reference_rows, few = [*map(kept, references)], some_positions(entries.size)
+    for key in (*used.values(), *_variable_keys(model)):
+        for own, values in zip(config.reference, reference_rows, strict=True):
+            is_written = contains(numbers[key], own.column, config.define)
+            if is_written or (_varies(some := kept(key)[few]) and moves_with(some, values[few])):
+                raise InputError(
+                    f"{key}: {numbers[key]} follows from the reference {own.column}. A shape in "
+                    "the reference cannot vary with the reference itself. Choose another column."
+                )
     return Sample(
-        statuses, entries, reference_rows, coordinate_rows, weights, starts, names_of_groups
+        statuses,
+        entries,
+        reference_rows,
+        [*map(kept, coordinates)],
+        weights,
+        {name: kept(key) for name, key in used.items()},
+        {text: kept(key) for key, text in _variable_keys(model).items()},
+        None if owners is None else owners[entries],
+        most_rows,
+        starts,
+        names_of_groups,
     )
+
+
+def _varies(values: Floats) -> bool:
+    return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
+
+
+def moves_with(values: Floats, reference: Floats) -> bool:
+    """Whether events that are adjacent in the reference are also adjacent in these values."""
+    ranks = np.unique(values, return_inverse=True)[1][np.argsort(reference, kind="stable")]
+    return bool(np.mean(np.diff(ranks) ** 2.0) < 2 * (1 - SAME_AS_REFERENCE) * ranks.var())
+
+
+def _impossible(model: Model, columns: dict[str, Floats]) -> dict[str, tuple[str, Records]]:
+    """For each key, what it must be, and the rows in which it can be something else."""
+    limits, found = {name: (p.low, p.high) for name, p in model.floating.items()}, {}
+    for key, setting, domain in model.limits:
+        if setting.names & columns.keys():
+            with np.errstate(all="ignore"):
+                low, high = setting.extremes(limits, columns)
+            wording = (
+                domain.wording
+                if not key.endswith(".parts")
+                else "fractions that add up to at most 1"
+            )
+            found[key] = wording, ~((low > domain.low) & (high < domain.high))
+    return found
+
+
+def _mark_impossible(key: str, wording: str, rows: Records, statuses: NDArray[np.int8]) -> None:
+    if count := np.count_nonzero(rows := rows & (statuses == 0)):
+        if count == np.count_nonzero(statuses == 0):
+            raise InputError(f"{key}: must be {wording}, and no row makes it so. Correct it.")
+        statuses[rows] = Status.MISSING
+        warn(f"{key} must be {wording}. In {count:,} of the rows it is not, so they get status 5.")
+
+
+def _count_rows(owners: Integers, n_c: int) -> int:
+    """Those of the largest event."""
+    counts = np.unique(owners, return_counts=True)[1]
+    if owners.size > n_c * counts.size:
+        raise InputError(
+            f"input.event: the {owners.size:,} rows form only {counts.size:,} event(s). Add the "
+            "column that tells the events apart."
+        )
+    return int(counts.max(initial=1))
 
 
 def _missing(column: Records) -> NDArray[np.bool_]:
@@ -128,6 +256,10 @@ def _outside(key: str, reference: Reference, values: Floats) -> NDArray[np.bool_
             f"{key}.range: no event has {reference.column} in {low:g} to {high:g}; it runs from "
             f"{seen.min():g} to {seen.max():g}. {hint}."
         )
+    for start, stop in reference.exclude:
+        inside &= (values < start) | (values > stop)
+    if not inside.any():
+        raise InputError(f"{key}.exclude: leaves no event. Narrow its windows.")
     return np.asarray(finite & ~inside)
 
 
@@ -144,10 +276,7 @@ def _group(
     labels: dict[str, Records], entries: Integers, needed: int, statuses: NDArray[np.int8]
 ) -> tuple[Integers, Integers, list[str]]:
     """Sort the entries by group, leaving out and marking those of groups that are too small."""
-    codes = np.zeros(entries.size, dtype=np.int64)
-    for column in labels.values():
-        values, own = np.unique(column[entries], return_inverse=True)
-        codes = np.unique(codes * values.size + own, return_inverse=True)[1]
+    codes = _codes(column[entries] for column in labels.values())
     sizes = np.bincount(codes)
     if sizes.max() < needed:
         raise InputError(

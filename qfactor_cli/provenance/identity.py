@@ -31,7 +31,7 @@ from qfactor_cli.version import __version__
 NOT_SETTINGS = ("output", "farm")
 INPUT = "input"
 
-_COMPUTING_PACKAGES = "compiled config expressions fit io model neighbours prepare run"
+_COMPUTING_PACKAGES = "compiled config expressions fit io model neighbours prepare run whole"
 # File times are coarse: a file this fresh could change again without its times changing.
 _SETTLED_SECONDS = 3
 

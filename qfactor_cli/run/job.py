@@ -1,8 +1,7 @@
 """A config's work, in the steps that a laptop takes in turn and a farm hands out."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +23,7 @@ from qfactor_cli.provenance.matching import finished_run, usable_run
 from qfactor_cli.provenance.record import describe_run, findings
 from qfactor_cli.run.chunks import open_chunk, open_chunks, open_prepared, write_chunk
 from qfactor_cli.run.cores import allowed_cores
-from qfactor_cli.run.fitter import Advance, Fitter
+from qfactor_cli.run.fitter import Fitter, Progress, no_progress
 from qfactor_cli.run.merge import MergedRows
 from qfactor_cli.run.pool import fit_in_pool
 from qfactor_cli.run.summary import Summary, summarise
@@ -36,14 +35,6 @@ from qfactor_cli.wording import describe_seconds
 CHUNK_SECONDS, MAX_LOCAL_CHUNKS = 0.15, 512
 # Less work than this is done before workers would have started.
 POOL_SECONDS = 0.5
-
-Progress = Callable[[int, int], AbstractContextManager[Advance]]
-"""Given the number of events and how many are done already, shows the fits going by."""
-
-
-@contextmanager
-def no_progress(total: int, done: int) -> Iterator[Advance]:
-    yield lambda _: None
 
 
 def local_chunks(seconds: float, workers: int, events: int) -> int:

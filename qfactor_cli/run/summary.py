@@ -14,18 +14,9 @@ from qfactor_cli.messages import collecting, warn
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.weights import STORED
 
-# A poor fit has a χ² that one in a thousand good ones would reach: 3.09 standard deviations.
-POOR_FIT_DEVIATIONS = 3.09
-MANY_POOR, MANY_AT_LIMIT, MANY_BINNED, MANY_WITHOUT_SIGNAL = 0.02, 0.2, 0.1, 0.05
+MANY_BINNED = 0.1
 
 Tally = Counter[str]
-
-
-def is_poor_fit(chi2: Floats, ndf: Floats) -> Any:
-    """By the Wilson-Hilferty approximation to the χ² distribution."""
-    variance = 2 / (9 * np.maximum(ndf, 1))
-    root = 1 - variance + POOR_FIT_DEVIATIONS * np.sqrt(variance)
-    return (ndf > 0) & (chi2 > ndf * root * root * root)
 
 
 def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
@@ -36,16 +27,12 @@ def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
     sums |= {f"sum_{name}": float(values.sum()) for name, values in stored.items()}
     if (weights := prepared.events.weights[start : start + len(rows)]).size:
         sums |= {f"sum_{name}_weighted": float((v * weights).sum()) for name, v in stored.items()}
-    sums["poor"] = float(is_poor_fit(rows[:, results.CHI2], rows[:, results.NDF]).sum())
-    is_fitted = rows[:, results.STATUS] < Status.FAILED
-    floating = prepared.model(0).parameters
-    if any(p.cusps_below is None for p in floating) and prepared.config.neighbours.include_self:
-        sums["floating_without_signal"] = float(
-            (is_fitted & (rows[:, results.N_SIGNAL] == 0)).sum()
-        )
-    for column, p in enumerate(floating, results.PARAMETERS):
-        at_limit = (rows[:, column] <= p.low) | (rows[:, column] >= p.high)
-        sums[f"limit_{p.name}"] = float((at_limit & is_fitted).sum())
+    at_limit = np.zeros(len(rows), dtype=bool)
+    for column, p in enumerate(prepared.model(0).parameters, results.PARAMETERS):
+        at_limit |= (rows[:, column] <= p.low) | (rows[:, column] >= p.high)
+    sums["parameter_at_limit"] = float(
+        (at_limit & (rows[:, results.STATUS] == Status.AT_LIMIT)).sum()
+    )
     return sums
 
 
@@ -58,7 +45,11 @@ class Summary:
     sums: dict[str, float]
     """`sum_Q` and `sum_sQ`; with `input.weight`, also `sum_Q_weighted` and `sum_sQ_weighted`."""
     status_counts: dict[str, int]
+    parameter_at_limit: int
+    """The fits of status 1 that have a shape parameter at a limit. The rest have a yield at 0."""
     global_parameters: list[dict[str, Any]]
+    smooth_parameters: list[dict[str, Any]]
+    goodness_of_fit: dict[str, Any]
     warnings: list[str]
     outputs: list[str] = field(default_factory=list)
 
@@ -71,19 +62,22 @@ def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Sum
     for status in (Status.EXCLUDED, Status.MISSING, Status.SMALL_GROUP):
         counts[status] = int(np.count_nonzero(prepared.statuses == status.value))
     with collecting(list(prepared.facts["warnings"])) as warnings:
-        for message in _warnings(total, counts, prepared.size):
+        for message in _warnings(counts, prepared.size):
             warn(message)
     return Summary(
         events=prepared.statuses.size,
         fitted=prepared.size,
         sums={name: value for name, value in total.items() if name.startswith("sum_")},
         status_counts={str(status.value): count for status, count in counts.items()},
+        parameter_at_limit=int(total["parameter_at_limit"]),
         global_parameters=prepared.facts["global_parameters"],
+        smooth_parameters=prepared.facts["smooth_parameters"],
+        goodness_of_fit=prepared.facts["goodness_of_fit"],
         warnings=warnings,
     )
 
 
-def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterator[str]:
+def _warnings(counts: Mapping[Status, int], fitted: int) -> Iterator[str]:
     if failed := counts[Status.FAILED]:
         yield (
             f"{failed:,} of the fits ({failed / fitted:.2%}) failed; those events get weight 0. "
@@ -92,23 +86,6 @@ def _warnings(total: Tally, counts: Mapping[Status, int], fitted: int) -> Iterat
         )
     if (share := counts[Status.BINNED] / fitted) > MANY_BINNED:
         yield f"{share:.0%} of the results are from the binned fit, which is less precise."
-    if (share := total["poor"] / fitted) > MANY_POOR:
-        yield (
-            f"{share:.0%} of the fits describe their neighbours badly (χ² probability < 0.1%). "
-            "Check the shapes and their parameters with `qfactor report`."
-        )
-    for name, count in total.items():
-        if name.startswith("limit_") and (share := count / fitted) > MANY_AT_LIMIT:
-            yield (
-                f"{name.removeprefix('limit_')} is at a limit in {share:.0%} of the fits. Widen "
-                "its limits, raise n_c, or give it `fit: global`."
-            )
-    if (share := total["floating_without_signal"] / fitted) > MANY_WITHOUT_SIGNAL:
-        yield (
-            f"{share:.0%} of the fits find no signal. At so low a purity a floating shape follows "
-            "the event itself, which biases Q and sQ upwards. For sQ, use `fit: global` or "
-            "`include_self: false`."
-        )
     if missing := counts[Status.MISSING]:
         yield f"A needed value is missing in {missing:,} of the rows, which get weight 0."
     if small := counts[Status.SMALL_GROUP]:

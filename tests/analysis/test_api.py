@@ -38,9 +38,11 @@ def test_the_public_interface_is_pinned():
         "columns": None,
         "warnings": None,
         "read": "(expression)",
-        "weights": "(*, weight='Q')",
-        "yields": "(*variables, bins=20, range=None, weight='Q', select=None)",
-        "likelihood": "(density, *variables, weight='Q', select=None)",
+        "goodness_of_fit": None,
+        "weights": "(*, weight='Q', component=None)",
+        "yields": "(*variables, bins=20, range=None, weight='Q', select=None, component=None, "
+        "error=None)",
+        "likelihood": "(density, *variables, weight='Q', select=None, component=None)",
     }
     assert members(qfactor_cli.WeightedLikelihood) == {
         "errordef": None,

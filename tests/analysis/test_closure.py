@@ -68,10 +68,9 @@ def test_other_models_at_half_purity(case):
     assert_unbiased(found["total sQ"])
 
 
-def test_a_floating_width_biases_sq_unless_the_event_is_left_out():
-    miss, error = mean_miss(repeat(CASES["floating"], 0, 12)["total sQ"])
-    assert miss > 3 * error
-    assert_unbiased(repeat(CASES["without-self"], 0, 12)["total sQ"])
+@pytest.mark.parametrize("case", ["floating", "without-self"])
+def test_a_local_width_does_not_bias_sq_where_there_is_no_signal(case):
+    assert_unbiased(repeat(CASES[case], 0, 12)["total sQ"])
 
 
 def test_the_papers_example(tmp_path):

@@ -82,9 +82,9 @@ def test_a_usual_name_wins_over_a_stored_one(tmp_path, command):
     assert done.numbers("yield") == pytest.approx(q[q > 0.3].sum())
 
 
-def test_without_replicas_the_error_is_the_papers_with_its_small_yield_form(tmp_path, command):
+def test_the_papers_error_on_request_with_its_small_yield_form(tmp_path, command):
     command("run", job := write_job(tmp_path, generate(300, 300)), "--workers", 1)
-    done = command("hist", job, "m3pi", "--edges", "0.6,0.68,0.7,0.88")
+    done = command("hist", job, "m3pi", "--edges", "0.6,0.68,0.7,0.88", "--error", "paper")
     empty, few, many = done.numbers("yield")
     assert empty == 0 < few < 10 < many
     expected = [1 + np.sqrt(0.75), 1 + np.sqrt(few + 0.75), np.sqrt(many)]

@@ -54,15 +54,16 @@ def test_replica_errors_match_a_full_refit_of_each_replica(run):
     )
 
 
-def test_the_cost_is_the_papers_and_q_without_replicas_is_warned_of(caplog):
+def test_the_cost_is_the_papers_and_q_without_replicas_has_the_influence_error():
     events = generate(500, 500)
     result = qfactor_cli.compute(paper_config(), data=events)
     cost = result.likelihood(angles, "cos_theta", "phi")
     logs = np.log(signal_angles(events["cos_theta"], events["phi"]))
     assert cost(0.65, 0.05, 0.1) == pytest.approx(-result["Q"] @ logs)
     minuit = Minuit(cost, 1 / 3, 0, 0).migrad()
-    cost.estimate(minuit)
-    assert "errors are too small" in caplog.text
+    found, exact = cost.estimate(minuit), cost.estimate(minuit, method="sandwich")
+    assert found.method == "influence"
+    assert all(found.errors[name] > 1.1 * exact.errors[name] for name in found.errors)
     with pytest.raises(InputError, match="replicas need"):
         cost.estimate(minuit, method="replicas")
 

@@ -9,8 +9,6 @@ from qfactor_cli.analysis.diagnostics import diagnose, misuses
 from qfactor_cli.analysis.obtain import compute_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.toy import generate
 from tests.support import FLOATING_VOIGTIAN, paper_config, write_job
 
@@ -60,8 +58,7 @@ def test_the_page_stands_alone_and_names_stay_as_typed(tmp_path, command):
 
 
 def findings(events, *settings):
-    config, dataset = load_config(paper_config(), settings=settings), from_arrays(events)
-    found = diagnose(compute_weights(config, dataset, 1), prepare(config, dataset))
+    found = diagnose(compute_weights(load_config(paper_config(), settings=settings), events, 1))
     return {finding.topic: finding for finding in found}
 
 
@@ -69,17 +66,17 @@ def warned(found):
     return {topic for topic, finding in found.items() if finding.advice}
 
 
-def test_a_sound_run_is_warned_only_of_the_leak_which_matches_the_truth():
+def test_a_sound_run_is_not_warned_of_and_its_leak_matches_the_truth():
     events = generate(5000, 5000)
     found = findings(events)
-    assert warned(found) == {LEAK}
+    assert not warned(found)
     truth = np.average(1 - events["is_signal"], weights=events["true_Q"])
     assert float(found[LEAK].measured.partition("%")[0]) == pytest.approx(100 * truth, abs=2)
-    assert LEAK not in warned(findings(generate(5000, 20)))
 
 
 def test_a_wrong_shape():
-    assert "Fit quality" in warned(findings(generate(2500, 2500), "signal.mean=0.80"))
+    found = findings(generate(2500, 2500), "signal.mean=0.80")
+    assert "does not describe the data" in found["From the run"].advice
 
 
 def test_a_coordinate_that_hardly_counts():
@@ -96,14 +93,32 @@ def test_a_coordinate_that_follows_the_reference():
 
 
 def test_signal_found_in_pure_background():
-    assert "ΣQ against ΣsQ" in warned(findings(generate(0, 20_000)))
+    found = findings(generate(0, 20_000))
+    assert not warned(found)
+    assert "Q is biased" in found["ΣQ against ΣsQ"].measured
 
 
 @pytest.mark.parametrize(
-    ("settings", "count"),
-    [([], 1), (["neighbours.include_self=false"], 0), (["signal.sigma.fit=global"], 0)],
+    ("expression", "count"),
+    [
+        ("cos_theta < 0.3", 0),
+        ("log(2 + cos_theta) * sin(phi) + pi", 0),
+        ("forward && m3pi > 0.7", 0),
+        ("fit_status == 0", 0),
+        ("extra", 1),
+        ("cos_theta + extra", 1),
+        ("mixed", 1),
+        ("entry % 2 == 0", 1),
+    ],
 )
-def test_sq_with_a_shape_that_floats_on_the_event_itself(settings, count):
-    config = load_config(paper_config(signal=FLOATING_VOIGTIAN), settings=settings)
-    events = compute_weights(config, from_arrays(generate(150, 150)), 1)
-    assert len(list(misuses(events, ["extra"], "sQ"))) == count
+def test_only_what_does_not_follow_from_the_coordinates_is_a_misuse_of_q(expression, count):
+    define = {"forward": "cos_theta > 0", "mixed": "forward * extra"}
+    events = compute_weights(load_config(paper_config(define=define)), generate(150, 150), 1)
+    assert len(list(misuses(events, [expression], events.kind("Q")))) == count
+
+
+def test_sq_with_a_local_shape_needs_no_warning():
+    events = compute_weights(
+        load_config(paper_config(signal=FLOATING_VOIGTIAN)), generate(150, 150), 1
+    )
+    assert not list(misuses(events, ["extra"], events.kind("sQ")))

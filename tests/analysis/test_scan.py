@@ -28,7 +28,7 @@ def test_each_variation_equals_a_run_of_its_own(run, command):
 def test_totals_alone(run, command):
     cuts = "input.select=max(phi, cos_theta) > 0,extra < 1"
     done = command("scan", run.config, "--vary", cuts, "--weight", "sQ", "--plot", "scan.png")
-    assert list(done.rows[0]) == ["key", "value", "n_events", "yield", "error", "shift"]
+    assert list(done.rows[0]) == ["key", "value", "n_events", "yield", "error", "shift", "p_value"]
     assert done.numbers("yield")[0] == pytest.approx(np.nansum(run.output["sQ"] * run.events["w"]))
     assert done.numbers("n_events")[2] == np.count_nonzero(run.events["extra"][30:] < 1)
 

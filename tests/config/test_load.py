@@ -134,7 +134,7 @@ def test_paths(tmp_path, monkeypatch):
         ("0.78256", ".nan", "signal.mean: needs a finite number"),
         ("0.78256", "1e999", "signal.mean: needs a finite number"),
         ("0.78256", "9**9**9", "signal.mean: needs a finite number"),
-        ("0.78256", "log10" * 39 + "x", "signal.mean: needs a finite number"),
+        ("n_c: 100", "n_c: " + "log10" * 39 + "x", "neighbours.n_c: needs a finite number"),
         ("0.005", "{start: 1, min: 2, max: 3}", "signal.sigma: start (1) lies outside"),
         ("0.005", "{start: 2, min: 1}", "signal.sigma.max: is missing"),
         ("scale: 2}", "scale: -2}", "coordinates.0.scale: needs range, std, rank or a positive"),

@@ -12,13 +12,14 @@ from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.values import CONSTANT_PATTERN
 from qfactor_cli.errors import InputError
-from qfactor_cli.model.model import SHAPE_NAMES, Model
+from qfactor_cli.model.building import SHAPE_NAMES
+from qfactor_cli.model.model import Model
 from tests.commands.support import command
 from tests.config.support import PAPER, changed
 from tests.support import ROOT
 
 VALIDATOR = Draft7Validator(json_schema())
-LINE = "{shape: polynomial, degree: 1}"
+LINE, FALLING = "{shape: polynomial, degree: 1}", "shape: exponential, slope: -1"
 
 
 @pytest.mark.parametrize(
@@ -59,6 +60,12 @@ def test_shipped_configs(path):
         (LINE, f"[{LINE}, {{shape: exponential, slope: -1, name: tail}}]"),
         (LINE, "{shape: template, files: mc.root, bandwidth: 0.01}"),
         (LINE, f"{{shape: python, function: '{__file__}:f', a: {{start: 1, min: 0, max: 2}}}}"),
+        ("0.005", "{start: 5e-3, min: 0.001, max: 0.02, fit: smooth, varies_with: phi}"),
+        ("0.005", "0.004 + 0.001 * abs(cos_theta)"),
+        ("sigma: 0.005}", "sigma: 2 * s}\nparameters: {s: {start: 1, min: 0.5, max: 2}}"),
+        ("[0.68, 0.88]", "[0.68, 0.88], exclude: [[0.7, 0.71]]"),
+        (LINE, "{shape: template, files: mc.root, shift: {start: 0, min: -1, max: 1}, smear: 1}"),
+        (LINE, f"{{shape: sum, parts: [{{{FALLING}, fraction: 0.5}}, {{{FALLING}}}]}}"),
         ("output:", "fit:\noutput:"),
         ("omega_q.root", "q.root, rename: {Q: Weight}, dtype: float32"),
     ],

@@ -96,7 +96,13 @@ def test_the_jobs_in_dag_order_give_the_local_result(tmp_path, queue, transfer):
         folder,
         input={"friends": {"files": "scores.parquet"}, "select": "score > 0"},
         signal={"shape": "template", "files": "simulated.parquet", "bandwidth": 0.002},
-        background=write_function(folder),
+        background={
+            "shape": "sum",
+            "parts": [
+                write_function(folder) | {"fraction": 0.9},
+                {"shape": "exponential", "slope": 1},
+            ],
+        },
         farm={"htcondor": {"transfer": transfer}},
     )
     # The config comes from stdin and is changed on the way, so the jobs can have only our copy.

@@ -64,7 +64,9 @@ def test_global_parameters_are_fitted_for_each_group(engine):
     assert 1 <= pure["error"] / (rms / np.sqrt(2 * 5000)) < 1.3
     assert mixed["value"] == pytest.approx(0.012, abs=3 * mixed["error"])
     held = prepared(events, signal=GAUSSIAN | {"sigma": mixed["value"]}, **changes)
-    np.testing.assert_array_equal(Fitter(ready).rows(9000, 9005), Fitter(held).rows(9000, 9005))
+    # Only sQ allows for the parameter having been fitted.
+    found, expected = (np.delete(Fitter(p).rows(9000, 9005), columns.SQ, 1) for p in (ready, held))
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_global_errors_cover_with_negative_weights():
@@ -178,7 +180,7 @@ def test_the_engines_agree_on_replicas():
 def test_a_neighbourhood_without_signal_is_sound():
     ready = prepared(toy.generate(0, 5000, seed=1), signal=FLOATING_VOIGTIAN)
     found, summary = fit_in_memory(ready)
-    assert "biases Q and sQ upwards" in summary.warnings[-1]
+    assert not summary.warnings
     empty = found[found["fit_n_signal"] == 0]
     assert len(empty) > 1000
     assert (empty["fit_signal_sigma"] == 0.005).all()
@@ -202,9 +204,9 @@ def test_the_summary_warns_of_wrong_shapes_and_tight_limits():
         return " ".join(fit_in_memory(prepared(EVENTS, signal=signal))[1].warnings)
 
     assert not warnings(VOIGTIAN)
-    assert "describe their neighbours badly" in warnings(VOIGTIAN | {"mean": 0.75})
+    assert "If that is the signal, move its shape" in warnings(VOIGTIAN | {"mean": 0.75})
     narrow = {"start": 0.0015, "min": 0.001, "max": 0.002}
-    assert "signal_sigma is at a limit" in warnings(VOIGTIAN | {"sigma": narrow})
+    assert "signal_sigma is at its upper limit" in warnings(VOIGTIAN | {"sigma": narrow})
 
 
 @pytest.mark.parametrize("seed", range(40))

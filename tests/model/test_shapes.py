@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import voigt_profile
 
-from qfactor_cli.model.evaluate import normalised
 from qfactor_cli.model.factors import Bernstein, BuiltIn
+from qfactor_cli.model.parameters import constant
 from qfactor_cli.model.shapes import SHAPES
 
 LOW, HIGH = 1.0, 3.0
@@ -61,9 +61,10 @@ def draw(name, rng, narrowest):
 
 def ours(name, values, points):
     points = np.atleast_2d(points)
-    ranges = [(LOW, HIGH)] * len(points)
-    packed = BuiltIn(key="", axes=[0], ranges=ranges, shape=name).packed(values)
-    return normalised(name, packed, points, derivatives=True)
+    settings = {key: constant(values[key]) for key in SHAPES[name].parameters}
+    spans, kind = [[(LOW, HIGH)]] * len(points), list(SHAPES).index(name)
+    factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=kind)
+    return factor.rows(points[:, None], values, list(settings))[:, 0]
 
 
 def places(values, rng):
@@ -108,16 +109,16 @@ def test_shapes_are_normalised_however_narrow(name):
 
 
 def check_derivatives(name, values, points):
-    density, *logarithmic = ours(name, values, points)
+    density, *derivatives = ours(name, values, points)
     width = values.get("sigma", values.get("width", values.get("sigma_x", 0.1)))
-    for key, found in zip(SHAPES[name].parameters, logarithmic, strict=True):
+    for key, found in zip(SHAPES[name].parameters, derivatives, strict=True):
         step = 1e-6 * (width if key in ("mean", "mean_x") else max(abs(values[key]), width))
         above, below = (
             ours(name, values | {key: values[key] + s}, points)[0] for s in (step, -step)
         )
         expected = (above - below) / (2 * step)
         np.testing.assert_allclose(
-            found * density, expected, rtol=1e-4, atol=2e-11 * density.max() / step, err_msg=key
+            found, expected, rtol=1e-4, atol=2e-11 * density.max() / step, err_msg=key
         )
 
 
@@ -151,9 +152,11 @@ def test_gaussian2d(rho, mean_y, sigma_x):
 @pytest.mark.parametrize("degree", [0, 1, 2, 7, 20])
 def test_polynomial_terms_are_beta_densities(degree):
     x = np.linspace(LOW, HIGH, 21)
-    found = Bernstein(key="", axes=[0], ranges=[(LOW, HIGH)], n_terms=degree + 1).density(
-        x[None], {}
+    terms = (
+        Bernstein(key="", axes=[0], spans=[[(LOW, HIGH)]], degree=degree, number=k)
+        for k in range(degree + 1)
     )
+    found = [term.rows(x[None, None], {})[0, 0] for term in terms]
     expected = [
         stats.beta.pdf(x, k + 1, degree - k + 1, LOW, HIGH - LOW) for k in range(degree + 1)
     ]

@@ -1,0 +1,41 @@
+"""The global and smooth parameters of each replica: one Newton step from those of the data."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from qfactor_cli.arrays import Integers
+from qfactor_cli.config.schema import Config
+from qfactor_cli.fit.counts import replica_counts
+from qfactor_cli.fit.moves import Moves
+from qfactor_cli.fit.task import Events
+from qfactor_cli.whole.group import GroupFit
+from qfactor_cli.whole.rows import BLOCK, Rows
+from qfactor_cli.whole.sensitivity import Sensitivity, coefficients_of, sensitivity
+
+NO_MOVES = Moves(np.empty((0, 0), np.float32), np.empty((0, 0), np.float32), np.empty((0, 0, 0)))
+
+
+def find_moves(
+    config: Config, events: Events, starts: Integers, fits: Sequence[GroupFit | None]
+) -> Moves:
+    if not (most := max((coefficients_of(fit).size for fit in fits if fit), default=0)):
+        return NO_MOVES
+    odds, scores = np.zeros((2, events.entries.size, most), dtype=np.float32)
+    steps, count = np.zeros((len(fits), most, config.fit.bootstrap)), config.fit.bootstrap
+    keys = events.owners if events.owners.size else events.entries
+    for fit, step, (start, stop) in zip(fits, steps, pairwise(starts), strict=True):
+        if fit is None or not (size := coefficients_of(fit).size):
+            continue
+        block = max(64, min(BLOCK, (1 << 20) // count))
+        signal = slice(fit.curves.model.n_signal)
+
+        def work(rows: Rows, _: slice, fit: GroupFit = fit, signal: slice = signal) -> Sensitivity:
+            return sensitivity(fit, rows, signal)
+
+        for first, found in zip(range(start, stop, block), fit.rows.map(work, block), strict=True):
+            own = slice(first, first + len(found.pulls))
+            odds[own, :size], scores[own, :size] = np.clip([found.odds, found.scores], -1e30, 1e30)
+            step[:size] += found.pulls.T @ (replica_counts(config.fit.seed, keys[own], count) - 1)
+    return Moves(odds, scores, steps)

@@ -1,0 +1,178 @@
+"""Every event's own shapes: the fits of the whole groups, and the grid that serves them all."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.errors import QFactorError
+from qfactor_cli.fit.task import Events
+from qfactor_cli.messages import log, warn
+from qfactor_cli.model.grid import Grid, build_grid
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Bounds, Parameter, Quantities
+from qfactor_cli.whole.group import GroupFit, fit_group
+from qfactor_cli.whole.rows import Rows, weight_unit
+from qfactor_cli.whole.variables import Variable
+from qfactor_cli.wording import abridged
+
+# Events from which the extremes and the classes of the shapes are found.
+LOOKED_AT = 20_000
+MOST_CLASSES, CLASS_BYTES = 64, 1 << 26
+NEAR_LIMIT, MANY_AT_LIMIT = 0.005, 0.1
+
+
+def fit_groups(
+    model: Model,
+    events: Events,
+    starts: Integers,
+    names: Sequence[str],
+    variables: Sequence[Variable],
+    coordinates: int,
+    threads: int,
+) -> list[GroupFit | None]:
+    """None for each group whose fit fails."""
+    fits = []
+    for start, stop in pairwise(starts.tolist()):
+        own, fit = slice(start, stop), None
+        weights = events.weights[own] if events.weights.size else np.broadcast_to(1.0, stop - start)
+        if weights.sum() > 1e-9 * np.abs(weights).sum():
+            if events.weights.size or events.owners.size:
+                weights = weights / weight_unit(weights, events.owners[own])
+            columns = {name: events.quantities(model, own)[name] for name in model.columns}
+            levels = [variable.levels[own] for variable in variables]
+            rows = Rows(events.reference[:, own], weights, columns, levels, threads)
+            with np.errstate(all="ignore"):
+                fit = fit_group(model, rows, events.owners[own], variables, coordinates)
+        fits.append(fit)
+    if not any(fits):
+        raise QFactorError(
+            "The fit of the shapes to the whole sample does not converge. Check the starts and "
+            "limits of the parameters, or fix some of them."
+        )
+    if failed := [name for name, fit in zip(names, fits, strict=True) if not fit]:
+        warn(
+            f"The fit of the shapes fails for {len(failed):,} group(s), whose events get status 3: "
+            f"{abridged(failed, 3)}. A group needs a positive total weight."
+        )
+    return fits
+
+
+def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> None:
+    """Say which parameters the data could not tell, and warn of those that a limit holds back."""
+    held: dict[str, list[str]] = {}
+    limited: dict[tuple[Parameter, str], list[str]] = {}
+    for fit, group in zip(fits, names, strict=True):
+        if fit is None:
+            continue
+        for name in fit.undetermined:
+            held.setdefault(name, []).append(group)
+        rows = fit.rows.thinned(LOOKED_AT)
+        (shares, quantities, *_), model = fit.curves.at(rows), fit.curves.model
+        for name, p in model.floating.items():
+            units = p.unit_of((model.held | quantities)[name]) + np.zeros(rows.size)
+            near = NEAR_LIMIT * (p.fit != "global")
+            for end, is_there in (("min", units <= near), ("max", units >= 1 - near)):
+                share = np.average(is_there, weights=shares[model.terms_with(name)].sum(axis=0))
+                if (
+                    share > MANY_AT_LIMIT
+                    and name not in fit.undetermined
+                    and not model.is_natural(p, end)
+                ):
+                    limited.setdefault((p, end), []).append(group)
+
+    def where(groups: list[str]) -> str:
+        return f" for {abridged(groups, 3)}" if groups[0] else ""
+
+    for name, groups in held.items():
+        log.info(
+            "%s stays at its start%s: there is too little of its component.", name, where(groups)
+        )
+    for (p, end), groups in limited.items():
+        side, value, verb = (
+            ("lower", p.low, "Lower") if end == "min" else ("upper", p.high, "Raise")
+        )
+        warn(
+            f"{p.name} is at its {side} limit, {value:g}{where(groups)}. {verb} {p.key}.{end}, or "
+            "fix the parameter if that value is what you mean."
+        )
+
+
+def grid_for(model: Model, fits: Sequence[GroupFit | None], *, with_local_limits: bool) -> Grid:
+    """One for all the events' shapes. Local parameters take either any value within their limits,
+    or the values that the fits of the whole groups gave them."""
+    if model.is_fixed:
+        return build_grid(model, {}, [{}], for_tests=not with_local_limits)
+    some = [_some_quantities(fit, LOOKED_AT // len(fits) + 50) for fit in fits if fit]
+    values = {name: np.concatenate([own[name] for own in some]) for name in some[0]}
+    bounds: Bounds = {name: (own.min(), own.max()) for name, own in values.items()}
+    if with_local_limits:
+        bounds = {**bounds, **{p.name: (p.low, p.high) for p in model.parameters}}
+        values = {
+            n: own for n, own in values.items() if model.floating.get(n) not in model.parameters
+        }
+    extremes = {
+        int(pick(own)) for own in values.values() if np.ptp(own) for pick in (np.argmin, np.argmax)
+    }
+    probes = [{name: float(np.median(own)) for name, own in values.items()}]
+    probes += [{name: float(own[i]) for name, own in values.items()} for i in sorted(extremes)]
+    return build_grid(model, bounds, probes, for_tests=not with_local_limits)
+
+
+def _some_quantities(fit: GroupFit, most: int) -> Quantities:
+    rows = fit.rows.thinned(most)
+    found = fit.curves.model.held | fit.curves.at(rows).quantities | rows.columns
+    return {name: np.broadcast_to(values, rows.size) for name, values in found.items()}
+
+
+def count_classes(model: Model, grid: Grid, groups: int) -> int:
+    """A power of two."""
+    room = CLASS_BYTES // (8 * groups * len(model.pieces) * grid.weights.size)
+    return 1 << max(min(room, MOST_CLASSES if model.varying else 1).bit_length() - 1, 0)
+
+
+class Classes:
+    """Events sorted by their shapes, so that the χ² of a fit can use one shape for each class.
+
+    Each round splits every class at the median of the quantity that changes its shapes the most.
+    """
+
+    def __init__(self, model: Model, grid: Grid, values: Floats, count: int) -> None:
+        some = values[:, :: 1 + values.shape[1] // LOOKED_AT]
+        self._splits: list[tuple[Integers, Floats]] = []
+
+        def masses(own: Floats) -> Floats:
+            quantities = dict(zip(model.varying, own.tolist(), strict=True))
+            return np.asarray(model.fixed_parts(grid.nodes, quantities) * grid.weights)
+
+        middle, effects = np.median(some, axis=1), np.zeros(len(some))
+        for k, row in enumerate(some):
+            ends = [
+                np.where(np.arange(len(some)) == k, end, middle)
+                for end in np.quantile(row, [0.2, 0.8])
+            ]
+            change = np.abs(masses(ends[1]) - masses(ends[0])).sum()
+            effects[k] = change / (np.ptp([end[k] for end in ends]) or np.inf)
+        for depth in range(count.bit_length() - 1):
+            classes, rows, medians = (
+                self.of(some),
+                np.zeros(1 << depth, np.int64),
+                np.zeros(1 << depth),
+            )
+            for c in np.unique(classes):
+                members = some[:, classes == c]
+                rows[c] = (members.std(axis=1) * effects).argmax()
+                medians[c] = np.median(members[rows[c]])
+            self._splits.append((rows, medians))
+        classes = self.of(some)
+        means = [
+            some[:, classes == c].mean(axis=1) if c in classes else middle for c in range(count)
+        ]
+        self.masses = np.array([masses(mean) for mean in means])
+
+    def of(self, values: Floats) -> Integers:
+        classes, events = np.zeros(values.shape[1], dtype=np.int64), np.arange(values.shape[1])
+        for rows, medians in self._splits:
+            classes = 2 * classes + (values[rows[classes], events] > medians[classes])
+        return classes

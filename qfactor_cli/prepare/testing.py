@@ -1,0 +1,90 @@
+"""The pass over all events that gives the test of the model, and sQ unless the shapes are fixed."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.config.schema import Config
+from qfactor_cli.fit.results import Layout
+from qfactor_cli.fit.task import Events
+from qfactor_cli.model.grid import Grid
+from qfactor_cli.model.model import Model
+from qfactor_cli.prepare.shapes import grid_for
+from qfactor_cli.whole.goodness import Test, run_tests
+from qfactor_cli.whole.group import GroupFit, variables_of
+from qfactor_cli.whole.spectra import Cut, Spectrum, cut, make_spectra
+from qfactor_cli.whole.variables import SLICES, Variable
+from qfactor_cli.whole.verdict import GROUPS, verdict
+from qfactor_cli.whole.weighing import weigh
+
+
+class Tested(NamedTuple):
+    """The test of the model, with what it was made from."""
+
+    verdict: dict[str, Any]
+    grid: Grid
+    spectra: list[Spectrum]
+    tests: list[Test]
+
+
+def weigh_and_test(
+    config: Config,
+    model: Model,
+    events: Events,
+    grid: Grid,
+    starts: Integers,
+    fits: Sequence[GroupFit | None],
+    variables: Sequence[Variable],
+    owners: Integers,
+) -> tuple[Floats, Tested]:
+    """Returns [column, position] of sWeights, which is empty with fixed shapes. `grid` is the one
+    that the events' cells belong to."""
+    cuts, levels, cells = [*map(cut, variables)], [v.levels for v in variables], events.cells
+    own_grid = grid_for(model, fits, with_local_limits=False)
+    if not all(map(np.array_equal, grid[:2], own_grid[:2])):
+        grid, cells = own_grid, np.empty_like(cells)
+        for first in range(0, cells.size, 1 << 16):
+            block = slice(first, first + (1 << 16))
+            cells[block] = grid.cells_of(events.reference[:, block])
+    # Groups are one more variable, in slices of consecutive ones.
+    of_group = np.unique(
+        (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1]), return_inverse=True
+    )[1]
+    if has_groups := bool(of_group.any()):
+        cuts.append(Cut(GROUPS, np.arange(SLICES), np.arange(of_group.max() + 2.0)))
+        levels.append(np.repeat(of_group.astype(np.uint16), np.diff(starts)))
+
+    parameters = [p for p in model.floating.values() if p.cusps_below is None]
+    chosen = [] if model.is_fixed else list(Layout(config, model).s_weights.values())
+    s_weights, weights = np.zeros((len(chosen), cells.size)), events.weights
+    expected = np.zeros((model.n_terms + len(parameters), len(cuts), SLICES, grid.weights.size))
+    if model.is_fixed:
+        expected[:] = (model.terms(grid.nodes, ()) * grid.weights)[:, None, None]
+    for group, (fit, ends) in enumerate(zip(fits, pairwise(starts), strict=False)):
+        if fit is None:
+            weights = weights.copy() if weights.size else np.ones(cells.size)
+            weights[slice(*ends)] = 0
+            continue
+        lookups, out = [own.lookup for own in cuts[: len(variables)]], s_weights[:, slice(*ends)]
+        found = weigh(fit, grid, config.neighbours.n_c, lookups, chosen, out)
+        # Back from the group's own unit of weight.
+        found *= (
+            weights[slice(*ends)].sum() if weights.size else fit.rows.size
+        ) / fit.rows.weights.sum()
+        expected[:, : len(variables), : found.shape[2]] += found
+        if has_groups:
+            expected[:, -1, of_group[group]] += found[:, 0].sum(axis=1)
+
+    spectra = make_spectra(grid, cells, weights, owners, cuts, levels, expected, model.n_terms)
+    coordinates = len(config.neighbours.coordinates)
+    fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
+    for v, variable in enumerate(variables):
+        varies = [v in variables_of(p, variables, coordinates) for p in parameters]
+        fitted[variable.name] = np.array(varies, dtype=bool)
+    with np.errstate(all="ignore"):
+        tests = run_tests(model, grid, spectra, fitted)
+    outcome = verdict(model, [reference.column for reference in config.reference], tests)
+    return s_weights, Tested(outcome, grid, spectra, tests)

@@ -1,0 +1,112 @@
+"""The fit of one whole group: first with constants, then with whatever varies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.fit.errors import UNIFORM_INFORMATION
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Parameter
+from qfactor_cli.whole.constants import Constants
+from qfactor_cli.whole.curves import Curves, constant_curves
+from qfactor_cli.whole.descent import solve
+from qfactor_cli.whole.flexibility import FIRST_EVENTS, fit_curves
+from qfactor_cli.whole.rows import Rows, sum_by_owner
+from qfactor_cli.whole.search import find_constants
+from qfactor_cli.whole.variables import Variable, make_basis
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """The shapes and the shares of every event in a group."""
+
+    rows: Rows
+    owners: Integers
+    curves: Curves
+    source: Curves
+    """The fit that gave the parameters: `curves`, unless it left them as constants had them."""
+    variables: Sequence[Variable]
+    errors: dict[str, float]
+    """Of the global parameters."""
+    undetermined: list[str]
+    """The parameters that stay at their starts, since their component may not be there."""
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        """The global parameters."""
+        found = self.curves.model.held | self.curves.at(self.rows.take(slice(1))).quantities
+        return {
+            n: float(found[n]) for n, p in self.curves.model.floating.items() if p.fit == "global"
+        }
+
+    def varying(self, name: str) -> list[str]:
+        """The variables with which the data have made a parameter vary."""
+        found = {v for b in self.curves.blocks_of(name) for v in self.curves.blocks[b].variables}
+        return [self.variables[v].name for v in sorted(found)]
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the coefficients of `source`."""
+        hessian = self.source.with_prior(self.source.likelihood(self.rows, True)).hessian
+        hessian += np.diag(UNIFORM_INFORMATION * np.isfinite(self.source.box().upper))
+        return solve(hessian, np.eye(len(hessian)))
+
+    def pulls(self, rows: Rows, coefficients: Integers) -> Floats:
+        """[coefficient, event]: how far each of these events moves each, C × weight × score."""
+        _, scores, designs = self.source.scores(rows, self._net)
+        return self.covariance[coefficients] @ self.source.spread(scores * rows.weights, designs)
+
+    @cached_property
+    def _net(self) -> float:
+        return float(self.rows.weights.sum())
+
+
+def variables_of(p: Parameter, variables: Sequence[Variable], coordinates: int) -> tuple[int, ...]:
+    """Those with which the fit of the whole sample lets a parameter vary. It takes a local one as
+    smooth, unless that is an endpoint. The coordinates are the first of the `variables`."""
+    if p.fit == "global" or (p.fit == "local" and p.cusps_below is not None):
+        return ()
+    names = [variable.name for variable in variables]
+    return tuple(sorted(map(names.index, p.varies_with))) or tuple(range(coordinates))
+
+
+def fit_group(
+    model: Model, rows: Rows, owners: Integers, variables: Sequence[Variable], coordinates: int
+) -> GroupFit | None:
+    """None if a fit does not converge."""
+    whole = Constants(model, rows)
+    if (found := find_constants(whole)) is None:
+        return None
+    values, shares = whole.values(found.point), found.point[: model.n_terms]
+    undetermined = [name for a, name in enumerate(whole.names, model.n_terms) if a in found.held]
+    free = {
+        name: variables_of(p, variables, coordinates)
+        for name, p in model.floating.items()
+        if name not in undetermined
+    }
+    bases = [make_basis(*pair) for pair in zip(variables, rows.levels, strict=True)]
+    plain = constant_curves(model, bases, shares, values, free, whole.net)
+    is_joint = any(free.values()) or bool(free and rows.columns)
+    if is_joint:
+        # The shares must vary too, or the shapes would absorb their variation.
+        if (curves := fit_curves(plain, rows)) is None:
+            return None
+    else:
+        # Here the shares only make sQ more precise, so a part of the events will do.
+        flat = constant_curves(model, bases, shares, values, {}, whole.net)
+        curves = fit_curves(flat, rows.thinned(FIRST_EVENTS)) or flat
+    fit = GroupFit(rows, owners, curves, curves if is_joint else plain, variables, {}, undetermined)
+    if not fit.constants:
+        return fit
+    errors = whole.errors(found.point, found.held, owners)
+    for name in fit.constants.keys() & free.keys() if is_joint else ():
+        if (p := model.floating[name]).cusps_below is None:
+            place = np.array([curves.slices[next(curves.blocks_of(name))].start])
+            pulls = np.hstack(list(rows.map(lambda some, _, at=place: fit.pulls(some, at))))  # type: ignore[misc]
+            errors[name] = float(np.linalg.norm(sum_by_owner(pulls, owners))) * p.rate_at(
+                fit.constants[name]
+            )
+    return replace(fit, errors={name: errors[name] for name in fit.constants})
