@@ -39,7 +39,7 @@ def reference_text() -> str:
     return Template(page).substitute(
         {f"max_{name}": f"{limit:,}" for name, limit in limits.items()},
         top=_table(schema),
-        sections="\n\n".join(_sections(schema, definitions, {"Component"})),
+        sections="\n\n".join(_sections(schema, definitions, {"Component", "Floating"})),
         shapes="\n".join(_shapes()),
         other_shapes="\n\n".join(
             _section(name, definitions[name], without=("shape", "name", "fraction"))

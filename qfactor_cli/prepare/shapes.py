@@ -20,7 +20,7 @@ from qfactor_cli.wording import abridged
 # Events from which the extremes and the classes of the shapes are found.
 LOOKED_AT = 20_000
 MOST_CLASSES, CLASS_BYTES = 64, 1 << 26
-NEAR_LIMIT, MANY_AT_LIMIT = 0.005, 0.1
+NEAR_LIMIT, MANY_AT_LIMIT = 0.01, 0.1
 
 
 def fit_groups(
@@ -70,17 +70,16 @@ def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> N
             held.setdefault(name, []).append(group)
         rows = fit.rows.thinned(LOOKED_AT)
         (shares, quantities, *_), model = fit.curves.at(rows), fit.curves.model
-        for name, p in model.floating.items():
-            units = p.unit_of((model.held | quantities)[name]) + np.zeros(rows.size)
-            near = NEAR_LIMIT * (p.fit != "global")
-            for end, is_there in (("min", units <= near), ("max", units >= 1 - near)):
-                share = np.average(is_there, weights=shares[model.terms_with(name)].sum(axis=0))
-                if (
-                    share > MANY_AT_LIMIT
-                    and name not in fit.undetermined
-                    and not model.is_natural(p, end)
-                ):
-                    limited.setdefault((p, end), []).append(group)
+        ends = set(fit.pressed.items())
+        for name in filter(fit.varying, quantities):
+            units = model.floating[name].unit_of(quantities[name])
+            sizes = shares[model.terms_with(name)].sum(axis=0)
+            for end, is_there in (("min", units < NEAR_LIMIT), ("max", units > 1 - NEAR_LIMIT)):
+                if np.average(is_there, weights=sizes) > MANY_AT_LIMIT:
+                    ends.add((name, end))
+        for name, end in sorted(ends):
+            if not model.is_natural(p := model.floating[name], end):
+                limited.setdefault((p, end), []).append(group)
 
     def where(groups: list[str]) -> str:
         return f" for {abridged(groups, 3)}" if groups[0] else ""

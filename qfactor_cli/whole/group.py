@@ -33,6 +33,8 @@ class GroupFit:
     """Of the global parameters."""
     undetermined: list[str]
     """The parameters that stay at their starts, since their component may not be there."""
+    pressed: dict[str, str]
+    """Those that, as constants, a limit clearly holds back, with `min` or `max`."""
 
     @cached_property
     def constants(self) -> dict[str, float]:
@@ -98,7 +100,16 @@ def fit_group(
         # Here the shares only make sQ more precise, so a part of the events will do.
         flat = constant_curves(model, bases, shares, values, {}, whole.net)
         curves = fit_curves(flat, rows.thinned(FIRST_EVENTS)) or flat
-    fit = GroupFit(rows, owners, curves, curves if is_joint else plain, variables, {}, undetermined)
+    fit = GroupFit(
+        rows,
+        owners,
+        curves,
+        curves if is_joint else plain,
+        variables,
+        {},
+        undetermined,
+        found.pressed,
+    )
     if not fit.constants:
         return fit
     errors = whole.errors(found.point, found.held, owners)

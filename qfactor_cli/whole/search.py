@@ -30,13 +30,15 @@ class Found(NamedTuple):
     point: Floats
     held: set[int]
     """The parameters that stay at their starts, since their component may not be there."""
+    pressed: dict[str, str]
+    """The parameters that a limit clearly holds back, with `min` or `max`."""
 
 
 def find_constants(whole: Constants) -> Found | None:
     model, rows = whole.model, whole.rows
     if not model.floating:
         state = whole.descend(whole.start, (), ROUGH)
-        return state and Found(state.point, set())
+        return state and Found(state.point, set(), {})
     columns = {name: float(np.median(v)) for name, v in rows.thinned(1000).columns.items()}
     bounds = {name: (p.low, p.high) for name, p in model.floating.items()}
     bounds |= {name: (value, value) for name, value in columns.items()}
@@ -76,7 +78,14 @@ def find_constants(whole: Constants) -> Found | None:
             point[own] = rough.start[own]
             best = rough.descend(rough.profile(point)[1], held, ROUGH) or best._replace(point=point)
     state = whole.descend(best.point, held, FINE)
-    return state and Found(state.point, held)
+    if state is None:
+        return None
+    pressed = {}
+    for a, name in enumerate(whole.names, model.n_terms):
+        is_steep = state.gradient[a] ** 2 > EVIDENCE * state.hessian[a, a]
+        if a not in held and state.point[a] in (0, 1) and is_steep:
+            pressed[name] = "max" if state.point[a] else "min"
+    return Found(state.point, held, pressed)
 
 
 def _summary(model: Model, rows: Rows, peaks: list[Peak]) -> Rows:

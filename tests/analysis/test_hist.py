@@ -178,7 +178,7 @@ def test_warnings(run, command, arguments, words):
         (["phi", "extra", "--bins", 2000], "4,000,000 in all"),
         (["phi", "extra", "w"], "one or two variables"),
         (["0 * phi"], "does not vary"),
-        (["phi", "--plot", "h.jpg"], "ending in .png"),
+        (["phi", "--plot", "h.jpg"], "must end in .png"),
         (["phi", "--output", "h.png"], "with --plot"),
         (["phi", "--output", "none.root"], "does not exist"),
     ],
