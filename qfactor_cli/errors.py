@@ -7,13 +7,13 @@ from qfactor_cli.wording import abridged
 
 
 class QFactorError(Exception):
-    """The run failed, although what was asked for is valid."""
+    """A failure of a run, although what was asked for is valid."""
 
     exit_code = 1
 
 
 class InputError(QFactorError):
-    """The command, config or data is at fault. Name the file or key, the cause and the fix."""
+    """A fault in the command, config or data. Name the file or key, the cause and the fix."""
 
     exit_code = 2
 

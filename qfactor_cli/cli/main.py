@@ -21,6 +21,8 @@ THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREAD
 
 
 class _InOrderOfWork(click.Group):
+    """A group whose help lists the commands as they were added, not by name."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 

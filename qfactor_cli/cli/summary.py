@@ -73,12 +73,12 @@ def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     first = _short(summary.outputs[0])
     yield f"Wrote {abridged([first, *summary.outputs[1:]], 1)}"
     if job.output.format == "root" and job.config.output.mode == "friend":
-        tree, file = (json.dumps(text, ensure_ascii=False) for text in (job.output.tree, first))
-        if len(summary.outputs) == 1:
-            yield f"In ROOT: tree->AddFriend({tree}, {file});"
-        else:
-            yield f"In ROOT: TChain weights({tree}); weights.Add({file});"
-            yield "  add the others in the order of their inputs, then chain.AddFriend(&weights);"
+        from qfactor_cli.output.root_advice import friend_lines
+
+        sources, outputs = job.dataset.sources, [first, *summary.outputs[1:]]
+        yield from friend_lines(
+            job.output.tree or "", outputs, sources, _short(sources[0].location)
+        )
 
 
 def _short(path: str) -> str:
