@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.hashing import scramble
@@ -27,6 +28,8 @@ from qfactor_cli.neighbours.metric import Axis
 
 LEAF_SIZE = 32
 PIVOT_SAMPLES = 2 * LANES
+# From this many coordinates on, the search gains by a survey of cells before it walks the tree.
+SURVEY_AXES, CELL_SIZE, CELL_SAMPLES = 4, 1024, 64
 
 # The columns of `Index.nodes` and the rows of a box.
 START, STOP, NEXT = range(3)
@@ -52,6 +55,10 @@ class Index(NamedTuple):
     roots: Integers
     group_starts: Integers
     """The first position of each group, then the number of events."""
+    cells: Integers
+    """The topmost nodes of at most CELL_SIZE events, and larger piles. None in few coordinates."""
+    moments: Floats
+    """[cell, mean or standard deviation, coordinate]."""
 
     def group_at(self, position: int) -> int:
         return int(np.searchsorted(self.group_starts, position, side="right")) - 1
@@ -104,8 +111,27 @@ def build_index(
         pile[:] = np.concatenate([pile[wins], pile[~wins]])
 
     roots = np.searchsorted(nodes[:, START], group_starts[:-1])
-    periods = np.array([axis.period for axis in axes])
-    return Index(points, entries, inverse_scales, periods, nodes, boxes, roots, group_starts)
+    periods = np.array([axis.period for axis in axes], dtype=np.float64)
+    cells, moments = _cells(points, nodes, is_leaf)
+    return Index(
+        points, entries, inverse_scales, periods, nodes, boxes, roots, group_starts, cells, moments
+    )
+
+
+def _cells(points: Floats, nodes: Integers, is_leaf: NDArray[np.bool_]) -> tuple[Integers, Floats]:
+    if len(points) < SURVEY_AXES:
+        return np.empty(0, dtype=np.int64), np.empty((0, 2, len(points)))
+    small = np.flatnonzero(is_leaf | (nodes[:, STOP] - nodes[:, START] <= CELL_SIZE))
+    covered = np.maximum.accumulate(nodes[small, NEXT])
+    cells = small[small >= np.r_[0, covered[:-1]]]
+    start, stop = nodes[cells, START, None], nodes[cells, STOP, None]
+    positions = start + (stop - start) * np.arange(CELL_SAMPLES) // CELL_SAMPLES
+    moments = np.empty((cells.size, 2, len(points)))
+    for axis, values in enumerate(points):
+        samples = values[positions]
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments[:, :, axis] = np.c_[samples.mean(axis=1), samples.std(axis=1)]
+    return cells, moments
 
 
 def _subtrees(

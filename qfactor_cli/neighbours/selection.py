@@ -1,101 +1,148 @@
-"""Keeping the nearest of a list of candidates, without sorting them."""
+"""Keeping the nearest of a query's candidates, without sorting them.
+
+Float32 settles all but those within rounding of the last one kept. These are measured in float64.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.vectors import (
-    LANES,
-    count,
-    largest,
-    load,
-    maximum,
-    spread,
-    store,
-    store_chosen,
-    where,
+from qfactor_cli.compiled.singles import (
+    WIDTH,
+    Counts32,
+    at_most,
+    count_bits,
+    larger,
+    largest_lane,
+    numbered_from,
+    read,
+    repeated,
+    write,
+    write_chosen,
+    zero_above,
 )
+from qfactor_cli.neighbours.batch import Batch, slack
+from qfactor_cli.neighbours.index import Index
 
 MAX_THRESHOLDS = 14
 
 
-class Candidates(NamedTuple):
+class Doubtful(NamedTuple):
+    """The candidates that float32 cannot settle."""
+
+    slots: Counts32
+    """Their places in `Batch.squares`."""
     squares: Floats
-    """Squared distances."""
-    positions: Floats
-    """Whole numbers, held as floats so that they travel in the same vectors."""
-    order: Integers
-    """Scratch for ties."""
+    ranks: NDArray[np.uint64]
+    """The lower wins a tie."""
+    order: Counts32
+
+
+def make_doubtful(room: int) -> Doubtful:
+    slots, order = np.zeros((2, room), dtype=np.uint32)
+    return Doubtful(slots, np.zeros(room), np.zeros(room, dtype=np.uint64), order)
 
 
 @inlined
-def _precedes(found: Candidates, entries: Integers, a: int, b: int) -> bool:
-    if found.squares[a] != found.squares[b]:
-        return bool(found.squares[a] < found.squares[b])
-    entry_a, entry_b = entries[int(found.positions[a])], entries[int(found.positions[b])]
-    return bool(scramble(np.uint64(entry_a)) < scramble(np.uint64(entry_b)))
+def _bracket(batch: Batch, start: int, stop: int, limit: float) -> tuple[float, float]:
+    """Two float32 squared distances between which the last one wanted lies."""
+    squares, wanted, power = batch.squares, batch.wanted, batch.power
+    # Counting is cheap, so home in on a threshold with exactly `wanted` candidates below it.
+    low, high, n_low, n_high = 0.0, limit, 0, stop - start
+    for _ in range(MAX_THRESHOLDS):
+        if n_high == wanted:
+            farthest = repeated(0.0)
+            for j in range(start, stop, WIDTH):
+                farthest = larger(farthest, zero_above(read(squares, j), repeated(high)))
+            low = high = largest_lane(farthest)
+            break
+        lack, excess = wanted - n_low + 0.5, (n_high - wanted + 0.5) * (1.0 if n_low else power)
+        threshold, below = np.float64(np.float32(low + (high - low) * lack / (lack + excess))), 0
+        for j in range(start, stop, WIDTH):
+            below += count_bits(at_most(read(squares, j), repeated(threshold)))
+        if below >= wanted:
+            high, n_high = threshold, below
+        else:
+            low, n_low = threshold, below
+    return low, high
 
 
-@helper
-def _drop_by_rank(
-    found: Candidates, entries: Integers, size: int, low: float, high: float, wanted: int
-) -> None:
-    """Of the candidates in (low, high], leave the `wanted` first, by distance and then by hash."""
-    order, between = found.order, 0
-    for j in range(size):
-        order[between] = j
-        between += (found.squares[j] > low) & (found.squares[j] <= high)
-    left, right = 0, between
+@inlined
+def _put_first(doubtful: Doubtful, size: int, wanted: int) -> None:
+    """Bring the `wanted` nearest to the front of the order, with ties going by rank."""
+    order, squares, ranks = doubtful.order, doubtful.squares, doubtful.ranks
+    left, right = 0, size
     while left < wanted < right:
         middle = (left + right) // 2
         pivot, order[middle] = order[middle], order[right - 1]
-        split = left
+        square, rank, split = squares[pivot], ranks[pivot], left
         for j in range(left, right - 1):
-            candidate = order[j]
-            order[j], order[split] = order[split], candidate
-            split += _precedes(found, entries, candidate, pivot)
+            other = order[j]
+            order[j], order[split] = order[split], other
+            split += (squares[other] < square) | (squares[other] == square) & (ranks[other] < rank)
         order[right - 1], order[split] = order[split], pivot
         if split < wanted:
             left = split + 1
         else:
             right = split
-    for j in range(wanted, between):
-        found.squares[order[j]] = np.inf
 
 
 @helper
-def keep_nearest(
-    found: Candidates, entries: Integers, size: int, wanted: int, bound: float
-) -> float:
-    """Cut `size` candidates within `bound` down to `wanted`, in their order. Returns the largest
-    squared distance kept."""
-    squares, positions = found.squares, found.positions
-    store(squares, size, np.inf)
-    # Counting is cheap, so home in on a threshold with exactly `wanted` candidates below it.
-    low, high, n_low, n_high = 0.0, bound, 0, size
-    for _ in range(MAX_THRESHOLDS):
-        if n_high == wanted or low == high:
-            break
-        threshold = low + (high - low) * (wanted - n_low + 0.5) / (n_high - n_low + 1)
-        below = 0
-        for j in range(0, size, LANES):
-            below += count(load(squares, j) <= threshold)
-        if below >= wanted:
-            high, n_high = threshold, below
-        else:
-            low, n_low = threshold, below
-    if n_high > wanted:
-        _drop_by_rank(found, entries, size, low if n_low else -1.0, high, wanted - n_low)
+def keep_nearest(index: Index, batch: Batch, doubtful: Doubtful, query: int, event: int) -> float:
+    """Cut a query's candidates down to those wanted, in their order. Returns the largest float64
+    squared distance kept, which is infinite if there are too few."""
+    squares, positions, owners = batch.squares, batch.positions, batch.owners
+    start = query * batch.room
+    stop = start + batch.sizes[query]
+    if owners.size:
+        kept = start
+        for j in range(start, stop):
+            squares[kept], positions[kept] = squares[j], positions[j]
+            kept += owners[positions[j]] != owners[event]
+        stop, batch.sizes[query] = kept, kept - start
+    if stop - start < batch.wanted:
+        return np.inf
+    write(squares, stop, repeated(np.inf))
+    low, high = _bracket(batch, start, stop, np.float64(batch.levels[query]))
 
-    kept, farthest = 0, spread(0.0)
-    for j in range(0, size, LANES):
-        square, position = load(squares, j), load(positions, j)
-        near = square <= high
-        farthest = maximum(farthest, where(near, square, 0.0))
-        store_chosen(squares, kept, square, near)
-        store_chosen(positions, kept, position, near)
-        kept += count(near)
-    return float(largest(farthest))
+    # The last one wanted is truly within one slack of the bracket, and each candidate is within
+    # one slack of where it seems. So two slacks outside the bracket, its side is certain.
+    doubt = 2 * slack(batch, query)
+    low, high = np.sqrt(low) - doubt, np.sqrt(high) + doubt
+    inner, outer = repeated(low * abs(low)), repeated(high * high)
+    size, wanted = 0, batch.wanted
+    for j in range(start, stop, WIDTH):
+        certain = at_most(read(squares, j), inner)
+        unsure = at_most(read(squares, j), outer) ^ certain
+        write_chosen(doubtful.slots, size, numbered_from(j), unsure)
+        size, wanted = size + count_bits(unsure), wanted - count_bits(certain)
+
+    for k in range(size):
+        position, square = positions[doubtful.slots[k]], 0.0
+        for axis in range(index.points.shape[0]):
+            direct = abs(index.points[axis, position] - index.points[axis, event])
+            gap = min(direct, index.periods[axis] - direct) * index.inverse_scales[axis]
+            square += gap * gap
+        doubtful.order[k], doubtful.squares[k] = k, square
+        if size > wanted:
+            doubtful.ranks[k] = scramble(np.uint64(index.entries[position]))
+    _put_first(doubtful, size, wanted)
+    farthest = 0.0
+    for k in range(size):
+        if k < wanted:
+            farthest = max(farthest, doubtful.squares[doubtful.order[k]])
+        else:
+            squares[doubtful.slots[doubtful.order[k]]] = np.inf
+
+    kept = start
+    for j in range(start, stop, WIDTH):
+        near = at_most(read(squares, j), outer)
+        write_chosen(positions, kept, read(positions, j), near)
+        write_chosen(squares, kept, read(squares, j), near)
+        kept += count_bits(near)
+    batch.sizes[query] = batch.wanted
+    return farthest

@@ -34,6 +34,12 @@ KINDS = {
     "tied": lambda rng, n: rng.integers(0, 4, n).astype(float),
     "half tied": lambda rng, n: np.where(np.arange(n) % 2, 0.5, rng.normal(size=n)),
     "sorted": lambda rng, n: np.arange(n, dtype=float),
+    "beyond float32": lambda rng, n: rng.integers(0, 6, n) + rng.normal(size=n) * 1e-10,
+    "last bits": lambda rng, n: rng.choice([-1, 1], n) + rng.integers(0, 50, n) * 2.0**-52,
+    "huge offset": lambda rng, n: 1e12 + rng.normal(size=n),
+    "far apart": lambda rng, n: rng.choice([-1e9, 0, 1e14], n) + rng.normal(size=n),
+    "every size": lambda rng, n: 10 ** rng.uniform(-45, 45, n),
+    "across the seam": lambda rng, n: np.mod(rng.normal(size=n) * 1e-13, 4.0),
     "constant": lambda rng, n: np.full(n, 7.0),
 }
 coordinate = st.tuples(
@@ -79,15 +85,42 @@ def test_neighbours_equal_brute_force(coordinates, n_c, spare, include_self, mos
         assert (neighbours[position, 0] == position) == include_self
 
 
-@pytest.mark.parametrize("kind", ["uniform", "half tied", "clustered"])
-def test_the_result_does_not_depend_on_how_events_are_divided(kind):
+@pytest.mark.parametrize("period", [None, 4.0])
+@pytest.mark.parametrize("dimensions", [1, 2, 5])
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_event_in_order_equals_brute_force(kind, dimensions, period):
+    rng, size, n_c = np.random.default_rng(3), 600, 40
+    axes = [make_axis(KINDS[kind](rng, size), 0.3, period) for _ in range(dimensions)]
+    index = build_index(axes, np.arange(size), np.array([0, size]), n_c)
+    neighbours, radii = Search(index, n_c, include_self=False)(0, size)
+
+    squares = np.diag(np.full(size, np.inf))
+    for values, scale, turn in axes:
+        gap = np.abs(values[index.entries] - values[index.entries, None])
+        squares += (np.minimum(gap, turn - gap) * (1 / scale if scale else 0)) ** 2
+    by_rank = np.argsort(np.array([splitmix(entry) for entry in index.entries], dtype=np.uint64))
+    nearest = by_rank[np.argsort(squares[:, by_rank], axis=1, kind="stable")[:, :n_c]]
+    np.testing.assert_array_equal(neighbours, np.sort(nearest, axis=1))
+    np.testing.assert_array_equal(radii, np.sqrt(squares[np.arange(size), nearest[:, -1]]))
+
+
+@pytest.mark.parametrize("dimensions", [3, 6])
+@pytest.mark.parametrize("kind", ["uniform", "half tied", "clustered", "beyond float32"])
+def test_the_result_does_not_depend_on_how_events_are_divided(kind, dimensions):
     rng = np.random.default_rng(1)
-    axes = [make_axis(KINDS[kind](rng, 3000), "range", None) for _ in range(3)]
+    axes = [make_axis(KINDS[kind](rng, 3000), "range", None) for _ in range(dimensions)]
     search = Search(
         build_index(axes, np.arange(3000), np.array([0, 3000]), 50), 50, include_self=True
     )
     pieces = [search(start, min(start + 7, 3000))[0] for start in range(0, 3000, 7)]
     np.testing.assert_array_equal(np.concatenate(pieces), search(0, 3000)[0])
+
+
+def test_a_group_that_is_too_small_is_refused():
+    axes = [make_axis(np.arange(10.0), "range", None)]
+    index = build_index(axes, np.arange(10), np.array([0, 10]), 10)
+    with pytest.raises(ValueError, match="too few events"):
+        Search(index, 10, include_self=False)(0, 1)
 
 
 def test_ties_do_not_follow_file_order():

@@ -1,0 +1,208 @@
+"""The queries that walk the tree together, and the single-precision frame that they share.
+
+The search sifts in float32 and decides in float64. Its float32 coordinates are measured from one
+of the queries, in units of that query's radius, so their precision follows the neighbourhood and
+not the offset or range of the data. A query that a frame cannot resolve waits for the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.jit import helper, inlined
+from qfactor_cli.compiled.singles import (
+    WIDTH,
+    Counts32,
+    Floats32,
+    Singles,
+    aligned_singles,
+    repeated,
+    smaller,
+    write,
+)
+from qfactor_cli.neighbours.index import Index
+
+MAX_QUERIES, MAX_NEIGHBOURS = 1024, 200_000
+ROW = MAX_QUERIES + WIDTH
+# Each level of `Batch.levels` has at most 3/4 of the vectors of the one above.
+MAX_LEVELS = 14
+
+# A frame serves a query this many of its radii away, and radii this many times off its unit.
+MAX_OFFSET, MAX_RATIO = 1e3, 1e6
+# After so many that it cannot serve, it is not offered to any more.
+MAX_REFUSED = 16
+IDLE = -1.0
+"""The limit of a query that takes no part in a walk: no squared distance is below it."""
+
+# The walks that a query may take, in order. A SURVEY improves its first bound, and most are DONE
+# after the GUESS. A RETRY widens that by what it lacked. Where guessing fails, a search among the
+# NEARBY positions alone gives a bound that is SURE.
+SURVEY, GUESS, RETRY, NEARBY, SURE, DONE = range(6)
+
+
+class Frame(NamedTuple):
+    """Float32 coordinates: (value − origin) × scale, in the nearest period."""
+
+    origin: Floats
+    zoom: Floats
+    """One number: the frame's units in one of the metric's."""
+    scales: Floats
+    floor: float
+    """How far float64 itself can be off in a distance, by underflow or across a period's ends."""
+    periods: Floats32
+    wraps: Integers
+    """Whether a query can reach half a period from the origin, so that gaps go both ways round."""
+
+
+class Batch(NamedTuple):
+    """Scratch for consecutive events. A *query* is an event's number among them."""
+
+    wanted: int
+    enough: int
+    """So many events hold `wanted` that a query may take."""
+    power: float
+    """2 / dimensions: a squared radius goes as the count inside it to this power."""
+    owners: Integers
+    frame: Frame
+    stages: Integers
+    """The next walk of each query."""
+    bounds: Floats
+    """The squared radius within which each query looks."""
+    ceilings: Floats
+    """A squared radius that is sure to be enough."""
+    estimates: Floats
+    """How many events a survey expects within it."""
+    offsets: Floats
+    """Each query's distance from the origin."""
+    levels: Floats32
+    """[level, row, ROW]: the queries that are left at some depths of a walk. Row 0 has their
+    limits, which are float32 bounds, and the next have their coordinates. Level 0 has them all."""
+    members: Counts32
+    """[level, ROW]: which queries those are."""
+    room: int
+    overflows: Integers
+    """How often each query's list has filled in this walk."""
+    sizes: Integers
+    squares: Floats32
+    """[query, room]: the squared distances of each query's `sizes` candidates..."""
+    positions: Counts32
+    """...and their positions, which ascend."""
+
+
+def make_batch(index: Index, wanted: int, enough: int, owners: Integers) -> Batch:
+    if index.entries.size >= 2**32 - WIDTH:
+        raise ValueError("the search numbers events with 32 bits")
+    axes = len(index.points)
+    queries = min(MAX_QUERIES, max(MAX_NEIGHBOURS // wanted, 1))
+    # An odd number of cache lines, so that the ends of the lists do not evict each other.
+    room = WIDTH * (4 * wanted // WIDTH + 6 | 1)
+    periodic = np.isfinite(index.periods)
+    floor = 2.0**-49 * float(index.periods[periodic] @ index.inverse_scales[periodic]) + 1e-150
+    # This keeps a frame's scales finite when its leader's radius is 0.
+    floor += 1e-300 * float(index.inverse_scales.max())
+    origin, scales = np.zeros((2, axes))
+    frame = Frame(
+        origin, np.ones(1), scales, floor, aligned_singles(axes), np.zeros(axes, np.int64)
+    )
+    members = aligned_singles(MAX_LEVELS * ROW).view(np.uint32)
+    members[:ROW] = np.arange(ROW)
+    return Batch(
+        wanted,
+        enough,
+        2 / axes,
+        owners,
+        frame,
+        stages=np.zeros(queries, dtype=np.int64),
+        bounds=np.zeros(queries),
+        estimates=np.zeros(queries),
+        ceilings=np.zeros(queries),
+        offsets=np.zeros(queries),
+        levels=aligned_singles(MAX_LEVELS * (axes + 1) * ROW),
+        members=members,
+        room=room,
+        overflows=np.zeros(queries, dtype=np.int64),
+        sizes=np.zeros(queries, dtype=np.int64),
+        squares=aligned_singles(queries * room),
+        positions=aligned_singles(queries * room).view(np.uint32),
+    )
+
+
+@inlined
+def nearest_turn(difference: float, period: float) -> float:
+    if abs(difference) > period / 2:
+        return difference - period if difference > 0 else difference + period
+    return difference
+
+
+@inlined
+def shorter(gap: Singles, period: Singles) -> Singles:
+    return smaller(abs(gap), period - abs(gap))
+
+
+@inlined
+def slack(batch: Batch, query: int) -> float:
+    """The most by which a float32 distance near or inside a query's radius differs from the
+    float64 one, in the frame's units.
+
+    Let u = 2⁻²⁴, and in one coordinate let p be the point, q the query and g their gap. Rounding
+    p, q and p − q costs u(|p| + |q| + g) ≤ 2u(|q| + g). The way round a period P is the shorter
+    only if P/2 ≤ |q| + g. Then rounding p, q, p − q, P and P − |p − q| costs at most 7u(|q| + g).
+    By the triangle inequality, the distance is off by at most 7u(offset + radius). Squaring and
+    adding d gaps, and rounding the limit that they are compared with, add (d/2 + 1)u × radius.
+    We allow over twice the sum. That covers all terms in u², the relative rounding of float64,
+    and underflow in float32, which is 10⁻¹⁸ where a radius is at least 1 / MAX_RATIO.
+    """
+    frame = batch.frame
+    reach = batch.offsets[query] + np.sqrt(batch.bounds[query])
+    return float(((frame.origin.size + 32) * 2.0**-24 * reach + frame.floor) * frame.zoom[0])
+
+
+@helper
+def limit_of(batch: Batch, query: int) -> float:
+    """A float32 squared distance that no event within the query's bound exceeds, or IDLE."""
+    radius, zoom = np.sqrt(batch.bounds[query]), batch.frame.zoom[0]
+    padded = radius + batch.frame.floor
+    if batch.offsets[query] <= MAX_OFFSET * padded and 1 / MAX_RATIO < padded * zoom < MAX_RATIO:
+        limit = radius * zoom + slack(batch, query)
+        return float(limit * limit)
+    return IDLE
+
+
+@helper
+def enter_frame(index: Index, batch: Batch, first: int, leader: int, queries: int) -> int:
+    """Fill level 0 for the queries at the leader's stage, in a frame around it.
+
+    Returns the query after the last one looked at.
+    """
+    frame, levels, axes = batch.frame, batch.levels, index.points.shape[0]
+    frame.zoom[0] = zoom = 1 / (np.sqrt(batch.bounds[leader]) + frame.floor)
+    for axis in range(axes):
+        frame.origin[axis], frame.wraps[axis] = index.points[axis, first + leader], False
+        frame.scales[axis] = index.inverse_scales[axis] * zoom
+        period = index.periods[axis]
+        frame.periods[axis] = period * frame.scales[axis] if period < np.inf else np.inf
+    for k in range(0, queries + 1, WIDTH):
+        write(levels, k, repeated(IDLE))
+    refused = 0
+    for query in range(leader, queries):
+        if batch.stages[query] != batch.stages[leader]:
+            continue
+        square = 0.0
+        for axis in range(axes):
+            own = index.points[axis, first + query] - frame.origin[axis]
+            own = nearest_turn(own, index.periods[axis]) * index.inverse_scales[axis]
+            levels[(axis + 1) * ROW + query] = own * zoom
+            square += own * own
+        batch.offsets[query], batch.estimates[query] = np.sqrt(square), 0.0
+        batch.sizes[query] = batch.overflows[query] = 0
+        levels[query] = limit = limit_of(batch, query)
+        if limit == IDLE:
+            refused += 1
+            if refused == MAX_REFUSED:
+                return query
+            continue
+        for axis in range(axes):
+            reach = abs(levels[(axis + 1) * ROW + query]) + np.sqrt(limit)
+            frame.wraps[axis] |= reach > 0.49 * frame.periods[axis]
+    return queries
