@@ -201,7 +201,9 @@ def _evaluate_factor(shapes: Shapes, f: int, stage: Stage) -> None:
             p = shapes.links[k, PARAMETER]
             parameter = shapes.current[p] if p >= 0 else 1.0
             values[shapes.links[k, SLOT]] += _link_slope(shapes, k, stage, j) * parameter
-        integrate(factor[KIND], values, table, spans, factor[N_ROWS], shapes.quadrature, norms)
+        integrate(
+            factor[KIND], values, table, spans, factor[N_ROWS], shapes.quadrature, is_each, norms
+        )
         first, lane = j - j % LANES, j % LANES
         size, out = (LANES, shapes.lanes) if is_each else (x.size, rows)
         tabulate(factor[KIND], values, table, x[first:], y[first:], size, out)

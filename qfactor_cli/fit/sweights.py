@@ -8,6 +8,8 @@ of the orthogonal weight functions of Dembinski et al. (arXiv:2112.04574):
     sQ   = Σ_{s in signal} Σ_b (W⁻¹)_sb f_b(x) / I(x)
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
@@ -63,43 +65,65 @@ def s_weight(factors: Floats, n: int, yields: Floats, first: int, last: int, own
     return weight / own_density
 
 
+class Listed(NamedTuple):
+    """The terms of some events' own shapes, then each term's derivatives by each parameter."""
+
+    at_nodes: Floats
+    """From each of `starts` on, one row for each event, or one for all."""
+    starts: Integers
+    at_events: Floats
+    terms: Integers
+    """The term that each belongs to."""
+    targets: Integers
+    """The row of W that each adds to."""
+
+
+class Tally(NamedTuple):
+    """The sums of the events' shapes, which the test of the model compares with the data."""
+
+    sizes: Floats
+    """[row of W, event]: how much of each to add."""
+    slices: Integers
+    """[variable, event]."""
+    sums: Floats
+    """[variable, slice, row of W, node]."""
+
+
 @kernel
 def orthogonal_weights(
-    table: Floats,
-    starts: Integers,
-    own: Floats,
-    term_of: Integers,
-    targets: Integers,
+    listed: Listed,
     yields: Floats,
+    ridges: Floats,
     weights: Floats,
     bounds: Integers,
+    tally: Tally,
     scratch: Floats,
     out: Floats,
 ) -> None:
     """The sWeights of events that each have their own shapes, with each derivative Σ_a yield_a
     ∂f_a/∂θ in W as if it were one more background.
 
-    The terms, then their derivatives, are listed in `own` at the events, and in `table` at the
-    nodes: from each of `starts`, in one row for each event or one for all. Each belongs to a term,
-    and adds to the target row of W. `out` has a row for each stretch of terms in `bounds`.
+    `ridges`, as [derivative, event], are added to W's diagonal as shares of it. `out` has a row
+    for each stretch of terms in `bounds`.
     """
     n_terms, n, size = yields.shape[0], scratch.shape[0] - 1, weights.size
     matrix, factors, response = small_matrix(), small_matrix(), small_vector()
-    measure = scratch[n]
+    measure, starts = scratch[n], listed.starts
     for i in range(yields.shape[1]):
+        filled = 0
         for a in range(n):
             response[a] = 0.0
+        for k, a in enumerate(listed.targets):
+            row, target = listed.at_nodes[min(starts[k] + i, starts[k + 1] - 1)], scratch[a]
+            scale = yields[listed.terms[k], i] if k >= n_terms else 1.0
+            response[a] += scale * listed.at_events[k, i]
             for j in range(0, size, LANES):
-                store(scratch[a], j, 0.0)
-        for k in range(targets.size):
-            row, target = table[min(starts[k] + i, starts[k + 1] - 1)], scratch[targets[k]]
-            scale = yields[term_of[k], i] if k >= n_terms else 1.0
-            response[targets[k]] += scale * own[k, i]
-            for j in range(0, size, LANES):
-                store(target, j, fma(load(row, j), scale, load(target, j)))
+                before = load(target, j) if filled >> a & 1 else spread(0.0)
+                store(target, j, fma(load(row, j), scale, before))
+            filled |= 1 << a
         own_density = FLOOR
         for a in range(n_terms):
-            own_density += yields[a, i] * own[a, i]
+            own_density += yields[a, i] * listed.at_events[a, i]
         for j in range(0, size, LANES):
             density = spread(FLOOR)
             for a in range(n_terms):
@@ -107,7 +131,7 @@ def orthogonal_weights(
             store(measure, j, load(weights, j) / density)
         _overlaps(scratch, n, measure, matrix)
         for a in range(n_terms, n):
-            matrix[a, a] *= 1 + SLOPE_RIDGE
+            matrix[a, a] *= 1 + SLOPE_RIDGE + ridges[a - n_terms, i]
         is_sound = factorise(matrix, n, 0, factors)
         solve(factors, n, response)
         for c in range(bounds.shape[0]):
@@ -115,3 +139,8 @@ def orthogonal_weights(
             for a in range(bounds[c, 0], bounds[c, 1]):
                 weight += response[a]
             out[c, i] = weight / own_density if is_sound else np.nan
+        for v in range(tally.slices.shape[0]):
+            for a in range(n):
+                sums, amount = tally.sums[v, tally.slices[v, i], a], tally.sizes[a, i]
+                for j in range(0, size, LANES):
+                    store(sums, j, fma(load(scratch[a], j), amount, load(sums, j)))

@@ -1,5 +1,6 @@
 """Compiled evaluation and normalisation of any shape in SHAPES, chosen by its number there."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,9 @@ from qfactor_cli.model.spline import add_spline_moments, tabulate_spline
 
 # The kinds that are not in SHAPES: a template's spline, and a part's share of a sum.
 TABLE, SHARE = -1, -2
+_GAUSSIAN, _EXPONENTIAL = map(list(SHAPES).index, ("gaussian", "exponential"))
+# In σ: beyond this a Gaussian has less than rounding loses.
+FAR = 8.5
 N_VALUES = HIGH_Y + 1
 MAX_PANELS = 400
 # The rows of the scratch array of `integrate`; the shape and its derivatives follow.
@@ -149,6 +153,35 @@ def _add_moments(
         out[k] += total(moment)
 
 
+@inlined
+def _add_closed_form(kind: int, values: Floats, span: Floats, out: Floats) -> bool:
+    """`_add_moments` for the commonest shapes, where it is safe. Returns whether it was."""
+    if kind == _GAUSSIAN:
+        a, b = (span[0] - values[0]) / values[1], (span[1] - values[0]) / values[1]
+        if not (a < 2 and b > -2 and b - a > 0.1):
+            return False
+        area, at_a, at_b = 2.0, 0.0, 0.0
+        if a > -FAR:
+            area, at_a = area - math.erfc(-a / math.sqrt(2)), math.exp(-a * a / 2)
+        if b < FAR:
+            area, at_b = area - math.erfc(b / math.sqrt(2)), math.exp(-b * b / 2)
+        area *= math.sqrt(math.pi / 2)
+        # ∫ f dx, ∫ f z dx / σ and ∫ f z² dx / σ, with f = exp(−z² / 2) from z = a to b.
+        out[0] += area * values[1]
+        out[1] += at_a - at_b
+        out[2] += area + a * at_a - b * at_b
+        return True
+    if kind == _EXPONENTIAL and abs(values[0]) * (span[1] - span[0]) > 0.01:
+        slope, origin = values[0], values[HIGH] if values[0] > 0 else values[LOW]
+        a, b = span[0] - origin, span[1] - origin
+        at_a, at_b = math.exp(slope * a) if a else 1.0, math.exp(slope * b) if b else 1.0
+        # ∫ f dx and ∫ f x dx, with f = exp(slope x) from x = a to b.
+        out[0] += (area := (at_b - at_a) / slope)
+        out[1] += (b * at_b - a * at_a - area) / slope
+        return True
+    return False
+
+
 @helper
 def integrate(
     kind: int,
@@ -157,11 +190,13 @@ def integrate(
     spans: Floats,
     n_rows: int,
     scratch: Floats,
+    is_hurried: bool,
     out: Floats,
 ) -> None:
     """Put in `out` one over the shape's integral, then that integral's logarithmic derivatives.
 
-    `spans` are the stretches to integrate over, as [span, low and high in x, then in y].
+    `spans` are the stretches to integrate over, as [span, low and high in x, then in y]. Where
+    each event has its own values, `is_hurried` allows closed forms.
     """
     for k in range(n_rows):
         out[k] = 0.0
@@ -171,7 +206,7 @@ def integrate(
     for span in range(spans.shape[0]):
         if kind == TABLE:
             add_spline_moments(table, values, spans[span, 0], spans[span, 1], out)
-        else:
+        elif not (is_hurried and _add_closed_form(kind, values, spans[span], out)):
             _add_moments(kind, values, spans[span], n_rows, scratch, out)
     # A shape with nothing in the range is left at zero.
     out[0] = 1 / out[0] if out[0] > 1e-100 * (values[HIGH] - values[LOW]) else 0.0
@@ -194,7 +229,7 @@ def _normalised(
 ) -> None:
     rows, norms, size = scratch[_INTEGRAND:], small_vector(), out.shape[2]
     for i in range(values.shape[0]):
-        integrate(kind, values[i], table, spans, n_rows, scratch, norms)
+        integrate(kind, values[i], table, spans, n_rows, scratch, values.shape[0] > 1, norms)
         for start in range(0, size, rows.shape[1]):
             count, first = min(rows.shape[1], size - start), i * stride + start
             x, y = points[0][first:], points[points.shape[0] - 1][first:]

@@ -29,7 +29,12 @@ from qfactor_cli.prepare.shapes import (
     grid_for,
     judge_parameters,
 )
-from qfactor_cli.prepare.spoilers import warn_of_dominant_weights, warn_of_repeats, warn_of_rounding
+from qfactor_cli.prepare.spoilers import (
+    rounding_step,
+    warn_of_dominant_weights,
+    warn_of_repeats,
+    warn_of_rounding,
+)
 from qfactor_cli.prepare.templates import read_templates
 from qfactor_cli.prepare.testing import weigh_and_test
 from qfactor_cli.whole.group import GroupFit
@@ -59,7 +64,8 @@ def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
     }
     has_gaps = warn_of_gaps(config, sample, *check_terms(model, starts))
     has_repeats = warn_of_repeats(config, sample)
-    warn_of_rounding(config, sample, model)
+    steps = [rounding_step(values) for values in sample.reference]
+    can_collapse = warn_of_rounding(config, steps, model)
     axes = make_axes(config, sample)
     variables = _variables(config, sample, SLICES if model.is_fixed else LEVELS)
     index = build_index(
@@ -95,7 +101,8 @@ def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
         fits = fit_groups(
             model, events, groups, names, variables, len(neighbours.coordinates), threads
         )
-        judge_parameters(fits, names)
+        if not can_collapse:
+            judge_parameters(fits, names)
     grid = grid_for(model, fits, with_local_limits=True)
     held = [fit.constants if fit else None for fit in fits] or [{}]
     masses, has_strays = _evaluate(
@@ -106,8 +113,10 @@ def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
     owners = (
         np.unique(events.reference[0], return_inverse=True)[1] if has_repeats else events.owners
     )
-    s_weights, tested = weigh_and_test(config, model, events, grid, groups, fits, variables, owners)
-    if tested.verdict["message"] and not (has_gaps or has_strays):
+    s_weights, tested = weigh_and_test(
+        config, model, events, grid, groups, fits, variables, owners, steps
+    )
+    if tested.verdict["message"] and not (has_gaps or has_strays or can_collapse):
         warn(tested.verdict["message"])
     for message in endpoint_warnings(model):
         warn(message)

@@ -19,7 +19,7 @@ from qfactor_cli.model.settings import Column
 
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)
-LOOKED_AT = 20_000
+LOOKED_AT, FEW = 20_000, 5_000
 SAME_AS_REFERENCE = 0.98
 COORDINATES, GROUPS = "neighbours.coordinates.", "neighbours.group_by."
 
@@ -197,6 +197,7 @@ def _varies(values: Floats) -> bool:
 
 def moves_with(values: Floats, reference: Floats) -> bool:
     """Whether events that are adjacent in the reference are also adjacent in these values."""
+    values, reference = values[:FEW], reference[:FEW]
     ranks = np.unique(values, return_inverse=True)[1][np.argsort(reference, kind="stable")]
     return bool(np.mean(np.diff(ranks) ** 2.0) < 2 * (1 - SAME_AS_REFERENCE) * ranks.var())
 

@@ -18,7 +18,7 @@ from qfactor_cli.whole.variables import Variable
 from qfactor_cli.wording import abridged
 
 # Events from which the extremes and the classes of the shapes are found.
-LOOKED_AT = 20_000
+LOOKED_AT = 5_000
 MOST_CLASSES, CLASS_BYTES = 64, 1 << 26
 NEAR_LIMIT, MANY_AT_LIMIT = 0.01, 0.1
 

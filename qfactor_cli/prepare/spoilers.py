@@ -41,26 +41,29 @@ def warn_of_repeats(config: Config, sample: Sample) -> bool:
     return True
 
 
-def warn_of_rounding(config: Config, sample: Sample, model: Model) -> None:
-    """A peak that is much narrower than the rounding step gains from sitting on one value."""
-    bounds = {name: (p.low, p.high) for name, p in model.floating.items()}
+def rounding_step(values: Floats) -> float:
+    """The step of a lattice that is coarse enough to leave many values equal, or else 0."""
+    gaps = np.diff(np.unique(few := values[some_positions(values.size)]))
+    step = float(np.median(gaps)) if gaps.size else 0.0
+    return step if gaps.size < 0.5 * few.size and gaps.min(initial=step) > 0.9 * step else 0.0
+
+
+def warn_of_rounding(config: Config, steps: list[float], model: Model) -> bool:
+    """A peak that is much narrower than the rounding step gains from sitting on one value. Returns
+    whether one can be."""
+    bounds, found = {name: (p.low, p.high) for name, p in model.floating.items()}, False
     for factor in (factor for factor in model.factors if factor.names <= bounds.keys()):
         for axis, _, widths, _ in factor.knobs():
             names = [name for slot in widths for name in sorted(factor.settings[slot].names)]
-            if not names or not (peaks := [p for p in factor.peaks(bounds) if p.axis == axis]):
-                continue
-            few = sample.reference[axis][some_positions(sample.entries.size)]
-            gaps = np.diff(np.unique(few))
-            step = float(np.median(gaps)) if gaps.size else 0.0
-            if (
-                gaps.size < 0.5 * few.size
-                and gaps.min(initial=step) > 0.9 * step > 3 * peaks[0].width
-            ):
+            peaks = [peak for peak in factor.peaks(bounds) if peak.axis == axis] if names else []
+            if peaks and (step := steps[axis]) > 3 * peaks[0].width:
+                found = True
                 warn(
                     f"{config.reference[axis].column} is rounded to steps of {step:.3g}, and the "
                     f"lower limit of {names[-1]} lets the peak collapse onto one value. Raise "
                     f"{model.floating[names[-1]].key}.min to about {step / 2:.2g}."
                 )
+    return found
 
 
 def warn_of_dominant_weights(weights: Floats, n_c: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.results import Layout
 from qfactor_cli.fit.task import Events
@@ -39,16 +40,18 @@ def weigh_and_test(
     fits: Sequence[GroupFit | None],
     variables: Sequence[Variable],
     owners: Integers,
+    steps: Sequence[float],
 ) -> tuple[Floats, Tested]:
     """Returns [column, position] of sWeights, which is empty with fixed shapes. `grid` is the one
-    that the events' cells belong to."""
+    that the events' cells belong to, and `steps` are those to which the references are rounded."""
     cuts, levels, cells = [*map(cut, variables)], [v.levels for v in variables], events.cells
     own_grid = grid_for(model, fits, with_local_limits=False)
-    if not all(map(np.array_equal, grid[:2], own_grid[:2])):
+    if any(steps) or not all(map(np.array_equal, grid[:2], own_grid[:2])):
         grid, cells = own_grid, np.empty_like(cells)
         for first in range(0, cells.size, 1 << 16):
             block = slice(first, first + (1 << 16))
-            cells[block] = grid.cells_of(events.reference[:, block])
+            points = _unrounded(model, events, block, steps)
+            cells[block] = np.where(np.isnan(points).any(axis=0), -1, grid.cells_of(points))
     # Groups are one more variable, in slices of consecutive ones.
     of_group = np.unique(
         (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1]), return_inverse=True
@@ -74,10 +77,12 @@ def weigh_and_test(
         found *= (
             weights[slice(*ends)].sum() if weights.size else fit.rows.size
         ) / fit.rows.weights.sum()
-        expected[:, : len(variables), : found.shape[2]] += found
+        expected[:, : len(variables)] += found
         if has_groups:
             expected[:, -1, of_group[group]] += found[:, 0].sum(axis=1)
 
+    if any(steps):
+        weights, cells = (cells >= 0) * (weights if weights.size else 1.0), np.maximum(cells, 0)
     spectra = make_spectra(grid, cells, weights, owners, cuts, levels, expected, model.n_terms)
     coordinates = len(config.neighbours.coordinates)
     fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
@@ -88,3 +93,17 @@ def weigh_and_test(
         tests = run_tests(model, grid, spectra, fitted)
     outcome = verdict(model, [reference.column for reference in config.reference], tests)
     return s_weights, Tested(outcome, grid, spectra, tests)
+
+
+def _unrounded(model: Model, events: Events, block: slice, steps: Sequence[float]) -> Floats:
+    """The references, spread over the steps that rounding closed. A comb would beat against the
+    cells, and pass for bumps."""
+    points = events.reference[:, block].copy()
+    keys = (events.owners if events.owners.size else events.entries)[block].astype(np.uint64)
+    for row, step, (low, high) in zip(points, steps, model.ranges, strict=True):
+        if step:
+            keys = scramble(keys)
+            row += step * (keys / 2.0**64 - 0.5)
+            # Those that leave the range stood for events outside it.
+            row[:] = np.where((row < low) | (row > high), np.nan, row)
+    return points

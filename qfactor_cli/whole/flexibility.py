@@ -23,6 +23,8 @@ SHORTLIST, MOST_ROUNDS, LARGE_GAIN = 12, 8, 10.0
 # Most of the work is done on a part of the events, which then grows to the whole.
 FIRST_EVENTS, GROWTH = 50_000, 6
 TOLERANCE = 0.01
+# How much wider the prior of a share's block is, at the least, than that of any shape's.
+FREER = 3.0
 
 
 def fit_curves(curves: Curves, rows: Rows) -> Curves | None:
@@ -105,7 +107,17 @@ def _shortlist(curves: Curves, rows: Rows) -> list[Block]:
                 if gain > 0.4 * EVIDENCE[len(own)]:
                     zeros = np.zeros(pulls.size)
                     ranked.append((gain - EVIDENCE[len(own)], Block(f, own, zeros, zeros, zeros)))
-    return [block for _, block in sorted(ranked, key=lambda pair: -pair[0])[:SHORTLIST]]
+    best = [block for _, block in sorted(ranked, key=lambda pair: -pair[0])[:SHORTLIST]]
+    present |= {block[:2] for block in best}
+    for own in dict.fromkeys(
+        b.variables for b in (*curves.blocks, *best) if curves.functions[b.function].parameter
+    ):
+        zeros = np.zeros(curves.orders(own).size if own else 0)
+        shares = (
+            f for f in flexible if not curves.functions[f].parameter and (f, own) not in present
+        )
+        best += [Block(f, own, zeros, zeros, zeros) for f in shares]
+    return best
 
 
 def _choose(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, float]:
@@ -117,8 +129,12 @@ def _choose(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
     # The parabola is ½ βᵀHβ − targets · β.
     targets = hessian @ state.point - state.gradient + precisions * curves.joined("centres")
     gains = np.zeros(len(blocks))
+    order = sorted(
+        range(len(blocks)), key=lambda b: not curves.functions[blocks[b].function].parameter
+    )
     for _ in range(2):
-        for b, (block, own) in enumerate(zip(blocks, curves.slices, strict=True)):
+        for b in order:
+            block, own = blocks[b], curves.slices[b]
             if not block.variables:
                 continue
             is_kept[own] = False
@@ -130,6 +146,17 @@ def _choose(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
             )
             gains[b], precisions[own] = _evidence(matrix, pulls, curves.orders(block.variables))
             is_kept[own] = gains[b] > EVIDENCE[len(block.variables)]
+            if not curves.functions[block.function].parameter:
+                # A share is at least as free as any shape, or a peak would grow wide to make up for
+                # the lack of it.
+                for other, theirs in zip(blocks, curves.slices, strict=True):
+                    is_shape = curves.functions[other.function].parameter is not None
+                    if is_shape and other.variables == block.variables and is_kept[theirs.start]:
+                        least = precisions[theirs] / FREER**2
+                        precisions[own] = (
+                            np.minimum(precisions[own], least) if is_kept[own.start] else least
+                        )
+                        is_kept[own] = True
     pairs = zip(blocks, curves.slices, strict=True)
     kept = [b._replace(precisions=precisions[own]) for b, own in pairs if is_kept[own.start]]
     chosen = replace(curves, blocks=kept)

@@ -9,7 +9,7 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.model.grid import append_interval
 
 SLICES, LEVELS = 5, 4000
-DEGREE, HARMONICS = 10, 5
+DEGREE, HARMONICS, TAIL = 10, 5, 0.002
 # The functions of each variable that enter its products with another.
 PAIRED = 4
 
@@ -59,12 +59,18 @@ class Basis(NamedTuple):
 
 
 def make_basis(variable: Variable, levels: NDArray[np.uint16]) -> Basis:
-    """Polynomials in the rank, or sines and cosines of a periodic variable. A variable of n values
-    gets at most n − 1 of them."""
+    """Polynomials in the mean of rank and value, or sines and cosines of a periodic variable. A
+    variable of n values gets at most n − 1 of them."""
     shares = np.bincount(levels, minlength=variable.edges.size - 1) / levels.size
     if variable.period is None:
-        ranks = 2 * np.cumsum(shares) - shares - 1
-        functions, orders = np.polynomial.legendre.legvander(ranks, DEGREE).T[1:], np.arange(DEGREE)
+        ranks = np.cumsum(shares) - shares / 2
+        low, high = np.interp([TAIL, 1 - TAIL], ranks[shares > 0], variable.centres[shares > 0])
+        # The rank alone would squeeze a sparse tail into nothing, and the value alone the bulk.
+        places = ranks + np.clip((variable.centres - low) / (high - low or 1.0), 0, 1) - 1
+        functions, orders = (
+            np.polynomial.legendre.legvander(places, DEGREE).T[1:],
+            np.arange(DEGREE),
+        )
     else:
         orders = np.arange(2 * HARMONICS) // 2
         angles = (orders[:, None] + 1) * (2 * np.pi / variable.period * variable.centres)

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.fit.sweights import orthogonal_weights
+from qfactor_cli.compiled.vectors import aligned_zeros
+from qfactor_cli.fit.sweights import Listed, Tally, orthogonal_weights
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.whole.group import GroupFit
-from qfactor_cli.whole.rows import Rows
+from qfactor_cli.whole.rows import BLOCK, Rows
+from qfactor_cli.whole.variables import SLICES
 
 # Numbers in the table of one block's shapes, which should stay in the CPU's cache.
 BLOCK_VALUES = 1 << 19
+# Where a component falls below this share of its usual size, its parameters cannot move any yield.
+# They are also extrapolated there, so that orthogonality could cost much. It is then given up.
+EMPTY = 0.05
 
 
 def weigh(
@@ -27,43 +32,42 @@ def weigh(
     model = fit.curves.model
     # An endpoint is known far better than any yield, and the derivative by it is infinite.
     names = [name for name, p in model.floating.items() if p.cusps_below is None]
-    n_terms, n_slices = model.n_terms, 1 + max(own.max() for own in slices)
+    n_terms = model.n_terms
     bounds = np.array([(terms.start, terms.stop) for terms in chosen])
+
+    belongs = np.array([np.isin(range(n_terms), model.terms_with(name)) for name in names])
+    belongs = belongs.reshape(-1, n_terms).astype(np.float64)
+    typical = belongs @ fit.curves.at(fit.rows.thinned(BLOCK)).shares.mean(axis=1, keepdims=True)
 
     def work(rows: Rows, place: slice) -> Floats:
         shares, quantities, rates, _ = fit.curves.at(rows)
         given = rows.columns | quantities
         terms, slopes = model.with_slopes(grid.nodes, given, names, on_nodes=True)
         own_terms, own_slopes = model.with_slopes(rows.reference, given, names)
-        listed = [*terms, *(slope.values for slope in slopes)]
-        own = np.array([*own_terms, *(slope.values for slope in own_slopes)])
-        term_of = np.array([*range(n_terms), *(slope.term for slope in slopes)])
-        targets = np.array([*range(n_terms), *(n_terms + names.index(s.parameter) for s in slopes)])
-        table, weights = np.concatenate(listed), np.empty((len(chosen), rows.size))
-        starts = np.cumsum([0, *map(len, listed)])
-        scratch = np.empty((n_terms + len(names) + 1, grid.weights.size))
-        # One more event in each neighbourhood for every term, as with fixed shapes.
-        padded = shares + 1 / n_c
-        orthogonal_weights(
-            table, starts, own, term_of, targets, padded, grid.weights, bounds, scratch, weights
+        at_nodes = [*terms, *(slope.values for slope in slopes)]
+        listed = Listed(
+            np.concatenate(at_nodes),
+            np.cumsum([0, *map(len, at_nodes)]),
+            np.array([*own_terms, *(slope.values for slope in own_slopes)]),
+            np.array([*range(n_terms), *(slope.term for slope in slopes)]),
+            np.array([*range(n_terms), *(n_terms + names.index(s.parameter) for s in slopes)]),
         )
+        # A share is never quite 0, so each term keeps its shape in every slice.
+        sizes = [*(shares + 1e-9), *(rates.get(name, 1.0) + np.zeros(rows.size) for name in names)]
+        tally = Tally(
+            np.array(sizes) * rows.weights,
+            np.array([own[levels] for own, levels in zip(slices, rows.levels, strict=True)]),
+            aligned_zeros(len(slices), SLICES, len(sizes), grid.weights.size),
+        )
+        scratch = aligned_zeros(len(sizes) + 1, grid.weights.size)
+        ridges = np.minimum(EMPTY * typical / (belongs @ shares + 1e-300), 100) ** 4
+        weights = np.empty((len(chosen), rows.size))
+        # One more event in each neighbourhood for every term, as with fixed shapes.
+        yields = shares + 1 / n_c
+        orthogonal_weights(listed, yields, ridges, grid.weights, bounds, tally, scratch, weights)
         out[:, place] = weights
-
-        members = np.zeros((len(slices), n_slices, rows.size))
-        for member, lookup, levels in zip(members, slices, rows.levels, strict=False):
-            member[lookup[levels], np.arange(rows.size)] = rows.weights
-        members = members.reshape(-1, rows.size)
-        expected = np.zeros((len(scratch) - 1, len(members), grid.weights.size))
-        for values, term, target in zip(listed, term_of, targets, strict=True):
-            # A share is never quite 0, so each term keeps its shape in every slice.
-            size = shares[term] + 1e-9
-            if target >= n_terms:
-                size = size * rates.get(names[target - n_terms], 1.0)
-            expected[target] += (
-                (members * size) @ values if len(values) > 1 else np.outer(members @ size, values)
-            )
-        return expected
+        return tally.sums
 
     block = max(16, BLOCK_VALUES // (grid.weights.size * (n_terms + len(names))))
     total = sum(fit.rows.map(work, block), np.zeros(()))
-    return (total * grid.weights).reshape(len(total), len(slices), n_slices, -1)
+    return np.moveaxis(total * grid.weights, 2, 0)
