@@ -176,7 +176,8 @@ def _add_closed_form(kind: int, values: Floats, span: Floats, out: Floats) -> bo
         a, b = span[0] - origin, span[1] - origin
         at_a, at_b = math.exp(slope * a) if a else 1.0, math.exp(slope * b) if b else 1.0
         # ∫ f dx and ∫ f x dx, with f = exp(slope x) from x = a to b.
-        out[0] += (area := (at_b - at_a) / slope)
+        area = (at_b - at_a) / slope
+        out[0] += area
         out[1] += (b * at_b - a * at_a - area) / slope
         return True
     return False
