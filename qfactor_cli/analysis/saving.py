@@ -41,7 +41,9 @@ def check_destination(
 ) -> None:
     if Path(path).suffix.lower() not in suffixes:
         raise InputError(f"{option}: '{path}' must end in {', '.join(suffixes)}.")
-    check_writable(option, [path], protected=protected, is_ours=_is_ours, force=force)
+    check_writable(
+        option, [path], protected=protected, is_ours=_is_ours, force=force, can_pipe=False
+    )
 
 
 def _is_ours(name: str) -> bool:

@@ -17,6 +17,7 @@ def check_writable(
     protected: Iterable[str],
     is_ours: Callable[[str], bool],
     force: bool,
+    can_pipe: bool = True,
 ) -> None:
     """Call it before the work, so that a slip costs nothing. Messages start with the `option`.
 
@@ -33,7 +34,8 @@ def check_writable(
                     "Choose another name or folder, outside what input.files matches."
                 )
             elif Path(path).exists() and not Path(target).is_file():
-                problem = "is a folder, pipe or device. Name a file."
+                other = ", or '-' for stdout" * can_pipe
+                problem = f"is a folder, pipe or device. Name a file{other}."
             elif not can_write_in(folder := nearest_folder(Path(target))):
                 problem = (
                     f"cannot be written, since '{folder}' is not a folder that you may write to. "
