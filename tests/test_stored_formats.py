@@ -26,7 +26,12 @@ def test_a_stored_output_opens_whole(version, suffix):
     stored = qfactor_cli.load(folder / "config.yaml", settings=[f"output.file={folder}/q.{suffix}"])
     fresh = qfactor_cli.compute(folder / "config.yaml")
     assert len(stored.columns) == 14
+    table = pq.read_table(folder / "q.parquet")
     for name in stored.columns:
+        written = table["Weight" if name == "Q" else f"qf_{name}"].to_pylist()
+        np.testing.assert_array_equal(stored[name], written, err_msg=name)
+    # Since version 1, sQ has become insensitive to the parameters that float, as σ does here.
+    for name in set(stored.columns) - ({"sQ"} if version == 1 else set()):
         np.testing.assert_allclose(stored[name], fresh[name], rtol=1e-3, atol=1e-3, err_msg=name)
     assert stored.yields().errors == pytest.approx(fresh.yields().errors, rel=1e-3)
 
