@@ -26,12 +26,13 @@ SAMPLE = 24
 THIN = 0.15
 # A radius aims at a margin times the events wanted. A second walk serves few queries and so costs
 # each of them more, which makes it pay to keep the share that need one this low.
-FIRST_MARGIN, RETRY_SHARE = 1.35, 0.03
+FIRST_MARGIN, RETRY_SHARE = 1.35, 0.05
 
 
 def adapted(margin: float, retries: int, queries: int) -> float:
     """The margin for the next batch."""
-    step = min(0.005 * (retries - RETRY_SHARE * queries), 0.5)
+    # A small batch says little.
+    step = min((retries - RETRY_SHARE * queries) / max(queries, 200), 0.5)
     return min(max(margin * math.exp(step), 0.2), 200.0)
 
 
