@@ -1,17 +1,26 @@
-"""Our neighbour search against scipy's cKDTree, each with its share of building the tree."""
+"""Our neighbour search against its exact peers, on one thread, each with its share of building.
 
+Run `python -m benchmarks.search [COORDINATES ...]` for each one's time, with the `bench` extra.
+"""
+
+import sys
 import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
+from threadpoolctl import threadpool_limits
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.neighbours.index import build_index
 from qfactor_cli.neighbours.metric import make_axis
 from qfactor_cli.neighbours.search import Search
 
-POINTS, N_C = 500_000, 200
-STRETCHES, STRETCH = 100, 250
+POINTS, N_C = 1_000_000, 200
+# We search these stretches of the spatial order. The peers, being slow, get the start of each.
+STRETCHES, STRETCH, PEER_STRETCH = 25, 1000, 80
 
 
 def make_points(dimensions: int, *, clustered: bool) -> Floats:
@@ -24,25 +33,69 @@ def make_points(dimensions: int, *, clustered: bool) -> Floats:
     return rng.random((20, dimensions))[which] + widths * rng.normal(size=(POINTS, dimensions))
 
 
-def microseconds(points: Floats) -> tuple[float, float]:
-    """For each event: ours, then cKDTree's. Both get the same queries, in spatial order."""
+class _Flat:
+    """faiss's flat index, with a tree's interface."""
+
+    def __init__(self, points: Floats) -> None:
+        faiss = import_module("faiss")
+        # Its matrix products are the faster way, and by default it saves them for more queries.
+        faiss.cvar.distance_compute_blas_threshold = 1
+        self._index = faiss.IndexFlatL2(points.shape[1])
+        self._index.add(points.astype(np.float32))
+
+    def query(self, queries: Floats, count: int) -> tuple[Floats, Any]:
+        squares, neighbours = self._index.search(queries.astype(np.float32), count)
+        return np.sqrt(squares), neighbours
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    began = time.process_time()
+    return function(*arguments), 1e6 * (time.process_time() - began)
+
+
+def compare(points: Floats) -> tuple[float, dict[str, float]]:
+    """Microseconds for each event: ours, and each peer's. The peers get the events in our order."""
     axes = [make_axis(column.copy(), 1.0, None) for column in points.T]
     task = (axes, np.arange(POINTS), np.array([0, POINTS]), N_C)
     Search(build_index(*task), N_C, include_self=True)(0, 1)
-    starts = range(0, POINTS, POINTS // STRETCHES)
+    starts = np.arange(STRETCHES) * (POINTS // STRETCHES) + POINTS // STRETCHES // 2
 
-    times = [time.process_time()]
-    index = build_index(*task)
+    index, building = _timed(build_index, *task)
     search = Search(index, N_C, include_self=True)
-    times.append(time.process_time())
-    ours = [search(start, start + STRETCH)[1] for start in starts]
-    times.append(time.process_time())
-    ordered = index.points[:, :POINTS].T.copy()
-    tree = cKDTree(ordered)
-    times.append(time.process_time())
-    theirs = [tree.query(ordered[start : start + STRETCH], N_C)[0][:, -1] for start in starts]
-    times.append(time.process_time())
+    radii, searching = _timed(lambda: [search(k, k + STRETCH)[1] for k in starts.tolist()])
+    ours = building / POINTS + searching / (STRETCHES * STRETCH)
 
-    np.testing.assert_allclose(ours, theirs, rtol=1e-12)
-    each = np.diff(times).reshape(2, 2) / [POINTS, STRETCHES * STRETCH]
-    return tuple(1e6 * each.sum(axis=1))
+    ordered = index.points[:, :POINTS].T.copy()
+    queries = ordered[(starts[:, None] + np.arange(PEER_STRETCH)).ravel()]
+    expected = np.array(radii)[:, :PEER_STRETCH].ravel()
+    peers = {"cKDTree": cKDTree, "pykdtree": import_module("pykdtree.kdtree").KDTree}
+    import_module("faiss")  # The limit on threads reaches only what is loaded.
+    theirs = {}
+    with threadpool_limits(1):
+        for name, build in (peers | {"faiss": _Flat}).items():
+            peer, building = _timed(build, ordered)
+            (distances, _), searching = _timed(peer.query, queries, N_C)
+            theirs[name] = building / POINTS + searching / len(queries)
+            # faiss subtracts squared lengths in float32.
+            tolerance = 1e-5 if name == "faiss" else 0
+            np.testing.assert_allclose(distances[:, -1] ** 2, expected**2, 1e-12, tolerance)
+    return ours, theirs
+
+
+def microseconds(points: Floats) -> tuple[float, float]:
+    """For each event: ours, then the fastest peer's."""
+    ours, theirs = compare(points)
+    return ours, min(theirs.values())
+
+
+def main() -> None:
+    for dimensions in map(int, sys.argv[1:] or (5, 7, 10)):
+        for kind in ("uniform", "clustered"):
+            ours, theirs = compare(make_points(dimensions, clustered=kind == "clustered"))
+            listed = ", ".join(f"{name} {cost:.0f}" for name, cost in theirs.items())
+            ratio = min(theirs.values()) / ours
+            print(f"{dimensions} coordinates, {kind}: {ours:.3g} µs against {listed}: {ratio:.3g}×")
+
+
+if __name__ == "__main__":
+    main()
