@@ -24,15 +24,19 @@ lint: $(VENV)/.installed-test  ## Check style, types and the direction of import
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed  ## Measure every speed target; run it on a quiet machine
+bench: $(VENV)/.installed-studies  ## Measure every speed target; run it on a quiet machine
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 
 paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 	$(BIN)/python -m benchmarks.paper
 
-closure: $(VENV)/.installed  ## Measure biases and pull widths on toys; about 10 CPU-minutes
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.closure
+closure: export OPENBLAS_NUM_THREADS = 1
+closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; about a CPU-hour
+	$(BIN)/python -m benchmarks.drifting
+	$(BIN)/python -m benchmarks.closure
+	$(BIN)/python -m benchmarks.goodness
+	$(BIN)/python -m benchmarks.first_config
 
 clean:
 	rm -rf $(VENV) $(LOWEST) results dist
@@ -40,6 +44,10 @@ clean:
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-studies: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[studies]'
 	touch $@
 
 # ROOT, HTCondor and laddu have no wheels for some platforms. Their tests then skip, and say so.

@@ -23,10 +23,11 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collecting(heard: list[str] | None = None) -> Iterator[list[str]]:
-    """Keep the block's warnings in a list, each once. Blocks may nest."""
+def collecting(heard: list[str] | None = None, *, alone: bool = False) -> Iterator[list[str]]:
+    """Keep the block's warnings in a list, each once. Blocks may nest; one that is `alone`
+    keeps its warnings from those around it."""
     heard = [] if heard is None else heard
-    token = _collectors.set((*_collectors.get(), heard))
+    token = _collectors.set((heard,) if alone else (*_collectors.get(), heard))
     try:
         yield heard
     finally:

@@ -36,6 +36,15 @@ def test_a_stored_output_opens_whole(version, suffix):
     assert stored.yields().errors == pytest.approx(fresh.yields().errors, rel=1e-3)
 
 
+def test_the_biased_sq_of_format_1_is_read_as_stored_and_warned_of(caplog):
+    folder = ROOT / "tests" / "data" / "format-1"
+    stored = qfactor_cli.load(folder / "config.yaml", settings=[f"output.file={folder}/q.parquet"])
+    np.testing.assert_array_equal(stored["sQ"], pq.read_table(folder / "q.parquet")["qf_sQ"])
+    assert stored.goodness_of_fit is None
+    stored.yields(weight="sQ")
+    assert "sQ was biased" in caplog.text
+
+
 @pytest.fixture(params=VERSIONS)
 def folder(request, tmp_path):
     """A copy, so that the files also have other names and times than they had in the run."""

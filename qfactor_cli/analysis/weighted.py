@@ -124,7 +124,7 @@ class WeightedEvents:
         """What the fits started from. An output does not hold that, so it is worked out again."""
         if self._prepared is None:
             self._check_files()
-            with self.dataset, collecting(list(self.warnings)):
+            with self.dataset, collecting(list(self.warnings), alone=True):
                 self._prepared = prepare(self.config, self.dataset, threads=self.threads)
         return self._prepared
 

@@ -15,7 +15,7 @@ TREE = "events"
 
 
 class _Count(click.IntRange):
-    """Also as in 1e6."""
+    """A number of events, which may also be written as in 1e6."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         with suppress(ValueError):

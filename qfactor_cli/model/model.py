@@ -110,6 +110,18 @@ class Model:
             if any(parameter in self.factors[f].names for product in products for f in product)
         ]
 
+    @functools.cached_property
+    def positions(self) -> set[str]:
+        """The floating parameters that move a peak."""
+        return {
+            name
+            for factor in self.factors
+            for knobs in factor.knobs()
+            for name in factor.settings[knobs.place].names & self.floating.keys()
+            if knobs.widths
+            or self.ranges[knobs.axis][0] <= self.floating[name].low <= self.ranges[knobs.axis][1]
+        }
+
     def is_natural(self, p: Parameter, end: str) -> bool:
         """Whether a limit is one that cannot be widened, as 0 is for a smear or a fraction."""
         at = {p.name: p.low if end == "min" else p.high}

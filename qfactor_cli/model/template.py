@@ -139,15 +139,17 @@ def movable_table(
     reach: tuple[float, float],
     smears: tuple[float, float],
 ) -> Floats:
-    """The spline of a template that was smoothed between `limits`, and is mirrored beyond them."""
-    span, knots = limits[1] - limits[0], np.linspace(0, 1, INTERVALS + 1)
-    cosines = np.fft.rfft(np.concatenate([template.table, template.table[-2:0:-1]])).real
+    """The spline of a template that was smoothed between `limits`. Beyond them it keeps the value
+    that it has there."""
+    low, high = reach[0] - 6 * smears[1], reach[1] + 6 * smears[1]
+    knots = np.linspace(low, high, INTERVALS + 1)
+    padded = np.interp(knots, np.linspace(*limits, INTERVALS + 1), template.table)
+    cosines = np.fft.rfft(np.concatenate([padded, padded[-2:0:-1]])).real
 
     def smoothed(x: Floats, width: float) -> Floats:
-        more = np.sqrt(max(width**2 - template.bandwidth**2, 0))
-        table = np.maximum(np.fft.irfft(cosines * _damping(more / span))[: INTERVALS + 1], 0)
-        folded = 1 - np.abs(np.mod((x - limits[0]) / span, 2) - 1)
-        return np.asarray(np.interp(folded, knots, table))
+        more = np.sqrt(max(width**2 - template.bandwidth**2, 0)) / (high - low)
+        table = np.maximum(np.fft.irfft(cosines * _damping(more))[: INTERVALS + 1], 0)
+        return np.asarray(np.interp(x, knots, table))
 
     return make_spline(smoothed, template.bandwidth, reach, smears)
 

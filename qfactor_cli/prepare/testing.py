@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.hashing import scramble
@@ -27,6 +28,9 @@ class Tested(NamedTuple):
 
     verdict: dict[str, Any]
     grid: Grid
+    cuts: list[Cut]
+    levels: list[NDArray[np.uint16]]
+    """For each of the cuts, the level of each event."""
     spectra: list[Spectrum]
     tests: list[Test]
 
@@ -82,7 +86,8 @@ def weigh_and_test(
             expected[:, -1, of_group[group]] += found[:, 0].sum(axis=1)
 
     if any(steps):
-        weights, cells = (cells >= 0) * (weights if weights.size else 1.0), np.maximum(cells, 0)
+        weights = np.where(cells >= 0, weights if weights.size else 1.0, 0.0)
+        cells = np.maximum(cells, 0)
     spectra = make_spectra(grid, cells, weights, owners, cuts, levels, expected, model.n_terms)
     coordinates = len(config.neighbours.coordinates)
     fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
@@ -92,7 +97,7 @@ def weigh_and_test(
     with np.errstate(all="ignore"):
         tests = run_tests(model, grid, spectra, fitted)
     outcome = verdict(model, [reference.column for reference in config.reference], tests)
-    return s_weights, Tested(outcome, grid, spectra, tests)
+    return s_weights, Tested(outcome, grid, cuts, levels, spectra, tests)
 
 
 def _unrounded(model: Model, events: Events, block: slice, steps: Sequence[float]) -> Floats:

@@ -16,8 +16,7 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.fit.task import Engine, Extras, Options, Task
 from qfactor_cli.prepare.prepared import Prepared
 
-# A block's neighbours fit in the CPU's cache, and it is short enough for Ctrl-C to feel prompt.
-BLOCK_NEIGHBOURS = 50_000
+# A block is short enough for Ctrl-C to feel prompt.
 BLOCK_SECONDS = 0.1
 
 Advance = Callable[[int], None]
@@ -143,7 +142,7 @@ class Fitter:
             last, began = min(first + self._block, group_stop, stop), time.perf_counter()
             self._fit_block(first, rows[first - start : last - start])
             affordable = (last - first) * BLOCK_SECONDS / (time.perf_counter() - began + 1e-9)
-            self._block = max(1, int(min(affordable, BLOCK_NEIGHBOURS / self._n_c)))
+            self._block = max(1, int(min(affordable, self._search.block)))
             advance(last - first)
             first = last
         return rows

@@ -18,7 +18,10 @@ from qfactor_cli.whole.variables import PAIRED
 
 WIDTHS, POWERS = np.geomspace(1e-4, 4, 47), (1.0, 2.0, 3.0)
 # The logarithm of the marginal likelihood that a block of one variable, or of two, must gain.
-EVIDENCE = {1: 1.0, 2: 3.0}
+EVIDENCE = {1: 1.0, 2: 4.0}
+# A peak's position needs this many times more. A position that is free to wander can run through
+# chance clumps of background, while a drift that is too small to see only widens the peak.
+FOR_POSITIONS = 3.0
 SHORTLIST, MOST_ROUNDS, LARGE_GAIN = 12, 8, 10.0
 # Most of the work is done on a part of the events, which then grows to the whole.
 FIRST_EVENTS, GROWTH = 50_000, 6
@@ -52,6 +55,13 @@ def fit_curves(curves: Curves, rows: Rows) -> Curves | None:
             if gain < LARGE_GAIN:
                 break
     return curves
+
+
+def _needed(curves: Curves, function: int, variables: tuple[int, ...]) -> float:
+    p = curves.functions[function].parameter
+    return EVIDENCE[len(variables)] * (
+        FOR_POSITIONS if p and p.name in curves.model.positions else 1
+    )
 
 
 def _evidence(matrix: Floats, pulls: Floats, orders: Floats) -> tuple[float, Floats]:
@@ -104,9 +114,11 @@ def _shortlist(curves: Curves, rows: Rows) -> list[Block]:
                     else pairs[:, place][:, next(spans), next(spans)]
                 )
                 gain = _evidence(squares.ravel(), pulls.ravel(), curves.orders(own))[0]
-                if gain > 0.4 * EVIDENCE[len(own)]:
+                if gain > 0.4 * _needed(curves, f, own):
                     zeros = np.zeros(pulls.size)
-                    ranked.append((gain - EVIDENCE[len(own)], Block(f, own, zeros, zeros, zeros)))
+                    ranked.append(
+                        (gain - _needed(curves, f, own), Block(f, own, zeros, zeros, zeros))
+                    )
     best = [block for _, block in sorted(ranked, key=lambda pair: -pair[0])[:SHORTLIST]]
     present |= {block[:2] for block in best}
     for own in dict.fromkeys(
@@ -145,7 +157,7 @@ def _choose(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
                 targets[own] - absorbed @ targets[is_kept],
             )
             gains[b], precisions[own] = _evidence(matrix, pulls, curves.orders(block.variables))
-            is_kept[own] = gains[b] > EVIDENCE[len(block.variables)]
+            is_kept[own] = gains[b] > _needed(curves, *block[:2])
             if not curves.functions[block.function].parameter:
                 # A share is at least as free as any shape, or a peak would grow wide to make up for
                 # the lack of it.

@@ -13,12 +13,13 @@ from qfactor_cli.whole.goodness import Score, Test, p_value
 from qfactor_cli.wording import describe_p, describe_yield
 
 REJECTED = 1e-3
+LONGEST_NAME = 30
 GROUPS = "the groups"
 
 _TAILS = {
-    "low tail": "shape: crystal_ball, with alpha and n floating",
-    "high tail": "shape: double_crystal_ball, with its alphas floating",
-    "tails": "shape: double_crystal_ball, or a sum of two Gaussians",
+    "low tail": "`shape: crystal_ball`, with alpha and n floating",
+    "high tail": "`shape: double_crystal_ball`, with its alphas floating",
+    "tails": "`shape: double_crystal_ball`, or a sum of two Gaussians",
 }
 
 
@@ -27,6 +28,7 @@ def verdict(model: Model, references: Sequence[str], tests: Sequence[Test]) -> d
     found: dict[str, Any] = {"p_value": p_value(tests), "tests": len(tests), "message": ""}
     if found["p_value"] >= REJECTED:
         return found
+    references = [name if len(name) <= LONGEST_NAME else "the reference" for name in references]
     first = _likeliest(tests)
     fault, worst = first.fault, _worst(first)
     variable, limits = worst.spectrum.variable, worst.spectrum.limits
@@ -98,7 +100,7 @@ def _diagnose(
         what = f"the two references are correlated in {owner or 'the background'}"
         return (
             what,
-            "Use shape: gaussian2d, with rho floating" if owner else "Add a background component",
+            "Use `shape: gaussian2d`, with rho floating" if owner else "Add a background component",
         )
     if fault.kind == "bump":
         low, high = model.ranges[fault.axis]
@@ -122,21 +124,24 @@ def _diagnose(
     tail = f"{'more' if is_excess else 'less'} of a tail on {sides[fault.kind]}"
     what = f"the peak in {reference} has {tail} than {owner}'s shape"
     key = model.keys[fault.component]
-    if any(_has_tails(factor) for factor in _factors(model, [key], fault.axis)):
+    shapes = [
+        list(SHAPES)[f.kind] for f in _factors(model, [key], fault.axis) if isinstance(f, BuiltIn)
+    ]
+    if is_excess and set(shapes) != {"gaussian"} and not any("crystal_ball" in s for s in shapes):
+        return what, f"Make {key} a `sum` of its present shape and a `crystal_ball` for the tail"
+    if any("crystal_ball" in shape for shape in shapes):
         return what, f"Let the parameters of the tails of {key} float, or give it another shape"
     return (
         what,
-        f"Give {key} {_TAILS[fault.kind]}" if is_excess else "Let the background curve more",
+        f"Give {key} {_TAILS[fault.kind]}"
+        if is_excess
+        else "Choose a shape with lighter tails, or let the background curve more",
     )
 
 
 def _factors(model: Model, keys: Sequence[str], axis: int) -> list[Factor]:
     prefixes = tuple(f"{key}." for key in keys)
     return [f for f in model.factors if axis in f.axes and f"{f.key}.".startswith(prefixes)]
-
-
-def _has_tails(factor: Factor) -> bool:
-    return isinstance(factor, BuiltIn) and "crystal_ball" in list(SHAPES)[factor.kind]
 
 
 def _let_float(model: Model, fault: Fault, variable: str | None) -> str:
@@ -174,4 +179,4 @@ def _free_background(model: Model, fault: Fault, variable: str | None) -> str:
             names = factor.settings[slot].names
             if not names or (variable and fault.place == 1):
                 return _advise(model, f"{factor.key}.{slot}", names, variable)
-    return "Give the background shape: polynomial with degree: 3, or narrow reference.range"
+    return "Give the background `shape: polynomial` with `degree: 3`, or narrow reference.range"
