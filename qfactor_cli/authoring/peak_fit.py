@@ -1,89 +1,99 @@
-"""A binned fit of one peak on a polynomial, good enough for a first config."""
+"""Rough fits that tell a peak from a fluctuation, and from a step."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, nnls
-from scipy.special import chdtrc, voigt_profile, xlogy
+from scipy.special import chdtrc, log_ndtr, xlogy
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.authoring.spectrum import Bump, Spectrum
 
 BINS = 80
-FWHM_OVER_SIGMA = 2.3548
+# What falls off within fewer times the σ of its rise is a peak with a tail, and no step.
+LEAST_PLATEAU = 8.0
+
+# The fits work in units of the window.
+_X = (np.arange(BINS) + 0.5) / BINS
+_PARABOLA = [_X**k * (1 - _X) ** (2 - k) for k in range(3)]
 
 
-@dataclass(frozen=True)
-class Peak:
-    """A Gaussian, or a Voigtian if it `has_tails`."""
+class Peak(NamedTuple):
+    """A Gaussian on a parabola."""
 
-    range: tuple[float, float]
-    mean: float
-    sigma: float
-    width: float
-    has_tails: bool
-    degree: int
-    signal: float
-    """In rows."""
+    window: tuple[float, float]
+    bump: Bump
     deviance: float
     """Twice the log of the likelihood ratio to a model that matches every bin."""
     significance: float
-    """Over the polynomial alone, in standard deviations."""
+    """Over the parabola alone, in standard deviations."""
     is_poor: bool
 
-    @property
-    def shape(self) -> str:
-        return "voigtian" if self.has_tails else "gaussian"
 
-    @property
-    def bump(self) -> Bump:
-        """With the σ of a Gaussian that is as wide at half height."""
-        gaussian = FWHM_OVER_SIGMA * self.sigma
-        full = 0.5346 * self.width + math.sqrt(0.2166 * self.width**2 + gaussian**2)
-        return Bump(self.mean, full / FWHM_OVER_SIGMA)
-
-
-def fit_peak(
-    spectrum: Spectrum, window: tuple[float, float], start: Bump, degree: int, *, tails: bool
-) -> Peak:
+def fit_peak(spectrum: Spectrum, window: tuple[float, float], start: Bump) -> Peak:
     low, span = window[0], window[1] - window[0]
     counts = spectrum.counts(np.linspace(*window, BINS + 1))
-    # The fit works in units of the window.
-    x = (np.arange(BINS) + 0.5) / BINS
-    polynomial = [x**k * (1 - x) ** (degree - k) for k in range(degree + 1)]
+    sigma = start.sigma / span
+    best, deviance, expected = _fit_shape(
+        counts,
+        lambda p: -0.5 * ((_X - p[0]) / math.exp(p[1])) ** 2,
+        [(start.centre - low) / span, math.log(sigma)],
+        [sigma / 2, 0.3],
+        [(0, 1), (math.log(0.5 / BINS), math.log(0.4))],
+    )
+    gain = _fit_yields(counts, np.array(_PARABOLA))[0] - deviance
+    bump = Bump(float(low + best[0] * span), math.exp(best[1]) * span)
+    return Peak(window, bump, deviance, math.sqrt(max(gain, 0)), _is_poor(counts, expected))
 
-    def solve(p: Floats) -> tuple[float, Floats, Floats]:
-        peak = voigt_profile(x - p[0], math.exp(p[1]), p[2] / 2 if tails else 0.0)
-        return _fit_yields(counts, np.array([peak, *polynomial]))
 
-    centre, sigma = (start.centre - low) / span, start.sigma / span
-    first = np.array([centre, math.log(sigma), sigma / 2][: 2 + tails])
-    limits = np.array([(0, 1), (math.log(0.5 / BINS), math.log(0.4)), (1e-5, 1)][: 2 + tails])
-    first = np.clip(first, *limits.T)
-    simplex = np.vstack([first, first + np.diag([sigma / 2, 0.3, sigma / 2][: 2 + tails])])
-    options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 0.01}
+def is_step(spectrum: Spectrum, peak: Peak) -> bool:
+    """Whether a sharp rise and a slow fall, or their mirror image, describe it better."""
+    (low, high), (centre, sigma) = peak.window, peak.bump
+    counts = spectrum.counts(np.linspace(low, high, BINS + 1))
+    place, width = (centre - low) / (high - low), sigma / (high - low)
+
+    def step(p: Floats) -> Floats:
+        z = (_X - p[0]) / math.exp(p[1])
+        return np.asarray(log_ndtr(z) - p[2] * z)
+
+    for own, middle in ((counts, place), (counts[::-1], 1 - place)):
+        _, deviance, expected = _fit_shape(
+            own,
+            step,
+            [middle - width, math.log(width / 4), 0.5 / LEAST_PLATEAU],
+            [width / 2, 0.5, 0.3 / LEAST_PLATEAU],
+            [(0, 1), (math.log(0.1 / BINS), math.log(0.2)), (0, 1 / LEAST_PLATEAU)],
+        )
+        if deviance < peak.deviance / (2 if _is_poor(own, expected) else 1):
+            return True
+    return False
+
+
+def _fit_shape(
+    counts: Floats,
+    logarithm: Callable[[Floats], Floats],
+    start: Sequence[float],
+    steps: Sequence[float],
+    limits: Sequence[tuple[float, float]],
+) -> tuple[Floats, float, Floats]:
+    """The parameters of a shape on a parabola, the deviance and the expected counts."""
+
+    def solve(p: Floats) -> tuple[float, Floats]:
+        return _fit_yields(counts, np.array([np.exp(logarithm(p)), *_PARABOLA]))
+
+    first = np.clip(start, *np.transpose(limits))
+    simplex = np.vstack([first, first + np.diag(steps)])
+    options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 0.05}
     best = minimize(
         lambda p: solve(p)[0], first, method="Nelder-Mead", bounds=limits, options=options
     ).x
-    deviance, yields, expected = solve(best)
-    without = _fit_yields(counts, np.array(polynomial))[0]
-    return Peak(
-        window,
-        mean=float(low + best[0] * span),
-        sigma=math.exp(best[1]) * span,
-        width=float(best[2] * span) if tails else 0.0,
-        has_tails=tails,
-        degree=degree,
-        signal=float(yields[0] * spectrum.repeats * spectrum.thinning),
-        deviance=deviance,
-        significance=math.sqrt(max(without - deviance, 0)),
-        is_poor=_is_poor(counts, expected),
-    )
+    return best, *solve(best)
 
 
-def _fit_yields(counts: Floats, terms: Floats) -> tuple[float, Floats, Floats]:
-    """The deviance, yields and expected counts. Reweighted least squares ends at Poisson's
+def _fit_yields(counts: Floats, terms: Floats) -> tuple[float, Floats]:
+    """The deviance and the expected counts. Reweighted least squares ends at Poisson's
     maximum likelihood."""
     terms = terms / terms.sum(axis=1, keepdims=True)
     expected = counts + 1
@@ -92,7 +102,7 @@ def _fit_yields(counts: Floats, terms: Floats) -> tuple[float, Floats, Floats]:
         yields = nnls((terms * weights).T, counts * weights, maxiter=1000)[0]
         expected = np.maximum(yields @ terms, 1e-3)
     deviance = 2 * np.sum(expected - counts + xlogy(counts, counts / expected))
-    return float(deviance), yields, expected
+    return float(deviance), expected
 
 
 def _is_poor(counts: Floats, expected: Floats) -> bool:

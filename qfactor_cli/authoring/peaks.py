@@ -1,19 +1,17 @@
-"""Proposing a range, a signal shape and a background from the distribution of the reference."""
+"""Finding the peaks of the reference, and a range around the clearest."""
 
 import math
 
 import numpy as np
 
-from qfactor_cli.authoring.peak_fit import Peak, fit_peak
+from qfactor_cli.authoring.peak_fit import Peak, fit_peak, is_step
 from qfactor_cli.authoring.spectrum import Bump, Spectrum, are_alike
 
 # Below this, in standard deviations, a bump is what trying many places and widths turns up.
 SIGNIFICANT = 5.0
-# Half-widths in σ: of the window that confirms a bump, of one that shows tails, and of the range.
-CONFIRMING, ROOM_FOR_TAILS, PROPOSED = 5.0, 6.0, 8.0
-# One more parameter must lower the deviance by this much, three standard deviations.
-WORTH_A_PARAMETER = 9.0
-MAX_DEGREE = 3
+# Half-widths in σ: of the window that confirms a bump, of the least range that leaves a sideband,
+# and of the stretch that a peak fills.
+CONFIRMING, SIDEBAND, FILLED = 5.0, 5.0, 4.0
 
 
 def find_peaks(spectrum: Spectrum) -> list[Bump]:
@@ -27,36 +25,23 @@ def find_peaks(spectrum: Spectrum) -> list[Bump]:
     return [broad for broad in peaks if not any(_carries(broad, other) for other in peaks)]
 
 
-def describe_peak(
-    spectrum: Spectrum, peaks: list[Bump], window: tuple[float, float] | None = None
-) -> tuple[Peak, list[float]]:
-    """A model of the first peak, in a range that stops short of the others; and the signal that
-    each model gives which fits about as well, or better."""
+def range_around(spectrum: Spectrum, peaks: list[Bump], sigmas: float) -> tuple[float, float]:
+    """For the first peak. It stops short of another if that leaves a sideband, or else holds it."""
     peak, *others = peaks
-    if window is None:
-        low, high = _window(spectrum, peak, PROPOSED)
-        for other in others:
-            share = peak.sigma / (peak.sigma + other.sigma)
-            between = peak.centre + share * (other.centre - peak.centre)
-            edge = max(
-                abs(between - peak.centre), abs(other.centre - peak.centre) - 4 * other.sigma
-            )
-            if other.centre < peak.centre:
-                low = max(low, peak.centre - max(edge, 3 * peak.sigma))
-            else:
-                high = min(high, peak.centre + max(edge, 3 * peak.sigma))
-        window = _rounded(spectrum, low, high)
-    degrees = range(1, MAX_DEGREE + 1)
-    fits = [fit_peak(spectrum, window, peak, d, tails=t) for t in (False, True) for d in degrees]
-    best = min(
-        fits, key=lambda fit: fit.deviance + WORTH_A_PARAMETER * (fit.degree + fit.has_tails)
-    )
-    # In a short range, tails and a curved background pass for each other. Take neither unless
-    # the plain model clearly fails.
-    is_short = window[1] - window[0] < 2 * ROOM_FOR_TAILS * peak.sigma
-    chosen = fits[0] if is_short and not fits[0].is_poor else best
-    rivals = [fit for fit in fits if fit.deviance < chosen.deviance + WORTH_A_PARAMETER]
-    return chosen, [fit.signal for fit in rivals]
+    ends = []
+    for sign in (-1, 1):
+        reach, least = sigmas * peak.sigma, SIDEBAND * peak.sigma
+        # Data that end soon after were probably cut for this peak, and all of them help.
+        if (room := abs((spectrum.low, spectrum.high)[sign > 0] - peak.centre)) < 1.5 * reach:
+            reach = room
+        for distance, sigma in sorted((sign * (o.centre - peak.centre), o.sigma) for o in others):
+            if distance - FILLED * sigma >= least:
+                reach = min(reach, distance - FILLED * sigma)
+            elif distance > 0:
+                least = max(least, distance + FILLED * sigma)
+                reach = max(reach, distance + SIDEBAND * sigma)
+        ends.append(peak.centre + sign * reach)
+    return _rounded(spectrum, max(ends[0], spectrum.low), min(ends[1], spectrum.high))
 
 
 def whole_range(spectrum: Spectrum) -> tuple[float, float]:
@@ -69,22 +54,22 @@ def _confirm(spectrum: Spectrum, bump: Bump) -> Peak | None:
         if (peak := _follow(spectrum, bump, sigmas)) is None:
             continue
         # The narrower a bump, the more places it had in which to turn up by chance.
-        places = (spectrum.high - spectrum.low) / peak.sigma
+        places = (spectrum.high - spectrum.low) / peak.bump.sigma
         if peak.significance**2 < max(SIGNIFICANT**2, 17 + 2 * math.log(places)):
             continue
-        # A step also improves on a polynomial, but fits badly and has a sideband as high as it.
-        over_each = spectrum.prominence(np.array([peak.mean]), peak.sigma)[1][0]
+        # A shoulder also improves on a parabola, but fits badly and has a sideband as high as it.
+        over_each = spectrum.prominence(np.array([peak.bump.centre]), peak.bump.sigma)[1][0]
         is_beyond_doubt = not peak.is_poor and peak.significance > 2 * SIGNIFICANT
         if is_beyond_doubt or over_each > (SIGNIFICANT if peak.is_poor else 2):
-            return peak
+            return None if is_step(spectrum, peak) else peak
     return None
 
 
 def _follow(spectrum: Spectrum, bump: Bump, sigmas: float) -> Peak | None:
     """Fit in a window that follows the peak, so that a broad one's tip grows into the whole."""
     for _ in range(6):
-        peak = fit_peak(spectrum, _window(spectrum, bump, sigmas), bump, 2, tails=False)
-        is_settled = 0.8 < peak.sigma / bump.sigma < 1.25
+        peak = fit_peak(spectrum, _window(spectrum, bump, sigmas), bump)
+        is_settled = 0.8 < peak.bump.sigma / bump.sigma < 1.25
         bump = peak.bump
         if bump.sigma < spectrum.step / 2:
             break

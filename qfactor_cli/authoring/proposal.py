@@ -1,6 +1,5 @@
 """The settings that the data suggest for a reference and some coordinates."""
 
-import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,17 +7,26 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.authoring.peak_fit import Peak
-from qfactor_cli.authoring.peaks import describe_peak, find_peaks, whole_range
-from qfactor_cli.authoring.spectrum import MIN_EVENTS, Spectrum
+from qfactor_cli.authoring.binned import Fit
+from qfactor_cli.authoring.comparison import MOST_PEAKS, Scene, settle
+from qfactor_cli.authoring.designs import Section, Window, rounded
+from qfactor_cli.authoring.peaks import find_peaks, range_around, whole_range
+from qfactor_cli.authoring.shared_events import event_columns
+from qfactor_cli.authoring.spectrum import MIN_EVENTS, Bump, Spectrum
+from qfactor_cli.authoring.trial import USUAL_N_C, Events, Trial, best_trial, neighbours_for
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.messages import warn
-from qfactor_cli.prepare.coordinates import squashed_bulk
+from qfactor_cli.messages import log, warn
+from qfactor_cli.prepare.coordinates import is_azimuth, squashed_bulk
+from qfactor_cli.prepare.gaps import _gaps
+from qfactor_cli.prepare.sample import some_positions
+from qfactor_cli.whole.verdict import REJECTED
+from qfactor_cli.wording import describe_p
 
-USUAL_N_C, LEAST_N_C = 100, 20
-# Models whose signals differ by this share of the proposed one are worth a warning.
-MODEL_SPREAD = 0.2
+# Half-widths of the range in σ: the usual one, and that for a peak with long tails.
+REACHES = (12.0, 24.0)
+# Models whose signals differ by this share, and by far more than the error, are worth a warning.
+MODEL_SPREAD = 0.1
 
 
 @dataclass
@@ -27,6 +35,11 @@ class Axis:
     is_angle: bool = False
     has_outliers: bool = False
 
+    @property
+    def section(self) -> Section:
+        period = {"period": "2*pi"} if self.is_angle else {}
+        return {"column": self.column} | period | ({"scale": "rank"} if self.has_outliers else {})
+
 
 @dataclass
 class Proposal:
@@ -34,7 +47,9 @@ class Proposal:
 
     reference: str | None = None
     range: tuple[float, float] | None = None
-    peak: Peak | None = None
+    peak: Bump | None = None
+    model: Trial | None = None
+    event: list[str] = field(default_factory=list)
     coordinates: list[Axis] = field(default_factory=list)
     n_c: int = USUAL_N_C
 
@@ -42,9 +57,27 @@ class Proposal:
         keys = {
             "reference": self.reference,
             "neighbours.coordinates": self.coordinates,
-            "signal": self.peak,
+            "signal": self.model,
         }
         return [key for key, value in keys.items() if not value]
+
+    def findings(self) -> Iterator[str]:
+        if not (self.peak and (model := self.model)):
+            return
+        (low, high), (centre, sigma) = model.design.range, self.peak
+        yield (
+            f"Peak at {centre:.5g} with σ about {sigma:.2g}: some {model.signal:,.0f} signal "
+            f"events in {low} to {high}."
+        )
+        yield f"The model is {model.design.name}."
+        for start, stop in model.design.exclude:
+            yield f"It leaves out {start} to {stop}, where no smooth shape follows the events."
+        for name, own in model.drifts.items():
+            variables = ", ".join(own["varies_with"])
+            yield f"{name} varies with {variables}, from {own['min']:.5g} to {own['max']:.5g}."
+        if model.prepared and model.p_value >= REJECTED:
+            part = f" on {model.prepared.size:,} of the events" if model.is_partial else ""
+            yield f"The model passes its test{part} ({describe_p(model.p_value)})."
 
 
 def propose(
@@ -66,24 +99,60 @@ def propose(
         kept &= np.isfinite(values)
     if not kept.any():
         raise InputError(f"No row has a value for all of {', '.join(wanted.values())}. Drop one.")
-    proposal = Proposal(reference, window)
+    proposal, rows = Proposal(reference, window), np.flatnonzero(kept)
     if reference is not None:
-        masses = columns.pop("--reference")
-        _propose_model(proposal, masses[kept])
-        low, high = proposal.range or (-math.inf, math.inf)
+        masses = columns["--reference"][rows]
+        scenes = _find_scenes(proposal, masses, dataset.columns())
+        scene, fits = settle(scenes) if scenes else (None, [])
+        low, high = scene.range if scene else proposal.range or (-np.inf, np.inf)
         # Rounding the range may have left out the only two events there are.
-        if (inside := kept & (masses >= low) & (masses <= high)).any():
-            kept = inside
-    # A neighbourhood of most of the sample would say nothing about the coordinates.
-    proposal.n_c = int(np.clip(kept.sum() // 40 * 10, LEAST_N_C, USUAL_N_C))
-    proposal.coordinates = [
-        _axis(wanted[key], values[kept], is_alone=len(columns) == 1)
-        for key, values in columns.items()
-    ]
+        if (inside := (masses >= low) & (masses <= high)).any():
+            rows = rows[inside]
+    named = {wanted[key]: values[rows] for key, values in columns.items()}
+    names = list(dict.fromkeys(names))
+    proposal.coordinates = [_axis(name, named[name], is_alone=len(names) == 1) for name in names]
+    if reference is not None:
+        labels = event_columns(dataset, rows, named[reference])
+        proposal.event = list(labels)
+        sections: dict[str, Section] = {
+            "input": {"event": proposal.event} if labels else {},
+            "reference": {"column": reference},
+            "neighbours": {"coordinates": [axis.section for axis in proposal.coordinates]},
+        }
+        if scene:
+            events = Events(named | labels, reference, sections) if names else None
+            _propose_model(proposal, scene, fits, events)
+    proposal.n_c = neighbours_for(rows.size, proposal.model.design.terms if proposal.model else 0)
     return proposal
 
 
-def _propose_model(proposal: Proposal, values: Floats) -> None:
+def _propose_model(
+    proposal: Proposal, scene: Scene, fits: list[Fit], events: Events | None
+) -> None:
+    proposal.range = scene.range
+    if (trial := best_trial(scene, fits, events)) is None:
+        warn(
+            f"No model could be fitted to the peak at {scene.peak.centre:.4g}. Try another "
+            "--range, or give the signal's mean and sigma yourself."
+        )
+        return
+    proposal.peak, proposal.model = scene.peak, trial
+    if trial.p_value < REJECTED:
+        warn("Even the best model that was tried fails its test. Edit it, or try another --range.")
+    elif max(abs(own - trial.signal) for own in trial.rivals) > max(
+        MODEL_SPREAD * trial.signal, 3 * trial.error * max(trial.inflation, 1)
+    ):
+        warn(
+            "The signal depends on the shapes: others that fit as well give "
+            f"{trial.rivals[0]:,.0f} to {trial.rivals[1]:,.0f} events. Widen the range, or take "
+            "the shapes from simulation."
+        )
+    for message in trial.warnings:
+        warn(message)
+
+
+def _find_scenes(proposal: Proposal, values: Floats, taken: Collection[str]) -> list[Scene]:
+    """One for each range that may serve. If there is no peak, this sets the proposal's range."""
     name, window = proposal.reference, proposal.range
     extent = f"{name} runs from {values.min():g} to {values.max():g}"
     if window:
@@ -103,26 +172,35 @@ def _propose_model(proposal: Proposal, values: Floats) -> None:
             f"Found no peak in {name} between {spectrum.low:g} and {spectrum.high:g}{cause}. "
             "Check that it is the right column, or give the signal's mean and sigma yourself."
         )
-        return
-    peak, signals = describe_peak(spectrum, peaks, window)
-    proposal.peak, proposal.range = peak, peak.range
-    if others := [f"{other.centre:.4g}" for other in peaks[1:]]:
-        warn(f"{name} also peaks at {', '.join(others)}. To take another peak, give --range.")
-    if peak.is_poor:
-        warn("The proposed shapes describe the data badly. Choose better ones, or another range.")
-    elif max(signals) - min(signals) > MODEL_SPREAD * peak.signal:
-        warn(
-            f"The signal depends on the shapes: others that fit as well or better give "
-            f"{min(signals):,.0f} to {max(signals):,.0f} events. "
-            "Take them from simulation if you can."
+        return []
+    if places := [f"{other.centre:.4g}" for other in peaks[1:]]:
+        log.info(
+            "%s also peaks at %s. To take another peak, give --range.", name, ", ".join(places)
         )
+    scenes = []
+    for low, high in dict.fromkeys(window or range_around(spectrum, peaks, own) for own in REACHES):
+        others = tuple(other for other in peaks[1:] if low < other.centre < high)[:MOST_PEAKS]
+        empty = _empty_windows(values[(values >= low) & (values <= high)], low, high)
+        scenes.append(Scene(spectrum, peaks[0], (low, high), bool(window), empty, others, taken))
+    return scenes
+
+
+def _empty_windows(values: Floats, low: float, high: float) -> tuple[Window, ...]:
+    """Where a cut has removed the events."""
+    step = (high - low) / 1000
+    return tuple(
+        (
+            start if start == low else rounded(start - step, step),
+            stop if stop == high else rounded(stop + step, step),
+        )
+        for start, stop in _gaps(np.unique(values[some_positions(values.size)]), low, high)
+    )
 
 
 def _axis(name: str, values: Floats, *, is_alone: bool) -> Axis:
-    span = float(values.max()) - float(values.min())
-    # The span alone could be chance, as for |η| < 3.1.
-    if re.search("phi|φ|ϕ", name, re.IGNORECASE) and 0.9 < span / (2 * math.pi) < 1.0001:
+    if is_azimuth(name, values):
         return Axis(name, is_angle=True)
+    span = float(values.max()) - float(values.min())
     return Axis(name, has_outliers=not is_alone and bool(squashed_bulk(values, span)))
 
 

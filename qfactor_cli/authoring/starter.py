@@ -1,15 +1,16 @@
 """The text of a starter config. Whatever comes from the user goes through `quote`, and never into
 a comment."""
 
-import math
 import os
 import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from qfactor_cli.authoring.peak_fit import Peak
+from qfactor_cli.authoring.designs import Section
 from qfactor_cli.authoring.proposal import Axis, Proposal
 from qfactor_cli.authoring.survey import Survey
+from qfactor_cli.authoring.trial import Trial
 from qfactor_cli.config.syntax import quote
 from qfactor_cli.io.locations import is_url, split_tree
 
@@ -22,16 +23,16 @@ def starter_text(
     """For a config in `folder`. Without one, its paths to the inputs are absolute."""
     sections = (
         ["# Paths are relative to this file. `qfactor check` tests it, and `qfactor run` runs it."],
-        _input([_seen_from(folder, file) for file in files], survey.tree),
+        _input([_seen_from(folder, file) for file in files], survey.tree, proposal.event),
         _reference(proposal),
         _neighbours(proposal),
-        _shapes(proposal.peak),
+        *_shapes(proposal.model),
         _output(files, survey),
     )
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
 
 
-def _input(files: list[str], tree: str | None) -> Iterator[str]:
+def _input(files: list[str], tree: str | None, event: list[str]) -> Iterator[str]:
     yield "input:"
     if len(files) == 1:
         yield f"  files: {quote(files[0])}"
@@ -40,6 +41,9 @@ def _input(files: list[str], tree: str | None) -> Iterator[str]:
         yield from (f"    - {quote(file)}" for file in files)
     if tree is not None:
         yield f"  tree: {quote(tree)}"
+    if event:
+        yield "  # Several rows hold the same event. They count as one in every error."
+        yield f"  event: [{', '.join(map(quote, event))}]"
     yield "  # select: pt > 2 && abs(eta) < 2.4  # other rows are neither fitted nor neighbours"
     yield "  # weight: accidental_weight         # each event's weight in every fit"
 
@@ -50,6 +54,9 @@ def _reference(proposal: Proposal) -> Iterator[str]:
     yield "reference:"
     yield f"  column: {quote(proposal.reference) if proposal.reference else '# fill in'}"
     yield f"  range: {list(proposal.range) if proposal.range else '# fill in: [low, high]'}"
+    if proposal.model and (windows := proposal.model.design.exclude):
+        yield "  # Left out, since events are missing there or no smooth shape follows them."
+        yield f"  exclude: {[list(window) for window in windows]}"
 
 
 def _neighbours(proposal: Proposal) -> Iterator[str]:
@@ -71,22 +78,48 @@ def _coordinate(axis: Axis) -> str:
     return name
 
 
-def _shapes(peak: Peak | None) -> Iterator[str]:
-    if peak is None:
-        yield from ("signal:", "  shape: gaussian", "  mean: # fill in", "  sigma: # fill in")
+def _shapes(model: Trial | None) -> Iterator[list[str]]:
+    if model is None:
+        yield ["signal:", "  shape: gaussian", "  mean: # fill in", "  sigma: # fill in"]
+        yield ["background: {shape: polynomial, degree: 1}"]
+        return
+    signal, backgrounds = model.design.signal, model.design.background
+    yield _comment(
+        "The shapes below were chosen by fitting the data. What floats is fitted again in the run, "
+        "and the errors include it. `fit: global` is one value for all events. `fit: smooth` may "
+        "vary with the coordinates, if the data ask for that. A plain number in place of the "
+        "braces fixes a parameter: the errors shrink, but a wrong value biases the yield."
+    )
+    if signal.shared:
+        yield ["# What the signal uses twice.", "parameters:", *_block(dict(signal.shared), "  ")]
+    yield [*_comment(signal.reason), "signal:", *_block(signal.section, "  ")]
+    if len(backgrounds) == 1:
+        (only,) = backgrounds
+        yield [*_comment(only.reason), "background:", *_block(only.section, "  ")]
     else:
-        digits = 2 - math.floor(math.log10(peak.bump.sigma))
-        yield "# A first guess, from a binned fit of the range. The weights are only as good as"
-        yield "# the shapes: put in what you know of the peak. To fit sigma in each neighbourhood:"
-        sigma, low, high = (f"{factor * peak.sigma:.3g}" for factor in (1, 1 / 3, 3))
-        yield f"#   sigma: {{start: {sigma}, min: {low}, max: {high}}}"
-        yield "signal:"
-        yield f"  shape: {peak.shape}"
-        yield f"  mean: {round(peak.mean, digits)}"
-        if peak.has_tails:
-            yield f"  width: {peak.width:.3g}  # the Breit-Wigner's full width"
-        yield f"  sigma: {sigma}"
-    yield f"background: {{shape: polynomial, degree: {peak.degree if peak else 1}}}"
+        items = ([*_comment(own.reason, "  "), *_item(own.section, "  ")] for own in backgrounds)
+        yield ["background:", *(line for item in items for line in item)]
+
+
+def _comment(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, 92, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+
+
+def _block(section: Section, indent: str) -> Iterator[str]:
+    for key, value in section.items():
+        if isinstance(value, list):
+            yield f"{indent}{key}:"
+            yield from (line for own in value for line in _item(own, f"{indent}  "))
+        elif isinstance(value, dict):
+            pairs = (f"{name}: {str(own).removesuffix('.0')}" for name, own in value.items())
+            yield f"{indent}{key}: {{{', '.join(pairs)}}}"
+        else:
+            yield f"{indent}{key}: {value}"
+
+
+def _item(section: Section, indent: str) -> list[str]:
+    first, *rest = _block(section, f"{indent}  ")
+    return [f"{indent}- {first.lstrip()}", *rest]
 
 
 def _output(files: Sequence[str], survey: Survey) -> Iterator[str]:

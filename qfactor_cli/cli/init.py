@@ -53,13 +53,13 @@ def init(
 ) -> None:
     """Show a file's columns, and write a starter config.
 
-    With --reference and --coordinates, the range and the peak are proposed from the data, and the
-    config runs as written.
+    With --reference and --coordinates, the range and the shapes are chosen by fitting the data,
+    and the config runs as written.
     """
-    from qfactor_cli.authoring.initialise import check_target, try_on_data
+    from qfactor_cli.authoring.initialise import check_target
     from qfactor_cli.authoring.proposal import propose
     from qfactor_cli.authoring.starter import starter_text
-    from qfactor_cli.authoring.survey import survey
+    from qfactor_cli.authoring.survey import printable, survey
     from qfactor_cli.files import write_files
 
     show_messages(quiet=quiet)
@@ -73,20 +73,13 @@ def init(
             check_target(output, dataset, force=force)
         proposal = propose(dataset, reference, coordinates, _range(window))
         text = starter_text(files, found, proposal, None if is_piped else Path(output).parent)
-        if not (blanks := proposal.blanks()):
-            try_on_data(text, dataset)
-    if peak := proposal.peak:
-        log.info(
-            "Peak at %.5g with σ about %.2g: some %s signal events in %s to %s.",
-            *peak.bump,
-            f"{peak.signal:,.0f}",
-            *peak.range,
-        )
+    for line in proposal.findings():
+        log.info("%s", printable(line))
     if is_piped:
         click.echo(text.encode(), nl=False)
         return
     write_files({output: text.encode()})
-    if blanks:
+    if blanks := proposal.blanks():
         log.info("Wrote %s. Fill in %s before you run it.", output, ", ".join(blanks))
     else:
         log.info("Wrote %s. Next: qfactor run %s", output, shlex.quote(output))

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import uproot
 
-from qfactor_cli.authoring.peaks import describe_peak, find_peaks
+from benchmarks.first_config import TUNED, analyse, flat, mixture
+from qfactor_cli.authoring.peaks import find_peaks
+from qfactor_cli.authoring.proposal import propose
 from qfactor_cli.authoring.spectrum import Spectrum
 from qfactor_cli.config.load import load_config
+from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, SHARED, needs_shared, read, write_tree
@@ -23,10 +26,20 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def init_and_run(*arguments, config="config.yaml"):
-    said = command("init", *arguments, "--output", config).stderr
-    command("run", config)
+    said = command("init", *arguments, "--output", config).stderr + command("run", config).stderr
     loaded = load_config(config)
     return loaded, read_result(loaded.output.file)["Q"], said
+
+
+def total(config):
+    """ΣsQ and its error, from the output."""
+    weights = read_result(config.output.file)["sQ"]
+    return weights.sum(), np.linalg.norm(weights)
+
+
+def start(config, name):
+    given = config.signal[0].parameters[name]
+    return config.parameters.get(given, given).start if isinstance(given, str) else given.start
 
 
 def test_from_the_toy_to_weights():
@@ -36,37 +49,114 @@ def test_from_the_toy_to_weights():
     assert "is_signal  int32" in done.stdout
     assert "Warning" not in done.stderr + command("run", "config.yaml").stderr
     config = load_config("config.yaml")
+    assert "passes its test" in done.stderr
     assert config.signal[0].shape == "voigtian"
-    assert config.signal[0].parameters["mean"] == pytest.approx(0.78256, abs=5e-4)
+    assert start(config, "mean") == pytest.approx(0.78256, abs=5e-4)
     assert [c.period for c in config.neighbours.coordinates] == [None, 2 * np.pi]
     mass, is_signal = read("omega.root", "m3pi", "is_signal")
     low, high = config.reference[0].range
     truth = is_signal[(mass >= low) & (mass <= high)].sum()
     assert read_result("omega_q.root")["Q"].sum() == pytest.approx(truth, rel=0.04)
+    found, error = total(config)
+    assert abs(found - truth) < 2.5 * error < 0.1 * truth
 
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("file", "reference", "mean", "signal", "tolerance"),
+    ("file", "reference", "mean", "signal", "precision"),
     [
-        ("peakdata3.csv", "M", 9.446, 8440, 0.03),
-        ("dimuon-Jpsi.csv", "M", 3.097, 109, 0.2),
-        # The fit that gave 9,190 holds the Z's width at 2.495; a free one takes more tail.
-        ("Zee_Run2011A.csv", Z_MASS, 90.5, 9190, 0.12),
+        # The sum of separate fits in four bins of rapidity, between which the width changes.
+        ("peakdata3.csv", "M", 9.446, 9126, 0.1),
+        ("dimuon-Jpsi.csv", "M", 3.097, 109, 0.25),
+        ("Zee_Run2011A.csv", Z_MASS, 91, 9190, 0.12),
     ],
 )
-def test_real_collisions(file, reference, mean, signal, tolerance):
-    config, q, _ = init_and_run(
+def test_real_collisions(file, reference, mean, signal, precision):
+    config, _, said = init_and_run(
         SHARED / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2"
     )
-    assert config.signal[0].parameters["mean"] == pytest.approx(mean, rel=0.003)
-    assert q.sum() == pytest.approx(signal, rel=tolerance)
+    assert start(config, "mean") == pytest.approx(mean, rel=0.01)
+    found, error = total(config)
+    assert abs(found - signal) < 2 * error < 2 * precision * signal
+    assert "Warning" not in said
+
+
+@pytest.mark.parametrize(
+    ("kind", "model", "precision"),
+    [
+        ("Peak beside an ARGUS endpoint", "ARGUS", 0.06),
+        ("Radiative tail", "low tail", 0.03),
+        ("Drifting mean, width and slope", "on an exponential", 0.04),
+        ("Small second peak", "1 further peak", 0.04),
+    ],
+)
+def test_the_model_suits_the_spectrum(kind, model, precision):
+    outcome = analyse(TUNED[kind](np.random.default_rng(0)))
+    assert model in outcome.model
+    assert np.abs(outcome.pulls).max() < 2.5
+    assert outcome.error < precision
+    assert not outcome.warnings
+
+
+def test_a_given_range_stays_and_what_is_missing_is_excluded():
+    events = TUNED["Depleted ends"](np.random.default_rng(0))
+    kept = abs(events["m"] - 1835) > 2
+    file = save("e.parquet", {name: values[kept] for name, values in events.items()})
+    options = ("--reference", "m", "--coordinates", "c", "--range", 1810, 1920)
+    config, _, said = init_and_run(file, *options)
+    assert config.reference[0].range == (1810, 1920)
+    below, above = config.reference[0].spans
+    assert 1816 < below[0] < 1827
+    assert (below[1], above[0]) == pytest.approx((1833, 1837), abs=0.3)
+    assert 1903 < above[1] < 1914
+    found, error = total(config)
+    assert abs(found - events["truth"].sum()) < 2.5 * error < 600
+    assert "It leaves out 1810" in said
+    assert "Warning" not in said
+
+
+def test_a_model_that_fails_is_not_passed_off():
+    def square(rng, c):
+        return rng.uniform(0.76, 0.8, c.size)
+
+    events = mixture((0.6, 1), (15_000, square), (5000, flat(0.6, 1)))(np.random.default_rng(0))
+    said = command("init", save("e.parquet", events), "--reference", "m", "--coordinates", "c")
+    assert "Even the best model that was tried fails" in said.stderr
+    assert said.stderr.count("does not describe the data") == 1
+    assert "passes" not in said.stderr
+
+
+@pytest.mark.parametrize("runs", [1, 3])
+def test_rows_of_one_event(runs):
+    rng, events = np.random.default_rng(0), peaked(900, 900)
+    events["run"], events["event"] = np.divmod(np.arange(1800), 1800 // runs)
+    events["tracks"] = rng.integers(2, 9, 1800)
+    rows = np.repeat(np.arange(1800), rng.integers(1, 4, 1800))
+    events = {name: values[rows] for name, values in events.items()}
+    config, _, said = init_and_run(
+        save("e.parquet", events | {"row": np.arange(rows.size)}), *USUAL
+    )
+    assert config.input.event == ["run", "event"][runs == 1 :]
+    assert "Warning" not in said
+    del events["event"]
+    said = command("init", save("f.parquet", events), *USUAL, "-o", "-")
+    assert "  event:" not in said.stdout
+    assert "input.event" in said.stderr
+
+
+def test_an_azimuth_is_known_by_its_values():
+    events = peaked(3000, 3000)
+    events["x"], events["y"] = 2 * np.pi * events["x"], 6 * events["y"] - 3
+    config, _, said = init_and_run(save("e.parquet", events), *USUAL)
+    assert [c.period for c in config.neighbours.coordinates] == [2 * np.pi, None]
+    assert "Warning" not in said
 
 
 @pytest.mark.parametrize(("signal", "background"), [(100, 200), (60, 60), (300, 0)])
 def test_small_samples(signal, background):
-    config, q, _ = init_and_run(save("few.parquet", peaked(signal, background)), *USUAL)
+    config, q, said = init_and_run(save("few.parquet", peaked(signal, background)), *USUAL)
     assert config.neighbours.n_c < 100
+    assert "Warning" not in said
     assert q.sum() == pytest.approx(signal, abs=3 * signal**0.5)
 
 
@@ -98,7 +188,7 @@ def test_expressions_outliers_and_clashing_names():
     config, _, said = init_and_run(save("e.parquet", events), *options)
     found = [(c.column, c.scale) for c in config.neighbours.coordinates]
     assert found == [("atan2(x, y)", None), ("x", "rank"), ("y", None)]
-    assert config.signal[0].parameters["mean"] == pytest.approx(780, abs=2)
+    assert start(config, "mean") == pytest.approx(780, abs=2)
     assert config.output.prefix == "qf_"
     assert "Warning" not in said
 
@@ -196,10 +286,25 @@ def test_bad_input_writes_nothing(tmp_path, arguments, message):
         lambda rng, n: rng.exponential(size=n),
         lambda rng, n: rng.random(n).round(2),
         lambda rng, n: rng.integers(0, 3, n).astype(float),
+        lambda rng, n: np.r_[rng.random(n // 2), rng.uniform(0.4, 1, n)],
+        lambda rng, n: np.r_[rng.uniform(0, 3, n // 2), 1 + rng.exponential(0.5, n)],
+        lambda rng, n: (
+            -np.r_[rng.uniform(0, 3, n // 2), rng.normal(1, 0.02, n) + rng.exponential(0.5, n)]
+        ),
         lambda rng, n: np.repeat(rng.random(n // 4), 4),
         lambda rng, n: np.r_[rng.random(n), np.full(n // 5, -999.0), np.full(n // 5, 0.5)],
     ],
-    ids=["flat", "falling", "rounded", "discrete", "repeated rows", "default values"],
+    ids=[
+        "flat",
+        "falling",
+        "rounded",
+        "discrete",
+        "step",
+        "step, then falling",
+        "smeared step",
+        "repeated rows",
+        "default values",
+    ],
 )
 def test_no_false_peaks(draw):
     rng = np.random.default_rng(0)
@@ -219,10 +324,11 @@ def test_no_false_peaks(draw):
 )
 def test_a_peak_is_measured(surround):
     rng = np.random.default_rng(0)
-    spectrum = Spectrum(surround(rng, rng.normal(0.78, 0.01, 5000)))
-    peak, _ = describe_peak(spectrum, find_peaks(spectrum))
-    assert peak.mean == pytest.approx(0.78, abs=0.001)
-    assert (peak.sigma, peak.signal) == pytest.approx((0.01, 5000), rel=0.1)
+    proposal = propose(
+        from_arrays({"m": surround(rng, rng.normal(0.78, 0.01, 5000))}), "m", [], None
+    )
+    assert proposal.peak.centre == pytest.approx(0.78, abs=0.001)
+    assert (proposal.peak.sigma, proposal.model.signal) == pytest.approx((0.01, 5000), rel=0.1)
 
 
 def test_a_config_is_not_written_under_a_data_files_name(tmp_path):
