@@ -1,37 +1,25 @@
-"""The closure study: are the weights unbiased and their errors honest? Prints the tables of
-docs/method.md, and keeps each toy's numbers beside them."""
+"""The closure study on the paper's example: are the weights unbiased and their errors honest?"""
 
 import argparse
-import logging
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from benchmarks.closure_toys import WEIGHTS, Case, Measurements, repeat
+from benchmarks.closure_toys import RHO_NAMES, WEIGHTS, Case, measure
+from benchmarks.toys import Measurements, repeat, table
 from qfactor_cli import toy
 from qfactor_cli.arrays import Floats
 
 CASES = {
-    "fixed": Case("Fixed shapes", events=20_000, replicas=40),
-    "floating": Case("Floating σ", events=3_000, replicas=20, floats=True),
-    "negative": Case("Negative weights", events=3_000, replicas=20, has_accidentals=True),
-    "without-self": Case(
-        "Floating σ, `include_self: false`",
-        3_000,
-        0,
-        floats=True,
-        settings=("neighbours.include_self=false",),
-    ),
-    "global": Case(
-        "σ with `fit: global`", 3_000, 0, floats=True, settings=("signal.sigma.fit=global",)
-    ),
+    "fixed": Case("Fixed shapes", 10_000, replicas=20),
+    "local": Case("Local σ", 4_000, replicas=10, fit="local"),
+    "smooth": Case("Smooth σ", 4_000, replicas=20, fit="smooth"),
+    "negative": Case("Negative weights", 3_000, replicas=20, has_accidentals=True),
 }
-# The first case is the paper's own example, and gets more.
-TOYS, PAPER_TOYS = 200, 300
-PURITIES, DETAILED_PURITY = (0.0, 0.02, 0.1, 0.5, 0.9), 0.5
+TOYS, PURITIES, DETAILED_PURITY = 200, (0.0, 0.02, 0.1, 0.5, 0.9), 0.5
+BINNED = "Yield in 20 bins of cos θ"
 
 Study = dict[str, dict[float, Measurements]]
 
@@ -57,18 +45,9 @@ def mean_miss(measured: Floats) -> tuple[float, float]:
     return float(misses.mean()), float(misses.std(ddof=1) / np.sqrt(misses.size))
 
 
-def _table(title: str, headings: list[str], rows: Iterable[list[str]]) -> Iterator[str]:
-    yield f"**{title}**\n"
-    for cells in (headings, ["---"] * len(headings), *rows):
-        yield f"| {' | '.join(cells)} |"
-    yield ""
-
-
 def tables(study: Study) -> Iterator[str]:
-    if detailed := {
-        CASES[name].title: study[name][DETAILED_PURITY] for name in study if CASES[name].replicas
-    }:
-        yield from _detailed_tables(list(detailed), list(detailed.values()))
+    detailed = [by_purity[DETAILED_PURITY] for by_purity in study.values()]
+    yield from _detailed_tables([CASES[name].title for name in study], detailed)
     yield from _table_of_totals(study)
 
 
@@ -82,10 +61,8 @@ def _detailed_tables(titles: list[str], detailed: list[Measurements]) -> Iterato
     widths = [
         [key, *("{:.2f} ± {:.2f}".format(*pull_width(d[key])) for d in detailed)] for key in keys
     ]
-    yield from _table("Pull widths", ["Quantity", "Weight", "Error", *titles], widths)
-    yield from _table(
-        "Toys left out because the fit of ρ was refused", ["Weight", *titles], refused
-    )
+    yield from table("Pull widths", ["Quantity", "Weight", "Error", *titles], widths)
+    yield from table("Toys left out because the fit of ρ was refused", ["Weight", *titles], refused)
 
     # A value's bias is the same whichever error is put on it.
     values = {key.rpartition(" | ")[0]: key for key in keys}
@@ -93,7 +70,7 @@ def _detailed_tables(titles: list[str], detailed: list[Measurements]) -> Iterato
         [name, *(f"{bias_in_spreads(d[key]):+.2f}" for d in detailed)]
         for name, key in values.items()
     ]
-    yield from _table("Bias over spread", ["Quantity", "Weight", *titles], biases)
+    yield from table("Bias over spread", ["Quantity", "Weight", *titles], biases)
 
     means = [
         [
@@ -106,46 +83,52 @@ def _detailed_tables(titles: list[str], detailed: list[Measurements]) -> Iterato
         for w in WEIGHTS
     ]
     title = f"Mean of `extra`, which is {toy.SIGNAL_EXTRA} for the signal"
-    yield from _table(title, ["Weight", *titles], means)
+    yield from table(title, ["Weight", *titles], means)
 
 
 def _table_of_totals(study: Study) -> Iterator[str]:
-    totals = [
+    def width(*measured: Floats) -> str:
+        joined = np.concatenate(measured, axis=2)
+        joined = joined[(joined[:, 1] > 0).all(axis=1)]
+        return "{:.2f} ± {:.2f}".format(*pull_width(joined)) if len(joined) > 20 else ""
+
+    rows = [
         [
             CASES[name].title,
             f"{purity:.0%}",
             f"{purity * CASES[name].events:,.0f}",
             *("{:+.1f} ± {:.1f}".format(*mean_miss(found[f"total {w}"])) for w in WEIGHTS),
-            "{:.2f} ± {:.2f}".format(*pull_width(found["total sQ"])),
-            f"{mean_miss(found['failed'])[0]:.3%}",
+            *(width(found[f"total {weight}"]) for weight in reversed(WEIGHTS)),
+            width(found[f"{BINNED} | Q | influence"]) if purity else "",
+            width(*(found[f"{rho} | Q | influence"] for rho in RHO_NAMES)) if purity else "",
         ]
         for name, by_purity in study.items()
         for purity, found in by_purity.items()
     ]
-    headings = ["Case", "Purity", "Signal", "ΣQ − signal", "ΣsQ − signal", "Pull width of ΣsQ"]
-    yield from _table("Total yield", [*headings, "Failed fits"], totals)
+    headings = ["Case", "Purity", "Signal", "ΣQ − signal", "ΣsQ − signal"]
+    headings += [f"Pull width: {what}" for what in ("ΣsQ", "ΣQ", "Q in bins", "ρ from Q")]
+    yield from table("At each purity", headings, rows)
+
+
+def study_of(case: Case, purity: float, toys: int) -> Measurements:
+    return repeat(f"{case.title} at purity {purity:.0%}", partial(measure, case, purity), toys)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, help="for every sample, instead of 200 to 300")
+    parser.add_argument("--toys", type=int, default=TOYS, help="at 10%% and 50%% purity")
     parser.add_argument("--case", choices=CASES, action="append", help="default: all")
     parser.add_argument("--folder", type=Path, default=Path("results/closure"))
     arguments = parser.parse_args()
-    if arguments.toys is not None and arguments.toys < 2:
-        parser.error("--toys: a spread needs at least 2")
-    # Thousands of runs would repeat their warnings; the tables count the failed fits.
-    logging.getLogger("qfactor").setLevel(logging.ERROR)
+    if arguments.toys < 4:
+        parser.error("--toys: a spread needs at least 4")
     arguments.folder.mkdir(parents=True, exist_ok=True)
     study: Study = {name: {} for name in arguments.case or CASES}
     for name, by_purity in study.items():
         for purity in PURITIES:
-            in_detail = purity == DETAILED_PURITY and CASES[name].replicas > 0
-            toys = arguments.toys or (PAPER_TOYS if in_detail and name == "fixed" else TOYS)
-            print(f"{CASES[name].title}: {toys} toys at purity {purity:.0%}", file=sys.stderr)
-            found: dict[str, Any] = repeat(CASES[name], purity, toys, in_detail=in_detail)
-            by_purity[purity] = found
-            np.savez(arguments.folder / f"{name}-{purity:g}.npz", **found)
+            toys = arguments.toys // (1 if purity in (0.1, 0.5) else 2)
+            by_purity[purity] = study_of(CASES[name], purity, toys)
+            np.savez(arguments.folder / f"{name}-{purity:g}.npz", **by_purity[purity])  # type: ignore[arg-type]
     text = "\n".join(tables(study))
     (arguments.folder / "tables.md").write_text(text, encoding="utf-8")
     print(text)

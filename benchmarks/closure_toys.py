@@ -7,6 +7,7 @@ import numpy as np
 from iminuit import Minuit
 
 import qfactor_cli
+from benchmarks.toys import Measurements
 from qfactor_cli import toy
 from qfactor_cli.arrays import Floats, Records
 
@@ -17,9 +18,6 @@ RHO_NAMES = ("ρ00", "ρ1−1", "Re ρ10")
 # Accidentals for each true event under the prompt peak, and sideband events for each of those.
 ACCIDENTALS, SIDEBANDS = 0.2, 4
 
-Measurements = dict[str, Floats]
-"""Each quantity as [value − truth or error, bin]; over many toys, with the toy as first axis."""
-
 
 @dataclass(frozen=True)
 class Case:
@@ -27,13 +25,16 @@ class Case:
     events: int
     """Signal and background together, on average."""
     replicas: int
-    """Without any, only total yields are measured."""
-    floats: bool = False
+    fit: str | None = None
+    """How σ is fitted, unless it is fixed."""
     has_accidentals: bool = False
-    settings: tuple[str, ...] = ()
 
     def config(self, replicas: int, seed: int) -> dict[str, Any]:
-        sigma = {"start": toy.SIGMA, "min": 0.001, "max": 0.02} if self.floats else toy.SIGMA
+        sigma = (
+            {"start": toy.SIGMA, "min": 0.001, "max": 0.02, "fit": self.fit}
+            if self.fit
+            else toy.SIGMA
+        )
         coordinates = [{"column": "cos_theta", "scale": 2}, {"column": "phi", "scale": "2*pi"}]
         return {
             "input": {"weight": "weight"} if self.has_accidentals else {},
@@ -94,51 +95,49 @@ def _fit_rho(result: qfactor_cli.Result, weight: Any, methods: list[Any]) -> Mea
 def _in_detail(result: qfactor_cli.Result, signal: float, background: float) -> Measurements:
     signal_shares, background_shares = _cos_theta_shares()
     q, rest, sq = (
-        result.yields("cos_theta", bins=COS_THETA_EDGES, weight=weight)
-        for weight in ("Q", "background", "sQ")
+        result.yields("cos_theta", bins=COS_THETA_EDGES, weight=weight, error=error)
+        for weight, error in (("Q", "influence"), ("background", "influence"), ("sQ", None))
     )
     squares = np.histogram(result.read("cos_theta"), q.edges[0], weights=result.weights() ** 2)[0]
     miss, name = q.values - signal * signal_shares, "Yield in 20 bins of cos θ"
     found = {
-        f"{name} | Q | replicas": [miss, q.errors],
-        f"{name} | 1 − Q | replicas": [rest.values - background * background_shares, rest.errors],
+        f"{name} | Q | influence": [miss, q.errors],
+        f"{name} | 1 − Q | influence": [rest.values - background * background_shares, rest.errors],
         f"{name} | sQ | √Σ sQ²": [sq.values - signal * signal_shares, sq.errors],
         f"{name} | Q | the paper's total": [miss, q.paper_total],
         f"{name} | Q | √Σ Q²": [miss, np.sqrt(squares)],
     }
+    if has_replicas := "Q_replicas" in result:
+        found[f"{name} | Q | replicas"] = [
+            miss,
+            result.yields("cos_theta", bins=COS_THETA_EDGES).errors,
+        ]
     expected = -signal * np.diff(np.exp(-EXTRA_EDGES / toy.SIGNAL_EXTRA))
-    for weight, method in zip(WEIGHTS, ("replicas", "√Σ sQ²"), strict=True):
-        extra = result.yields("extra", bins=EXTRA_EDGES, weight=weight)
-        key = f"Yield in 5 bins of `extra` | {weight} | {method}"
-        found[key] = [extra.values - expected, extra.errors]
+    extra = result.yields("extra", bins=EXTRA_EDGES, weight="sQ")
+    found["Yield in 5 bins of `extra` | sQ | √Σ sQ²"] = [extra.values - expected, extra.errors]
     return (
         {key: np.array(pair) for key, pair in found.items()}
-        | _fit_rho(result, "Q", ["replicas", "sandwich"])
+        | _fit_rho(result, "Q", ["influence", "sandwich"] + ["replicas"] * has_replicas)
         | _fit_rho(result, "sQ", ["sandwich"])
     )
 
 
-def measure(case: Case, purity: float, seed: int, *, in_detail: bool) -> Measurements:
-    """One toy. Only the detailed measurements need replicas."""
-    rng = np.random.default_rng([seed, round(1000 * purity), case.floats, case.has_accidentals])
+def measure(case: Case, purity: float, seed: int) -> Measurements:
+    """One toy. Only those at half purity have replicas, and only those with signal a fit of ρ."""
+    rng = np.random.default_rng([seed, round(1000 * purity), bool(case.fit), case.has_accidentals])
     signal, background = case.events * purity, case.events * (1 - purity)
     events = _draw(rng, signal, background)
     if case.has_accidentals:
         events = _with_accidentals(rng, events, ACCIDENTALS * case.events)
-    config = case.config(case.replicas * in_detail, seed)
-    result = qfactor_cli.compute(config, data=events, settings=case.settings, workers=1)
+    config = case.config(case.replicas * (purity == 0.5), seed)
+    result = qfactor_cli.compute(config, data=events, workers=1)
 
-    found = _in_detail(result, signal, background) if in_detail else {}
+    found = _in_detail(result, signal, background) if purity else {}
     found["failed"] = np.array([[np.mean(result["fit_status"] == 3)], [0]])
     for weight in WEIGHTS:
         total = result.yields(weight=weight)
         found[f"total {weight}"] = np.array([[total.values - signal], [total.errors]])
-        if in_detail:
+        if purity == 0.5:
             mean = np.average(events["extra"], weights=result.weights(weight=weight))
             found[f"mean {weight}"] = np.array([[mean - toy.SIGNAL_EXTRA], [0]])
     return found
-
-
-def repeat(case: Case, purity: float, toys: int, *, in_detail: bool = False) -> Measurements:
-    each = [measure(case, purity, seed, in_detail=in_detail) for seed in range(toys)]
-    return {key: np.array([one[key] for one in each]) for key in each[0]}

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
+from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 
 from qfactor_cli.config.values import CONSTANTS
@@ -15,7 +16,12 @@ def contains(expression: str, part: str, define: Mapping[str, str] | None = None
 
     In both, a name in `define` counts as what it stands for.
     """
-    forms = _Forms(define or {})
+    return _contains(expression, part, tuple((define or {}).items()))
+
+
+@lru_cache(maxsize=1024)
+def _contains(expression: str, part: str, define: tuple[tuple[str, str], ...]) -> bool:
+    forms = _Forms(dict(define))
     inside = forms.inside(expression)
     return any(forms.number(tree, set()) in inside for tree in _readings(part))
 

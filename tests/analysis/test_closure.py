@@ -7,8 +7,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.closure import CASES, PURITIES, bias_in_spreads, mean_miss, pull_width, tables
-from benchmarks.closure_toys import RHO_NAMES, repeat
+from benchmarks.closure import (
+    CASES,
+    PURITIES,
+    bias_in_spreads,
+    mean_miss,
+    pull_width,
+    study_of,
+    tables,
+)
+from benchmarks.closure_toys import RHO_NAMES
 from tests.support import ROOT
 
 BINNED = "Yield in 20 bins of cos θ"
@@ -28,7 +36,7 @@ def assert_unbiased(measured):
 
 @pytest.fixture(scope="module")
 def fixed():
-    return repeat(replace(CASES["fixed"], events=4000, replicas=20), 0.5, 50, in_detail=True)
+    return study_of(replace(CASES["fixed"], events=4000, replicas=20), 0.5, 50)
 
 
 def test_the_statistics_on_known_pulls():
@@ -39,8 +47,9 @@ def test_the_statistics_on_known_pulls():
 
 
 def test_replicas_and_sq_give_honest_errors_and_the_alternatives_do_not(fixed):
-    for key in ("Q | replicas", "1 − Q | replicas"):
-        assert_honest(fixed[f"{BINNED} | {key}"], 20)
+    for key in ("Q | influence", "1 − Q | influence"):
+        assert_honest(fixed[f"{BINNED} | {key}"])
+    assert_honest(fixed[f"{BINNED} | Q | replicas"], 20)
     assert_honest(fixed[f"{BINNED} | sQ | √Σ sQ²"])
     assert_honest(np.concatenate([fixed[f"{rho} | Q | replicas"] for rho in RHO_NAMES], axis=2), 20)
     for alternative, side in (("√Σ Q²", 1), ("the paper's total", -1)):
@@ -56,21 +65,21 @@ def test_sq_is_unbiased_in_a_variable_that_is_not_a_coordinate_and_q_is_not(fixe
 
 @pytest.mark.parametrize("purity", PURITIES)
 def test_the_total_of_sq_is_unbiased(purity):
-    found = repeat(replace(CASES["fixed"], events=2000), purity, 30)
+    found = study_of(replace(CASES["fixed"], events=2000), purity, 30)
     assert_unbiased(found["total sQ"])
     assert purity or mean_miss(found["total Q"])[0] > 20
 
 
-@pytest.mark.parametrize("case", ["floating", "negative"])
+@pytest.mark.parametrize("case", ["local", "smooth", "negative"])
 def test_other_models_at_half_purity(case):
-    found = repeat(replace(CASES[case], events=2000, replicas=10), 0.5, 10, in_detail=True)
+    found = study_of(replace(CASES[case], events=2000, replicas=10), 0.5, 10)
     assert_honest(found[f"{BINNED} | Q | replicas"], 10)
     assert_unbiased(found["total sQ"])
 
 
-@pytest.mark.parametrize("case", ["floating", "without-self"])
+@pytest.mark.parametrize("case", ["local"])
 def test_a_local_width_does_not_bias_sq_where_there_is_no_signal(case):
-    assert_unbiased(repeat(CASES[case], 0, 12)["total sQ"])
+    assert_unbiased(study_of(replace(CASES[case], events=3000), 0, 12)["total sQ"])
 
 
 def test_the_papers_example(tmp_path):
