@@ -1,12 +1,14 @@
 """Figures in our style, without pyplot's global state, and their bytes."""
 
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qfactor_cli.analysis.saving import MARK
@@ -35,6 +37,9 @@ _METADATA: dict[str, dict[str, Any]] = {
     "svg": {"Creator": MARK, "Date": None},
 }
 
+WIDTH = 11
+"""Of a figure in the report, in inches."""
+
 Drawing = Callable[[Figure], None]
 
 
@@ -51,3 +56,40 @@ def render(draw: Drawing, suffix: str = ".png") -> bytes:
 def label(text: str, width: int = 50) -> str:
     """A user's text, cut into lines that fit beside an axis."""
     return textwrap.fill(text, width, max_lines=3, placeholder=" …", break_on_hyphens=False)
+
+
+def footnote(figure: Figure, text: str) -> None:
+    """For a figure that has no caption."""
+    if text:
+        figure.supxlabel(textwrap.fill(text, int(14 * figure.get_figwidth())), size="small")
+
+
+def legend_below(figure: Figure) -> None:
+    """Each entry of all the panels, once."""
+    found: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, names = axes.get_legend_handles_labels()
+        found |= dict(zip(names, handles, strict=True))
+    figure.legend(
+        found.values(), found.keys(), loc="outside lower center", ncols=min(len(found), 8)
+    )
+
+
+def panels(figure: Figure, count: int, columns: int, height: float) -> list[Axes]:
+    rows = math.ceil(count / columns)
+    figure.set_size_inches(WIDTH, height * rows + 0.3)
+    return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def paired_panels(
+    figure: Figure, count: int, columns: int, height: float
+) -> list[tuple[Axes, Axes]]:
+    """Each with a strip below it, for pulls."""
+    rows = math.ceil(count / columns)
+    figure.set_size_inches(WIDTH, height * rows + 0.3)
+    places, pairs = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows), []
+    for row, column in (divmod(number, columns) for number in range(count)):
+        above = figure.add_subplot(places[2 * row, column])
+        above.tick_params(axis="x", which="both", labelbottom=False)
+        pairs.append((above, figure.add_subplot(places[2 * row + 1, column], sharex=above)))
+    return pairs

@@ -1,11 +1,14 @@
-"""Measured signs that weights should not be trusted, each in plain words."""
+"""Checks of a run, each in plain words. One warns only where it shows that something is wrong."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from qfactor_cli.analysis.inspection import offsets
+from qfactor_cli.analysis.labels import Labels
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.analysis.yields import sum_yields
 from qfactor_cli.arrays import Floats
@@ -18,9 +21,13 @@ from qfactor_cli.neighbours.metric import quantiles
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.sample import moves_with, some_positions
 from qfactor_cli.weights import KINDS, Kind
+from qfactor_cli.whole.variables import SLICES
+from qfactor_cli.whole.verdict import REJECTED
 from qfactor_cli.wording import describe_yield
 
-TOO_WIDE, TOO_CORRELATED = 0.3, 0.3
+# A coordinate plays no part if its width is above the first, while the others are typically below
+# the second. With many coordinates and few events all are wide, and no scale is to blame.
+IDLE, NARROW = 0.9, 0.4
 SAMPLED_NEIGHBOURHOODS, SAMPLED_EVENTS = 200, 100_000
 
 
@@ -37,13 +44,25 @@ class Finding:
         return f"{self.measured} {self.advice}".strip()
 
 
-def diagnose(events: WeightedEvents) -> list[Finding]:
+def goodness_of_fit(events: WeightedEvents) -> dict[str, Any]:
+    """The run's test of the model. The first release made none, so then it is made now."""
+    return dict(events.record.get("goodness_of_fit") or events.prepared.facts["goodness_of_fit"])
+
+
+def diagnose(events: WeightedEvents, labels: Labels) -> list[Finding]:
+    """All but the test of the model. An older run may have missed what is now warned of."""
+    facts, blurred = events.prepared.facts, _blurred(events)
+    verdicts = goodness_of_fit(events)["message"], facts["goodness_of_fit"]["message"]
+    earlier = dict.fromkeys(
+        [*events.warnings, *facts["warnings"], *misuses(events, (), KINDS["sQ"])]
+    )
     return [
-        _widths(events.prepared),
-        _correlations(events),
+        *(Finding("From the run", "", text) for text in earlier if text not in verdicts),
         compare_sums(events),
+        _bias(blurred, labels),
         _leak(events),
-        *(Finding("From the run", "", text) for text in events.warnings),
+        _widths(events.prepared, blurred, labels),
+        _correlations(events, labels),
     ]
 
 
@@ -64,22 +83,54 @@ def neighbourhood_widths(prepared: Prepared) -> dict[str, float]:
     return {coordinate.column: own / whole for coordinate, own, whole in widths if whole}
 
 
-def _widths(prepared: Prepared) -> Finding:
+def _blurred(events: WeightedEvents) -> list[str]:
+    """The coordinates in which Q and sQ give clearly different distributions, totals apart."""
+    rows, found = events.fitted, []
+    weights = events.input_weights[rows]
+    apart = weights * (events.column("Q")[rows] - events.column("sQ")[rows])
+    apart -= weights * apart.sum() / (weights.sum() or 1.0)
+    coordinates = events.config.neighbours.coordinates
+    for coordinate in coordinates:
+        values = events.read(coordinate.column)[rows]
+        edges = np.quantile(values[some_positions(rows.size)], np.arange(1, SLICES) / SLICES)
+        numbers = np.searchsorted(edges, values)
+        sums, variances = np.bincount(numbers, apart), np.bincount(numbers, apart**2)
+        # The fits absorb part of each fluctuation, so these variances err on the large side.
+        chi2 = (sums**2 / (variances + 1e-300)).sum() / events.prepared.most_rows
+        if chdtrc(SLICES - 1, chi2) < REJECTED / len(coordinates):
+            found.append(coordinate.column)
+    return found
+
+
+def _bias(blurred: Sequence[str], labels: Labels) -> Finding:
+    measured = "Q and sQ give the same distribution in each coordinate, as far as the data tell."
+    if blurred:
+        measured = (
+            f"Q and sQ give different distributions in {', '.join(map(labels, blurred))}. Q blurs "
+            "what changes within a neighbourhood, and is biased where there is little signal. So "
+            "use sQ there."
+        )
+    return Finding("Q in the coordinates", measured)
+
+
+def _widths(prepared: Prepared, blurred: Sequence[str], labels: Labels) -> Finding:
     widths = neighbourhood_widths(prepared)
-    listed = ", ".join(f"{width:.0%} in {name}" for name, width in widths.items()) or "0%"
-    wide = ", ".join(name for name, width in widths.items() if width > TOO_WIDE)
+    listed = ", ".join(f"{width:.0%} in {labels(name)}" for name, width in widths.items()) or "0%"
+    counting = [width for width in widths.values() if 0 < width <= IDLE]
+    is_uneven = bool(counting and np.median(counting) < NARROW)
+    idle = ", ".join(labels(name) for name in blurred if is_uneven and widths.get(name, 0) > IDLE)
     advice = (
-        f"The neighbourhoods are too wide in {wide}, so Q blurs the signal with the background "
-        "there. Lower n_c, drop a coordinate, give this one a smaller scale, or use sQ."
+        f"The neighbours are chosen with almost no regard to {idle}, and that biases Q there. "
+        "Give the coordinate a smaller scale, or scale: rank."
     )
     return Finding(
         "Neighbourhood width",
-        f"The distance to a neighbour, as a share of that between any two events: {listed}.",
-        advice * bool(wide),
+        f"The distance to a neighbour, as a share of that between any two events, is {listed}.",
+        advice * bool(idle),
     )
 
 
-def _correlations(events: WeightedEvents) -> Finding:
+def _correlations(events: WeightedEvents, labels: Labels) -> Finding:
     rows = events.fitted[:: max(1, events.fitted.size // SAMPLED_EVENTS)]
 
     def standard_ranks(expression: str) -> Floats:
@@ -91,18 +142,12 @@ def _correlations(events: WeightedEvents) -> Finding:
     for coordinate in events.config.neighbours.coordinates:
         own = standard_ranks(coordinate.column)
         for name, ranks in references.items():
-            found[f"{coordinate.column} with {name}"] = float(own @ ranks)
+            found[f"{labels(coordinate.column)} with {labels(name)}"] = float(own @ ranks)
     strongest = max(found, key=lambda pair: abs(found[pair]))
-    strong = ", ".join(pair for pair, value in found.items() if abs(value) > TOO_CORRELATED)
-    advice = (
-        f"A coordinate is strongly correlated with the reference ({strong}). A neighbourhood then "
-        "sees a distorted spectrum. Use a variable that is less so, or check that the shapes "
-        "still fit everywhere."
-    )
     return Finding(
         "Correlation with the reference",
-        f"The largest rank correlation is {found[strongest]:+.2f}, of {strongest}.",
-        advice * bool(strong),
+        f"The largest rank correlation is {found[strongest]:+.2f}, of {strongest}. A correlation "
+        "does no harm if the shapes follow it, which the test of the model checks.",
     )
 
 
@@ -140,14 +185,25 @@ def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
     return known.sum() > 1 and moves_with(values[known], events.read(reference)[rows][known])
 
 
+def followed_references(events: WeightedEvents, expression: str) -> list[str]:
+    """Those on which it depends, so that sQ is not valid in it."""
+    return [r.column for r in events.config.reference if _follows(events, expression, r.column)]
+
+
+def is_coordinate(events: WeightedEvents, expression: str) -> bool:
+    """Whether it is made of the coordinates, groups and references, so that Q is valid in it."""
+    config, neighbours = events.config, events.config.neighbours
+    safe = [own.column for own in config.reference] + [own.column for own in neighbours.coordinates]
+    # Our columns follow from the coordinates and the reference, all but the row's number.
+    ours = [written for written, name in events.ours_in(expression).items() if name != "entry"]
+    return is_made_of(expression, [*safe, *neighbours.group_by, *ours], config.define)
+
+
 def misuses(
     events: WeightedEvents, variables: Sequence[str], kind: Kind, select: str | None = None
 ) -> Iterator[str]:
     """Why this weight may not give the true distribution in these variables."""
-    config, model = events.config, Model(events.config)
-    references = [reference.column for reference in config.reference]
-    safe = [*references, *config.neighbours.group_by]
-    safe += [coordinate.column for coordinate in config.neighbours.coordinates]
+    model = Model(events.config)
     if not kind.is_orthogonal:
         yield from endpoint_warnings(model)
     elif model.floating and events.record.get("format_version") == 1:
@@ -157,16 +213,12 @@ def misuses(
         )
     for expression in filter(None, (*variables, select)):
         if kind.is_orthogonal:
-            for reference in references:
-                if _follows(events, expression, reference):
-                    yield (
-                        f"sQ is not valid in bins or cuts of the reference {reference}, on which "
-                        f"{expression} depends. Use Q."
-                    )
-            continue
-        # Our columns follow from the coordinates and the reference, all but the row's number.
-        ours = [written for written, name in events.ours_in(expression).items() if name != "entry"]
-        if not is_made_of(expression, [*safe, *ours], config.define):
+            for reference in followed_references(events, expression):
+                yield (
+                    f"sQ is not valid in bins or cuts of the reference {reference}, on which "
+                    f"{expression} depends. Use Q."
+                )
+        elif not is_coordinate(events, expression):
             yield (
                 f"{expression} is not a coordinate. Unless it follows from the coordinates, Q "
                 "mixes signal and background in it; sQ does not."
@@ -179,3 +231,22 @@ def caveats(events: WeightedEvents) -> Iterator[str]:
         yield f"The fits of {failed:,} events failed, and they are missing from the yields."
     if message := events.record.get("goodness_of_fit", {}).get("message"):
         yield message
+
+
+def count_statuses(events: WeightedEvents) -> Iterator[tuple[str, int]]:
+    """The rows of each status, with the two meanings of status 1 apart."""
+    statuses = events.column("fit_status")
+    is_held = np.zeros(statuses.size, dtype=bool)
+    for p in events.prepared.model(0).parameters:
+        # The column may have been rounded to float32.
+        values, slack = events.column(f"fit_{p.name}"), 1e-7 * max(abs(p.low), abs(p.high))
+        is_held |= (values <= p.low + slack) | (values >= p.high - slack)
+    for status in Status:
+        meanings = {status.meaning: statuses == status}
+        if status == Status.AT_LIMIT:
+            meanings = {
+                "converged with a yield at 0, which is harmless": (statuses == status) & ~is_held,
+                "converged with a shape parameter at a limit": (statuses == status) & is_held,
+            }
+        for meaning, rows in meanings.items():
+            yield f"{status.value}: {meaning}", int(np.count_nonzero(rows))

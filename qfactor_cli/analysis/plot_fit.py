@@ -7,8 +7,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.canvas import BACKGROUND, FAINT, INK, SIGNAL, label
+from qfactor_cli.analysis.canvas import (
+    BACKGROUND,
+    FAINT,
+    INK,
+    SIGNAL,
+    WIDTH,
+    footnote,
+    legend_below,
+)
 from qfactor_cli.analysis.inspection import EventFit
+from qfactor_cli.analysis.labels import Labels
+from qfactor_cli.analysis.plot_axes import mark_windows, use_log
+from qfactor_cli.analysis.scales import are_cut, has_long_tail
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.config.schema import Config
 
@@ -33,7 +44,7 @@ def describe_fit(fit: EventFit) -> str:
         return f"Entry {fit.entry}: the fit failed"
     columns = fit.columns
     return (
-        f"Entry {fit.entry}: Q = {columns['Q']:.3f} ± {columns['sigma_Q']:.3f}, "
+        f"Entry {fit.entry}: Q = {columns['Q']:.3g} ± {columns['sigma_Q']:.2g}, "
         f"χ²/ndf = {columns['fit_chi2']:.1f}/{columns['fit_ndf']}"
     )
 
@@ -43,20 +54,19 @@ def draw_spectrum(axes: Axes, fit: EventFit, config: Config, axis: int) -> None:
     edges = np.linspace(*reference.range, 1 + 5 * int(np.clip(values.size / 25, 2, 6)))
     sums, variances = (np.histogram(values, edges, weights=fit.weights**k)[0] for k in (1, 2))
     centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    sums[are_cut(edges, reference.exclude)] = np.nan
     axes.errorbar(centres, sums, np.sqrt(variances), fmt="o", ms=3, lw=1, c=INK, label="Neighbours")
+    mark_windows(axes, reference)
     if not fit.has_failed:
         x, (signal, background) = projection(fit, axis)
+        for low, high in reference.exclude:
+            background[(x > low) & (x < high)] = np.nan
         axes.plot(x, width * (signal + background), color=SIGNAL, label="Signal + background")
         axes.plot(x, width * background, "--", color=BACKGROUND, label="Background")
     axes.axvline(fit.reference[axis], color="grey", linestyle=":", label="This event")
-    axes.set(xlabel=label(reference.column, 40), ylabel=f"Events / {width:.3g}")
-    axes.set(xlim=reference.range, ylim=(None if sums.min() < 0 else 0, None))
+    axes.set(xlabel=Labels(config)(reference.column), ylabel=f"Events / {width:.3g}")
+    axes.set(xlim=reference.range, ylim=(None if (sums < 0).any() else 0, None))
     axes.locator_params(nbins=5)
-
-
-def legend_below(figure: Figure) -> None:
-    handles, names = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside lower center", ncols=len(names))
 
 
 def draw_event(
@@ -74,16 +84,21 @@ def draw_event(
     place.plot(x[few], y[few], ".", ms=1.5, color=FAINT, rasterized=True)
     place.plot(x[fit.entries], y[fit.entries], ".", ms=3, color=SIGNAL, label="Neighbours")
     place.plot(x[fit.entry], y[fit.entry], "+", ms=11, mew=2, color=BACKGROUND, label="This event")
-    place.set(xlabel=label(x_name), ylabel=label(y_name, 40))
+    labels = Labels(config)
+    place.set(xlabel=labels(x_name), ylabel=labels(y_name))
     place.locator_params(nbins=5)
+    for name, values in (("x", x), ("y", y)):
+        if has_long_tail(values[fitted]):
+            use_log(place, name)
     place.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     figure.suptitle(describe_fit(fit))
+    footnote(figure, labels.explain([*(own.column for own in config.reference), x_name, y_name]))
 
 
 def draw_fits(figure: Figure, fits: Sequence[EventFit], config: Config) -> None:
     """Side by side, with a row for each reference."""
     rows = len(config.reference)
-    figure.set_size_inches(11, 3.1 * rows + 0.3)
+    figure.set_size_inches(WIDTH, 3.1 * rows + 0.3)
     for column, fit in zip(figure.subplots(rows, len(fits), squeeze=False).T, fits, strict=True):
         for axis, axes in enumerate(column):
             draw_spectrum(axes, fit, config, axis)

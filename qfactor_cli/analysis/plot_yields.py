@@ -7,35 +7,69 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.canvas import COLOURS, FAINT, INK, SIGNAL, label
+from qfactor_cli.analysis.canvas import COLOURS, FAINT, INK, SIGNAL, WIDTH, footnote, label
+from qfactor_cli.analysis.labels import Labels
+from qfactor_cli.analysis.plot_axes import label_log, mark_hidden, scale_heights, span_bins
+from qfactor_cli.analysis.scales import given_bins, needs_log
 from qfactor_cli.analysis.scan import Outcome
 from qfactor_cli.analysis.yields import METHODS, Yields
+from qfactor_cli.arrays import Floats
 from qfactor_cli.weights import Kind
+from qfactor_cli.wording import describe_p
 
 
-def _points(axes: Axes, yields: Yields, colour: str) -> None:
-    edges = yields.edges[0]
-    centres, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-    axes.errorbar(centres, yields.values, yields.errors, halves, "o", ms=3.5, lw=1, color=colour)
-    axes.axhline(0, color=FAINT, lw=1)
-    axes.set_xlim(edges[0], edges[-1])
+def _points(axes: Axes, yields: Yields, colour: str, log: bool | None) -> None:
+    binning = given_bins(yields.edges[0])
+    centres, edges = binning.centres, binning.edges
+    reach = [centres - edges[:-1], edges[1:] - centres]
+    axes.errorbar(centres, yields.values, yields.errors, reach, "o", ms=3.5, lw=1, color=colour)
+    span_bins(axes, binning)
+    scale_heights(axes, [yields.values], log)
+    mark_hidden(axes, centres, yields.values, colour)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend()
 
 
-def draw_yields(figure: Figure, yields: Yields, variables: Sequence[str], kind: Kind) -> None:
+def _map(figure: Figure, axes: Axes, yields: Yields, values: Floats, is_log: bool) -> None:
+    """Bins without events stay white, as do those that a logarithmic scale cannot show."""
+    shown = np.ma.masked_where((yields.n_events == 0) | (is_log & (values <= 0)), values)
+    is_log = is_log and bool(shown.count())
+    norm = "log" if is_log else "linear"
+    bar = figure.colorbar(axes.pcolormesh(*yields.edges, shown.T, norm=norm, rasterized=True))
+    if is_log:
+        label_log(bar.ax.yaxis)
+    span_bins(axes, given_bins(yields.edges[0]), "x")
+    span_bins(axes, given_bins(yields.edges[1]), "y")
+
+
+def draw_yields(
+    figure: Figure,
+    yields: Yields,
+    variables: Sequence[str],
+    kind: Kind,
+    labels: Labels,
+    log: bool | None,
+) -> None:
     errors = f"Errors: {METHODS[yields.method]}"
     if len(variables) == 1:
-        _points(axes := figure.subplots(), yields, SIGNAL)
-        axes.set(xlabel=label(variables[0]), ylabel=f"{kind.title} per bin", title=errors)
-        return
-    figure.set_size_inches(11, 4.4)
-    panels = {kind.title: yields.values, errors: yields.errors}
-    for axes, (title, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        figure.colorbar(axes.pcolormesh(*yields.edges, values.T, rasterized=True))
-        axes.set(xlabel=label(variables[0]), ylabel=label(variables[1], 40), title=title)
+        _points(axes := figure.subplots(), yields, SIGNAL, log)
+        axes.set(xlabel=labels(variables[0]), ylabel=f"{kind.title} per bin", title=errors)
+    else:
+        figure.set_size_inches(WIDTH, 4.4)
+        is_log = needs_log(yields.values.ravel()) if log is None else log
+        maps = {kind.title: yields.values, errors: yields.errors}
+        for axes, (title, values) in zip(figure.subplots(1, 2), maps.items(), strict=True):
+            _map(figure, axes, yields, values, is_log)
+            axes.set(xlabel=labels(variables[0]), ylabel=labels(variables[1]), title=title)
+    footnote(figure, labels.explain(variables))
 
 
 def draw_scan(
-    figure: Figure, outcomes: Sequence[Outcome], variables: Sequence[str], kind: Kind
+    figure: Figure,
+    outcomes: Sequence[Outcome],
+    variables: Sequence[str],
+    kind: Kind,
+    log: bool | None,
 ) -> None:
     """The totals; with one variable, also the nominal yields and each bin's shift."""
     height, is_binned = 1.2 + 0.4 * len(outcomes), len(variables) == 1
@@ -50,6 +84,8 @@ def draw_scan(
     totals.axvline(middle, color=INK, lw=1)
     for place, (outcome, (colour, marker)) in enumerate(styled):
         totals.plot(outcome.total.values, place, marker, color=colour)
+        where, test = totals.get_yaxis_transform(), describe_p(outcome.p_value)
+        totals.text(1.01, place, test, va="center", size="small", transform=where)
     totals.set_yticks(range(len(outcomes)), [label(o.variation.label, 45) for o in outcomes])
     totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{kind.title}, total")
     totals.set_title(f"Grey: nominal error ({METHODS[nominal.total.method]})")
@@ -57,13 +93,15 @@ def draw_scan(
         return
 
     above, shifts = figure.add_subfigure(places[1]).subplots(2, sharex=True)
-    _points(above, base := nominal.binned, INK)
+    _points(above, base := nominal.binned, INK, log)
     above.set_ylabel("Nominal yield per bin")
     edges = base.edges[0]
     shifts.stairs(base.errors, edges, baseline=-base.errors, fill=True, color=FAINT, alpha=0.5)
     shifts.axhline(0, color=INK, lw=1)
     for outcome, (colour, marker) in styled[1:]:
         moved = outcome.binned.values - base.values
-        shifts.plot((edges[1:] + edges[:-1]) / 2, moved, marker=marker, ms=4, lw=1, color=colour)
-    shifts.set(xlabel=label(variables[0]), ylabel="Shift from nominal")
+        shifts.plot(given_bins(edges).centres, moved, marker=marker, ms=4, lw=1, color=colour)
+    labels = Labels(nominal.variation.config)
+    shifts.set(xlabel=labels(variables[0]), ylabel="Shift from nominal")
+    footnote(figure, labels.explain(variables))
     shifts.use_sticky_edges = False

@@ -1,7 +1,8 @@
 """One HTML page about a run, with its pictures inside it."""
 
-import base64
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from html import escape
 from importlib.resources import files
@@ -12,145 +13,282 @@ import numpy as np
 import yaml
 from scipy.special import chdtrc
 
-from qfactor_cli.analysis.canvas import Drawing, render
-from qfactor_cli.analysis.diagnostics import Finding
+from qfactor_cli.analysis.bands import bands
+from qfactor_cli.analysis.canvas import COLOURS
+from qfactor_cli.analysis.diagnostics import Finding, count_statuses, diagnose, goodness_of_fit
 from qfactor_cli.analysis.inspection import EventFit, fit_again
+from qfactor_cli.analysis.labels import Labels
+from qfactor_cli.analysis.markup import Html, figure, table, tag
+from qfactor_cli.analysis.overlays import SPLOT, Comparison, Sums, compare, orthogonal_total
 from qfactor_cli.analysis.plot_fit import draw_fits
-from qfactor_cli.analysis.plot_sample import draw_distributions, draw_split
+from qfactor_cli.analysis.plot_model import Panel, draw_bands, draw_projections
+from qfactor_cli.analysis.plot_sample import draw_distributions, draw_overlays, draw_split
+from qfactor_cli.analysis.projections import project
 from qfactor_cli.analysis.saving import MARK
+from qfactor_cli.analysis.slices import describe_slice, group_names, whole_of, worst_slices
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import describe_errors, sum_yields
+from qfactor_cli.analysis.yields import METHODS
 from qfactor_cli.fit.results import Status
-from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.version import __version__
-from qfactor_cli.weights import KINDS
-from qfactor_cli.wording import abridged, describe_yield
+from qfactor_cli.weights import Method
+from qfactor_cli.whole.verdict import REJECTED
+from qfactor_cli.wording import abridged, describe_p
 
-SHOWN_FITS = 3
-
-
-class _Html(str):
-    """Markup of ours. Any other text is escaped on its way into the page."""
+SHOWN_FITS, SHOWN_SLICES, LISTED_PARAMETERS = 3, 3, 60
 
 
-def _tag(name: str, *children: str, attributes: str = "") -> _Html:
-    inner = "".join(child if isinstance(child, _Html) else escape(child) for child in children)
-    return _Html(f"<{name}{attributes}>{inner}</{name}>\n")
+def measurement(value: float, error: float) -> str:
+    """To two digits of the error, or to whole numbers."""
+    if not 0 < error < math.inf:
+        return f"{value:,.6g} ± {error:g}".replace("-", "−")
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{round(value, digits) + 0.0:,.{digits}f} ± {error:,.{digits}f}".replace("-", "−")
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> _Html:
-    head = _tag("tr", *(_tag("th", heading) for heading in headings))
-    return _tag("table", head, *(_tag("tr", *(_tag("td", cell) for cell in row)) for row in rows))
+def _total(sums: Sums) -> str:
+    return measurement(float(sums.values[0]), float(sums.errors[0]))
 
 
-def _figure(draw: Drawing, caption: str) -> _Html:
-    data = base64.b64encode(render(draw)).decode()
-    image = _Html(f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">')
-    return _tag("figure", image, _tag("figcaption", caption))
+@dataclass(frozen=True)
+class Report:
+    """All that was measured for the page. Its sections are methods."""
 
+    events: WeightedEvents
+    labels: Labels
+    comparison: Comparison
+    findings: Sequence[Finding]
+    log: bool | None
+    """Whether the axes of yields are logarithmic. With None, the data decide."""
 
-def _overview(events: WeightedEvents, prepared: Prepared) -> Iterator[_Html]:
-    totals = {kind.title: sum_yields(events, kind=kind) for kind in KINDS.values()}
-    yield _table(
-        ["Total", "Events", "Error from"],
-        [
-            [
-                weight,
-                f"{describe_yield(y.values)} ± {describe_yield(y.errors)}",
-                describe_errors(y),
+    @property
+    def warnings(self) -> list[str]:
+        found = [str(finding) for finding in self.findings if finding.advice]
+        return [*filter(None, [goodness_of_fit(self.events)["message"]]), *found]
+
+    def page(self) -> bytes:
+        config = self.events.config
+        title = f"Q-factors of {abridged([Path(file).name for file in config.input.files], 1)}"
+        settings = {key: value for key, value in config.resolved().items() if key != "farm"}
+        text = yaml.safe_dump(
+            settings, sort_keys=False, default_flow_style=None, allow_unicode=True
+        )
+        sections = {
+            "Yields": self._yields(),
+            "The model and the data": self._model(),
+            "Shape parameters": self._parameters(),
+            "The signal in each variable": self._overlays(),
+            "Notes": self._notes(),
+            "Weights": self._weights(),
+            "Single fits": self._single_fits(),
+            "Config": [tag("pre", text), tag("p", f"This page is from qfactor {__version__}.")],
+        }
+        body = [tag("h1", title), *self._opening()]
+        for heading, section in sections.items():
+            if parts := list(section):
+                body += [tag("h2", heading), *parts]
+        page = Template((files("qfactor_cli.analysis") / "report.html").read_text(encoding="utf-8"))
+        filled = page.substitute(mark=MARK, title=escape(title), body="".join(body))
+        return filled.encode(errors="replace")
+
+    def _explained(self, *variables: str) -> str:
+        return self.labels.explain(variables)
+
+    @property
+    def _references(self) -> list[str]:
+        return [reference.column for reference in self.events.config.reference]
+
+    def _opening(self) -> Iterator[Html]:
+        events, test = self.events, goodness_of_fit(self.events)
+        yield tag(
+            "p", "Signal yield ", tag("b", _total(self.comparison.totals["sQ"])), kind="yield"
+        )
+        factor = f" × {weight}" if (weight := events.config.input.weight) else ""
+        rows, fitted = events.dataset.rows, events.fitted.size
+        text = f"This is the sum of sQ{factor} over "
+        text += f"all {rows:,} rows." if fitted == rows else f"{fitted:,} of the {rows:,} rows."
+        text += " The error is statistical"
+        if test["message"]:
+            text += ", and does not cover the fault below"
+        elif events.prepared.model(0).floating and events.record.get("format_version") != 1:
+            text += ", and includes that of the fitted shapes"
+        yield tag("p", f"{text}.")
+        p_value = describe_p(test["p_value"])
+        if test["message"]:
+            yield _box("warning", "The model fails its test", test["message"])
+        elif test["tests"]:
+            yield _box(
+                "ok",
+                f"The model passes its test ({p_value})",
+                "The test looks for the likely faults of the shapes, in the whole sample and in "
+                f"slices of each coordinate. A model fails below p = {REJECTED:g}.",
+            )
+        else:
+            yield _box("note", "The model is not tested", "There are too few events for that.")
+        for finding in self.findings:
+            if finding.advice:
+                yield _box("warning", f"Warning: {finding.topic.lower()}", str(finding))
+
+    def _yields(self) -> Iterator[Html]:
+        events, totals, squares = self.events, self.comparison.totals, METHODS["squares"]
+        held = "√Σ w², with the shapes held"
+        rows = [
+            ["Signal, by sQ", _total(totals["sQ"]), squares],
+            ["Signal, by Q", _total(totals["Q"]), self.comparison.q_errors],
+            ["Signal, by one global sPlot"]
+            + ([_total(totals[SPLOT]), held] if SPLOT in totals else ["its fit fails", ""]),
+        ]
+        background = orthogonal_total(events, 1 - events.column("sQ"))
+        rows.append(["Background, by 1 − sQ", _total(background), "√Σ (1 − sQ)²"])
+        for _, name, _ in events.config.components() if events.config.fit.per_component else ():
+            own = orthogonal_total(events, events.column(f"sQ_{name}"))
+            rows.append([f"Component {name}, by sQ_{name}", _total(own), squares])
+        yield table(["Yield", "Events", "Error from"], rows)
+
+    def _model(self) -> Iterator[Html]:
+        prepared, axes = self.events.prepared, range(len(self._references))
+        draw = partial(draw_projections, config=prepared.config, log=self.log)
+        everything = whole_of(prepared).tested.spectra[0]
+        shown = [Panel("All events", axis, project(prepared, everything, axis)) for axis in axes]
+        yield figure(
+            partial(draw, shown=shown, columns=len(shown)),
+            "The data, and the sum of every event's shapes with the yields fitted again.",
+            "A pull is the distance of a bin from the model, in standard deviations.",
+            "About 95% of them should lie in the grey band.",
+            self._explained(*self._references),
+        )
+        if slices := worst_slices(prepared, SHOWN_SLICES):
+            shown = [
+                Panel(
+                    describe_slice(self.events, own, self.labels),
+                    axis,
+                    project(prepared, own, axis),
+                )
+                for axis in axes
+                for own in slices
             ]
-            for weight, y in totals.items()
-        ],
-    )
-    counts = np.bincount(events.column("fit_status"))
-    yield _table(
-        ["Status", "Rows", "Share"],
-        [
-            [f"{status}: {Status(status).meaning}", f"{count:,}", f"{count / counts.sum():.1%}"]
-            for status, count in enumerate(counts.tolist())
-            if count
-        ],
-    )
-    if held := [
-        [name, "{value:.6g} ± {error:.2g}".format(**parameter), fitted["group"] or "all events"]
-        for fitted in prepared.facts["global_parameters"]
-        for name, parameter in fitted["parameters"].items()
-    ]:
-        yield _table(["Global parameter", "Value", "Fitted to"], held)
+            yield figure(
+                partial(draw, shown=shown, columns=len(slices)),
+                "The slices that fit worst, each with its own yields.",
+                f"They were picked from {len(whole_of(prepared).tested.spectra) - 1}, so a right "
+                "model too looks a little worse here.",
+                self._explained(*self._references, *(own.variable or "" for own in slices)),
+            )
 
-
-def _checks(findings: Sequence[Finding]) -> Iterator[_Html]:
-    for finding in sorted(findings, key=lambda finding: not finding.advice):
-        verdict = "Warning" if finding.advice else "OK"
-        yield _tag(
-            "div",
-            _tag("b", f"{verdict}: {finding.topic}"),
-            _tag("p", str(finding)),
-            attributes=f' class="check {verdict.lower()}"',
+    def _parameters(self) -> Iterator[Html]:
+        prepared = self.events.prepared
+        if held := [
+            [name, measurement(own["value"], own["error"]), fitted["group"] or "all events"]
+            for fitted in prepared.facts["global_parameters"]
+            for name, own in fitted["parameters"].items()
+        ]:
+            yield table(["Global parameter", "Value", "Fitted to"], held[:LISTED_PARAMETERS])
+            if (rest := len(held) - LISTED_PARAMETERS) > 0:
+                yield tag("p", f"The output records {rest:,} more.")
+        fits = {g: fit for g, fit in enumerate(whole_of(prepared).fits) if fit}
+        if idle := sorted({name for fit in fits.values() for name in fit.undetermined}):
+            where = " in some groups" * (len(fits) > 1)
+            reason = "since there is too little of their component"
+            yield tag("p", f"These stay at their starts{where}, {reason}: {', '.join(idle)}.")
+        largest = sorted(sorted(fits, key=lambda g: -fits[g].rows.size)[: len(COLOURS)])
+        found = [list(bands(fits[g])) for g in largest]
+        if not any(found):
+            return
+        names = group_names(self.events, prepared.index.group_starts[largest], self.labels)
+        groups = dict(zip(names, found, strict=True))
+        local = ", ".join(parameter.name for parameter in prepared.model(0).parameters)
+        yield figure(
+            partial(draw_bands, groups=groups, labels=self.labels),
+            "Each parameter that varies, with a band of one standard deviation.",
+            "A curve is the mean over the events of the parameter's component, so it also shows "
+            "the effect of any correlated variable.",
+            f"For {local}, sQ uses the curve, and Q the value from each neighbourhood's fit."
+            * bool(local),
+            f"These are the largest {len(largest)} of {len(fits)} groups."
+            * (len(fits) > len(largest)),
+            self._explained(*(band.variable for own in found for band in own)),
         )
 
+    def _overlays(self) -> Iterator[Html]:
+        overlays = self.comparison.overlays
+        yield figure(
+            partial(draw_overlays, overlays=overlays, labels=self.labels, log=self.log),
+            "The signal yield by sQ, by Q and by one global sPlot.",
+            "The strips show each one's difference from sQ, over the error of sQ.",
+            "All three come from the same events, so they should differ by less than their error "
+            "bars suggest.",
+            "Where Q stays on one side over many bins, it is biased.",
+            "The global sPlot has one set of shapes for all events, so it is biased where the "
+            "true shapes vary.",
+            self._explained(*(overlay.variable for overlay in overlays)),
+        )
 
-def _extreme_fits(events: WeightedEvents, prepared: Prepared) -> Iterator[_Html]:
-    rows = events.fitted[events.column("fit_ndf")[events.fitted] > 0]
-    chi2, ndf = events.column("fit_chi2")[rows], events.column("fit_ndf")[rows]
-    # χ²/ndf orders the fits whose probabilities underflow.
-    ranked = rows[np.lexsort((-chi2 / ndf, chdtrc(ndf, chi2)))] if rows.size else events.fitted
-    failed = np.flatnonzero(events.column("fit_status") == Status.FAILED)
-    fitter = Fitter(prepared)
-    kinds = {"Best fits": ranked[::-1], "Worst fits": ranked, "Failed fits": failed}
-    for title, candidates in kinds.items():
-        fits: list[EventFit] = []
-        # Neighbours have almost the same fit, so each picture is from another place.
-        while candidates.size and len(fits) < SHOWN_FITS:
-            fits.append(fit := fit_again(fitter, int(candidates[0])))
-            candidates = candidates[~np.isin(candidates, [fit.entry, *fit.entries])]
-        if fits:
-            order = "" if title == "Failed fits" else ", by χ² probability"
-            caption = f"{title}{order}. qfactor inspect --entry N shows any event's fit."
-            yield _tag("h2", title)
-            yield _figure(partial(draw_fits, fits=fits, config=events.config), caption)
+    def _notes(self) -> Iterator[Html]:
+        notes = [[own.topic, own.measured] for own in self.findings if not own.advice]
+        yield table(["Check", "Outcome"], notes, kind="words")
+        named = [own.column for own in self.events.config.neighbours.coordinates]
+        if explained := self._explained(*self._references, *named):
+            yield tag("p", explained)
+
+    def _weights(self) -> Iterator[Html]:
+        events = self.events
+        yield figure(
+            partial(draw_split, events=events, labels=self.labels, log=self.log),
+            "The reference, weighted by Q and by 1 − Q.",
+            "A background that does not peak should run smoothly under the signal.",
+            self._explained(*self._references),
+        )
+        yield figure(
+            partial(draw_distributions, events=events, log=self.log),
+            f"The weights, and the fits of the {events.config.neighbours.n_c:,} nearest events.",
+            "χ²/ndf should centre on 1.",
+            "fit_radius is the distance to the farthest neighbour, in scaled coordinates.",
+        )
+        rows = [
+            [meaning, f"{count:,}", f"{count / events.dataset.rows:.1%}"]
+            for meaning, count in count_statuses(events)
+            if count
+        ]
+        yield table(["fit_status", "Rows", "Share"], rows)
+
+    def _single_fits(self) -> Iterator[Html]:
+        events, fitter = self.events, Fitter(self.events.prepared)
+        rows = events.fitted[events.column("fit_ndf")[events.fitted] > 0]
+        chi2, ndf = events.column("fit_chi2")[rows], events.column("fit_ndf")[rows]
+        # χ²/ndf orders the fits whose probabilities underflow.
+        ranked = rows[np.lexsort((-chi2 / ndf, chdtrc(ndf, chi2)))] if rows.size else events.fitted
+        failed = np.flatnonzero(events.column("fit_status") == Status.FAILED)
+        kinds = {
+            "Typical fits, whose χ² probability is near the median.": ranked[ranked.size // 2 :],
+            "The worst fits by χ² probability. Among so many, some are bad by chance.": ranked,
+            "Failed fits.": failed,
+        }
+        for caption, candidates in kinds.items():
+            fits: list[EventFit] = []
+            # Neighbours have almost the same fit, so each picture is from another place.
+            while candidates.size and len(fits) < SHOWN_FITS:
+                fits.append(fit := fit_again(fitter, int(candidates[0])))
+                candidates = candidates[~np.isin(candidates, [fit.entry, *fit.entries])]
+            if fits:
+                drawing = partial(draw_fits, fits=fits, config=events.config)
+                yield figure(drawing, caption, self._explained(*self._references))
+        yield tag("p", "qfactor inspect --entry N shows the fit of any event.")
 
 
-def _body(
-    events: WeightedEvents, prepared: Prepared, findings: Sequence[Finding]
-) -> Iterator[_Html]:
-    config = events.config
-    yield _tag("h2", "Yields")
-    yield from _overview(events, prepared)
-    yield _tag("h2", "Checks")
-    yield from _checks(findings)
-    for title, variables in (
-        ("Reference", [(r.column, r.range) for r in config.reference]),
-        ("Coordinates", [(c.column, None) for c in config.neighbours.coordinates]),
-    ):
-        caption = f"{', '.join(name for name, _ in variables)}: weighted by Q and by 1 − Q"
-        caption += f", times {config.input.weight}." if config.input.weight else "."
-        if title == "Reference":
-            caption += " The background should run smoothly under the peak."
-        yield _tag("h2", title)
-        yield _figure(partial(draw_split, events=events, variables=variables), caption)
-    yield _tag("h2", "Weights and fits")
-    yield _figure(
-        partial(draw_distributions, events=events),
-        "One entry for each fitted event. χ²/ndf should centre on 1. fit_radius is the distance "
-        "to the farthest neighbour, in scaled coordinates.",
-    )
-    yield from _extreme_fits(events, prepared)
-    yield _tag("h2", "Config")
-    text = yaml.safe_dump(
-        config.resolved(), sort_keys=False, default_flow_style=None, allow_unicode=True
-    )
-    yield _tag("pre", text)
+def _box(kind: str, heading: str, text: str) -> Html:
+    return tag("div", tag("b", heading), tag("p", text), kind=f"check {kind}")
 
 
-def make_page(events: WeightedEvents, prepared: Prepared, findings: Sequence[Finding]) -> bytes:
-    config = events.config
-    title = f"Q-factors of {abridged([Path(file).name for file in config.input.files], 1)}"
-    summary = (
-        f"{events.dataset.rows:,} rows, {events.fitted.size:,} with weights. Each fit takes the "
-        f"{config.neighbours.n_c:,} nearest events. Page made by qfactor {__version__}."
-    )
-    body = "".join([_tag("h1", title), _tag("p", summary), *_body(events, prepared, findings)])
-    page = Template((files("qfactor_cli.analysis") / "report.html").read_text(encoding="utf-8"))
-    return page.substitute(mark=MARK, title=escape(title), body=body).encode(errors="replace")
+def make_report(
+    events: WeightedEvents,
+    variables: Sequence[str] = (),
+    *,
+    error: Method | None = None,
+    log: bool | None = None,
+) -> Report:
+    """`variables` are shown after the coordinates."""
+    labels = Labels(events.config)
+    shown = [own.column for own in events.config.neighbours.coordinates] + list(variables)
+    distinct = {labels(text): text for text in shown}
+    comparison = compare(events, list(distinct.values()), error)
+    return Report(events, labels, comparison, diagnose(events, labels), log)

@@ -26,16 +26,28 @@ PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 FILE = click.Path(allow_dash=True, readable=False)
 
 plot_option = click.option("--plot", type=FILE, help="Draw it in a .png, .pdf or .svg file.")
+log_option = click.option(
+    "--log/--no-log",
+    "is_log",
+    default=None,
+    help="Draw yields on a logarithmic axis.  [default: where the data call for it]",
+)
+error_option = click.option(
+    "--error",
+    type=click.Choice(["replicas", "influence", "paper"]),
+    help="The error of Q.  [default: replicas if there are any, else influence]",
+)
+
+
+def check_log(is_log: bool | None, plot: str | None) -> None:
+    if is_log and plot is None:
+        raise InputError("--log changes only the picture. Add --plot; for uneven bins use --edges.")
 
 
 def takes_bins(command: Command) -> Command:
     for option in (
         click.option("--select", metavar="EXPR", help="Count only the events that pass."),
-        click.option(
-            "--error",
-            type=click.Choice(["replicas", "influence", "paper"]),
-            help="The error of Q.  [default: replicas if there are any, else influence]",
-        ),
+        error_option,
         click.option("--component", metavar="NAME", help="One component. Needs fit.per_component."),
         click.option(
             "--weight",

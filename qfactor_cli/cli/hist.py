@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @shared.takes_bins
 @click.option("--root", type=shared.FILE, help="Write a TH1D or TH2D to a .root file.")
 @shared.plot_option
+@shared.log_option
 @shared.format_option
 @options.force_option
 def hist(
@@ -38,6 +39,7 @@ def hist(
     select: str | None,
     root: str | None,
     plot: str | None,
+    is_log: bool | None,
     format: str,
     force: bool,
 ) -> None:
@@ -46,10 +48,12 @@ def hist(
     It reads the output of `qfactor run`, so give it the same --set, --input and --output.
     """
     binning = shared.parse_bins(variables, bins, ranges, edges)
+    shared.check_log(is_log, plot)
     if (root or plot) and not variables:
         raise InputError("--root and --plot need a variable. Name one after the config.")
     with shared.analysing(request) as analysis:
         from qfactor_cli.analysis.diagnostics import caveats, compare_sums, misuses
+        from qfactor_cli.analysis.labels import Labels
         from qfactor_cli.analysis.obtain import load_weights
         from qfactor_cli.analysis.yields import describe_errors, sum_yields
 
@@ -71,16 +75,18 @@ def hist(
     log.info("%s%s: %s %s %s fitted events.", kind.title, factor, total, where, count)
     log.info("The column error is %s.", describe_errors(yields))
 
-    files = {}
+    files, labels = {}, Labels(analysis.config)
     if root is not None:
         from qfactor_cli.analysis.root_histogram import root_file
 
-        files[root] = root_file(yields, variables, kind.title)
+        files[root] = root_file(yields, [*map(labels.name, variables)], kind.title)
     if plot is not None:
         from qfactor_cli.analysis.canvas import render
         from qfactor_cli.analysis.plot_yields import draw_yields
 
-        drawing = partial(draw_yields, yields=yields, variables=variables, kind=kind)
+        drawing = partial(
+            draw_yields, yields=yields, variables=variables, kind=kind, labels=labels, log=is_log
+        )
         files[plot] = render(drawing, Path(plot).suffix)
     shared.save(files)
 

@@ -2,21 +2,42 @@
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from qfactor_cli.cli import analysis_options as shared
 from qfactor_cli.cli import options
+from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError
-from qfactor_cli.messages import warn
+from qfactor_cli.messages import collecting, warn
+
+if TYPE_CHECKING:
+    from qfactor_cli.weights import Method
 
 
 @click.command()
 @options.takes_config
 @click.option("--html", type=shared.FILE, help="The page.  [default: CONFIG_report.html, here]")
+@click.option(
+    "--variable",
+    "variables",
+    multiple=True,
+    metavar="EXPR",
+    help="Also show the signal in this variable. May be repeated.",
+)
+@shared.error_option
+@shared.log_option
 @options.force_option
-def report(request: Request, html: str | None, force: bool) -> None:
+def report(
+    request: Request,
+    html: str | None,
+    variables: tuple[str, ...],
+    error: "Method | None",
+    is_log: bool | None,
+    force: bool,
+) -> None:
     """Write one HTML page of plots and checks about a run.
 
     It reads the output of `qfactor run`, so give it the same --set, --input and --output.
@@ -25,9 +46,8 @@ def report(request: Request, html: str | None, force: bool) -> None:
         stem = Path(request.path).stem if Path(request.path).is_file() else "qfactor"
         html = f"{stem}_report.html"
     with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.diagnostics import diagnose
         from qfactor_cli.analysis.obtain import load_weights
-        from qfactor_cli.analysis.report import make_page
+        from qfactor_cli.analysis.report import make_report
 
         if html != "-":
             analysis.check_destination("--html", html, [".html", ".htm"], force=force)
@@ -37,11 +57,15 @@ def report(request: Request, html: str | None, force: bool) -> None:
                 "Every fit of the run failed, so there is nothing to report. Look at one with "
                 "`qfactor inspect`."
             )
-        prepared, findings = events.prepared, diagnose(events)
-        for finding in findings:
-            if finding.advice:
-                warn(str(finding))
-        page = make_page(events, prepared, findings)
+        events.progress = progress
+        # Inside this block each warning is printed once.
+        with collecting():
+            for message in events.warnings:
+                warn(message)
+            found = make_report(events, variables, error=error, log=is_log)
+            for message in found.warnings:
+                warn(message)
+        page = found.page()
     if html == "-":
         sys.stdout.buffer.write(page)
     else:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 )
 @shared.takes_bins
 @shared.plot_option
+@shared.log_option
 @shared.format_option
 @options.workers_option
 @options.force_option
@@ -42,6 +43,7 @@ def scan(
     ranges: tuple[tuple[str, str], ...],
     edges: tuple[str, ...],
     plot: str | None,
+    is_log: bool | None,
     format: str,
     force: bool,
     weight: "Weight",
@@ -56,6 +58,7 @@ def scan(
     needed first, and none is overwritten.
     """
     binning = shared.parse_bins(variables, bins, ranges, edges)
+    shared.check_log(is_log, plot)
     with shared.analysing(request) as analysis:
         from qfactor_cli.analysis.scan import plan, run_scan
         from qfactor_cli.analysis.weighted import checked_kind
@@ -70,7 +73,7 @@ def scan(
         from qfactor_cli.analysis.canvas import render
         from qfactor_cli.analysis.plot_yields import draw_scan
 
-        drawing = partial(draw_scan, outcomes=outcomes, variables=variables, kind=kind)
+        drawing = partial(draw_scan, outcomes=outcomes, variables=variables, kind=kind, log=is_log)
         shared.save({plot: render(drawing, Path(plot).suffix)})
     headings = ["key", "value", *shared.bin_columns(outcomes[0].binned), "shift", "p_value"]
     shared.print_table(headings, _rows(outcomes), format)

@@ -1,20 +1,21 @@
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import spearmanr
+from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.diagnostics import diagnose, misuses
-from qfactor_cli.analysis.obtain import compute_weights
+from qfactor_cli.analysis.labels import Labels
+from qfactor_cli.analysis.report import measurement
+from qfactor_cli.analysis.scales import choose_bins
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.toy import generate
-from tests.support import FLOATING_VOIGTIAN, paper_config, write_job
+from tests.support import paper_config, write_job
 
 # Markup, and mathtext that cannot be parsed.
 MASS, ANGLE = r"m <b>&amp; $\oops^$", '<script>"cos, θ" $_$ 角'
-LEAK = "Background in other variables"
 
 
 class Page(HTMLParser):
@@ -45,11 +46,10 @@ def test_the_page_stands_alone_and_names_stay_as_typed(tmp_path, command):
         command("report", job)
     command("report", job, "--force")
     page = Page(text := Path("config_report.html").read_text())
-    assert f"{MASS}: weighted by Q" in page.text
-    assert f"{ANGLE}, constant: weighted by Q" in page.text
+    assert f"of {ANGLE} with {MASS}" in page.text
     assert "The coordinate constant is constant" in page.text
     assert "script" not in page.tags
-    assert [link.partition(",")[0] for link in page.links] == ["data:image/png;base64"] * 5
+    assert [link.partition(",")[0] for link in page.links] == ["data:image/png;base64"] * 7
     assert command("report", job, "--html", "-").out == text
 
     assert list(command("inspect", job, "--entry", 0).rows[0])[3:] == [ANGLE, "constant", MASS]
@@ -57,68 +57,118 @@ def test_the_page_stands_alone_and_names_stay_as_typed(tmp_path, command):
     assert r"&lt;b&gt;&amp;amp; $\oops^$" in Path("h.svg").read_text()
 
 
-def findings(events, *settings):
-    found = diagnose(compute_weights(load_config(paper_config(), settings=settings), events, 1))
-    return {finding.topic: finding for finding in found}
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of each figure that is made. Laying them out would take most of the time."""
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure.axes))
+    return figures
 
 
-def warned(found):
-    return {topic for topic, finding in found.items() if finding.advice}
+def test_it_opens_with_the_yield_and_the_verdict(run, command, drawn):
+    arguments = "--variable", "extra", "--variable", "m3pi", "--error", "paper", "--log"
+    text = Page(command("report", run.config, "--html", "-", *arguments).out).text
+    fitted = run.output["fit_status"] < 3
+    weights = run.events["w"][fitted] * run.output["sQ"][fitted]
+    expected = f"{weights.sum():,.0f} ± {np.linalg.norm(weights):.0f}"
+    assert re.search(f"Signal yield {expected}.*passes its test.*Single fits", text, re.DOTALL)
+    assert "the paper's total" in text
+    overlays = drawn[2]
+    assert [axes.get_xlabel() for axes in overlays[1::2]] == ["cos_theta", "phi", "extra", "m3pi"]
+    assert {axes.get_yscale() for axes in (*overlays[::2], drawn[0][0])} == {"log"}
+    assert [len(axes.containers) for axes in overlays[::2]] == [3, 3, 3, 1]
+    with pytest.raises(InputError, match="extra"):
+        command("report", run.config, "--variable", "exrta")
 
 
-def test_a_sound_run_is_not_warned_of_and_its_leak_matches_the_truth():
-    events = generate(5000, 5000)
-    found = findings(events)
-    assert not warned(found)
-    truth = np.average(1 - events["is_signal"], weights=events["true_Q"])
-    assert float(found[LEAK].measured.partition("%")[0]) == pytest.approx(100 * truth, abs=2)
+def test_a_wrong_model_is_the_one_warning(tmp_path, command, drawn):
+    job = write_job(tmp_path, generate(2500, 2500))
+    command("run", job, "--workers", 1, "--set", "signal.mean=0.79")
+    done = command("report", job, "--html", "-", "--set", "signal.mean=0.79")
+    assert done.out.count('class="check') == done.out.count("The model fails its test") == 1
+    assert done.err.count("Warning") == 1
+    assert "does not describe the data" in Page(done.out).text
 
 
-def test_a_wrong_shape():
-    found = findings(generate(2500, 2500), "signal.mean=0.80")
-    assert "does not describe the data" in found["From the run"].advice
-
-
-def test_a_coordinate_that_hardly_counts():
-    found = findings(generate(2500, 2500), "neighbours.coordinates.1.scale=1000")
-    assert "too wide in phi," in found["Neighbourhood width"].advice
-
-
-def test_a_coordinate_that_follows_the_reference():
-    events = generate(2500, 2500)
-    events["phi"] -= 30 * events["m3pi"]
-    finding = findings(events)["Correlation with the reference"]
-    assert f"{spearmanr(events['phi'], events['m3pi']).statistic:+.2f}" in finding.measured
-    assert "phi with m3pi" in finding.advice
-
-
-def test_signal_found_in_pure_background():
-    found = findings(generate(0, 20_000))
-    assert not warned(found)
-    assert "Q is biased" in found["ΣQ against ΣsQ"].measured
+def test_groups_two_references_and_a_window(tmp_path, command, drawn):
+    rng, smooth = np.random.default_rng(0), {"start": 0.1, "min": 0.02, "max": 0.3, "fit": "smooth"}
+    x, y = np.hstack([rng.normal(0, 0.1, (2, 1500)), rng.uniform(-1, 1, (2, 1500))])
+    columns = {"x": x, "y": y, "c": rng.uniform(size=3000), "g": rng.choice(["a", "<b>"], 3000)}
+    peak, line = (
+        {"shape": "gaussian", "mean": 0, "sigma": 0.1},
+        {"shape": "polynomial", "degree": 1},
+    )
+    job = write_job(
+        tmp_path,
+        columns,
+        reference=[
+            {"column": "x", "range": [-1, 1], "exclude": [[0.5, 0.6]]},
+            {"column": "y", "range": [-1, 1]},
+        ],
+        neighbours={"n_c": 100, "coordinates": ["c"], "group_by": ["g"]},
+        signal={"shape": "product", "factors": [peak, peak | {"sigma": smooth}]},
+        background={"shape": "product", "factors": [line, line]},
+    )
+    command("run", job, "--workers", 1)
+    assert 'class="check warning' not in command("report", job, "--html", "-").out
+    assert [axes.get_xlabel() for axes in drawn[0][1::2]] == ["x", "y"]
+    (band,) = drawn[2]
+    assert {name.strip() for name in band.get_legend_handles_labels()[1]} == {"g = a", "g = <b>"}
 
 
 @pytest.mark.parametrize(
-    ("expression", "count"),
+    ("arguments", "scales"),
     [
-        ("cos_theta < 0.3", 0),
-        ("log(2 + cos_theta) * sin(phi) + pi", 0),
-        ("forward && m3pi > 0.7", 0),
-        ("fit_status == 0", 0),
-        ("extra", 1),
-        ("cos_theta + extra", 1),
-        ("mixed", 1),
-        ("entry % 2 == 0", 1),
+        (["phi"], ("linear", "linear")),
+        (["phi", "--log"], ("linear", "log")),
+        (["extra"], ("linear", "log")),
+        (["extra", "--no-log"], ("linear", "linear")),
+        (["extra", "--edges", "0.01,0.03,0.1,0.3,1"], ("log", "linear")),
+        (["extra", "--log", "--range", -2, -1], ("linear", "linear")),
     ],
 )
-def test_only_what_does_not_follow_from_the_coordinates_is_a_misuse_of_q(expression, count):
-    define = {"forward": "cos_theta > 0", "mixed": "forward * extra"}
-    events = compute_weights(load_config(paper_config(define=define)), generate(150, 150), 1)
-    assert len(list(misuses(events, [expression], events.kind("Q")))) == count
+def test_the_axes_of_hist(run, command, drawn, arguments, scales):
+    command("hist", run.config, *arguments, "--plot", "h.png")
+    assert (drawn[0][0].get_xscale(), drawn[0][0].get_yscale()) == scales
 
 
-def test_sq_with_a_local_shape_needs_no_warning():
-    events = compute_weights(
-        load_config(paper_config(signal=FLOATING_VOIGTIAN)), generate(150, 150), 1
+def test_log_serves_maps_and_scans(run, command, drawn):
+    command("hist", run.config, "phi", "cos_theta", "--log", "--plot", "h.png")
+    assert [axes.get_yscale() for axes in drawn[0][2:]] == ["log", "log"]
+    command("scan", run.config, "phi", "--vary", "fit.bootstrap=0", "--log", "--plot", "s.png")
+    assert [axes.get_yscale() for axes in drawn[1]] == ["linear", "log", "linear"]
+    with pytest.raises(InputError, match="Add --plot"):
+        command("hist", run.config, "phi", "--log")
+
+
+def test_logarithmic_ticks_are_plain_text(run, command):
+    command("hist", run.config, "extra", "--log", "--plot", "h.svg")
+    assert "<!-- 100 -->" in (text := Path("h.svg").read_text())
+    assert "mathdefault" not in text
+
+
+def test_only_a_long_tail_gets_logarithmic_bins():
+    rng = np.random.default_rng(0)
+    assert choose_bins(rng.lognormal(0, 1.2, 5000), 20).is_log
+    assert not choose_bins(rng.exponential(1, 5000), 20).is_log
+    assert not choose_bins(rng.uniform(0, 1, 5000), 20).is_log
+    assert choose_bins(rng.integers(3, size=50) * 1.0, 20).edges.tolist() == [-0.5, 0.5, 1.5, 2.5]
+    assert choose_bins(np.append(rng.uniform(0, 1, 5000), -999), 20).edges[0] >= 0
+
+
+def test_labels():
+    long, other = (
+        "sqrt(2 * pt1 * pt2 * (cosh(eta1 - eta2) - 1))",
+        "a_first_long_name + a_second_long_name",
     )
-    assert not list(misuses(events, ["extra"], events.kind("sQ")))
+    reference = {"column": long, "range": [0.68, 0.88]}
+    labels = Labels(load_config(paper_config(reference=reference, define={"t": "-(p - q)**2"})))
+    assert [labels(text) for text in ("t", "-((p-q) ** 2)", "2 * t")] == ["t", "t", "2 * t"]
+    assert [labels(text) for text in (long.replace(" ", ""), other)] == ["reference", "variable 1"]
+    assert labels.explain(["t", other, other]) == f"“variable 1” is {other}."
+
+
+def test_a_measurement_is_rounded_to_its_error():
+    assert measurement(20430.4, 6026.2) == "20,430 ± 6,026"
+    assert measurement(-0.012345, 0.00123) == "−0.0123 ± 0.0012"
+    assert measurement(-1e-9, 2.0) == "0.0 ± 2.0"

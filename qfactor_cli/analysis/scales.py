@@ -1,0 +1,108 @@
+"""The bins and the kind of axis that some values call for."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Records
+from qfactor_cli.prepare.spoilers import rounding_step
+
+# The share of events at each end that may be left off an axis, lest they squash the rest.
+TAIL = 0.005
+LOOKED_AT, MOST_WHOLE_NUMBERS = 100_000, 40
+
+
+class Binning(NamedTuple):
+    """The bins along one axis of a plot."""
+
+    edges: Floats
+    is_log: bool = False
+
+    @property
+    def centres(self) -> Floats:
+        return self.at(0.5)
+
+    def at(self, share: float) -> Floats:
+        """The point that is drawn this far through each bin."""
+        low, high = self.edges[:-1], self.edges[1:]
+        return low * (high / low) ** share if self.is_log else low + share * (high - low)
+
+
+def has_long_tail(values: Floats) -> bool:
+    """Whether they are positive, and most of them would crowd the low end of a linear axis."""
+    if not values.size or values.min() <= 0:
+        return False
+    low, middle, high = np.quantile(values, [TAIL, 0.5, 1 - TAIL])
+    is_crowded = high > 8 * low and middle - low < 0.11 * (high - low)
+    # Values that reach down to 0, as decay times do, would crowd the top of a logarithmic one.
+    return bool(is_crowded and np.log(middle / low) < 0.6 * np.log(high / low))
+
+
+def needs_log(heights: Floats) -> bool:
+    """Whether most of the positive heights would vanish at the foot of a linear axis."""
+    positive = heights[heights > 0]
+    if positive.size < max(3, 0.75 * np.count_nonzero(heights)):
+        # Bins that scatter about zero are the point of such a plot, and a logarithm hides half.
+        return False
+    return bool(np.median(positive) < 0.06 * positive.max())
+
+
+def choose_bins(values: Floats, count: int) -> Binning:
+    """About `count` bins over all but the far outliers, or one for each of a few whole numbers."""
+    if not values.size:
+        return Binning(np.array([0.0, 1.0]))
+    least, most = values.min(), values.max()
+    some = values[:: 1 + values.size // LOOKED_AT]
+    if most - least < MOST_WHOLE_NUMBERS and abs(most) < 1e15 and (values == values.round()).all():
+        return Binning(np.arange(least - 0.5, most + 1))
+    is_log = least > 0 and has_long_tail(some)
+    scaled = np.log(some) if is_log else some
+    low, high = np.quantile(scaled, [TAIL, 1 - TAIL])
+    reach = (high - low) / 4 if high > low else np.inf
+    limits = np.array([low - reach, high + reach])
+    limits = np.exp(limits) if is_log else limits
+    near = values[(values >= limits[0]) & (values <= limits[1])]
+    low, high = near.min(), near.max()
+    if high - low <= 1e-9 * abs(high):
+        return Binning(low + max(0.5, 1e-6 * abs(low)) * np.array([-1, 1]))
+    return Binning((np.geomspace if is_log else np.linspace)(low, high, count + 1), bool(is_log))
+
+
+def reference_edges(values: Floats, limits: tuple[float, float], wanted: float) -> Floats:
+    """About as many even bins as wanted, of a width that takes few digits. If the values are
+    rounded, each bin holds equally many steps, or else the steps would pass for bumps."""
+    low, high = limits
+    if step := rounding_step(values):
+        step = float(np.ptp(values)) / round(np.ptp(values) / step)
+        width = step * max(1, round((high - low) / wanted / step))
+        edges = np.arange(
+            low + (values.min() - step / 2 - low + 1e-9 * step) % step, high + 1e-6 * step, width
+        )
+        if edges.size > 1:
+            return edges
+
+    def digits(count: int) -> int:
+        return len(f"{(high - low) / count:.6e}".partition("e")[0].rstrip("0").replace(".", ""))
+
+    counts = range(round(0.75 * wanted), round(1.35 * wanted) + 1)
+    best = min(counts, key=lambda count: (min(digits(count), 3), abs(count - wanted)))
+    return np.linspace(low, high, best + 1)
+
+
+def are_cut(edges: Floats, windows: Iterable[tuple[float, float]]) -> Records:
+    """Whether an excluded window takes any part of each bin."""
+    slack, found = 1e-9 * np.ptp(edges), np.zeros(edges.size - 1, dtype=bool)
+    for low, high in windows:
+        found |= (edges[1:] > low + slack) & (edges[:-1] < high - slack)
+    return found
+
+
+def given_bins(edges: Floats) -> Binning:
+    """A user's edges get a logarithmic axis if the bins grow about as on one."""
+    return Binning(edges, bool(edges[-1] > 20 * edges[0] > 0) and _is_geometric(edges))
+
+
+def _is_geometric(edges: Floats) -> bool:
+    linear, logarithmic = (np.diff(x).max() / np.diff(x).min() for x in (edges, np.log(edges)))
+    return bool(2 * logarithmic < linear)

@@ -1,0 +1,77 @@
+"""The slices in which the model was tested: which fit worst, what they hold, and their names."""
+
+import math
+
+import numpy as np
+
+from qfactor_cli.analysis.labels import Labels
+from qfactor_cli.analysis.weighted import WeightedEvents
+from qfactor_cli.arrays import Integers, Records
+from qfactor_cli.prepare.prepared import Prepared, Whole
+from qfactor_cli.whole.spectra import Spectrum, cut
+from qfactor_cli.whole.variables import SLICES
+from qfactor_cli.whole.verdict import GROUPS
+
+
+def whole_of(prepared: Prepared) -> Whole:
+    if prepared.whole is None:
+        raise ValueError("A prepared file does not hold the fits of the whole sample.")
+    return prepared.whole
+
+
+def worst_slices(prepared: Prepared, count: int) -> list[Spectrum]:
+    """The one that the verdict names, then those in which any fault shows most clearly."""
+    tested, worst = whole_of(prepared).tested, dict[int, float]()
+    for test in tested.tests:
+        for score in test.scores:
+            key = id(score.spectrum)
+            worst[key] = max(worst.get(key, 0.0), abs(score.deviations))
+    named = tested.verdict.get("variable"), tuple(tested.verdict.get("slice") or ())
+    slices = [own for own in tested.spectra[1:] if id(own) in worst]
+    slices.sort(key=lambda own: ((own.variable, own.limits) != named, -worst[id(own)]))
+    return slices[:count]
+
+
+def members(prepared: Prepared, spectrum: Spectrum) -> Records:
+    """Whether the spectrum holds the event at each position."""
+    whole, starts = whole_of(prepared), prepared.index.group_starts
+    is_in = np.ones(starts.size - 1, dtype=bool)
+    is_in[: len(whole.fits)] = [fit is not None for fit in whole.fits]
+    siblings = [own.limits for own in whole.tested.spectra if own.variable == spectrum.variable]
+    number = siblings.index(spectrum.limits)
+    if spectrum.variable == GROUPS:
+        fifths = (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1])
+        is_in &= fifths == np.unique(fifths)[number]
+    is_in = np.repeat(is_in, np.diff(starts))
+    if variable := next((v for v in whole.variables if v.name == spectrum.variable), None):
+        is_in &= cut(variable).lookup[variable.levels] == number
+    return is_in
+
+
+def group_names(events: WeightedEvents, positions: Integers, labels: Labels) -> list[str]:
+    """Of the events at these positions. Without groups, each name is empty."""
+    columns = events.config.neighbours.group_by
+    with events.dataset:
+        found = events.dataset.read(labels={column: column for column in columns})
+    return [
+        ", ".join(f"{labels(column)} = {found[column][entry]}" for column in columns)
+        for entry in events.prepared.index.entries[positions]
+    ]
+
+
+def describe_slice(events: WeightedEvents, spectrum: Spectrum, labels: Labels) -> str:
+    prepared, (low, high) = events.prepared, spectrum.limits or (0.0, 0.0)
+    is_in, starts = members(prepared, spectrum), prepared.index.group_starts[:-1]
+    if spectrum.variable == GROUPS:
+        first, *others = group_names(events, starts[is_in[starts]], labels)
+        return first + f" and {len(others)} more" * bool(others)
+    variable = next(v for v in whole_of(prepared).variables if v.name == spectrum.variable)
+    values = events.read(variable.name)[prepared.index.entries[is_in]]
+    if not np.ptp(values):
+        text = f"{{}} = {values[0]:.10g}"
+    else:
+        # Enough digits to tell the two ends apart.
+        digits = 3 + int(math.log10(1 + abs(low) / (high - low)))
+        sign = "≤" if high == variable.edges[-1] else "<"
+        text = f"{low:.{digits}g} ≤ {{}} {sign} {high:.{digits}g}"
+    return text.replace("-", "−").format(labels(variable.name))
