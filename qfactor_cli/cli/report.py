@@ -11,7 +11,7 @@ from qfactor_cli.cli import options
 from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.request import Request
 from qfactor_cli.errors import InputError
-from qfactor_cli.messages import collecting, warn
+from qfactor_cli.messages import warn
 
 if TYPE_CHECKING:
     from qfactor_cli.weights import Method
@@ -58,12 +58,11 @@ def report(
                 "`qfactor inspect`."
             )
         events.progress = progress
-        # Inside this block each warning is printed once.
-        with collecting():
-            for message in events.warnings:
-                warn(message)
-            found = make_report(events, variables, error=error, log=is_log)
-            for message in found.warnings:
+        found = make_report(events, variables, error=error, log=is_log)
+        # Preparing the events again has printed whatever the run did not warn of.
+        printed = {*events.prepared.facts["warnings"]} - {*events.warnings}
+        for message in found.warnings:
+            if message not in printed:
                 warn(message)
         page = found.page()
     if html == "-":
