@@ -1,5 +1,6 @@
 """What the tests of whole commands share."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,11 +8,18 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 import yaml
 
 ROOT = Path(__file__).parents[1]
-SHARED = ROOT.parent / "shared"
 QFACTOR = [sys.executable, "-m", "qfactor_cli"]
+
+# Other people's files, which we do not ship. If the variable names a wrong folder, the tests fail.
+PUBLIC_DATA = Path(os.environ.get("QFACTOR_PUBLIC_DATA", "")).absolute()
+needs_public_data = pytest.mark.skipif(
+    not os.environ.get("QFACTOR_PUBLIC_DATA"),
+    reason="QFACTOR_PUBLIC_DATA names no folder; CONTRIBUTING.md says where the files come from",
+)
 
 VOIGTIAN = {"shape": "voigtian", "mean": 0.78256, "width": 0.00844, "sigma": 0.005}
 FLOATING_VOIGTIAN = VOIGTIAN | {"sigma": {"start": 0.005, "min": 0.001, "max": 0.02}}

@@ -10,10 +10,9 @@ import pytest
 
 from qfactor_cli import toy
 from qfactor_cli.io.dataset import Dataset
-from tests.support import ROOT, SHARED, qfactor, read_parquet
+from tests.support import PUBLIC_DATA, ROOT, needs_public_data, qfactor, read_parquet
 
-CMS = SHARED / "data" / "cms"
-needs_cms = pytest.mark.skipif(not CMS.is_dir(), reason="the CMS open data files are not here")
+CMS = PUBLIC_DATA / "cms"
 
 
 def run(name, folder, *settings, source=None):
@@ -67,13 +66,13 @@ def test_two_masses(tmp_path):
     assert np.median(columns["fit_signal_sigma_y"]) == pytest.approx(0.025, rel=0.06)
 
 
-@needs_cms
+@needs_public_data
 def test_upsilon(tmp_path):
     summary, _ = run("cms_upsilon.yaml", tmp_path, source=CMS / "peakdata3.csv")
     assert summary["sum_Q"] == pytest.approx(8510, abs=20)
 
 
-@needs_cms
+@needs_public_data
 def test_the_upsilon_widens_towards_the_beam(tmp_path):
     floating = "signal.sigma={start: 0.085, min: 0.03, max: 0.2}"
     summary, columns = run("cms_upsilon.yaml", tmp_path, floating, source=CMS / "peakdata3.csv")
@@ -85,7 +84,7 @@ def test_the_upsilon_widens_towards_the_beam(tmp_path):
     assert summary["status_counts"]["3"] == 0
 
 
-@needs_cms
+@needs_public_data
 @pytest.mark.parametrize(
     ("file", "reference", "signal", "degree", "sigma", "expected"),
     [

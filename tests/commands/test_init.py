@@ -14,8 +14,8 @@ from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
-from tests.io.support import FORMS, PLAIN, SHARED, needs_shared, read, write_tree
-from tests.support import qfactor
+from tests.io.support import FORMS, PLAIN, read, write_tree
+from tests.support import PUBLIC_DATA, needs_public_data, qfactor
 
 USUAL = ("--reference", "m", "--coordinates", "x,y")
 
@@ -61,7 +61,7 @@ def test_from_the_toy_to_weights():
     assert abs(found - truth) < 2.5 * error < 0.1 * truth
 
 
-@needs_shared
+@needs_public_data
 @pytest.mark.parametrize(
     ("file", "reference", "mean", "signal", "precision"),
     [
@@ -73,7 +73,7 @@ def test_from_the_toy_to_weights():
 )
 def test_real_collisions(file, reference, mean, signal, precision):
     config, _, said = init_and_run(
-        SHARED / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2"
+        PUBLIC_DATA / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2"
     )
     assert start(config, "mean") == pytest.approx(mean, rel=0.01)
     found, error = total(config)

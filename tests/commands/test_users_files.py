@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 
 from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command
-from tests.io.support import FORMS, SHARED, arrays, needs_shared
+from tests.io.support import FORMS, arrays
+from tests.support import PUBLIC_DATA, needs_public_data
 
 PLAIN_NAMES = ("mass", "cos_theta", "phi")
 ANGLES = PLAIN_NAMES[1:]
@@ -127,17 +128,17 @@ PUBLIC = {
 }
 
 
-@needs_shared
+@needs_public_data
 def test_no_public_file_is_left_out():
-    tried = {path for pattern in PUBLIC for path in SHARED.glob(pattern)}
-    assert tried == {*SHARED.glob("cms/*"), *SHARED.glob("public-forms/*")}
+    tried = {path for pattern in PUBLIC for path in PUBLIC_DATA.glob(pattern)}
+    assert tried == {*PUBLIC_DATA.glob("cms/*"), *PUBLIC_DATA.glob("public-forms/*")}
 
 
-@needs_shared
+@needs_public_data
 @pytest.mark.parametrize("file", PUBLIC)
 def test_public_files_run_as_they_are(tmp_path, file):
     *model, options, signal = PUBLIC[file]
-    result = run(tmp_path, SHARED / file, *model, **options)
+    result = run(tmp_path, PUBLIC_DATA / file, *model, **options)
     assert all(np.isfinite(values).all() for values in result.values())
     assert np.mean(result["fit_status"] < 2) > 0.4
     assert not (result["fit_status"] == 3).any()

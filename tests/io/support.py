@@ -18,7 +18,6 @@ from qfactor_cli.output.output import Output
 
 FORMS = Path(__file__).parents[1] / "data" / "root-forms"
 PLAIN = FORMS / "plain.root"
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 FORMATS = ["root", "parquet", "arrow", "csv"]
 COLUMNS = np.dtype([("Q", "f8"), ("sQ", "f8"), ("fit_status", "i4"), ("Q_replicas", "f8", (3,))])
 PROVENANCE = {"program": "qfactor", "version": "0.1.0", "format_version": 1, "config": {"μ": "\n"}}
@@ -32,7 +31,6 @@ def drawn(tree, formula):
     return [tree.GetV1()[i] for i in range(count)]
 """
 
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data files are absent")
 needs_root = pytest.mark.skipif(not importlib.util.find_spec("ROOT"), reason="ROOT is absent")
 
 

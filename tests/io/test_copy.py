@@ -14,19 +14,9 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.output import output as output_module
 from qfactor_cli.output.stored import read_provenance, read_result
-from tests.io.support import (
-    FORMS,
-    PLAIN,
-    SHARED,
-    arrays,
-    fitted,
-    needs_shared,
-    output,
-    read,
-    write,
-    write_tree,
-)
+from tests.io.support import FORMS, PLAIN, arrays, fitted, output, read, write, write_tree
 from tests.io.test_arrow_input import TABLE, save
+from tests.support import PUBLIC_DATA, needs_public_data
 
 BRANCHES = {
     "small": np.array([1, 2, 255], np.uint8),
@@ -167,9 +157,9 @@ def test_an_input_that_shrinks_meanwhile_is_noticed(tmp_path):
     assert list(tmp_path.iterdir()) == [source]
 
 
-@needs_shared
+@needs_public_data
 def test_nanoaod_keeps_all_its_branches_and_unsigned_counters(tmp_path):
-    source = SHARED / "public-forms" / "nanoAOD_2015_CMS_Open_Data_ttbar.root"
+    source = PUBLIC_DATA / "public-forms" / "nanoAOD_2015_CMS_Open_Data_ttbar.root"
     path = write(tmp_path / "q.root", [source], mode="copy")
     assert_copied(branches(source, "Events"), branches(path, "Events"))
 
@@ -223,10 +213,10 @@ def test_the_columns_to_drop_can_be_pasted(tmp_path, suffix, refused):
     }
 
 
-@needs_shared
+@needs_public_data
 @pytest.mark.parametrize("suffix", ["root", "csv"])
 def test_the_classes_to_drop_can_be_pasted(tmp_path, suffix):
-    source = SHARED / "public-forms" / "uproot-HZZ-objects.root"
+    source = PUBLIC_DATA / "public-forms" / "uproot-HZZ-objects.root"
     assert "muonp4" in follow_the_advice(tmp_path / f"q.{suffix}", [source])
 
 

@@ -13,7 +13,8 @@ from numpy.testing import assert_array_equal
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.readers import csv_text
-from tests.io.support import SHARED, needs_shared, read
+from tests.io.support import read
+from tests.support import PUBLIC_DATA, needs_public_data
 
 CLEAN = "mass,n,kind\n0.783,1,EB\n-1.5e-3,20,EE\n12.25,3,EB\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -193,12 +194,12 @@ def test_whatever_the_csv_module_writes_reads_back(tmp_path, monkeypatch, seed):
     assert [list(row) for row in zip(*labels.values(), strict=True)] == rows
 
 
-@needs_shared
+@needs_public_data
 @pytest.mark.parametrize("name", ["peakdata3.csv", "Zee_Run2011A.csv", "dimuon-Jpsi.csv"])
 def test_cms_files_match_the_csv_module(name):
-    with (SHARED / "cms" / name).open() as file:
+    with (PUBLIC_DATA / "cms" / name).open() as file:
         expected = [[float(row["eta1"]), int(row["Event"])] for row in csv.DictReader(file)]
-    assert_array_equal(read(SHARED / "cms" / name, "eta1", "Event"), np.transpose(expected))
+    assert_array_equal(read(PUBLIC_DATA / "cms" / name, "eta1", "Event"), np.transpose(expected))
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])

@@ -8,7 +8,8 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset, list_trees
 from qfactor_cli.io.readers import ttree
 from qfactor_cli.messages import collecting
-from tests.io.support import FORMS, PLAIN, SHARED, arrays, needs_shared, python, read, write_tree
+from tests.io.support import FORMS, PLAIN, arrays, python, read, write_tree
+from tests.support import PUBLIC_DATA, needs_public_data
 
 NAMES = ("mass", "cos_theta", "phi")
 VECTOR = ("p4.M()", "cos_theta", "phi")
@@ -122,7 +123,7 @@ def test_reading_leaves_no_thread_and_loads_no_other_format(tmp_path):
     assert python(script, tmp_path / "a.csv").stdout == b"1 pyarrow.csv\n"
 
 
-@needs_shared
+@needs_public_data
 @pytest.mark.parametrize(
     ("pattern", "flat", "jagged"),
     [
@@ -133,7 +134,7 @@ def test_reading_leaves_no_thread_and_loads_no_other_format(tmp_path):
     ],
 )
 def test_public_files_match_uproot(pattern, flat, jagged):
-    for path in sorted((SHARED / "public-forms").glob(pattern)) or [None]:
+    for path in sorted((PUBLIC_DATA / "public-forms").glob(pattern)) or [None]:
         with uproot.open(path, handler=uproot.MemmapSource) as file:
             tree = file.values()[0]
             expected = {flat: tree[flat].array()}
@@ -143,10 +144,12 @@ def test_public_files_match_uproot(pattern, flat, jagged):
         assert_array_equal(np.atleast_2d(read(path, *expected)), list(expected.values()))
 
 
-@needs_shared
+@needs_public_data
 def test_vectors_of_four_vectors_match_the_flat_file():
-    objects = read(SHARED / "public-forms/uproot-HZZ-objects.root", "(muonp4[0] + muonp4[1]).mass")
-    flat = arrays(SHARED / "public-forms/uproot-HZZ.root")
+    objects = read(
+        PUBLIC_DATA / "public-forms/uproot-HZZ-objects.root", "(muonp4[0] + muonp4[1]).mass"
+    )
+    flat = arrays(PUBLIC_DATA / "public-forms/uproot-HZZ.root")
     e, x, y, z = (
         np.array(
             [row[:2].sum(dtype=float) if len(row) > 1 else np.nan for row in flat[f"Muon_{c}"]]
