@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 PYTEST_OPTIONS ?= -n auto --dist loadfile
 
-.PHONY: demo test test-lowest lint bench paper closure clean
+.PHONY: demo test test-lowest lint docs bench paper closure clean
 
 demo: $(VENV)/.installed  ## Compute the Q-factors of the paper's example
 	$(BIN)/qfactor run configs/omega.yaml
@@ -24,6 +24,9 @@ lint: $(VENV)/.installed-test  ## Check style, types and the direction of import
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-docs  ## Build the manual as site/index.html; any warning is an error
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs site
+
 bench: $(VENV)/.installed-studies  ## Measure every speed target; run it on a quiet machine
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
@@ -39,7 +42,7 @@ closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; 
 	$(BIN)/python -m benchmarks.first_config
 
 clean:
-	rm -rf $(VENV) $(LOWEST) results dist
+	rm -rf $(VENV) $(LOWEST) results dist site
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -48,6 +51,10 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-studies: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[studies]'
+	touch $@
+
+$(VENV)/.installed-docs: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	touch $@
 
 # ROOT, HTCondor and laddu have no wheels for some platforms. Their tests then skip, and say so.
