@@ -18,11 +18,37 @@ from tests.run.support import (
 )
 from tests.support import FLOATING_VOIGTIAN, assert_identical, read_parquet
 
+WIDTH = {"start": 0.008, "min": 0.002, "max": 0.03}
+PEAK = {"shape": "gaussian", "mean": 0.7826, "sigma": "width"}
 MODELS = {
     "fixed": {},
     "floating": {"signal": FLOATING_VOIGTIAN},
     "replicas": {"fit": {"bootstrap": 3}, "input": {"weight": "1.2 - extra"}},
     "floating replicas": {"signal": FLOATING_VOIGTIAN, "fit": {"bootstrap": 2}},
+    "a smooth sum, a window and shared events": {
+        "input": {"event": "floor(500 * phi)"},
+        "reference": {"column": "m3pi", "range": [0.68, 0.88], "exclude": [0.879, 0.9]},
+        "parameters": {"width": WIDTH | {"fit": "smooth"}},
+        "signal": {
+            "shape": "sum",
+            "parts": [PEAK | {"fraction": 0.7}, PEAK | {"sigma": "2.5 * width"}],
+        },
+        "fit": {"bootstrap": 2},
+    },
+    "a shared local parameter and a column": {
+        "parameters": {"width": WIDTH},
+        "signal": [PEAK, PEAK | {"sigma": "(3 + cos_theta) * width"}],
+        "fit": {"per_component": True},
+    },
+    "a template that moves": {
+        "signal": {
+            "shape": "template",
+            "files": "events.parquet",
+            "weight": "is_signal",
+            "shift": {"start": 0.001, "min": -0.005, "max": 0.005},
+            "smear": {"start": 0.001, "min": 0, "max": 0.005, "fit": "global"},
+        }
+    },
 }
 
 
@@ -54,7 +80,9 @@ def test_any_workers_chunks_and_resumes(tmp_path, model, caplog, monkeypatch):
     for chunk in (Chunk(1, 5), Chunk(3, 5), Chunk(0, 9)):
         job_of(config).run_chunk(chunk)
     job_of(config, workers=2).run()
-    assert "Resuming: 594 of 1,483" in caplog.text
+    size = (right["fit_status"] < 4).sum()
+    done = sum(size * (k + 1) // 5 - size * k // 5 for k in (1, 3))
+    assert f"Resuming: {done} of {size:,}" in caplog.text
     check()
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from iminuit import Minuit
 from scipy import stats
 
 import qfactor_cli
@@ -101,6 +102,28 @@ def test_a_narrow_peak_is_found_wherever_it_lies(seed, fit):
     weights = ready.s_weights[0]
     assert weights.sum() == pytest.approx(300, abs=3.5 * np.linalg.norm(weights))
     assert np.linalg.norm(weights) < 40
+
+
+def test_a_smooth_fit_is_the_minimum_that_iminuit_finds():
+    rng = np.random.default_rng(0)
+    x = rng.random(4000)
+    events = {"m": peak(0.012 + 0.03 * x**2), "x": x}
+    ready = prepared(events, **config(signal=gaussian(sigma=SIGMA)))
+    (fit,) = ready.whole.fits
+    curves, m = fit.curves, fit.rows.reference[0]
+
+    def nll(point):
+        shares, values, *_ = curves.moved(point).at(fit.rows)
+        law = stats.norm(5.28, values["signal_sigma"])
+        signal = law.pdf(m) / (law.cdf(HIGH) - law.cdf(LOW))
+        prior = 0.5 * curves.joined("precisions") @ (point - curves.joined("centres")) ** 2
+        return prior - np.log(shares[0] * signal + shares[1] / (HIGH - LOW)).sum()
+
+    minuit = Minuit(nll, curves.joined("centres"))
+    minuit.errordef, minuit.errors = Minuit.LIKELIHOOD, 0.01
+    assert minuit.migrad().valid
+    assert nll(curves.joined("coefficients")) == pytest.approx(minuit.fval, abs=0.02)
+    assert fit.varying("signal_sigma") == ["x"]
 
 
 def test_sq_is_the_formula_with_the_derivatives_as_further_backgrounds():
