@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 PYTEST_OPTIONS ?= -n auto --dist loadfile
+BENCH_OPTIONS ?=
 
 .PHONY: demo test test-lowest lint docs bench paper closure clean
 
@@ -28,7 +29,7 @@ docs: $(VENV)/.installed-docs  ## Build the manual as site/index.html; any warni
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs site
 
 bench: $(VENV)/.installed-studies  ## Measure every speed target; run it on a quiet machine
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed $(BENCH_OPTIONS)
 	$(BIN)/python -m benchmarks.scaling
 
 paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper

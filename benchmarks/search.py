@@ -1,9 +1,10 @@
 """Our neighbour search against its exact peers, on one thread, each with its share of building.
 
-Run `python -m benchmarks.search [COORDINATES ...]` for each one's time, with the `bench` extra.
+Run `python -m benchmarks.search [COORDINATES ...]` for each one's time, with the `studies` extra.
 """
 
-import sys
+import argparse
+import json
 import time
 from collections.abc import Callable
 from importlib import import_module
@@ -23,14 +24,14 @@ POINTS, N_C = 1_000_000, 200
 STRETCHES, STRETCH, PEER_STRETCH = 25, 1000, 80
 
 
-def make_points(dimensions: int, *, clustered: bool) -> Floats:
+def make_points(size: int, dimensions: int, *, clustered: bool) -> Floats:
     """Uniform in a cube, or 20 Gaussian clusters whose widths run from 0.001 to 0.1 of its side."""
     rng = np.random.default_rng(0)
     if not clustered:
-        return rng.random((POINTS, dimensions))
-    which = rng.integers(0, 20, POINTS)
+        return rng.random((size, dimensions))
+    which = rng.integers(0, 20, size)
     widths = np.geomspace(0.001, 0.1, 20)[which, None]
-    return rng.random((20, dimensions))[which] + widths * rng.normal(size=(POINTS, dimensions))
+    return rng.random((20, dimensions))[which] + widths * rng.normal(size=(size, dimensions))
 
 
 class _Flat:
@@ -53,48 +54,48 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), 1e6 * (time.process_time() - began)
 
 
-def compare(points: Floats) -> tuple[float, dict[str, float]]:
+def compare(points: Floats, *, alone: bool) -> dict[str, float]:
     """Microseconds for each event: ours, and each peer's. The peers get the events in our order."""
-    axes = [make_axis(column.copy(), 1.0, None) for column in points.T]
-    task = (axes, np.arange(POINTS), np.array([0, POINTS]), N_C)
+    size, axes = len(points), [make_axis(column.copy(), 1.0, None) for column in points.T]
+    task = (axes, np.arange(size), np.array([0, size]), N_C)
     Search(build_index(*task), N_C, include_self=True)(0, 1)
-    starts = np.arange(STRETCHES) * (POINTS // STRETCHES) + POINTS // STRETCHES // 2
+    starts = np.arange(STRETCHES) * (size // STRETCHES) + size // STRETCHES // 2
 
     index, building = _timed(build_index, *task)
     search = Search(index, N_C, include_self=True)
     radii, searching = _timed(lambda: [search(k, k + STRETCH)[1] for k in starts.tolist()])
-    ours = building / POINTS + searching / (STRETCHES * STRETCH)
+    costs = {"ours": building / size + searching / (STRETCHES * STRETCH)}
+    if alone:
+        return costs
 
-    ordered = index.points[:, :POINTS].T.copy()
+    ordered = index.points[:, :size].T.copy()
     queries = ordered[(starts[:, None] + np.arange(PEER_STRETCH)).ravel()]
     expected = np.array(radii)[:, :PEER_STRETCH].ravel()
     peers = {"cKDTree": cKDTree, "pykdtree": import_module("pykdtree.kdtree").KDTree}
     import_module("faiss")  # The limit on threads reaches only what is loaded.
-    theirs = {}
     with threadpool_limits(1):
         for name, build in (peers | {"faiss": _Flat}).items():
             peer, building = _timed(build, ordered)
             (distances, _), searching = _timed(peer.query, queries, N_C)
-            theirs[name] = building / POINTS + searching / len(queries)
+            costs[name] = building / size + searching / len(queries)
             # faiss subtracts squared lengths in float32.
             tolerance = 1e-5 if name == "faiss" else 0
             np.testing.assert_allclose(distances[:, -1] ** 2, expected**2, 1e-12, tolerance)
-    return ours, theirs
-
-
-def microseconds(points: Floats) -> tuple[float, float]:
-    """For each event: ours, then the fastest peer's."""
-    ours, theirs = compare(points)
-    return ours, min(theirs.values())
+    return costs
 
 
 def main() -> None:
-    for dimensions in map(int, sys.argv[1:] or (5, 7, 10)):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("coordinates", type=int, nargs="*", default=[5, 7, 10])
+    parser.add_argument("--points", type=int, default=POINTS)
+    parser.add_argument("--alone", action="store_true", help="leave out the peers")
+    options = parser.parse_args()
+    size = max(options.points, 2 * STRETCHES * STRETCH)
+    for dimensions in options.coordinates:
         for kind in ("uniform", "clustered"):
-            ours, theirs = compare(make_points(dimensions, clustered=kind == "clustered"))
-            listed = ", ".join(f"{name} {cost:.0f}" for name, cost in theirs.items())
-            ratio = min(theirs.values()) / ours
-            print(f"{dimensions} coordinates, {kind}: {ours:.3g} µs against {listed}: {ratio:.3g}×")
+            points = make_points(size, dimensions, clustered=kind == "clustered")
+            costs = {k: round(v, 3) for k, v in compare(points, alone=options.alone).items()}
+            print(f"{dimensions} coordinates, {kind}: {json.dumps(costs)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,89 @@
+"""The samples and configs that `benchmarks.speed` times."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import yaml
+
+from benchmarks.drifting_toys import Config, Events, drifting, drifting_config
+from benchmarks.measure import CHECKOUT
+from qfactor_cli import toy
+from qfactor_cli.output.table import write_table
+
+EVENTS_IN_A_FILE = 10_000_000
+
+
+class Workload(NamedTuple):
+    draw: Callable[[int, int], Events]
+    """Given the number of events and a seed."""
+    config: Config
+
+    def changed(self, section: str, **keys: object) -> "Workload":
+        return self._replace(config=self.config | {section: self.config.get(section, {}) | keys})
+
+    def write_sample(self, folder: Path, events: int) -> str:
+        """Returns the pattern of its files, which workloads with the same `draw` share."""
+        stem = f"{self.draw.__name__}-{events}"
+        for seed, first in enumerate(range(0, events, EVENTS_IN_A_FILE)):
+            if not (file := folder / f"{stem}-{seed}.root").exists():
+                columns = self.draw(min(events - first, EVENTS_IN_A_FILE), seed)
+                write_table(str(file), "root", columns, tree="events", record={})
+        return str(folder / f"{stem}-*.root")
+
+
+def _omega(events: int, seed: int) -> Events:
+    return toy.generate(events // 2, events // 2, seed=seed)
+
+
+def _omega_in_seven(events: int, seed: int) -> Events:
+    others = np.random.default_rng([seed, 1]).random((5, events // 2 * 2))
+    return _omega(events, seed) | {f"u{k}": values for k, values in enumerate(others)}
+
+
+def _half_tied(events: int, seed: int) -> Events:
+    columns = _omega(events, seed)
+    columns["cos_theta"][::2], columns["phi"][::2] = 0.3, 1.0
+    return columns
+
+
+def _four_vectors(events: int, seed: int) -> Events:
+    return toy.generate(events // 2, events // 2, seed=seed, four_vectors=True)
+
+
+def _drifting(events: int, seed: int) -> Events:
+    return drifting(np.random.default_rng(seed), 0.2 * events, 0.8 * events, 5)
+
+
+def _shipped(name: str) -> Config:
+    return yaml.safe_load((CHECKOUT / "configs" / f"{name}.yaml").read_text())
+
+
+PAPER = Workload(_omega, _shipped("omega"))
+FLOATING_SIGMA = Workload(_omega, _shipped("floating_resolution"))
+HALF_TIED = PAPER._replace(draw=_half_tied)
+# These two give the same weights from one file.
+STORED_ANGLES = PAPER._replace(draw=_four_vectors)
+FRAME_ANGLES = Workload(_four_vectors, _shipped("four_vectors")).changed(
+    "neighbours",
+    coordinates=[{"column": "cos_decay", "scale": 2}, {"column": "phi_decay", "scale": "2*pi"}],
+)
+
+
+def paper_shapes(coordinates: int) -> Workload:
+    """The paper's two angles, of which φ is periodic, and further coordinates that are uniform."""
+    angles = ["cos_theta", {"column": "phi", "period": "2*pi"}]
+    others = [f"u{k}" for k in range(coordinates - 2)]
+    return Workload(_omega_in_seven, PAPER.config).changed(
+        "neighbours", n_c=200, coordinates=angles + others
+    )
+
+
+def drifting_shapes(fit: str, coordinates: int) -> Workload:
+    """A Gaussian over an exponential, with a mean, σ and slope that are `fixed`, `smooth` or
+    `local`. In the sample they change with the first coordinate."""
+    workload = Workload(_drifting, drifting_config(fit, coordinates))
+    if fit == "fixed":
+        return workload.changed("signal", mean=5.28, sigma=0.026).changed("background", slope=-2.6)
+    return workload
