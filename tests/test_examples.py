@@ -7,7 +7,11 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
+from iminuit import Minuit
+from iminuit.cost import ExtendedUnbinnedNLL
+from scipy import stats
 
+import qfactor_cli
 from qfactor_cli import toy
 from qfactor_cli.io.dataset import Dataset
 from tests.support import PUBLIC_DATA, ROOT, needs_public_data, qfactor, read_parquet
@@ -120,3 +124,50 @@ def test_other_peaks_with_floating_widths(
     (fitted,) = whole["global_parameters"]
     assert fitted["parameters"]["signal_sigma"]["value"] == pytest.approx(sigma, rel=0.05)
     assert whole["sum_Q"] == expected
+
+
+@needs_public_data
+def test_fixed_shapes_fail_on_the_upsilon(tmp_path):
+    summary, _ = run("cms_upsilon.yaml", tmp_path, source=CMS / "peakdata3.csv")
+    (warning,) = summary["warnings"]
+    assert "the width of the peak in M changes with eta" in warning
+    assert summary["goodness_of_fit"]["p_value"] < 1e-10
+
+
+def direct_fit(mass):
+    """The yield of a Gaussian on a line, and its error."""
+
+    def density(m, signal, background, mean, sigma, tilt):
+        law = stats.norm(mean, sigma)
+        peak, line = law.pdf(m) / (law.cdf(9.7) - law.cdf(9.0)), (1 + tilt * (m - 9.35)) / 0.7
+        return signal + background, signal * peak + background * line
+
+    minuit = Minuit(ExtendedUnbinnedNLL(mass, density), mass.size / 3, mass.size / 2, 9.45, 0.1, 0)
+    minuit.limits["signal", "background", "sigma"] = (0, None)
+    assert minuit.migrad().hesse().valid
+    return minuit.values["signal"], minuit.errors["signal"]
+
+
+@needs_public_data
+def test_smooth_shapes_give_the_upsilon_of_a_direct_fit_in_each_bin_of_rapidity():
+    result = qfactor_cli.compute(
+        ROOT / "configs" / "cms_upsilon.yaml",
+        settings=[
+            f"input.files={CMS / 'peakdata3.csv'}",
+            "signal.mean={start: 9.446, min: 9.35, max: 9.55, fit: smooth}",
+            "signal.sigma={start: 0.085, min: 0.03, max: 0.2, fit: smooth}",
+        ],
+        workers=1,
+    )
+    rapidity, edges = "abs(atanh((pz1 + pz2) / (E1 + E2)))", [0, 0.6, 1.2, 1.8, 2.5]
+    ours, bins = (
+        result.yields(rapidity, bins=edges, weight="sQ"),
+        np.digitize(result.read(rapidity), edges),
+    )
+    for number, (value, error) in enumerate(zip(ours.values, ours.errors, strict=True), 1):
+        theirs, their_error = direct_fit(
+            result.read("M")[(bins == number) & (result["fit_status"] < 4)]
+        )
+        assert value == pytest.approx(theirs, abs=their_error)
+        assert 0.5 < error / their_error < 2
+    assert not result.warnings
