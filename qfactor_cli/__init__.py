@@ -1,4 +1,12 @@
-"""Q-factor event weights (Williams, Bellis and Meyer, arXiv:0804.3382)."""
+"""Q-factor event weights (Williams, Bellis and Meyer, arXiv:0804.3382).
+
+`load` opens the weights that `qfactor run` wrote, and `compute` fits them in memory. Both give a
+`Result`, which sums the weights into `Yields` and makes a `WeightedLikelihood` for iminuit.
+`__version__` is the version of qfactor, as text.
+
+Import everything from `qfactor_cli` itself, since its modules are private. The example of `compute`
+makes a small toy sample, and the other examples go on with its `config`, `data` and `result`.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,13 +1,13 @@
 """The public Python interface; docs/python-api.md describes it. Import it from `qfactor_cli`."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from qfactor_cli.analysis.bins import DEFAULT_BINS
-from qfactor_cli.analysis.diagnostics import misuses
+from qfactor_cli.analysis.diagnostics import caveats, misuses
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
 from qfactor_cli.analysis.obtain import compute_weights, load_weights
 from qfactor_cli.analysis.weighted import WeightedEvents
@@ -18,7 +18,9 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.messages import warn
-from qfactor_cli.weights import Kind, Method, Weight
+from qfactor_cli.run.summary import describe_test
+from qfactor_cli.weights import STORED, Kind, Method, Weight
+from qfactor_cli.wording import describe_yield
 
 __all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
 
@@ -26,7 +28,7 @@ ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class GoodnessOfFit(dict[str, Any]):
-    """The fields that `qfactor run --json` prints under `goodness_of_fit`."""
+    """The test of the model, with the fields that `--json` prints under `goodness_of_fit`."""
 
     @property
     def p_value(self) -> float:
@@ -34,7 +36,27 @@ class GoodnessOfFit(dict[str, Any]):
 
 
 class Result:
-    """Weights beside their input, one row for each of its rows. `compute` and `load` make one."""
+    """The weights of a sample, beside its input. `compute` and `load` make a result.
+
+    A result has one row for each input row, in input order. `len(result)` is the number of rows,
+    and `list(result)` gives the names of the columns. `result[name]` is one column, as a read-only
+    array. A column has its usual name here, whatever `output.rename` calls it in the file.
+
+    Files are read when a column is first needed. If a file has changed by then, reading raises
+    an `InputError`.
+
+    Examples
+    --------
+    >>> print(result)
+    Result: 6,000 rows, of which 6,000 have weights
+      ΣQ = 1,998.1   ΣsQ = 2,004.0
+      The model passes its test (p = ...).
+      Columns: entry, Q, sigma_Q, sQ, fit_status, ...
+    >>> len(result), "sQ" in result
+    (6000, True)
+    >>> result["Q"][:3].round(2)
+    array([0.78, 0.63, 0.71])
+    """
 
     def __init__(self, events: WeightedEvents) -> None:
         self._events = events
@@ -43,33 +65,116 @@ class Result:
         return self._events.dataset.rows
 
     def __getitem__(self, name: str) -> Records:
-        """One of `columns`, read-only, under its usual name whatever the file calls it."""
+        """One of `columns`, as a read-only array."""
         return self._events.column(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._events.names
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __repr__(self) -> str:
+        try:
+            sums = (f"Σ{name} = {describe_yield(self[name].sum())}" for name in STORED)
+            counted = f", of which {self._events.fitted.size:,} have weights\n  " + "   ".join(sums)
+        except InputError as error:
+            counted = f"\n  {error}"
+        lines = [
+            f"Result: {len(self):,} rows{counted}",
+            *([describe_test(test)] if (test := self.goodness_of_fit) else []),
+            f"Columns: {', '.join(self.columns)}",
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n  ".join(lines)
+
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the columns that qfactor made. Use `read` for those of the input.
+
+        Examples
+        --------
+        >>> result.columns[:5]
+        ('entry', 'Q', 'sigma_Q', 'sQ', 'fit_status')
+        """
         return self._events.names
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the run warned of."""
+        """The warnings of the run, as texts. A sound analysis has none.
+
+        Examples
+        --------
+        >>> result.warnings
+        ()
+        """
         return self._events.warnings
 
     @property
     def goodness_of_fit(self) -> GoodnessOfFit | None:
-        """The test of the model over the whole sample. An output of format 1 has none."""
+        """The test of the model over the whole sample, as a dictionary.
+
+        Its `p_value`, which is also an attribute, is corrected for the number of `tests` that went
+        into it. The model fails below 0.001. Then `message` says what is wrong and what to change.
+        An output of qfactor 0.1 holds no test, and gives None.
+
+        Examples
+        --------
+        >>> result.goodness_of_fit["p_value"] > 0.001
+        True
+        >>> too_wide = qfactor_cli.compute(config, data=data, settings=["signal.sigma=0.013"])
+        >>> print(too_wide.goodness_of_fit["message"])
+        The model does not describe the data (...): the peak in mass is narrower than ...
+        """
         found = self._events.record.get("goodness_of_fit")
         return found and GoodnessOfFit(found)
 
     def read(self, expression: str) -> Floats:
-        """An expression of the input's columns and ours, with NaN where it is missing."""
+        """Evaluate a column of the input, or an expression, for every row.
+
+        Parameters
+        ----------
+        expression : str
+            It may use the input's columns, the names under `define` and the result's columns. If
+            the input and the result share a name, the input's column is meant.
+
+        Returns
+        -------
+        ndarray
+            One float64 for each row, with NaN where the value is missing.
+
+        Examples
+        --------
+        >>> result.read("1000 * mass")[:3].round(1)
+        array([783.5, 788.2, 783.3])
+        """
         return self._events.read(expression)
 
     def weights(self, *, weight: Weight = "Q", component: str | None = None) -> Floats:
-        """Q, sQ or 1 − Q times any input weight; 0 for rows that were not fitted."""
+        """The weight of each row, ready for a histogram or for another program.
+
+        Parameters
+        ----------
+        weight : {"Q", "sQ", "background"}, default "Q"
+            Q is the probability of being signal, and "background" is 1 − Q. Both are valid in the
+            reference and the coordinates. sQ is valid in every variable but the reference.
+        component : str, optional
+            The name of one component, to use in place of the whole signal. The config needs
+            `fit.per_component: true`.
+
+        Returns
+        -------
+        ndarray
+            The chosen weight, times any `input.weight`. It is 0 where `fit_status` is 3 or more.
+
+        Examples
+        --------
+        The mean decay time of all events is near 1. The weights recover the signal's 1.5.
+
+        >>> times, weights = result.read("t"), result.weights(weight="sQ")
+        >>> print(f"{times.mean():.2f}, {np.average(times, weights=weights):.2f}")
+        0.98, 1.53
+        """
         return self._events.weights(self._events.kind(weight, component))
 
     def yields(
@@ -82,10 +187,46 @@ class Result:
         component: str | None = None,
         error: Method | None = None,
     ) -> Yields:
-        """The total yield, or yields in bins of the variables.
+        """Sum the weights, in total or in bins, as `qfactor hist` does.
 
-        `bins` is a number or the edges, and `range` is (low, high). With several variables, give
-        a list of one for each; a single number of bins serves all.
+        Parameters
+        ----------
+        *variables : str
+            The columns or expressions to bin in. Without any, you get the total.
+        bins : int or sequence, default 20
+            The number of even bins, or their edges. With several variables, give one number for
+            all of them, or a list with an item for each.
+        range : (float, float), optional
+            The low and high end of even bins. With several variables, give a list with a pair for
+            each. By default the bins span the values.
+        weight : {"Q", "sQ", "background"}, default "Q"
+            As in `weights`. A weight that does not suit the variables gets a warning.
+        select : str, optional
+            An expression. Only the events for which it is true count. The fits stay as they are.
+        component : str, optional
+            The name of one component, to use in place of the whole signal. The config needs
+            `fit.per_component: true`.
+        error : {"replicas", "influence", "paper"}, optional
+            How the error of Q or 1 − Q is found. The default is "replicas" if the run made some
+            for this weight, and otherwise "influence", which repeats the fits. The error of sQ is
+            always √Σ sQ².
+
+        Returns
+        -------
+        Yields
+
+        Examples
+        --------
+        >>> result.yields(weight="sQ")
+        Yields, with errors from √Σ sQ²
+          bin   n_events        yield
+          all      6,000   2,004 ± 55
+        >>> result.yields("t", bins=[0, 1, 2, 5], select="mass > 0.75")
+        Yields, with errors from each event's influence on the fits
+          bin      n_events      yield
+          0 to 1      2,983   966 ± 42
+          1 to 2        915   483 ± 26
+          2 to 5        617   467 ± 23
         """
         all_bins, ranges = (
             _for_each(variables, *pair) for pair in (("bins", bins), ("range", range))
@@ -105,7 +246,38 @@ class Result:
         select: str | None = None,
         component: str | None = None,
     ) -> WeightedLikelihood:
-        """A cost function for iminuit. `density(*variables, *parameters)` must be normalised."""
+        """Make a cost function, with which iminuit fits a density to the weighted events.
+
+        Parameters
+        ----------
+        density : callable
+            It takes an array for each variable, then its parameters, and returns an array. It must
+            be normalised over the selected region, acceptance included, for all values of the
+            parameters. qfactor cannot check that.
+        *variables : str
+            The columns or expressions that `density` takes, in its order.
+        weight : {"Q", "sQ", "background"}, default "Q"
+            As in `weights`. A weight that does not suit the variables gets a warning.
+        select : str, optional
+            An expression. Only the events for which it is true count. The fits stay as they are.
+        component : str, optional
+            The name of one component, to use in place of the whole signal. The config needs
+            `fit.per_component: true`.
+
+        Returns
+        -------
+        WeightedLikelihood
+
+        Examples
+        --------
+        >>> from iminuit import Minuit
+        >>> def decay(t, tau):
+        ...     return np.exp(-t / tau) / tau
+        >>> cost = result.likelihood(decay, "t", weight="sQ")
+        >>> cost.estimate(Minuit(cost, tau=1).migrad())
+        Estimate, with errors by the method 'sandwich'
+          tau   1.530 ± 0.039
+        """
         kind = self._events.kind(weight, component)
         cost = WeightedLikelihood(self._events, density, variables, kind, select)
         self._warn_of_misuse(variables, kind, select)
@@ -123,9 +295,53 @@ def compute(
     settings: Sequence[str] = (),
     workers: int | None = None,
 ) -> Result:
-    """Fit the config's input files, or the arrays in `data`. Nothing is written.
+    """Fit the weights in memory. They are those that `qfactor run` gives, but no file is written.
 
-    `config` is a path or a mapping, and `settings` are changes to it as for `--set`.
+    Parameters
+    ----------
+    config : path or dict
+        A config file, or its keys as a dictionary. Paths in a dictionary are relative to the
+        current folder.
+    data : dict of arrays, optional
+        The events, with an array for each column. They take the place of `input.files`.
+    settings : list of str, optional
+        Changes to the config, written as for `--set`, such as `["neighbours.n_c=200"]`.
+    workers : int, optional
+        The number of threads. By default there is one for each core that the process may use.
+        A script needs no `__main__` guard for them.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the config or the data are wrong.
+    QFactorError
+        If the fit of the shapes to the whole sample does not converge.
+
+    Examples
+    --------
+    This toy has 2,000 signal events, with a peak in the mass and a lifetime of 1.5. Its 4,000
+    background events have a flat mass and a lifetime of 0.7.
+
+    >>> import numpy as np
+    >>> import qfactor_cli
+    >>> rng = np.random.default_rng(1)
+    >>> data = {
+    ...     "mass": np.append(rng.normal(0.78, 0.01, 2000), rng.uniform(0.68, 0.88, 4000)),
+    ...     "t": np.append(rng.exponential(1.5, 2000), rng.exponential(0.7, 4000)),
+    ... }
+    >>> config = {
+    ...     "reference": {"column": "mass", "range": [0.68, 0.88]},
+    ...     "neighbours": {"n_c": 200, "coordinates": ["t"]},
+    ...     "signal": {"shape": "gaussian", "mean": 0.78, "sigma": 0.01},
+    ...     "background": {"shape": "polynomial", "degree": 1},
+    ... }
+    >>> result = qfactor_cli.compute(config, data=data)
+    >>> print(f"{result['sQ'].sum():.0f}")
+    2004
     """
     if workers is not None and not (isinstance(workers, int) and workers > 0):
         raise InputError(f"workers: needs a positive whole number, not {workers!r}.")
@@ -135,9 +351,40 @@ def compute(
 
 
 def load(config: ConfigSource, *, settings: Sequence[str] = ()) -> Result:
-    """The output of `qfactor run`, refused unless it belongs to this config and its input."""
+    """Open the weights that `qfactor run` wrote, beside their input.
+
+    If some fits failed in that run, or the model failed its test, a warning says so.
+
+    Parameters
+    ----------
+    config : path or dict
+        The config of the run, as a file or as a dictionary.
+    settings : list of str, optional
+        The changes that the run was given with `--set`, such as `["neighbours.n_c=200"]`. If it
+        had `--input` or `--output`, give those as `input.files=...` and `output.file=...`.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If there is no output, or if it was made from another config or another input.
+
+    Examples
+    --------
+    This follows `qfactor run configs/omega.yaml`, in a clone of the repository.
+
+    >>> omega = qfactor_cli.load("configs/omega.yaml")
+    >>> len(omega)
+    20000
+    """
     loaded = _configure(config, settings)
-    return Result(load_weights(loaded, open_input(loaded)))
+    events = load_weights(loaded, open_input(loaded))
+    for message in caveats(events):
+        warn(message)
+    return Result(events)
 
 
 def _configure(config: ConfigSource, settings: Sequence[str]) -> Config:
@@ -148,5 +395,8 @@ def _for_each(variables: Sequence[str], key: str, value: Any) -> list[Any]:
     if len(variables) == 1 or not hasattr(value, "__len__"):
         return [value] * len(variables)
     if len(value) != len(variables):
-        raise InputError(f"{key}: has {len(value)} items for {len(variables)} variables.")
+        raise InputError(
+            f"{key}: has {len(value)} items for {len(variables)} variables. Give one item for each "
+            "variable."
+        )
     return list(value)

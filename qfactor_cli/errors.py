@@ -7,13 +7,34 @@ from qfactor_cli.wording import abridged
 
 
 class QFactorError(Exception):
-    """A failure of a run, although what was asked for is valid."""
+    """A failure of the work, although the request was valid. Commands then exit with code 1.
+
+    This is also the base class of `InputError`, so it catches every error that qfactor foresees.
+
+    Examples
+    --------
+    >>> try:
+    ...     result = qfactor_cli.compute(config, data=data)
+    ... except qfactor_cli.QFactorError as error:
+    ...     print("There are no weights:", error)
+    """
 
     exit_code = 1
 
 
 class InputError(QFactorError):
-    """A fault in the command, config or data. Name the file or key, the cause and the fix."""
+    """A mistake in the arguments, the config or the data. Commands then exit with code 2.
+
+    The message names the file or key, the cause and the fix.
+
+    Examples
+    --------
+    >>> try:
+    ...     result["sq"]
+    ... except qfactor_cli.InputError as error:
+    ...     print(error)
+    The result has no column 'sq'. Did you mean 'sQ'?
+    """
 
     exit_code = 2
 

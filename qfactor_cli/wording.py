@@ -1,5 +1,6 @@
 """Times, sizes, yields and long lists, as messages show them."""
 
+import math
 from collections.abc import Sequence
 from typing import SupportsFloat
 
@@ -24,8 +25,22 @@ def describe_yield(value: SupportsFloat, sign: str = "") -> str:
     return f"{number:{sign}.3g}" if 0 < abs(number) < 1 else f"{number:{sign},.1f}"
 
 
+def describe_measurement(value: float, error: float) -> str:
+    """To two digits of the error, or to whole numbers."""
+    if not 0 < error < math.inf:
+        return f"{value:,.6g} ± {error:g}".replace("-", "−")
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{round(value, digits) + 0.0:,.{digits}f} ± {error:,.{digits}f}".replace("-", "−")
+
+
 def describe_p(p_value: float) -> str:
     return "p < 1e-20" if p_value < 1e-20 else f"p = {p_value:.2g}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table. Its first column is flush left, and the others are flush right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
 
 
 def abridged(names: Sequence[str], most: int = 12) -> str:

@@ -20,6 +20,7 @@ from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.sample import moves_with, some_positions
+from qfactor_cli.run.summary import describe_statuses
 from qfactor_cli.weights import KINDS, Kind
 from qfactor_cli.whole.variables import SLICES
 from qfactor_cli.whole.verdict import REJECTED
@@ -233,20 +234,13 @@ def caveats(events: WeightedEvents) -> Iterator[str]:
         yield message
 
 
-def count_statuses(events: WeightedEvents) -> Iterator[tuple[str, int]]:
-    """The rows of each status, with the two meanings of status 1 apart."""
+def count_statuses(events: WeightedEvents) -> Iterator[tuple[str, str, int]]:
+    """As the run's summary gives them. They are counted again, since format 1 records none."""
     statuses = events.column("fit_status")
     is_held = np.zeros(statuses.size, dtype=bool)
     for p in events.prepared.model(0).parameters:
         # The column may have been rounded to float32.
         values, slack = events.column(f"fit_{p.name}"), 1e-7 * max(abs(p.low), abs(p.high))
         is_held |= (values <= p.low + slack) | (values >= p.high - slack)
-    for status in Status:
-        meanings = {status.meaning: statuses == status}
-        if status == Status.AT_LIMIT:
-            meanings = {
-                "converged with a yield at 0, which is harmless": (statuses == status) & ~is_held,
-                "converged with a shape parameter at a limit": (statuses == status) & is_held,
-            }
-        for meaning, rows in meanings.items():
-            yield f"{status.value}: {meaning}", int(np.count_nonzero(rows))
+    counts = {str(status): int(count) for status, count in enumerate(np.bincount(statuses))}
+    return describe_statuses(counts, int(np.count_nonzero(is_held & (statuses == Status.AT_LIMIT))))

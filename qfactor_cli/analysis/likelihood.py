@@ -20,6 +20,7 @@ from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import warn
 from qfactor_cli.weights import Kind
 from qfactor_cli.whole.rows import sum_by_owner
+from qfactor_cli.wording import aligned, describe_measurement
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
@@ -32,18 +33,60 @@ Method: TypeAlias = Literal["replicas", "influence", "sandwich"]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimate:
-    """Fitted parameters by name. `covariance` is in their order, with zeros for fixed ones."""
+    """The result of a weighted fit, with errors that allow for the weights.
+
+    `WeightedLikelihood.estimate` makes it.
+
+    Attributes
+    ----------
+    values : dict
+        The fitted value of each parameter, by its name.
+    errors : dict
+        The statistical error of each parameter, by its name. A fixed parameter has 0.
+    covariance : ndarray
+        The covariance matrix, in the order of `values`.
+    method : str
+        How the errors were found: "sandwich", "influence" or "replicas".
+
+    Examples
+    --------
+    >>> from iminuit import Minuit
+    >>> cost = result.likelihood(lambda t, tau: np.exp(-t / tau) / tau, "t", weight="sQ")
+    >>> fit = cost.estimate(Minuit(cost, tau=1).migrad())
+    >>> print(f"{fit.values['tau']:.2f} ± {fit.errors['tau']:.2f}")
+    1.53 ± 0.04
+    """
 
     values: dict[str, float]
     errors: dict[str, float]
     covariance: Floats
     method: Method
 
+    def __repr__(self) -> str:
+        rows = [[n, describe_measurement(x, self.errors[n])] for n, x in self.values.items()]
+        return "\n  ".join([f"Estimate, with errors by the method '{self.method}'", *aligned(rows)])
+
 
 class WeightedLikelihood:
-    """−Σ weight × ln density, to give to `iminuit.Minuit`. `Result.likelihood` makes one.
+    """The cost function −Σ weight × ln density, for iminuit. `Result.likelihood` makes it.
 
-    Minuit's own errors ignore the weights. Take them from `estimate`.
+    Minuit's own errors are wrong for weighted events, so take the errors from `estimate`.
+
+    With `input.weight`, the cost is divided by the typical size of those weights, so that their
+    scale does not affect convergence.
+
+    Attributes
+    ----------
+    errordef : float
+        It is 0.5, which tells iminuit that the cost is a negative log-likelihood.
+
+    Examples
+    --------
+    Call it with the parameters of the density. The true lifetime costs less than a wrong one.
+
+    >>> cost = result.likelihood(lambda t, tau: np.exp(-t / tau) / tau, "t", weight="sQ")
+    >>> cost(1.5) < cost(1.0)
+    True
     """
 
     errordef = 0.5
@@ -60,8 +103,8 @@ class WeightedLikelihood:
         self._parameters = dict(list(describe(density, annotations=True).items())[len(variables) :])
         if not variables or not self._parameters:
             raise InputError(
-                "density: must take an array for each variable named after it, then its "
-                "parameters by name, as in density(cos_theta, rho00)."
+                "density: must take an array for each variable, then its parameters by name, as "
+                "in density(cos_theta, rho00). List the variables after the density."
             )
         self._events, self._density, self._kind = events, density, kind
         self._rows, self._values = events.choose(variables, select)
@@ -69,8 +112,8 @@ class WeightedLikelihood:
         self._weights = events.weights(kind)[self._rows] / events.typical_weight
         if not self._weights.sum() > 0:
             raise InputError(
-                f"The weights of the {self._rows.size:,} chosen events add up to nothing "
-                "positive, so there is nothing to fit. Choose more events."
+                f"The weights of the {self._rows.size:,} chosen events add up to 0 or less, so "
+                "there is nothing to fit. Choose more events."
             )
 
     def _densities(self, parameters: Sequence[float] | Floats) -> Floats:
@@ -87,15 +130,45 @@ class WeightedLikelihood:
         return float(PENALTY * np.abs(self._weights[~good]).sum() - self._weights @ logs)
 
     def estimate(self, minuit: Minuit, *, method: Method | None = None) -> Estimate:
-        """The result of a finished fit. The errors for Q come from the replicas if there are any,
-        and otherwise from each event's influence. Those for sQ come from the sandwich formula."""
+        """Give the result of a finished fit, with errors that allow for the weights.
+
+        The errors are of first order, so they do not hold for a parameter at its limit.
+
+        Parameters
+        ----------
+        minuit : iminuit.Minuit
+            A minimiser of this cost function, after its `migrad()`.
+        method : {"sandwich", "influence", "replicas"}, optional
+            For sQ the default is "sandwich", which takes the weights as given. That is too small
+            for Q and 1 − Q. Their default is "replicas" if the run made some for this weight, and
+            otherwise "influence", which repeats the fits of the neighbourhoods.
+
+        Returns
+        -------
+        Estimate
+
+        Raises
+        ------
+        QFactorError
+            If the fit has not converged, or if its density is not positive for every event.
+
+        Examples
+        --------
+        >>> from iminuit import Minuit
+        >>> cost = result.likelihood(lambda t, tau: np.exp(-t / tau) / tau, "t")
+        >>> minuit = Minuit(cost, tau=1)
+        >>> minuit.limits["tau"] = (0.1, 10)
+        >>> cost.estimate(minuit.migrad())
+        Estimate, with errors by the method 'influence'
+          tau   1.525 ± 0.039
+        """
         methods = self._kind.methods(self._events.config.fit.bootstrap)
         if method not in (None, "sandwich", "replicas", "influence"):
             raise InputError(f"method: needs replicas, influence or sandwich, not {method!r}.")
         if method == "replicas" and method not in methods:
             raise InputError("method: replicas need fit.bootstrap, and the weight Q or background.")
         if method == "influence" and method not in methods:
-            raise InputError("method: for sQ, the sandwich is each event's influence. Use that.")
+            raise InputError("method: influence is for Q and background. For sQ, use sandwich.")
         if method is None:
             method = "sandwich" if self._kind.is_orthogonal else cast(Method, methods[0])
         covariance = self._covariance(self._influences(minuit), method)
@@ -114,8 +187,7 @@ class WeightedLikelihood:
             sums[:, positions] = influences.T * events.input_weights[rows] / events.typical_weight
             return influence.covariance(sums)
         if method == "sandwich":
-            owners = events.owners[rows] if events.config.input.event else rows[:0]
-            moves = sum_by_owner(influences.T * self._weights, owners).T
+            moves = sum_by_owner(influences.T * self._weights, events.shared_owners(rows)).T
         else:
             blocks = events.replicas(self._kind, rows)
             moves = np.sum([weights.T @ influences[stretch] for stretch, weights in blocks], axis=0)

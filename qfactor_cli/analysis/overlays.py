@@ -11,7 +11,7 @@ from qfactor_cli.analysis.diagnostics import followed_references, is_coordinate
 from qfactor_cli.analysis.scales import Binning, choose_bins
 from qfactor_cli.analysis.splot import global_s_weights
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import METHODS, describe_errors, sum_yields
+from qfactor_cli.analysis.yields import METHODS, by_event, describe_errors, sum_yields
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.weights import KINDS, Method
 
@@ -47,21 +47,11 @@ class Comparison(NamedTuple):
     """How those of Q were found, in words."""
 
 
-def by_event(numbers: Integers, weights: Floats, owners: Integers) -> tuple[Integers, Floats]:
-    """Bins and weights, with the rows that one event has in one bin added up. `owners` may be
-    empty."""
-    if not owners.size:
-        return numbers, weights
-    base = owners.max() + 1
-    pairs, which = np.unique(numbers * base + owners, return_inverse=True)
-    return pairs // base, np.bincount(which, weights).astype(np.float64)
-
-
 def orthogonal_sums(
     events: WeightedEvents, shares: Floats, rows: Integers, numbers: Integers, size: int
 ) -> Sums:
     """Of a weight like sQ, whose error is the root of its summed squares."""
-    owners = events.owners[rows] if events.config.input.event else rows[:0]
+    owners = events.shared_owners(rows)
     numbers, weights = by_event(numbers, shares[rows] * events.input_weights[rows], owners)
     values, squares = np.array([np.bincount(numbers, weights**k, size) for k in (1, 2)], float)
     return Sums(values, np.sqrt(squares))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import kl_div
 
 from qfactor_cli.analysis.bins import find_bins
-from qfactor_cli.analysis.overlays import by_event
 from qfactor_cli.analysis.scales import are_cut, reference_edges
 from qfactor_cli.analysis.slices import members, whole_of
+from qfactor_cli.analysis.yields import by_event
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.whole.spectra import Spectrum

@@ -1,6 +1,5 @@
 """One HTML page about a run, with its pictures inside it."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -33,21 +32,13 @@ from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.version import __version__
 from qfactor_cli.weights import Method
 from qfactor_cli.whole.verdict import REJECTED
-from qfactor_cli.wording import abridged, describe_p
+from qfactor_cli.wording import abridged, describe_measurement, describe_p
 
 SHOWN_FITS, SHOWN_SLICES, LISTED_PARAMETERS = 3, 3, 60
 
 
-def measurement(value: float, error: float) -> str:
-    """To two digits of the error, or to whole numbers."""
-    if not 0 < error < math.inf:
-        return f"{value:,.6g} ± {error:g}".replace("-", "−")
-    digits = max(0, 1 - math.floor(math.log10(error)))
-    return f"{round(value, digits) + 0.0:,.{digits}f} ± {error:,.{digits}f}".replace("-", "−")
-
-
 def _total(sums: Sums) -> str:
-    return measurement(float(sums.values[0]), float(sums.errors[0]))
+    return describe_measurement(float(sums.values[0]), float(sums.errors[0]))
 
 
 @dataclass(frozen=True)
@@ -178,7 +169,11 @@ class Report:
     def _parameters(self) -> Iterator[Html]:
         prepared = self.events.prepared
         if held := [
-            [name, measurement(own["value"], own["error"]), fitted["group"] or "all events"]
+            [
+                name,
+                describe_measurement(own["value"], own["error"]),
+                fitted["group"] or "all events",
+            ]
             for fitted in prepared.facts["global_parameters"]
             for name, own in fitted["parameters"].items()
         ]:
@@ -245,9 +240,8 @@ class Report:
             "fit_radius is the distance to the farthest neighbour, in scaled coordinates.",
         )
         rows = [
-            [meaning, f"{count:,}", f"{count / events.dataset.rows:.1%}"]
-            for meaning, count in count_statuses(events)
-            if count
+            [f"{status}: {meaning}", f"{count:,}", f"{count / events.dataset.rows:.1%}"]
+            for status, meaning, count in count_statuses(events)
         ]
         yield table(["fit_status", "Rows", "Share"], rows)
 

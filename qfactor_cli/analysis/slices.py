@@ -8,8 +8,7 @@ from qfactor_cli.analysis.labels import Labels
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Integers, Records
 from qfactor_cli.prepare.prepared import Prepared, Whole
-from qfactor_cli.whole.spectra import Spectrum, cut
-from qfactor_cli.whole.variables import SLICES
+from qfactor_cli.whole.spectra import Spectrum
 from qfactor_cli.whole.verdict import GROUPS
 
 
@@ -37,14 +36,11 @@ def members(prepared: Prepared, spectrum: Spectrum) -> Records:
     whole, starts = whole_of(prepared), prepared.index.group_starts
     is_in = np.ones(starts.size - 1, dtype=bool)
     is_in[: len(whole.fits)] = [fit is not None for fit in whole.fits]
-    siblings = [own.limits for own in whole.tested.spectra if own.variable == spectrum.variable]
-    number = siblings.index(spectrum.limits)
-    if spectrum.variable == GROUPS:
-        fifths = (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1])
-        is_in &= fifths == np.unique(fifths)[number]
-    is_in = np.repeat(is_in, np.diff(starts))
-    if variable := next((v for v in whole.variables if v.name == spectrum.variable), None):
-        is_in &= cut(variable).lookup[variable.levels] == number
+    is_in, tested = np.repeat(is_in, np.diff(starts)), whole.tested
+    siblings = [own.limits for own in tested.spectra if own.variable == spectrum.variable]
+    for cut, levels in zip(tested.cuts, tested.levels, strict=True):
+        if cut.name == spectrum.variable:
+            is_in &= cut.lookup[levels] == siblings.index(spectrum.limits)
     return is_in
 
 

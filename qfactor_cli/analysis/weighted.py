@@ -119,6 +119,10 @@ class WeightedEvents:
         with self.dataset:
             return find_owners(list(self.dataset.read(labels=keys).values()))
 
+    def shared_owners(self, rows: Integers) -> Integers:
+        """The `owners` of these rows. It is empty without `input.event`."""
+        return self.owners[rows] if self.config.input.event else rows[:0]
+
     @property
     def prepared(self) -> Prepared:
         """What the fits started from. An output does not hold that, so it is worked out again."""

@@ -5,6 +5,7 @@ import mmap
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import InputError
 from qfactor_cli.weights import Kind, Method
+from qfactor_cli.wording import aligned, describe_measurement
 
 # Below this many events the Poisson error takes its small-yield form. The paper sets no border.
 SMALL_YIELD = 10.0
+PRINTED_BINS = 24
 METHODS = {
     "squares": "√Σ sQ²",
     "replicas": "bootstrap replicas",
@@ -28,22 +31,67 @@ METHODS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Yields:
-    """Sums of weights, as arrays with one axis for each variable, and none for a total."""
+    """The sums of a weight, in total or in bins, with their errors. `Result.yields` makes them.
+
+    Each array has an axis for each variable. For a total it has no axis, and works as a number.
+
+    Attributes
+    ----------
+    edges : tuple of ndarray
+        The bin edges of each variable. A bin holds its lower edge, and the last bin holds both.
+    n_events : ndarray
+        The number of fitted rows in each bin, whatever their weights.
+    values : ndarray
+        The yields, which are the sums of the weight times any `input.weight`.
+    errors : ndarray
+        The statistical errors of the yields. Quote these.
+    method : str
+        How `errors` were found: "squares" (√Σ sQ²), "influence", "replicas" or "paper".
+    fit_correlated : ndarray
+        The paper's upper bound on the error from the fits, which is the sum of `sigma_Q`.
+    fit_uncorrelated : ndarray
+        The sum of `sigma_Q` in quadrature, as if the fits were independent.
+    poisson : ndarray
+        The paper's counting error of the yield.
+    paper_total : ndarray
+        `fit_correlated` and `poisson` in quadrature. It overestimates the error of Q, and it does
+        not apply to sQ.
+    replicas : ndarray or None
+        The yields in each bootstrap replica, along one more axis at the end. It is None unless
+        `method` is "replicas".
+
+    Examples
+    --------
+    >>> binned = result.yields("t", bins=4, range=(0, 4), weight="sQ")
+    >>> binned.edges[0]
+    array([0., 1., 2., 3., 4.])
+    >>> binned.values.round(), binned.errors.round()
+    (array([967., 484., 267., 142.]), array([42., 26., 18., 13.]))
+    """
 
     edges: tuple[Floats, ...]
     n_events: Integers
-    """Fitted events, whatever their weights."""
     values: Floats
     errors: Floats
-    """The best available, as `method` tells."""
     method: Method
     fit_correlated: Floats
     fit_uncorrelated: Floats
     poisson: Floats
     paper_total: Floats
-    """`fit_correlated` and `poisson` in quadrature."""
     replicas: Floats | None
-    """The yields in each replica, along a last axis."""
+
+    def __repr__(self) -> str:
+        def row(place: tuple[int, ...]) -> list[str]:
+            ends = (f"{e[i]:g} to {e[i + 1]:g}" for e, i in zip(self.edges, place, strict=True))
+            measured = describe_measurement(self.values[place], self.errors[place])
+            return [" × ".join(ends) or "all", f"{self.n_events[place]:,}", measured]
+
+        places = islice(np.ndindex(self.values.shape), PRINTED_BINS)
+        lines = [f"Yields, with errors from {describe_errors(self)}"]
+        lines += aligned([["bin", "n_events", "yield"], *map(row, places)])
+        if (rest := self.values.size - PRINTED_BINS) > 0:
+            lines.append(f"and {rest:,} more bins")
+        return "\n  ".join(lines)
 
 
 def sum_yields(
@@ -59,14 +107,16 @@ def sum_yields(
     """`bins` and `ranges` have one item for each variable; see `make_edges`."""
     methods, shares = kind.methods(events.config.fit.bootstrap), events.shares(kind)
     if (method := error or methods[0]) not in methods:
+        hint = " A run with fit.bootstrap has replicas, but only of the whole signal's Q."
         raise InputError(
             f"error: {kind.column} in this run can have {' or '.join(methods)}, not {error!r}."
+            + hint * (error == "replicas")
         )
     rows, values = events.choose(variables, select)
     edges = [make_edges(*axis) for axis in zip(variables, values, bins, ranges, strict=True)]
     shape = tuple(own.size - 1 for own in edges)
     if (size := math.prod(shape)) > MAX_BINS:
-        raise InputError(f"bins: that makes {size:,} in all; the limit is {MAX_BINS:,}.")
+        raise InputError(f"bins: there would be {size:,} in all, and the limit is {MAX_BINS:,}.")
     numbers = find_bins(rows.size, values, edges)
     rows, numbers = rows[numbers >= 0], numbers[numbers >= 0]
 
@@ -84,7 +134,8 @@ def sum_yields(
         # Only the bins that hold an event, since there may be very many.
         (filled, own), errors = np.unique(numbers, return_inverse=True), np.zeros(size)
         if method == "squares":
-            errors[filled] = _squares(events, rows, own, given * shares) ** 0.5
+            own, weights = by_event(own, given * shares, events.shared_owners(rows))
+            errors[filled] = np.bincount(own, weights**2) ** 0.5
         elif method == "replicas":
             sums = _sum_replicas(events, kind, rows, own, filled.size)
             replicas = _untouched_zeros(*shape, sums.shape[1])
@@ -122,14 +173,14 @@ def _poisson(variances: Floats, unit: float) -> Floats:
     return unit * np.where(count < SMALL_YIELD, 1 + np.sqrt(count + 0.75), np.sqrt(count))
 
 
-def _squares(events: WeightedEvents, rows: Integers, numbers: Integers, weights: Floats) -> Floats:
-    """In each bin, Σ_events (Σ_rows weight)²."""
-    if not events.config.input.event:
-        return np.bincount(numbers, weights**2).astype(np.float64)
-    pairs, which = np.unique(
-        numbers * events.dataset.rows + events.owners[rows], return_inverse=True
-    )
-    return np.bincount(pairs // events.dataset.rows, np.bincount(which, weights) ** 2).astype(float)
+def by_event(numbers: Integers, weights: Floats, owners: Integers) -> tuple[Integers, Floats]:
+    """Bins and weights, with the rows that one event has in one bin added up. `owners` may be
+    empty."""
+    if not owners.size:
+        return numbers, weights
+    base = owners.max() + 1
+    pairs, which = np.unique(numbers * base + owners, return_inverse=True)
+    return pairs // base, np.bincount(which, weights).astype(np.float64)
 
 
 def _sum_replicas(

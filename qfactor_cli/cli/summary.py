@@ -11,7 +11,7 @@ import click
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import STORED
-from qfactor_cli.wording import abridged, describe_p, describe_seconds, describe_yield
+from qfactor_cli.wording import abridged, describe_seconds, describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.run.job import Job
@@ -35,21 +35,14 @@ def show_summary(job: "Job", summary: "Summary", seconds: float, *, as_json: boo
 
 
 def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
-    from qfactor_cli.fit.results import Status
+    from qfactor_cli.run.summary import describe_statuses, describe_test
 
     yield f"{summary.events:,} events in {describe_seconds(seconds)}"
     sums = (f"{_SUM_NAMES[key]} = {describe_yield(x)}" for key, x in summary.sums.items())
     yield "  " + "   ".join(sums)
     width = len(f"{summary.events:,}")
-    for status, count in summary.status_counts.items():
-        meanings = {Status(int(status)).meaning: count}
-        if int(status) == Status.AT_LIMIT:
-            meanings = {
-                "converged with a yield at 0, which is harmless": count
-                - summary.parameter_at_limit,
-                "converged with a shape parameter at a limit": summary.parameter_at_limit,
-            }
-        yield from (f"  status {status}: {n:{width},}  {text}" for text, n in meanings.items() if n)
+    for status, text, count in describe_statuses(summary.status_counts, summary.parameter_at_limit):
+        yield f"  status {status}: {count:{width},}  {text}"
     for fitted in summary.global_parameters[:LISTED_GROUPS]:
         where = f" for {fitted['group']}" if fitted["group"] else ""
         for name, parameter in fitted["parameters"].items():
@@ -65,9 +58,7 @@ def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     groups = max(len(summary.global_parameters), len(summary.smooth_parameters))
     if groups > LISTED_GROUPS:
         yield f"  and for {groups - LISTED_GROUPS} more groups, which --json lists"
-    test = summary.goodness_of_fit
-    outcome = "fails" if test["message"] else "passes"
-    yield f"  The model {outcome} its test ({describe_p(test['p_value'])})."
+    yield f"  {describe_test(summary.goodness_of_fit)}"
     if summary.outputs == ["-"]:
         return
     first = _short(summary.outputs[0])

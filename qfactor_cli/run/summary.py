@@ -13,10 +13,9 @@ from qfactor_cli.fit.results import Status
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.weights import STORED
+from qfactor_cli.wording import describe_p
 
 MANY_BINNED = 0.1
-
-Tally = Counter[str]
 
 
 def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
@@ -55,7 +54,7 @@ class Summary:
 
 
 def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Summary:
-    total: Tally = Counter()
+    total = Counter[str]()
     for sums in tallies:
         total.update(sums)
     counts = {status: int(total[f"status_{status.value}"]) for status in Status}
@@ -75,6 +74,26 @@ def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Sum
         goodness_of_fit=prepared.facts["goodness_of_fit"],
         warnings=warnings,
     )
+
+
+def describe_statuses(counts: Mapping[str, int], at_limit: int) -> Iterator[tuple[str, str, int]]:
+    """Each status that occurs, with its meaning and count. Status 1 has two meanings, and
+    `at_limit` of its fits have the second."""
+    for status, count in counts.items():
+        meanings = {Status(int(status)).meaning: count}
+        if int(status) == Status.AT_LIMIT:
+            meanings = {
+                "converged with a yield at 0, which is harmless": count - at_limit,
+                "converged with a shape parameter at a limit": at_limit,
+            }
+        yield from ((status, meaning, rows) for meaning, rows in meanings.items() if rows)
+
+
+def describe_test(test: Mapping[str, Any]) -> str:
+    if not test["tests"]:
+        return "The model is not tested, since there are too few events."
+    outcome = "fails" if test["message"] else "passes"
+    return f"The model {outcome} its test ({describe_p(test['p_value'])})."
 
 
 def _warnings(counts: Mapping[Status, int], fitted: int) -> Iterator[str]:

@@ -1,9 +1,11 @@
 import dataclasses
+import doctest
 import inspect
 import re
 import shutil
 import subprocess
 import sys
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -11,8 +13,10 @@ import pytest
 import qfactor_cli
 from qfactor_cli import InputError
 from qfactor_cli.analysis import weighted
+from qfactor_cli.config.load import load_config
+from qfactor_cli.run.job import Job
 from qfactor_cli.toy import generate
-from tests.support import ROOT, paper_config, qfactor
+from tests.support import ROOT, VOIGTIAN, paper_config, qfactor, write_job
 
 
 def parameters(function):
@@ -143,11 +147,76 @@ def test_bad_input(run, call, words):
         call(qfactor_cli.load(run.config))
 
 
-def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
-    for folder in ("configs", "sample_data"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    monkeypatch.chdir(tmp_path)
-    qfactor("run", "configs/omega.yaml")
+def test_a_result_lists_its_columns_and_prints_its_sums(run):
+    result = qfactor_cli.load(run.config)
+    assert list(result) == list(run.output)
+    assert repr(result).startswith("Result: 3,000 rows, of which 2,970 have weights\n")
+    assert f"ΣsQ = {run.output['sQ'].sum():,.1f}\n" in repr(result)
+    assert "Warning: A needed value is missing in 10 of the rows" in repr(result)
+
+
+def test_printed_yields_follow_the_bins_and_are_cut_short(run):
+    grid = qfactor_cli.load(run.config).yields("phi", "extra", bins=[[-4, 0, 4], np.arange(21)])
+    lines = repr(grid).splitlines()
+    assert "12 bootstrap replicas" in lines[0]
+    assert re.fullmatch(rf"  0 to 4 × 1 to 2 +{grid.n_events[1, 1]} .*", lines[2 + 21])
+    assert lines[2 + 24 :] == ["  and 16 more bins"]
+
+
+def test_loading_repeats_a_failed_test_of_the_model(tmp_path, caplog):
+    config = write_job(tmp_path, generate(1500, 1500), signal=VOIGTIAN | {"mean": 0.79})
+    Job(load_config(config), workers=1).run()
+    caplog.clear()
+    result = qfactor_cli.load(config)
+    assert caplog.messages == [result.goodness_of_fit["message"]]
+    assert "The model fails its test" in repr(result)
+
+
+@pytest.fixture(scope="module")
+def clone(tmp_path_factory):
+    """A folder in which `qfactor run configs/omega.yaml` has run."""
+    folder = tmp_path_factory.mktemp("clone")
+    for name in ("configs", "sample_data"):
+        shutil.copytree(ROOT / name, folder / name)
+    Job(load_config(folder / "configs/omega.yaml"), workers=1).run()
+    return folder
+
+
+def run_examples(name, names):
+    """Those in the docstring of a public name. Returns the names that they leave behind."""
+    text = inspect.getdoc(attrgetter(name)(qfactor_cli))
+    test = doctest.DocTestParser().get_doctest(text, dict(names), name, None, None)
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
+    failed, attempted = runner.run(test, clear_globs=False)
+    assert attempted, f"{name} has no example"
+    assert not failed
+    return test.globs
+
+
+@pytest.fixture(scope="module")
+def toy():
+    return run_examples("compute", {})
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(name for name in qfactor_cli.__all__ if name != "__version__"),
+        *(f"Result.{name}" for name in members(qfactor_cli.Result)),
+        "WeightedLikelihood.estimate",
+    ],
+)
+def test_everything_public_is_documented_with_an_example_that_runs(name, toy, clone, monkeypatch):
+    monkeypatch.chdir(clone)
+    run_examples(name, toy)
+    public = attrgetter(name)(qfactor_cli)
+    if inspect.isfunction(public) or dataclasses.is_dataclass(public):
+        described = re.findall(r"^\*?(\w+) : ", inspect.getdoc(public), re.MULTILINE)
+        assert described == [p for p in inspect.signature(public).parameters if p != "self"]
+
+
+def test_the_examples_in_the_docs_run(clone, monkeypatch):
+    monkeypatch.chdir(clone)
     names = {}
     for block in re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/python-api.md").read_text(), re.S

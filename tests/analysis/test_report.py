@@ -7,11 +7,11 @@ import pytest
 from matplotlib.figure import Figure
 
 from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.report import measurement
 from qfactor_cli.analysis.scales import choose_bins
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.toy import generate
+from qfactor_cli.wording import describe_measurement
 from tests.support import paper_config, write_job
 
 # Markup, and mathtext that cannot be parsed.
@@ -169,6 +169,6 @@ def test_labels():
 
 
 def test_a_measurement_is_rounded_to_its_error():
-    assert measurement(20430.4, 6026.2) == "20,430 ± 6,026"
-    assert measurement(-0.012345, 0.00123) == "−0.0123 ± 0.0012"
-    assert measurement(-1e-9, 2.0) == "0.0 ± 2.0"
+    assert describe_measurement(20430.4, 6026.2) == "20,430 ± 6,026"
+    assert describe_measurement(-0.012345, 0.00123) == "−0.0123 ± 0.0012"
+    assert describe_measurement(-1e-9, 2.0) == "0.0 ± 2.0"
