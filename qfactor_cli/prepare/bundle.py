@@ -15,13 +15,14 @@ from typing import Any, BinaryIO
 import numpy as np
 import xxhash
 
+from qfactor_cli import spill
 from qfactor_cli.arrays import Records
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.files import atomic
 
 ALIGNMENT = 64
 _LENGTH_BYTES, _CHECKSUM_BYTES = 8, 16
-_READ_BYTES = 1 << 19
+_READ_BYTES, _WRITE_BYTES = 1 << 19, 1 << 26
 
 
 class DamagedError(QFactorError):
@@ -45,7 +46,9 @@ class BundleWriter:
     def add(self, name: str, array: Records) -> None:
         self._write(bytes(-self._size % ALIGNMENT))
         self._arrays[name] = (array.dtype.str, array.shape, self._size)
-        self._write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        for start in spill.releasing(range(0, data.size, _WRITE_BYTES)):
+            self._write(data[start : start + _WRITE_BYTES].data)
 
     def finish(self) -> str:
         text = json.dumps({"description": self.description, "arrays": self._arrays}).encode()

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.fit.task import Events
@@ -44,16 +46,21 @@ from qfactor_cli.whole.variables import LEVELS, SLICES, Variable, make_variable
 BLOCK = 1 << 15
 
 
-def prepare(config: Config, dataset: Dataset, *, threads: int = 1) -> Prepared:
-    """Everything that can be wrong with the config or the data is refused here."""
+def prepare(
+    config: Config, dataset: Dataset, *, threads: int = 1, folder: Path | None = None
+) -> Prepared:
+    """Everything that can be wrong with the config or the data is refused here.
+
+    A very large sample keeps its shapes in the `folder`, rather than in memory.
+    """
     # The order of a sum must not depend on how many threads a linear algebra library has.
     with collecting() as warnings, threadpool_limits(1, "blas"):
-        prepared = _prepare(config, dataset, threads)
+        prepared = _prepare(config, dataset, threads, folder)
     prepared.facts["warnings"] = warnings
     return prepared
 
 
-def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
+def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None) -> Prepared:
     sample = read_sample(config, dataset)
     templates, bandwidths = read_templates(config, sample.columns)
     model, neighbours = Model(config, templates), config.neighbours
@@ -83,7 +90,7 @@ def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
 
     in_tree_order = _reordering(sample, index.entries, threads)
     variables = [own._replace(levels=in_tree_order([own.levels])[0]) for own in variables]
-    events = _events(model, sample, index.entries, in_tree_order)
+    events = _events(model, sample, index.entries, in_tree_order, folder)
     statuses, names, groups, most_rows = (
         sample.statuses,
         sample.group_names,
@@ -114,7 +121,7 @@ def _prepare(config: Config, dataset: Dataset, threads: int) -> Prepared:
         np.unique(events.reference[0], return_inverse=True)[1] if has_repeats else events.owners
     )
     s_weights, tested = weigh_and_test(
-        config, model, events, grid, groups, fits, variables, owners, steps
+        config, model, events, grid, groups, fits, variables, owners, steps, folder
     )
     if tested.verdict["message"] and not (has_gaps or has_strays or can_collapse):
         warn(tested.verdict["message"])
@@ -158,33 +165,38 @@ def _reordering(sample: Sample, entries: Integers, threads: int) -> Callable[...
         places[sample.entries] = np.arange(entries.size)
         order = places[entries]
 
-    def in_tree_order(arrays: Sequence[Records], rows: int = 0) -> Records:
-        result = np.zeros(
-            (max(len(arrays), rows), order.size), arrays[0].dtype if arrays else float
-        )
+    def in_tree_order(arrays: Sequence[Records]) -> Records:
+        result = np.empty((len(arrays), order.size), arrays[0].dtype)
 
         def gather(first: int) -> None:
             block = slice(first, first + BLOCK)
-            for row, values in zip(result, arrays, strict=False):
+            for row, values in zip(result, arrays, strict=True):
                 row[block] = values[order[block]]
 
-        list(in_order(gather, range(0, order.size * bool(arrays), BLOCK), threads=threads))
+        list(in_order(gather, range(0, order.size, BLOCK), threads=threads))
         return result
 
     return in_tree_order
 
 
 def _events(
-    model: Model, sample: Sample, entries: Integers, in_tree_order: Callable[..., Records]
+    model: Model,
+    sample: Sample,
+    entries: Integers,
+    in_tree_order: Callable[..., Records],
+    folder: Path | None,
 ) -> Events:
     """With room for their terms, cells, classes and smooth parameters."""
+    values = spill.zeros((len(model.varying), entries.size), float, folder)
+    for row, column in zip(values, sample.columns.values(), strict=False):
+        row[:] = in_tree_order([column])[0]
     return Events(
         reference=in_tree_order(sample.reference),
-        fixed_parts=np.zeros((entries.size, len(model.pieces))),
+        fixed_parts=spill.zeros((entries.size, len(model.pieces)), float, folder),
         weights=np.empty(0) if sample.weights is None else in_tree_order([sample.weights])[0],
         cells=np.zeros(entries.size, dtype=np.int32),
         entries=entries,
-        values=in_tree_order(list(sample.columns.values()), len(model.varying)),
+        values=values,
         classes=np.zeros(entries.size * bool(model.varying), dtype=np.uint8),
         owners=entries[:0] if sample.owners is None else in_tree_order([sample.owners])[0],
     )
@@ -223,7 +235,9 @@ def _evaluate(
                 events.classes[block] = classes.of(events.values[:, block])
             return find_strays(own, points, fixed_parts, quantities, events.entries.size)
 
-        strays += in_order(evaluate, range(start, stop, BLOCK), threads=threads)
+        strays += spill.releasing(
+            in_order(evaluate, range(start, stop, BLOCK), threads=threads), 64
+        )
     for message in stray_warnings(np.hstack(strays)):
         warn(message)
     return masses, any(own.size for own in strays)
@@ -236,7 +250,7 @@ def _fill_smooth(model: Model, fit: GroupFit, values: Floats) -> None:
             if name in found:
                 row[place] = found[name]
 
-    list(fit.rows.map(fill))
+    list(spill.releasing(fit.rows.map(fill), 256))
 
 
 def _describe(
@@ -257,7 +271,7 @@ def _describe(
                 "max": float(own.max()),
                 "varies_with": fit.varying(name),
             }
-            for name, own in events.quantities(model, slice(*ends)).items()
+            for name, own in spill.releasing(events.quantities(model, slice(*ends)).items())
             if name in model.floating
         }
         held = {n: {"value": v, "error": fit.errors[n]} for n, v in fit.constants.items()}

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.config.schema import Config
@@ -45,6 +47,7 @@ def weigh_and_test(
     variables: Sequence[Variable],
     owners: Integers,
     steps: Sequence[float],
+    folder: Path | None,
 ) -> tuple[Floats, Tested]:
     """Returns [column, position] of sWeights, which is empty with fixed shapes. `grid` is the one
     that the events' cells belong to, and `steps` are those to which the references are rounded."""
@@ -66,7 +69,7 @@ def weigh_and_test(
 
     parameters = [p for p in model.floating.values() if p.cusps_below is None]
     chosen = [] if model.is_fixed else list(Layout(config, model).s_weights.values())
-    s_weights, weights = np.zeros((len(chosen), cells.size)), events.weights
+    s_weights, weights = spill.zeros((len(chosen), cells.size), float, folder), events.weights
     expected = np.zeros((model.n_terms + len(parameters), len(cuts), SLICES, grid.weights.size))
     if model.is_fixed:
         expected[:] = (model.terms(grid.nodes, ()) * grid.weights)[:, None, None]

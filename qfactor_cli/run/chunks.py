@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qfactor_cli import spill
 from qfactor_cli.fit.results import as_records
 from qfactor_cli.io.threads import in_order
 from qfactor_cli.prepare.bundle import Bundle, DamagedError, write_bundle
@@ -25,7 +26,7 @@ def write_chunk(fitter: Fitter, chunk: Chunk, path: Path, advance: Advance) -> N
     part_rows = max(1, min(PART_ROWS, PART_BYTES // fitter.columns.itemsize))
     with write_bundle(path) as bundle:
         tallies = []
-        for part, start in enumerate(positions[::part_rows]):
+        for part, start in enumerate(spill.releasing(positions[::part_rows], 16)):
             stop = min(start + part_rows, positions.stop)
             rows = fitter.rows(start, stop, advance)
             tallies.append(tally(prepared, start, rows))

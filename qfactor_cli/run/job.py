@@ -157,7 +157,9 @@ class Job:
     def _prepare_anew(self, *, save: bool) -> Prepared:
         try:
             with self.dataset:
-                prepared = prepare(self.config, self.dataset, threads=self.threads)
+                prepared = prepare(
+                    self.config, self.dataset, threads=self.threads, folder=self.folder.path
+                )
             self.check_unchanged()
             # Two configs can prepare the same arrays; this gives each its own checksum.
             prepared.facts["identity"] = self.identity.parts

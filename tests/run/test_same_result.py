@@ -1,9 +1,13 @@
 """The columns do not depend on who computes them, and never come from other work."""
 
+import errno
 import logging
+import mmap
+import os
 
 import pytest
 
+from qfactor_cli import spill
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.provenance import identity
 from qfactor_cli.run.work import Chunk
@@ -84,6 +88,27 @@ def test_any_workers_chunks_and_resumes(tmp_path, model, caplog, monkeypatch):
     done = sum(size * (k + 1) // 5 - size * k // 5 for k in (1, 3))
     assert f"Resuming: {done} of {size:,}" in caplog.text
     check()
+
+
+def test_arrays_that_lie_in_files(tmp_path, monkeypatch):
+    config = toy_job(tmp_path, **MODELS["a smooth sum, a window and shared events"])
+    monkeypatch.setattr(spill, "LARGE_BYTES", 1)
+    job = job_of(config, workers=2)
+    assert isinstance(job.prepare(save=False).events.values.base, mmap.mmap)
+    job.run()
+    assert_right(config)
+    assert names_in(tmp_path) == {"config.yaml", "events.parquet", "q.parquet"}
+
+
+def test_a_disk_too_full_for_them_is_named(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(spill, "LARGE_BYTES", 1)
+    monkeypatch.setattr(os, "posix_fallocate", refuse)
+    with pytest.raises(QFactorError, match=r"No space left on device.*--work-dir"):
+        job_of(toy_job(tmp_path)).run()
+    assert names_in(tmp_path) == {"config.yaml", "events.parquet"}
 
 
 def test_spawned_workers(tmp_path, monkeypatch):
