@@ -30,8 +30,8 @@ def make_edges(variable: str, values: Floats, bins: Any, limits: Any) -> Floats:
         edges = _as_floats(bins)
     if edges.size < 2 or not np.isfinite(edges).all() or not (np.diff(edges) > 0).all():
         raise InputError(
-            f"bins: {variable} needs a whole number of bins that its range can hold, or at least "
-            "two finite edges in rising order."
+            f"bins: {variable} needs a whole number of bins, or at least two finite edges in "
+            "rising order. Bins cannot be narrower than the rounding of their edges."
         )
     return edges
 

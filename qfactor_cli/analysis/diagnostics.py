@@ -126,7 +126,8 @@ def _widths(prepared: Prepared, blurred: Sequence[str], labels: Labels) -> Findi
     )
     return Finding(
         "Neighbourhood width",
-        f"The distance to a neighbour, as a share of that between any two events, is {listed}.",
+        "Compared with the distance between any two events, the distance to a neighbour is "
+        f"{listed}.",
         advice * bool(idle),
     )
 
@@ -148,7 +149,7 @@ def _correlations(events: WeightedEvents, labels: Labels) -> Finding:
     return Finding(
         "Correlation with the reference",
         f"The largest rank correlation is {found[strongest]:+.2f}, of {strongest}. A correlation "
-        "does no harm if the shapes follow it, which the test of the model checks.",
+        "does no harm if the model passes its test.",
     )
 
 
@@ -209,20 +210,21 @@ def misuses(
         yield from endpoint_warnings(model)
     elif model.floating and events.record.get("format_version") == 1:
         yield (
-            "This output is from a release whose sQ was biased, with too small an error, where "
-            "shape parameters float. Run again."
+            "This output is from qfactor 0.1. When shape parameters float, as here, its sQ was "
+            "biased and had too small an error. Run again."
         )
     for expression in filter(None, (*variables, select)):
         if kind.is_orthogonal:
             for reference in followed_references(events, expression):
                 yield (
-                    f"sQ is not valid in bins or cuts of the reference {reference}, on which "
-                    f"{expression} depends. Use Q."
+                    f"sQ is not valid in bins or cuts of the reference {reference}"
+                    + f", and {expression} depends on it" * (expression != reference)
+                    + ". Use Q."
                 )
         elif not is_coordinate(events, expression):
             yield (
-                f"{expression} is not a coordinate. Unless it follows from the coordinates, Q "
-                "mixes signal and background in it; sQ does not."
+                f"{expression} is not a coordinate. Unless the coordinates determine it, its "
+                "Q-weighted distribution holds some background. Use sQ."
             )
 
 

@@ -16,6 +16,8 @@ from qfactor_cli.run.fitter import Fitter
 
 @dataclass(frozen=True, kw_only=True)
 class EventFit:
+    """One event's fit, with its neighbours."""
+
     entry: int
     columns: dict[str, Any]
     """Its row of the output, without replicas."""

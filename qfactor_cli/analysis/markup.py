@@ -8,7 +8,7 @@ from qfactor_cli.analysis.canvas import Drawing, render
 
 
 class Html(str):
-    """Markup of ours. Any other text is escaped on its way into the page."""
+    """A piece of our own markup. Any other text is escaped on its way into the page."""
 
 
 def tag(name: str, *children: str, kind: str = "") -> Html:

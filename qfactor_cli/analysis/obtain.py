@@ -37,7 +37,7 @@ def require_match(config: Config, dataset: Dataset, other_fix: str = "") -> Outp
         lines = [
             f"The output '{config.output.file}' does not belong to this config and input:",
             *(f"  {line}" for line in listed + [f"And {rest} more."] * (rest > 0)),
-            f"Repeat the run's --set and --input, or run again. {other_fix}".rstrip(),
+            f"Give the same --set and --input as the run had, or run again. {other_fix}".rstrip(),
         ]
         raise InputError("\n".join(lines))
     return outputs

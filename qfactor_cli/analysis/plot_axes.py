@@ -17,7 +17,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class _LogLabels(Formatter):
-    """Tick labels in plain text. Matplotlib's own are mathtext, which is switched off."""
+    """A formatter of ticks in plain text. Matplotlib's own use mathtext, which is switched off."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]

@@ -18,7 +18,7 @@ PARTS, SHAPE_VALUES = 8, 1 << 20
 
 
 class Projection(NamedTuple):
-    """Even bins of one reference. Those that an excluded window cuts into are left out."""
+    """The data and the model in even bins of one reference, less those that a window cuts into."""
 
     centres: Floats
     width: float

@@ -78,8 +78,8 @@ class WeightedEvents:
                 expression, name, self.config.define
             ):
                 warn(
-                    f"{name} in '{expression}' is the input's column, not ours. For ours, run with "
-                    "output.prefix and write the prefixed name."
+                    f"{name} in '{expression}' is the input's column, not ours. To use qfactor's "
+                    "column, run with output.prefix and write the prefixed name."
                 )
 
     def read(self, expression: str, key: str = "expression") -> Floats:
@@ -203,5 +203,5 @@ def _are_present(expression: str, values: Floats) -> Records:
     if values.size and not present.any():
         raise InputError(f"{expression} is missing or not finite for every event. Correct it.")
     if missing := np.count_nonzero(~present):
-        warn(f"{expression} is missing or not finite for {missing} events; they are left out.")
+        warn(f"{expression} is missing or not finite for {missing:,} events, which are left out.")
     return present

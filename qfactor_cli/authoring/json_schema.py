@@ -26,14 +26,12 @@ def _ref(name: str) -> Schema:
 
 
 class _Generator(GenerateJsonSchema):
-    """Pydantic describes a value as it is after our validators; this, as it may be typed."""
+    """A generator that describes values as they may be typed, not as our validators leave them."""
 
     def function_before_schema(self, schema: Any) -> Schema:
         inner = super().function_before_schema(schema)
         validator = schema["function"]["function"]
-        if validator is as_list:
-            return {"anyOf": [inner["items"], inner]}
-        if validator.__name__ == "_intervals":
+        if validator is as_list or validator.__name__ == "_intervals":
             return {"anyOf": [inner["items"], inner]}
         if validator.__name__ == "_off":
             return {"anyOf": [*inner["anyOf"], {"enum": ["off"]}]}

@@ -25,52 +25,64 @@ if TYPE_CHECKING:
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 FILE = click.Path(allow_dash=True, readable=False)
 
-plot_option = click.option("--plot", type=FILE, help="Draw it in a .png, .pdf or .svg file.")
+plot_option = click.option("--plot", type=FILE, help="Draw a plot in a .png, .pdf or .svg file.")
 log_option = click.option(
     "--log/--no-log",
     "is_log",
     default=None,
-    help="Draw yields on a logarithmic axis.  [default: where the data call for it]",
+    help="Draw yields on a logarithmic axis.  [default: if a linear axis would hide most bins]",
 )
 error_option = click.option(
     "--error",
     type=click.Choice(["replicas", "influence", "paper"]),
-    help="The error of Q.  [default: replicas if there are any, else influence]",
+    help="How the error of Q is found.  [default: replicas if the run made any, else influence]",
 )
 
 
 def check_log(is_log: bool | None, plot: str | None) -> None:
     if is_log and plot is None:
-        raise InputError("--log changes only the picture. Add --plot; for uneven bins use --edges.")
+        raise InputError(
+            "--log changes only the picture. Add --plot. For uneven bins, use --edges."
+        )
 
 
 def takes_bins(command: Command) -> Command:
     for option in (
         click.option("--select", metavar="EXPR", help="Count only the events that pass."),
         error_option,
-        click.option("--component", metavar="NAME", help="One component. Needs fit.per_component."),
+        click.option(
+            "--component",
+            metavar="NAME",
+            help="Give the yield of this component alone. The config needs fit.per_component.",
+        ),
         click.option(
             "--weight",
             type=click.Choice(list(KINDS)),
             default="Q",
             show_default=True,
-            help="Use sQ for a variable that is not a coordinate. The background is 1 − Q.",
+            help="The weight to sum. Use sQ for a variable that is not a coordinate. The "
+            "background's weight is 1 − Q.",
         ),
-        click.option("--edges", multiple=True, metavar="A,B,...", help="Uneven bins instead."),
+        click.option(
+            "--edges",
+            multiple=True,
+            metavar="A,B,...",
+            help="The edges of uneven bins, in place of --bins and --range.",
+        ),
         click.option(
             "--range",
             "ranges",
             nargs=2,
             multiple=True,
             metavar="LO HI",
-            help="Once for each variable.  [default: all of its values]",
+            help="The ends of the bins. Give it once for each variable.  [default: all values]",
         ),
         click.option(
             "--bins",
             type=int,
             multiple=True,
             metavar="N",
-            help="Once, or once for each variable.  [default: 20]",
+            help="The number of bins. Give it once, or once for each variable.  [default: 20]",
         ),
     ):
         command = option(command)
@@ -98,7 +110,9 @@ def parse_bins(
     if (count := len(variables)) > 2:
         raise InputError(f"Give one or two variables, not {count}. Put an expression in quotes.")
     if edges and (bins or ranges):
-        raise InputError("--edges takes the place of --bins and --range. Give one kind.")
+        raise InputError(
+            "--edges takes the place of --bins and --range. Leave out one or the other."
+        )
     bins = [*bins] * 2 if len(bins) == 1 and count == 2 else bins
     for option, given in (("--bins", bins), ("--range", ranges), ("--edges", edges)):
         if given and len(given) != count:

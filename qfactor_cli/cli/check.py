@@ -20,11 +20,12 @@ if TYPE_CHECKING:
 @options.workers_option
 @options.format_option
 @options.json_option
-@click.option("--force", is_flag=True, help="Check for a run that is given --force.")
+@click.option("--force", is_flag=True, help="Assume that the run will be given --force.")
 def check(request: Request, as_json: bool, **job_options: Any) -> None:
-    """Test a config on its data, and estimate the run.
+    """Test a config on its data, and forecast the run.
 
-    Also says whether an existing output still matches the config and the inputs. Writes nothing.
+    It tests the model, and estimates the time, memory and disk space of the run. It also says
+    whether an existing output still matches the config and the inputs. It writes no file.
     """
     with request.job(**job_options) as job:
         from qfactor_cli.authoring.checkup import check_job

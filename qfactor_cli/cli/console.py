@@ -37,6 +37,8 @@ def say(message: str) -> None:
 
 
 class _ToStderr(logging.Handler):
+    """A log handler that prints each message, and marks the warnings."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         say(prefix + record.getMessage())

@@ -31,9 +31,9 @@ SHOWN_LOGS = 3
     "--chunks",
     type=click.IntRange(1, options.MAX_CHUNKS),
     metavar="N",
-    help="Jobs to split the fits into.  [default: as before]",
+    help="The number of jobs that share the fits. It is needed unless the work has begun.",
 )
-@click.option("--dry-run", is_flag=True, help="Write and list the job files; submit nothing.")
+@click.option("--dry-run", is_flag=True, help="Write and list the job files, but submit nothing.")
 @click.option("--wait", is_flag=True, help="Follow the jobs, and exit with their result.")
 @options.work_dir_option
 @options.json_option
@@ -50,7 +50,7 @@ def submit(
 ) -> None:
     """Compute the weights on a farm.
 
-    Repeating it submits only what is neither done nor in the queue.
+    If some jobs fail, repeat the command. It submits only what is neither done nor in the queue.
     """
     if dry_run and wait:
         raise InputError("--dry-run submits nothing to --wait for. Leave one of them out.")
@@ -69,7 +69,7 @@ def submit(
         try:
             outcome = follow(job)
         except KeyboardInterrupt:
-            warn("The jobs go on without this command.")
+            warn("The jobs keep running. Follow them with `qfactor status`.")
             raise
     if as_json:
         click.echo(_as_json(outcome))
@@ -85,7 +85,11 @@ def submit(
 @options.work_dir_option
 @options.json_option
 def status(request: Request, work_dir: Path | None, as_json: bool) -> None:
-    """Show which chunks are done, running, failed or missing."""
+    """Show how far the jobs on a farm have come.
+
+    It lists the chunks that are done, running, queued, failed or missing. Give it the same --set,
+    --input, --output and --work-dir as `qfactor submit`.
+    """
     from qfactor_cli.farm.status import find_status
 
     with request.job(work_dir=work_dir, shared=True) as job:
@@ -133,7 +137,7 @@ def _lines(status: "Status") -> Iterator[str]:
         return
     yield status.state.capitalize() + (f" on {status.scheduler}" if status.scheduler else "")
     if status.changed:
-        yield f"The work here is from before {', '.join(status.changed)} changed, and is not used."
+        yield f"The work here is not used, since {', '.join(status.changed)} changed afterwards."
     if status.differences:
         yield f"The existing output does not count: {status.differences[0]}"
     if status.chunks is None:
@@ -150,6 +154,6 @@ def _lines(status: "Status") -> Iterator[str]:
         yield f"{failure.task} {failure.reason}.{where}"
         yield from (f"  | {line}" for line in failure.log_tail)
     if (rest := len(status.failures) - SHOWN_LOGS) > 0:
-        yield f"--json has the logs of {rest} more."
+        yield f"There are {rest} more failures, whose logs --json shows."
     if status.failures or status.state != "running":
-        yield "`qfactor submit` runs what is left on a farm, and `qfactor run` does so here."
+        yield "To finish the rest, use `qfactor submit` on a farm, or `qfactor run` here."

@@ -43,9 +43,14 @@ def hist(
     format: str,
     force: bool,
 ) -> None:
-    """Print the total yield, or yields in one or two variables, with errors, as CSV.
+    """Print the yield and its error, in total or in bins.
 
-    It reads the output of `qfactor run`, so give it the same --set, --input and --output.
+    Each EXPR is a column or an expression to bin in. Without any, you get the total. The weights
+    come from `qfactor run`, so repeat any --set, --input and --output that the run had.
+
+    \b
+    Example:
+      qfactor hist config.yaml cos_theta --bins 10 --weight sQ --plot angle.png
     """
     binning = shared.parse_bins(variables, bins, ranges, edges)
     shared.check_log(is_log, plot)
@@ -73,7 +78,7 @@ def hist(
     total, count = describe_yield(yields.values.sum()), f"{inside:,} of the {events.fitted.size:,}"
     where = "in these bins, which hold" if variables else f"± {describe_yield(yields.errors)}, from"
     log.info("%s%s: %s %s %s fitted events.", kind.title, factor, total, where, count)
-    log.info("The column error is %s.", describe_errors(yields))
+    log.info("The errors come from %s.", describe_errors(yields))
 
     files, labels = {}, Labels(analysis.config)
     if root is not None:

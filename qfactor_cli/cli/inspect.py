@@ -19,9 +19,19 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.takes_config
-@click.option("--entry", type=int, required=True, metavar="N", help="The row, counted from 0.")
-@click.option("--file", type=shared.FILE, help="Count rows in this input only.  [default: in all]")
-@click.option("--ignore-output", is_flag=True, help="Go on if the run had other settings.")
+@click.option(
+    "--entry", type=int, required=True, metavar="N", help="The event's row, counted from 0."
+)
+@click.option(
+    "--file",
+    type=shared.FILE,
+    help="Count --entry within this input file.  [default: through all input files]",
+)
+@click.option(
+    "--ignore-output",
+    is_flag=True,
+    help="Go on even if the existing output was made with other settings.",
+)
 @shared.plot_option
 @shared.format_option
 @options.json_option
@@ -36,9 +46,10 @@ def inspect(
     as_json: bool,
     force: bool,
 ) -> None:
-    """Show one event's fit, and print its neighbours as CSV.
+    """Show one event's fit and its neighbours.
 
-    The fit is done afresh, so no run is needed first.
+    The fit goes to stderr, and the table of neighbours to stdout. The fit is done afresh, so no
+    run is needed first.
     """
     with shared.analysing(request) as analysis:
         from qfactor_cli.analysis.inspection import find_entry, fit_again, locate

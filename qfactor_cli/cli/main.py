@@ -33,9 +33,18 @@ def qfactor() -> None:
     """Give each event its probability of being signal, by the Q-factor method of Williams, Bellis
     and Meyer (arXiv:0804.3382).
 
-    Data goes to stdout and messages to stderr; - means stdin or stdout. Exit codes: 0 done, 1 the
-    run failed, 2 bad usage, config or input, 130 interrupted. QFACTOR_DEBUG=1 shows the traceback
-    behind an error.
+    Start with `qfactor init FILE`, which writes a config for your data. Then `run` computes the
+    weights, and `report` shows whether you can trust them. Each command has its own --help.
+
+    Data goes to stdout and messages go to stderr. A file named - means stdin or stdout. Set
+    QFACTOR_DEBUG=1 to see the traceback behind an error.
+
+    \b
+    Exit codes:
+      0    The command is done.
+      1    The run failed.
+      2    The options, the config or the input are wrong.
+      130  The command was interrupted.
     """
 
 

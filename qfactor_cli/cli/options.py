@@ -20,7 +20,7 @@ workers_option = click.option(
     "--workers",
     type=click.IntRange(1, 4096),
     metavar="N",
-    help="Cores to use, at most those that are allowed.  [default: all of those]",
+    help="The number of cores to use.  [default: all that are allowed here]",
 )
 format_option = click.option(
     "--format",
@@ -59,13 +59,13 @@ def takes_config(command: Command) -> Command:
         "inputs",
         multiple=True,
         type=click.Path(allow_dash=True, readable=False),
-        help="Replaces input.files. May be repeated.",
+        help="Use this input in place of input.files. May be repeated.",
     )
     @click.option(
         "--output",
         "-o",
         type=click.Path(allow_dash=True, readable=False),
-        help="Replaces output.file.",
+        help="Use this file of weights in place of output.file.",
     )
     @quiet_option
     @functools.wraps(command)

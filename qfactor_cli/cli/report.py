@@ -19,7 +19,11 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.takes_config
-@click.option("--html", type=shared.FILE, help="The page.  [default: CONFIG_report.html, here]")
+@click.option(
+    "--html",
+    type=shared.FILE,
+    help="The page to write.  [default: CONFIG_report.html in the current folder]",
+)
 @click.option(
     "--variable",
     "variables",
@@ -38,9 +42,10 @@ def report(
     is_log: bool | None,
     force: bool,
 ) -> None:
-    """Write one HTML page of plots and checks about a run.
+    """Write an HTML page of plots and checks about a run.
 
-    It reads the output of `qfactor run`, so give it the same --set, --input and --output.
+    The page opens with the yield and with the test of the model. The weights come from
+    `qfactor run`, so repeat any --set, --input and --output that the run had.
     """
     if html is None:
         stem = Path(request.path).stem if Path(request.path).is_file() else "qfactor"

@@ -92,7 +92,7 @@ class Request:
         file = replace(self, output=None).load().output.file if Path(self.path).is_file() else None
         if file is None or file == "-":
             raise InputError(
-                "With the output on stdout, say where chunks are kept: --work-dir DIR."
+                "With the output on stdout, the chunks need a folder. Give --work-dir DIR."
             )
         return folder_beside(file)
 

@@ -36,7 +36,12 @@ def _parse_chunk(text: str) -> "Chunk":
 @click.command()
 @options.takes_config
 @options.workers_option
-@click.option("--chunk", metavar="I/N", help="Do only share I of N, counted from 0, on one core.")
+@click.option(
+    "--chunk",
+    metavar="I/N",
+    help="Cut the fits into N chunks, and do only chunk I, counted from 0. `qfactor merge` "
+    "joins the chunks.",
+)
 @options.format_option
 @options.work_dir_option
 @options.json_option
@@ -44,7 +49,8 @@ def _parse_chunk(text: str) -> "Chunk":
 def run(request: Request, chunk: str | None, as_json: bool, **job_options: Any) -> None:
     """Compute the weights on this machine.
 
-    An interrupted run goes on from where it stopped.
+    CONFIG is a YAML file, such as `qfactor init` writes. If a run is interrupted, repeat the
+    command, and it goes on from where it stopped.
     """
     began = time.monotonic()
     if chunk is None:
@@ -74,7 +80,7 @@ def run(request: Request, chunk: str | None, as_json: bool, **job_options: Any) 
 @options.json_option
 @options.force_option
 def merge(request: Request, as_json: bool, **job_options: Any) -> None:
-    """Join the shares made by `run --chunk` into the output."""
+    """Join the chunks from `run --chunk` into the output."""
     began = time.monotonic()
     with request.job(shared=True, **job_options) as job:
         from qfactor_cli.run.job import MissingChunksError

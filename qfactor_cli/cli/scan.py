@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     multiple=True,
     required=True,
     metavar="KEY.PATH=A,B,...",
-    help="Values to try, as in neighbours.n_c=50,200. May be repeated; one key changes at a time.",
+    help="A key and the values to try for it. May be repeated, but one key changes at a time.",
 )
 @shared.takes_bins
 @shared.plot_option
@@ -52,10 +52,15 @@ def scan(
     select: str | None,
     workers: int | None,
 ) -> None:
-    """Print how the yields move when config keys change, as CSV.
+    """Print how the yields move when config keys change.
 
-    It gives the total, or the yields in bins of EXPR. The fits are done in memory: no run is
-    needed first, and none is overwritten.
+    It fits the config as it stands, then once for each value in --vary. It gives the total yield,
+    or the yields in bins of each EXPR. The fits stay in memory, so no run is needed first and no
+    output is overwritten.
+
+    \b
+    Example:
+      qfactor scan config.yaml --vary neighbours.n_c=50,400
     """
     binning = shared.parse_bins(variables, bins, ranges, edges)
     shared.check_log(is_log, plot)
@@ -66,8 +71,16 @@ def scan(
         analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
         variations = plan(analysis.config, vary)
         kind = checked_kind(analysis.config, weight, component)
-        choices = {"select": select, "workers": workers, "error": error, "progress": progress}
-        outcomes = run_scan(variations, variables, *binning, kind=kind, **choices)  # type: ignore[arg-type]
+        outcomes = run_scan(
+            variations,
+            variables,
+            *binning,
+            kind=kind,
+            select=select,
+            workers=workers,
+            error=error,
+            progress=progress,
+        )
     log.info("\n".join(_totals(outcomes, kind)))
     if plot is not None:
         from qfactor_cli.analysis.canvas import render
@@ -95,7 +108,7 @@ def _totals(outcomes: Sequence["Outcome"], kind: "Kind") -> Iterator[str]:
     from qfactor_cli.analysis.yields import describe_errors
 
     nominal = outcomes[0].total
-    yield f"{kind.title}; the nominal error is {describe_errors(nominal)}."
+    yield f"{kind.title}. The nominal error comes from {describe_errors(nominal)}."
     yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7} {'p-value':>8}"
     for outcome in outcomes:
         total = outcome.total

@@ -29,7 +29,12 @@ _COUNT = _Count(0, 10**9)
 @click.command()
 @click.argument("file", type=click.Path(allow_dash=True, readable=False))
 @click.option(
-    "--signal", type=_COUNT, default=10_000, metavar="N", show_default=True, help="ω events."
+    "--signal",
+    type=_COUNT,
+    default=10_000,
+    metavar="N",
+    show_default=True,
+    help="The number of ω events.",
 )
 @click.option(
     "--background",
@@ -37,10 +42,15 @@ _COUNT = _Count(0, 10**9)
     default=10_000,
     metavar="N",
     show_default=True,
-    help="Other events.",
+    help="The number of background events.",
 )
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, metavar="N", show_default=True, help="Random seed."
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    show_default=True,
+    help="The seed of the random numbers.",
 )
 @click.option(
     "--four-vectors",
@@ -60,10 +70,14 @@ def toy(
     force: bool,
     quiet: bool,
 ) -> None:
-    """Write the paper's γp → pω sample.
+    """Write the paper's simulated γp → pω sample.
 
-    Its columns are the mass m3pi; the decay angles cos_theta and phi; extra, which differs between
-    signal and background but is not a coordinate; and the truth, is_signal and true_Q.
+    \b
+    FILE gets these columns:
+      m3pi               The mass of the three pions.
+      cos_theta, phi     The decay angles.
+      extra              A variable in which signal and background differ.
+      is_signal, true_Q  The truth, to compare the weights with.
     """
     from qfactor_cli.output.table import check_table_target, write_table
     from qfactor_cli.toy import generate

@@ -18,14 +18,16 @@ class Floating(Section):
     start: Number
     """Where the fit starts, and the value reported when the data say nothing about it."""
     min: Number
-    """Lower limit."""
+    """The lower limit."""
     max: Number
-    """Upper limit."""
+    """The upper limit."""
     fit: Literal["local", "global", "smooth"] = "local"
-    """`local` floats in each neighbourhood. `global` is one number, and `smooth` a smooth function
-    of the coordinates; both are fitted once to the whole sample, or to each group."""
+    """`local` is fitted anew in each neighbourhood. `global` is one number, and `smooth` is a
+    smooth function of the coordinates. These two are fitted to the whole sample, or to each
+    group."""
     varies_with: Annotated[OneOrMore[Text], Field(min_length=1, max_length=32)] | None = None
-    """With `fit: smooth`, columns or expressions to use instead of the coordinates."""
+    """The columns or expressions that a `smooth` parameter depends on. The default is the
+    coordinates."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -71,8 +73,8 @@ class Named(Section):
     """What every shape has."""
 
     name: Name | None = None
-    """Names the component in messages and in `fit_<component>_<parameter>`. Default: `signal` or
-    `background`, with `_0`, `_1`... when there are several."""
+    """The component's name in messages and in columns such as `fit_<component>_<parameter>`. The
+    default is `signal` or `background`. Several components get `_0`, `_1` and so on after that."""
 
 
 class Parametric(Named):
@@ -90,26 +92,27 @@ class Parametric(Named):
 
 
 class Python(Parametric):
-    """A NumPy function of the user's."""
+    """A NumPy function of your own. Its parameters are the other keys, each fixed or floating."""
 
     shape: Literal["python"]
     function: Text
-    """`file.py:name`, a function `f(x, **parameters)`. It need not be normalised."""
+    """The function `f(x, **parameters)`, written as `file.py:name`. It need not be normalised."""
 
 
 class Part(Named):
     """A shape with keys of its own. A `Parametric` keeps any `fraction` among its parameters."""
 
     fraction: Parameter | None = None
-    """In every part of a `sum` but the last: its share of the events inside the range."""
+    """The share that one part of a `sum` has of the sum's events inside the range. Every part but
+    the last needs it."""
 
 
 class Polynomial(Part):
-    """Bernstein terms, each with its own yield."""
+    """A polynomial that cannot go negative. It is a sum of Bernstein terms with free yields."""
 
     shape: Literal["polynomial"]
     degree: Annotated[Whole, Field(ge=0, le=MAX_DEGREE)]
-    """0 is flat, 1 a line."""
+    """Degree 0 is flat, and degree 1 is a straight line."""
 
 
 class Template(Part):
@@ -117,23 +120,23 @@ class Template(Part):
 
     shape: Literal["template"]
     files: Annotated[OneOrMore[Text], Field(min_length=1)]
-    """The simulated events, as in `input.files`, or a TH1, as in `shapes.root:name`."""
+    """The simulated events, named as in `input.files`. A TH1 serves too, as `shapes.root:name`."""
     tree: Text | None = None
-    """Needed only when a file holds several."""
+    """The tree to read. It is needed only when a ROOT file holds several trees."""
     column: Text | None = None
-    """Column or expression. Default: that of the reference."""
+    """A column or an expression. The default is the reference's `column`."""
     weight: Text | None = None
     """Each simulated event's weight."""
     bandwidth: Annotated[Number, Field(gt=0)] | None = None
-    """σ of the smoothing kernel, in the reference's units. Default: chosen from the events."""
+    """The σ of the smoothing, in the reference's units. By default it is chosen from the events."""
     shift: Parameter = 0.0
     """How far the template is moved along the reference."""
     smear: Parameter = 0.0
-    """σ of a Gaussian with which the template is convolved."""
+    """The σ of a Gaussian with which the template is convolved."""
 
 
 class Product(Part):
-    """One shape for each of two references, multiplied."""
+    """A product of two shapes, one for each reference."""
 
     shape: Literal["product"]
     factors: Annotated[list["Component"], Field(min_length=2, max_length=2)]
@@ -141,7 +144,7 @@ class Product(Part):
 
 
 class Sum(Part):
-    """Several shapes as one component, with one yield."""
+    """A sum of several shapes, which forms one component with one yield."""
 
     shape: Literal["sum"]
     parts: Annotated[list["Component"], Field(min_length=2, max_length=MAX_PARTS)]

@@ -67,23 +67,23 @@ Directives = dict[str, Annotated[Text, AfterValidator(_one_line)]]
 
 
 class Step(Section):
-    """Resources of the one job that prepares the events, or of the one that merges the chunks."""
+    """The resources of the job that prepares the events, or of the job that merges the chunks."""
 
     memory: Size | None = None
-    """Default: `farm.memory`."""
+    """The default is `farm.memory`."""
     time: Duration | None = None
-    """Default: `farm.time`."""
+    """The default is `farm.time`."""
     cpus: Annotated[Whole, Field(ge=1, le=4096)] = 1
-    """Cores for reading and writing."""
+    """The number of cores for this job."""
 
 
 class Slurm(Section):
-    """Settings for `submit --to slurm`."""
+    """The settings for `submit --to slurm`."""
 
     directives: Directives = Field(default_factory=dict)
     """Long options of `sbatch` for every job, as in `{partition: short, requeue: true}`."""
     array_size: Annotated[Whole, Field(ge=1)] = 1000
-    """At most the cluster's `MaxArraySize`. More chunks than this go in several arrays."""
+    """The most chunks in one job array. It must not exceed the cluster's `MaxArraySize`."""
 
     @field_validator("directives")
     @classmethod
@@ -98,11 +98,11 @@ class Slurm(Section):
 
 
 class HTCondor(Section):
-    """Settings for `submit --to htcondor`."""
+    """The settings for `submit --to htcondor`."""
 
     transfer: bool = False
-    """Whether the nodes lack a shared file system. Chunk jobs are then sent the prepared events,
-    and preparing and merging run on the submit host."""
+    """Set this if the nodes lack a shared file system. Chunk jobs are then sent the prepared
+    events, and preparing and merging run on the submit host."""
     retries: Annotated[Whole, Field(ge=0, le=100)] = 2
     """How often a failed job is tried again."""
     max_idle: Duration = "7d"
@@ -122,27 +122,27 @@ class HTCondor(Section):
 
 
 class Farm(Section):
-    """Scheduler resources and pass-through directives. None of them changes the result."""
+    """The settings of jobs on Slurm or HTCondor. None of them changes the result."""
 
     memory: Size | None = None
-    """Memory of each job, as in `500M` or `4G`. Default: estimated from the sample."""
+    """The memory of each job, as in `500M` or `4G`. By default it is estimated from the sample."""
     time: Duration | None = None
-    """Time limit of each job, as in `30m`, `2h` or `01:30:00`. Default: the scheduler's."""
+    """The time limit of each job, as in `30m`, `2h` or `01:30:00`. By default the site sets it."""
     max_running: Annotated[Whole, Field(ge=1, le=100_000)] = 100
-    """Chunk jobs that may run at once."""
+    """The number of chunk jobs that may run at once."""
     prepare: Step = Step()
-    """Resources of the job that reads and indexes the events."""
+    """The resources of the job that prepares the events."""
     merge: Step = Step()
-    """Resources of the job that writes the output."""
+    """The resources of the job that writes the output."""
     setup: OneOrMore[Text] = Field(default_factory=list)
     """Bash lines that each job runs first, such as `module load python`."""
     command: OneOrMore[Text] = Field(default_factory=list)
     """The words that start qfactor on a node, as in `[apptainer, exec, /sw/q.sif, qfactor]`.
-    Default: the `qfactor` that `setup` or a container provides, or else the one that submits."""
+    By default a job runs the qfactor that `setup` or a container provides, or else your own."""
     slurm: Slurm = Slurm()
-    """Settings for `submit --to slurm`."""
+    """The settings for `submit --to slurm`."""
     htcondor: HTCondor = HTCondor()
-    """Settings for `submit --to htcondor`."""
+    """The settings for `submit --to htcondor`."""
 
     def resources(self, step: str) -> Step:
         """Those of `prepare`, `chunk` or `merge`, with the defaults filled in."""

@@ -11,14 +11,14 @@ Definitions: TypeAlias = dict[str, Text]
 
 
 class Friend(Section):
-    """Further columns for the input's rows, matched by position."""
+    """A table with further columns for the input's rows, which are matched by position."""
 
     files: Annotated[OneOrMore[Text], Field(min_length=1)]
-    """As `input.files`, in any format. Together they hold as many rows as the input."""
+    """They are named as in `input.files`. Together they must hold as many rows as the input."""
     tree: Text | None = None
-    """Needed only when a ROOT file holds several."""
+    """The tree to read. It is needed only when a ROOT file holds several trees."""
     name: Annotated[str, Field(pattern="^[A-Za-z][A-Za-z0-9_]*$")] | None = None
-    """With a name, its columns can also be written `name.column`."""
+    """If the friend has a name, its columns can also be written `name.column`."""
 
 
 class Input(Section):
@@ -27,17 +27,17 @@ class Input(Section):
     files: OneOrMore[Text] = Field(default_factory=list)
     """A path, glob, folder or URL, or a list of them. All files form one sample."""
     tree: Text | None = None
-    """Needed only when a ROOT file holds several. A pattern such as `DF_*/events` takes all
-    matches."""
+    """The tree to read. It is needed only when a ROOT file holds several trees. A pattern such as
+    `DF_*/events` takes all that match."""
     friends: OneOrMore[Friend] = Field(default_factory=list)
     """Other files with further columns for the same rows."""
     select: Text | None = None
-    """Expression. Other rows are neither fitted nor neighbours."""
+    """A cut, as an expression. Rows that fail it are not fitted, and are nobody's neighbour."""
     weight: Text | None = None
-    """Expression: each event's weight in every fit. It may be negative."""
+    """An expression for each event's weight in the fits. The weight may be negative."""
     event: OneOrMore[Text] = Field(default_factory=list)
-    """Columns that together identify an event. Rows that share them count as one in every error,
-    replica and test."""
+    """Columns that together identify an event. Rows with the same values count as one event in
+    every error, replica and test."""
 
     def required_files(self) -> list[str]:
         """Only a caller that brings its own arrays can do without."""

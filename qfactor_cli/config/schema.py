@@ -79,12 +79,12 @@ def _intervals(value: object) -> object:
 
 
 class Reference(Section):
-    """The coordinate in which signal and background have known shapes, usually a mass."""
+    """The variable in which signal and background are fitted, usually a mass."""
 
     column: Text
-    """Column or expression."""
+    """A column or an expression."""
     range: Interval
-    """`[low, high]`, both ends included."""
+    """The range of the fits, as `[low, high]`. It includes both ends."""
     exclude: Annotated[list[Interval], Field(max_length=32), BeforeValidator(_intervals)] = Field(
         default_factory=list
     )
@@ -106,7 +106,7 @@ class Reference(Section):
         if not low < high:
             raise ValueError(f"range must go from low to high, not from {low:g} to {high:g}")
         if not 1e-30 < high - low < 1e30 or high - low < 1e-9 * max(abs(low), abs(high)):
-            raise ValueError("range is too wide or too narrow to fit in; shift or rescale column")
+            raise ValueError("range is too wide or too narrow for a fit. Shift or rescale column")
         for window in self.exclude:
             if not max(window[0], low) < min(window[1], high):
                 raise ValueError(
@@ -119,14 +119,14 @@ class Reference(Section):
 
 
 class Coordinate(Section):
-    """A coordinate in which neighbours are near each other."""
+    """A variable in which an event's neighbours must be near it."""
 
     column: Text
-    """Column or expression."""
+    """A column or an expression."""
     scale: Scale | None = None
-    """Overrides `neighbours.scale`."""
+    """The scale of this coordinate, in place of `neighbours.scale`."""
     period: Annotated[Number, Field(gt=0)] | None = None
-    """With a period, distance goes the short way round."""
+    """The period of an angle, such as `2*pi`. Events at its two ends are then neighbours."""
 
     @model_validator(mode="before")
     @classmethod
@@ -135,15 +135,16 @@ class Coordinate(Section):
 
 
 class Neighbours(Section):
-    """Which events enter each fit."""
+    """The choice of the events that enter each fit."""
 
     n_c: Annotated[Whole, Field(ge=2, le=MAX_N_C)]
-    """Events in each fit."""
+    """The number of neighbours in each fit."""
     coordinates: Annotated[OneOrMore[Coordinate], Field(min_length=1, max_length=MAX_COORDINATES)]
-    """Each a column, or `{column, scale, period}`."""
+    """The variables in which distance is measured. Each is a column,
+    or `{column, scale, period}`."""
     scale: Scale = "range"
-    """What differences are divided by: `range` (the largest difference among the fitted events;
-    half the period if periodic), `std`, or a number. `rank` measures them in quantiles."""
+    """What differences in a coordinate are divided by. `range` is the largest difference, and `std`
+    is the standard deviation. `rank` turns the values into quantiles instead."""
     group_by: Annotated[OneOrMore[Text], Field(max_length=MAX_COORDINATES)] = Field(
         default_factory=list
     )
@@ -153,37 +154,39 @@ class Neighbours(Section):
 
 
 class Fit(Section):
-    """How each neighbourhood is fitted."""
+    """The options of the fits."""
 
     engine: Literal["fast", "minuit"] = "fast"
-    """`minuit` is iminuit with the paper's three starts: slow, to check `fast` against."""
+    """`minuit` uses iminuit with the paper's three starts. It is slow, and serves to check
+    `fast`."""
     refit_above: Annotated[Annotated[Number, Field(gt=0)] | None, BeforeValidator(_off)] = None
-    """χ²/ndf above which a binned χ² fit replaces the result."""
+    """If a fit's χ²/ndf is above this number, a binned χ² fit replaces it."""
     bootstrap: Annotated[Whole, Field(ge=0, le=MAX_REPLICAS)] = 0
-    """Number of bootstrap replicas."""
+    """The number of bootstrap replicas. Each repeats the fits on a resampled set of events."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    """Seed of the replicas."""
+    """The seed of the replicas' random numbers."""
     per_component: bool = False
     """Whether to add the columns `Q_<name>` and `sQ_<name>` for every component."""
 
 
 class Output(Section):
-    """Where the weights go."""
+    """The file that the weights go to, and its form."""
 
     file: Text | None = None
-    """Ends in `.root`, `.parquet`, `.arrow` or `.csv`. `{stem}` gives one for each input file."""
+    """A path that ends in `.root`, `.parquet`, `.arrow` or `.csv`. With `{stem}` in it, each input
+    file gets its own output."""
     tree: Text | None = None
-    """Default: `qfactor`; in `copy` mode, the input's tree name."""
+    """The name of the ROOT tree. The default is `qfactor`, or in `copy` mode the input's name."""
     mode: Literal["friend", "copy"] = "friend"
-    """`copy` writes the input's columns beside ours."""
+    """`friend` writes only qfactor's columns. `copy` also writes those of the input."""
     drop: OneOrMore[Text] = Field(default_factory=list)
-    """In `copy` mode, input columns to leave out."""
+    """The input columns that `copy` mode leaves out."""
     rename: dict[Text, Text] = Field(default_factory=dict)
-    """New names for our columns, as in `{Q: Weight}`."""
+    """New names for qfactor's columns, as in `{Q: Weight}`."""
     prefix: str = ""
-    """A prefix for all our columns that are not renamed."""
+    """A prefix for each of qfactor's columns that is not renamed."""
     dtype: Literal["float32", "float64"] = "float64"
-    """The type of our floating-point columns."""
+    """The type of qfactor's floating-point columns."""
 
 
 Components = Annotated[OneOrMore[Component], Field(min_length=1, max_length=MAX_COMPONENTS)]
@@ -197,21 +200,21 @@ class Config(Section):
     define: Definitions = Field(default_factory=dict)
     """Names for expressions, vectors included. They serve wherever a column does."""
     reference: Annotated[OneOrMore[Reference], Field(min_length=1, max_length=2)]
-    """The fitted coordinate, or a list of two."""
+    """The variable that is fitted, usually a mass. It may be a list of two."""
     neighbours: Neighbours
     """Which events enter each fit. Also spelt `neighbors`."""
     parameters: dict[Name, Parameter] = Field(default_factory=dict)
     """Named parameters that several shapes share. Their columns are `fit_<name>`."""
     signal: Components
-    """One component or a list, each with its own free yield."""
+    """The shape of the signal. In a list of components, each has its own free yield."""
     background: Components
-    """One component or a list, each with its own free yield."""
+    """The shape of the background. In a list of components, each has its own free yield."""
     fit: Fit = Fit()
     """How each neighbourhood is fitted."""
     output: Output = Output()
     """Where the weights go."""
     farm: Farm = Farm()
-    """Scheduler resources and pass-through directives."""
+    """The settings of jobs on Slurm or HTCondor."""
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
         """The key, name and settings of each component, signal first."""

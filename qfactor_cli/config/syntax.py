@@ -23,7 +23,7 @@ _PLAIN_VALUES = {
 _BLANKS = re.compile(r"[\t ]+")
 _UNDECODED = "\ufffd"
 # The UTF-32 marks begin like those of UTF-16, so they come first.
-_BYTE_ORDER_MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -32,7 +32,7 @@ _BYTE_ORDER_MARKS = {
 
 
 class _RefusedError(yaml.MarkedYAMLError):
-    """Valid YAML that we do not take; the problem already says what to do."""
+    """A refusal of valid YAML. Its problem already says what to do."""
 
     def __init__(self, problem: str, mark: Any) -> None:
         super().__init__(problem=problem, problem_mark=mark)
@@ -49,6 +49,8 @@ class _Decimal(float):
 
 
 class _Loader(yaml.SafeLoader):
+    """A YAML loader that reads plain values by `_PLAIN_VALUES`, and allows tabs between tokens."""
+
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
         None: [
             (f"tag:yaml.org,2002:{kind}", re.compile(f"(?:{pattern})$"))
@@ -75,7 +77,7 @@ def decode(data: bytes, origin: str) -> str:
     """The text of a config file, in whichever Unicode encoding it was saved."""
     if len(data) > MAX_BYTES:
         raise InputError(f"{origin} is over {MAX_BYTES:,} bytes, too large for a config.")
-    encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    encoding = next((e for mark, e in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data[:4].count(0) == 2:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Another code page does no harm in a comment. Anywhere else, `parse` refuses it.

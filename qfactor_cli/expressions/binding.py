@@ -66,7 +66,9 @@ class Binder:
         # A vector's index is evaluated for each member, so nested ones multiply the cost.
         self._steps += 1
         if self._steps > MOST_STEPS:
-            raise ExpressionError(f"it takes more than {MOST_STEPS:,} steps a row. Simplify it.")
+            raise ExpressionError(
+                f"it takes more than {MOST_STEPS:,} steps for each row. Simplify it."
+            )
         match node:
             case Literal(value):
                 return lambda _: constant(value)

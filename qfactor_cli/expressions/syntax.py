@@ -27,41 +27,53 @@ class KindError(ExpressionError):
 
 @dataclass(frozen=True)
 class Literal:
+    """A number or a quoted text."""
+
     value: int | float | str
 
 
 @dataclass(frozen=True)
 class Name:
+    """The name of a column, definition, constant or function."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Member:
+    """A field or property, as in `owner.name`."""
+
     owner: Node
     name: str
 
 
 @dataclass(frozen=True)
 class Index:
+    """An element of a list, as in `owner[index]`."""
+
     owner: Node
     index: Node
 
 
 @dataclass(frozen=True)
 class Call:
+    """A call of a function or method."""
+
     function: Node
     arguments: tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class Unary:
+    """An operator before one operand."""
+
     operator: str
     operand: Node
 
 
 @dataclass(frozen=True)
 class Chain:
-    """Operators of one precedence. It is flat so that a long list of cuts is not a deep tree."""
+    """A run of operators of one precedence. It is flat, so a long list of cuts is no deep tree."""
 
     operators: tuple[str, ...]
     operands: tuple[Node, ...]
@@ -70,6 +82,8 @@ class Chain:
 
 @dataclass(frozen=True)
 class Among:
+    """A test for one of several values, as in `value in (1, 2)`."""
+
     value: Node
     choices: tuple[Node, ...]
 
@@ -111,6 +125,8 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class _Token:
+    """A number, name, text or operator, with its place in the expression."""
+
     kind: str
     text: str
     position: int
@@ -170,6 +186,8 @@ def name_of(node: Node) -> str:
 
 
 class _Parser:
+    """A recursive-descent parser of the tokens of one expression."""
+
     def __init__(self, tokens: list[_Token]) -> None:
         self._tokens = tokens[::-1]
         self._depth = 0

@@ -14,6 +14,8 @@ INT64_LIMIT = 2.0**63
 
 
 class TextAsNumberError(ExpressionError):
+    """A use of text where a number is needed. `name` is the column, if it is one."""
+
     def __init__(self, name: str | None) -> None:
         what = "a text is used" if name is None else f"the column '{name}' holds text, but is used"
         super().__init__(

@@ -24,6 +24,8 @@ from qfactor_cli.messages import warn
 
 
 class HTCondor:
+    """The `Scheduler` that submits one DAG."""
+
     submit_command, cancel_command, can_extend = "condor_submit_dag", "condor_rm", False
 
     def check(self, config: Config, work: Path) -> None:
@@ -34,7 +36,7 @@ class HTCondor:
             )
         if is_unshared(work) and not config.farm.htcondor.transfer:
             raise InputError(
-                f"HTCondor's jobs cannot see the work folder {work}, since each has temporary "
+                f"HTCondor's jobs cannot see the work folder {work}, since each job has temporary "
                 "folders of its own. Keep the inputs, the output and --work-dir on a shared file "
                 "system, or set farm.htcondor.transfer."
             )
@@ -42,7 +44,7 @@ class HTCondor:
         if has_text and TOKEN not in credential_files(config):
             warn(
                 f"Jobs do not get ${TOKEN_TEXT}, since anyone could read it in the queue. If they "
-                f"need it, keep the token in a file and name that in ${TOKEN}."
+                f"need the token, keep it in a file and name that file in ${TOKEN}."
             )
 
     def write(self, plan: Plan) -> list[Path]:

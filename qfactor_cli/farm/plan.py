@@ -22,6 +22,8 @@ def chunk_task(number: int) -> str:
 
 @dataclass(frozen=True)
 class Plan:
+    """One submission: its tasks, with the config and the identity that they are pinned to."""
+
     folder: Path
     """Holds this plan, its job files and their logs."""
     name: str

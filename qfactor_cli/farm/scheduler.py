@@ -38,6 +38,8 @@ class Entry:
 
 
 class Scheduler(Protocol):
+    """A batch system, as `submit` and `status` use it. `queue.SCHEDULERS` lists them."""
+
     submit_command: str
     cancel_command: str
     can_extend: bool

@@ -49,6 +49,8 @@ _ARRAY_FIX = "Set farm.slurm.array_size to the MaxArraySize in `scontrol show co
 
 
 class Slurm:
+    """The `Scheduler` that submits jobs and arrays, chained by their dependencies."""
+
     submit_command, cancel_command, can_extend = "sbatch", "scancel", True
 
     def check(self, config: Config, work: Path) -> None:

@@ -24,6 +24,8 @@ TAIL_LINES, TAIL_BYTES = 10, 4096
 
 @dataclass
 class Failure:
+    """A task that failed, with the end of its log."""
+
     task: str
     reason: str
     log: str | None
@@ -32,7 +34,7 @@ class Failure:
 
 @dataclass
 class Status:
-    """`status --json` prints these fields."""
+    """The progress of a job's tasks. `status --json` prints these fields."""
 
     state: str
     """`complete`, `running`, `failed`, `incomplete` or `not started`."""
@@ -100,8 +102,8 @@ def find_status(job: Job) -> Status:
     status.changed = changed
     if status.state == "not started" and (older := finished_status(job, any_version=True)):
         remark = (
-            "The output is from another version of qfactor, or its large inputs were touched. "
-            "`qfactor run` or `submit` makes it anew."
+            "The output is from another version of qfactor, or a large input has a new "
+            "modification time. `qfactor run` or `submit` makes the output anew."
         )
         return replace(older, warnings=[*older.warnings, remark])
     if status.state != "running":

@@ -22,7 +22,7 @@ from qfactor_cli.run.job import Job
 
 @dataclass
 class Submission:
-    """`submit --json` prints these fields."""
+    """The outcome of `submit`, whose `--json` prints these fields."""
 
     state: str
     """`submitted`, `dry run`, or with nothing to do `running` or `complete`."""
@@ -79,7 +79,7 @@ def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
     if job.finished():
         return Submission("complete")
     if status.chunks is None:
-        raise InputError("--chunks is missing. Say into how many jobs the fits are to be split.")
+        raise InputError("--chunks is missing. Give the number of jobs that are to share the fits.")
     if plans:
         differs = {
             "--to": plans[-1].scheduler != to,

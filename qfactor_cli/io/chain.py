@@ -37,7 +37,7 @@ def warn_of_repeats(sources: Sequence[Source]) -> None:
         if (identity := (file_identity(source.location), source.tree)) in seen:
             warn(
                 f"'{source.location}' is listed twice in input.files, so its events count "
-                "twice and are their own nearest neighbours."
+                "twice and are their own nearest neighbours. List it once."
             )
         seen.add(identity)
 

@@ -78,7 +78,7 @@ def borrowed_columns(friends: Sequence[FriendChain], own: Collection[str]) -> di
             if written in own or written in columns:
                 other = "the input" if written in own else columns[written].friend.key
                 fix = (
-                    f"Write '{friend.name}.{name}' for the friend's"
+                    f"Write '{friend.name}.{name}' for the friend's column"
                     if friend.name is not None and written == name
                     else f"Give the friend a new name, and write 'NAME.{name}' for its column"
                 )

@@ -211,7 +211,9 @@ class Output:
         if not drop:
             return
         if self._mode != "copy":
-            raise InputError("output.drop: only a copy has input columns. Add 'mode: copy'.")
+            raise InputError(
+                "output.drop: only a copy has input columns. Add 'mode: copy', or remove drop."
+            )
         sources = self._dataset.sources
         known = {s.column_of(leaf): None for s in sources for leaf in s.leaves.values()}
         for name in drop:
@@ -233,12 +235,12 @@ class Output:
         )
         if self._mode == "copy":
             raise InputError(
-                f"output.mode: the input already has {listed}, as we do. {fix} "
-                "To leave out the input's, list it in output.drop."
+                f"output.mode: the input already has {listed}, which qfactor also writes. {fix} "
+                "Or leave the input's column out, with output.drop."
             )
         warn(
             f"The input also has {listed}. With the output as a friend, ROOT reads the input's "
-            f"column under that name, not ours. {fix}"
+            f"column under that name, not qfactor's. {fix}"
         )
 
 

@@ -95,9 +95,9 @@ def check_order(paths: Sequence[str], dataset: Dataset) -> None:
     inputs = [source.location for source in dataset.sources]
     if inputs == sorted(inputs) and (wrong := [p for p in pairwise(paths) if p[0] > p[1]]):
         warn(
-            f"'{wrong[0][1]}' sorts before '{wrong[0][0]}', unlike their inputs, so a TChain built "
-            "from a pattern would give events the wrong weights. Add the friends one by one, or "
-            f"keep the inputs' names in another folder, as in 'weights/{STEM}.root'."
+            f"'{wrong[0][1]}' sorts before '{wrong[0][0]}', but their inputs sort the other way. "
+            "A TChain built from a pattern would give events the wrong weights. Add the friends "
+            f"one by one, or name the outputs like their inputs, as in 'weights/{STEM}.root'."
         )
 
 

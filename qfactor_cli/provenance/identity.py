@@ -113,7 +113,7 @@ class Identity:
             changed = [path for path, old in self.files.items() if now.files.get(path) != old]
             raise QFactorError(
                 f"{', '.join(changed or differences)} changed during the run, so nothing was "
-                "written. Run again once it is complete."
+                "written. Run again once nothing is writing to it."
             )
 
 

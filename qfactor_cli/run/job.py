@@ -239,9 +239,11 @@ class Job:
             prepared = self.prepare()
         if prepared is None or not (chunks := self._most_complete(prepared)):
             changes = self.stale_work()
-            cause = f" Those there are from before {', '.join(changes)} changed." if changes else ""
+            cause = (
+                f" It holds only work from before {', '.join(changes)} changed." if changes else ""
+            )
             raise QFactorError(
-                f"There are no chunks to merge in {self.folder.root}.{cause} Make them with "
+                f"There are no chunks to merge in {self.folder.root}.{cause} Make the chunks with "
                 "`qfactor run CONFIG --chunk I/N`, or do everything with `qfactor run CONFIG`."
             )
         summary = self._write(prepared, chunks)

@@ -99,13 +99,17 @@ def describe_test(test: Mapping[str, Any]) -> str:
 def _warnings(counts: Mapping[Status, int], fitted: int) -> Iterator[str]:
     if failed := counts[Status.FAILED]:
         yield (
-            f"{failed:,} of the fits ({failed / fitted:.2%}) failed; those events get weight 0. "
-            "A fit needs a shape that reaches the event, and neighbours of positive total weight. "
-            "Raise n_c, fix parameters, or drop events by input.select rather than a weight of 0."
+            f"{failed:,} of the fits ({failed / fitted:.2%}) failed, so those events get weight "
+            "0. A fit fails if no shape reaches its event, or if the weights of its neighbours add "
+            "up to 0 or less. Raise n_c, or fix some parameters. To leave events out, use "
+            "input.select rather than a weight of 0."
         )
     if (share := counts[Status.BINNED] / fitted) > MANY_BINNED:
         yield f"{share:.0%} of the results are from the binned fit, which is less precise."
     if missing := counts[Status.MISSING]:
         yield f"A needed value is missing in {missing:,} of the rows, which get weight 0."
     if small := counts[Status.SMALL_GROUP]:
-        yield f"Groups too small for n_c hold {small:,} of the events, which get weight 0."
+        yield (
+            f"{small:,} of the events are in groups too small for n_c, and get weight 0. Lower "
+            "n_c, or use fewer groups."
+        )

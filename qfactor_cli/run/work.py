@@ -27,7 +27,7 @@ _IDENTITY, _LOCK, _SUBMIT_LOCK = "identity.json", "lock", "qfactor-submit.lock"
 
 
 class Chunk(NamedTuple):
-    """Share `number` of `total`, counted from 0."""
+    """One share of the fits: `number` of `total`, counted from 0."""
 
     number: int
     total: int
@@ -64,6 +64,8 @@ def folder_beside(output: str) -> Path:
 
 
 class WorkFolder:
+    """The work folder, as one state of the config, the inputs and the program sees it."""
+
     def __init__(self, root: Path, key: str) -> None:
         self.root, self.path = root, root / key
         self.prepared = self.path / PREPARED

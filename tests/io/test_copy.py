@@ -171,7 +171,7 @@ def test_a_dropped_column_gives_its_name_to_ours(tmp_path, source, target):
         tmp_path / f"in.{source}", mode="copy", prefix="a_", rename={"Q": "Weight"}, dtype="float32"
     )
     options = {"mode": "copy", "rename": {"sQ": "Weight"}}
-    with pytest.raises(InputError, match=r"list it in output\.drop"):
+    with pytest.raises(InputError, match=r"column out, with output\.drop"):
         output(tmp_path / f"out.{target}", [first], **options)
     drop = ["Weight", "phi"] + ["a_Q_replicas"] * (source != "csv")
     copy = write(tmp_path / f"out.{target}", [first], drop=drop, **options)

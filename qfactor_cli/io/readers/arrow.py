@@ -73,6 +73,8 @@ class TableSource(Source):
 
 
 class ParquetSource(TableSource):
+    """One Parquet file."""
+
     format = "parquet"
 
     def __init__(self, access: Access) -> None:
@@ -100,7 +102,7 @@ class ParquetSource(TableSource):
 
 
 class ArrowSource(TableSource):
-    """Both the file format (Feather 2) and the stream format."""
+    """One Arrow IPC file, in the file format (Feather 2) or the stream format."""
 
     format = "arrow"
 

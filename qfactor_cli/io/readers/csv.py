@@ -37,7 +37,7 @@ def read_layout(access: Access) -> Layout:
 
 
 class CsvSource(TableSource):
-    """Unless it is `settled`, `schema` and `leaves` give the types of the first rows."""
+    """One text table. Until it is `settled`, its types are those of the first rows."""
 
     format = "csv"
 
@@ -99,7 +99,7 @@ class CsvSource(TableSource):
             for key in too_long:
                 remark = (
                     "Its integers do not fit in 64 bits, or are very long and mixed with nan. To "
-                    "round them, end one in '.0'."
+                    "read them as rounded numbers, add '.0' to any one of them."
                 )
                 self.leaves[key] = replace(self.leaves[key], remark=remark)
             batches = list(self._typed(kinds | dict.fromkeys(too_long, pa.string()), threads))

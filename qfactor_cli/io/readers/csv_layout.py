@@ -26,6 +26,8 @@ _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 @dataclass(frozen=True)
 class Layout:
+    """The way in which one text table is written."""
+
     delimiter: str
     header: str
     names: list[str]
@@ -61,7 +63,7 @@ def find_layout(lines: list[str], location: str) -> Layout:
         raise InputError(
             f"'{location}' has no header that fits: line {above[0]} names "
             f"{len(_split(above[1], best.delimiter))} column(s), but line {best.first_line} holds "
-            f"{best.width} cells. Give each column a name, a column of row labels too, with the "
+            f"{best.width} cells. Give every column a name, even one of row labels, and use the "
             "same delimiter as the data."
         )
     raise InputError(

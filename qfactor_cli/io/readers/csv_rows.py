@@ -16,7 +16,7 @@ JOINED_FILES = "Remove that line, or list the files in input.files rather than j
 
 
 class Splitter:
-    """Drops comments and blank lines, which pyarrow would take for rows, and parses the rest."""
+    """A parser of lines. It drops comments and blank lines, which pyarrow would take for rows."""
 
     def __init__(self, layout: Layout, location: str, warn: Warn) -> None:
         self._layout, self._location, self._warn = layout, location, warn

@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
+from qfactor_cli.config.syntax import BYTE_ORDER_MARKS
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.access import Access
 from qfactor_cli.messages import Warn
@@ -13,13 +14,6 @@ from qfactor_cli.messages import Warn
 BLOCK_BYTES = 4 << 20
 LONGEST_ROW_BYTES = 64 << 20
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # For the bytes that are not UTF-8, as "surrogateescape" marks them.
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
@@ -100,7 +94,7 @@ def _recoded(access: Access) -> Generator[bytes, None, None]:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    if marked := [encoding for mark, encoding in _MARKS.items() if head.startswith(mark)]:
+    if marked := [encoding for mark, encoding in BYTE_ORDER_MARKS.items() if head.startswith(mark)]:
         return marked[0]
     # Without a mark, UTF-16 shows in the zero half of each ASCII character.
     even, odd = head[0:400:2], head[1:400:2]

@@ -12,6 +12,8 @@ from qfactor_cli.io.source import Leaf, Source, by_name
 
 
 class MemorySource(Source):
+    """A table of arrays that a caller brought."""
+
     format = "memory"
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
@@ -22,7 +24,9 @@ class MemorySource(Source):
         lengths = {len(column): name for name, column in self._columns.items()}
         if len(lengths) > 1:
             sizes = ", ".join(f"'{name}' has {length:,}" for length, name in lengths.items())
-            raise InputError(f"The arrays differ in length: {sizes}. Give one value an event.")
+            raise InputError(
+                f"The arrays differ in length: {sizes}. Give one value for each event."
+            )
         self.rows = max(lengths, default=0)
 
     def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
@@ -34,7 +38,7 @@ def _take_apart(name: str, values: Any) -> Iterator[tuple[Leaf, Column | None]]:
     if array is None:
         yield from _take_apart_nested(name, values)
     elif array.ndim == 0:
-        raise InputError(f"'{name}' is a single value. Give an array with one value an event.")
+        raise InputError(f"'{name}' is a single value. Give an array with a value for each event.")
     elif array.dtype.names:
         for field in array.dtype.names:
             yield from _take_apart(f"{name}.{field}", array[field])

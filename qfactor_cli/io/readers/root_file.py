@@ -54,7 +54,7 @@ def check_checksum(data: Any) -> None:
 
 
 class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
-    """uproot's default source leaves a thread running, which would make a later fork unsafe."""
+    """A source of bytes for uproot. Its own leaves a thread running, which makes a fork unsafe."""
 
     def __init__(self, path: str, *, stream: BinaryIO, **options: Any) -> None:
         super().__init__()

@@ -49,6 +49,8 @@ class RemoteFile(ABC):
 
 
 class _Stream(io.RawIOBase):
+    """A seekable stream over a remote file, which tries each request again if need be."""
+
     def __init__(self, file: RemoteFile, size: int) -> None:
         self._file, self._size, self._position = file, size, 0
 
