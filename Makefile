@@ -5,7 +5,7 @@ LOWEST ?= .venv-lowest
 PYTEST_OPTIONS ?= -n auto --dist loadfile
 BENCH_OPTIONS ?=
 
-.PHONY: demo test test-lowest lint docs bench paper closure clean
+.PHONY: demo test test-lowest lint docs figures bench paper closure clean
 
 demo: $(VENV)/.installed  ## Compute the Q-factors of the paper's example
 	$(BIN)/qfactor run configs/omega.yaml
@@ -27,6 +27,9 @@ lint: $(VENV)/.installed-test  ## Check style, types and the direction of import
 
 docs: $(VENV)/.installed-docs  ## Build the manual as site/index.html; any warning is an error
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs site
+
+figures: $(VENV)/.installed  ## Follow the tutorials, and remake their figures and the README's
+	$(BIN)/python -m benchmarks.figures
 
 bench: $(VENV)/.installed-studies  ## Measure every speed target; run it on a quiet machine
 	$(BIN)/python -m benchmarks.speed $(BENCH_OPTIONS)

@@ -15,8 +15,6 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-# Smart quotes would turn the two hyphens of an option into a dash.
-smartquotes = False
 
 default_role = "literal"
 autodoc_member_order = "bysource"
@@ -33,6 +31,8 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
+# An excerpt needs its page to be fetched, which browsers forbid under file://.
+html_show_search_summary = False
 
 
 def add_navigation(app, page, source):
@@ -53,6 +53,10 @@ def typeset(writer, node):
     # The converter copies a command that it does not know into its output.
     if unknown := re.search(r"\\[a-zA-Z]+", mathml):
         logging.getLogger(__name__).warning("cannot typeset %s", unknown[0], location=node)
+    # It also leaves out the thin spaces that TeX puts around the name of a function.
+    mathml = re.sub(
+        r"<mi>(sin|cos|tan|exp|ln|log)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml
+    )
     writer.body.append(f'<div class="math">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 

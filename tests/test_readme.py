@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import qfactor_cli
 from tests.support import ROOT
 
 README = (ROOT / "README.md").read_text()
@@ -69,8 +70,21 @@ def test_completion(tmp_path):
     assert shell(script, tmp_path).split() == ["--workers", "--work-dir"]
 
 
+def test_the_python_reference_has_every_public_name():
+    listed = re.findall(r"auto\w+:: (\w+)", (ROOT / "docs" / "python-reference.md").read_text())
+    assert {*listed, "__version__"} == {"qfactor_cli", *qfactor_cli.__all__}
+
+
+@pytest.mark.parametrize("contents", ["README.md", "docs/index.md"])
+def test_every_page_is_listed(contents):
+    listed = re.findall(r"\| \[.+?\]\((?:docs/)?(.+?)\) \|", (ROOT / contents).read_text())
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md"))
+
+
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page",
+    [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))],
+    ids=lambda p: p.name,
 )
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
