@@ -11,6 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 import yaml
 
+from qfactor_cli.errors import InputError
+from qfactor_cli.output.stored import open_output, read_record
+
 ROOT = Path(__file__).parents[1]
 QFACTOR = [sys.executable, "-m", "qfactor_cli"]
 
@@ -58,6 +61,19 @@ def qfactor(*arguments, code=0, text=True, **options):
 def read_parquet(path):
     table = pq.read_table(path)
     return {name: np.array(table[name].to_pylist()) for name in table.column_names}
+
+
+def read_provenance(path):
+    """What a file records about the run that wrote it; None if it is not a readable output."""
+    try:
+        return read_record(path)
+    except InputError:
+        return None
+
+
+def read_result(path, names=None):
+    """Our columns under our own names, floats as float64, `Q_replicas` in two dimensions."""
+    return open_output(path)[1].read(names)
 
 
 def assert_identical(first, second):

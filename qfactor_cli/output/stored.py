@@ -19,19 +19,6 @@ from qfactor_cli.output.naming import spread
 from qfactor_cli.version import FORMAT_VERSION
 
 
-def read_provenance(path: str) -> dict[str, Any] | None:
-    """What a file records about the run that wrote it; None if it is not a readable output."""
-    try:
-        return read_record(path)
-    except InputError:
-        return None
-
-
-def read_result(path: str, names: Collection[str] | None = None) -> dict[str, Array]:
-    """Our columns under our own names, floats as float64, `Q_replicas` in two dimensions."""
-    return open_output(path)[1].read(names)
-
-
 def open_output(path: str) -> tuple[dict[str, Any], "StoredColumns"]:
     """Its record, in the format version that it was written in, and its columns."""
     if not is_url(path) and not Path(path).exists():

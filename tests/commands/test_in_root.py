@@ -7,11 +7,10 @@ import pytest
 import yaml
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qfactor_cli.output.stored import read_result
 from qfactor_cli.toy import generate
 from tests.commands.support import command
 from tests.io.support import FORMS, PLAIN, arrays, in_root, needs_root
-from tests.support import ROOT, paper_config
+from tests.support import ROOT, paper_config, read_result
 
 pytestmark = needs_root
 

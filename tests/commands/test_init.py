@@ -12,10 +12,9 @@ from qfactor_cli.authoring.proposal import propose
 from qfactor_cli.authoring.spectrum import Spectrum
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, read, write_tree
-from tests.support import PUBLIC_DATA, needs_public_data, qfactor
+from tests.support import PUBLIC_DATA, needs_public_data, qfactor, read_result
 
 USUAL = ("--reference", "m", "--coordinates", "x,y")
 

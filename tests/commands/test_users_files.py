@@ -5,10 +5,9 @@ import pytest
 import yaml
 from numpy.testing import assert_array_equal
 
-from qfactor_cli.output.stored import read_result
 from tests.commands.support import Z_MASS, command
 from tests.io.support import FORMS, arrays
-from tests.support import PUBLIC_DATA, needs_public_data
+from tests.support import PUBLIC_DATA, needs_public_data, read_result
 
 PLAIN_NAMES = ("mass", "cos_theta", "phi")
 ANGLES = PLAIN_NAMES[1:]

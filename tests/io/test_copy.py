@@ -13,10 +13,9 @@ from numpy.testing import assert_array_equal
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.output import output as output_module
-from qfactor_cli.output.stored import read_provenance, read_result
 from tests.io.support import FORMS, PLAIN, arrays, fitted, output, read, write, write_tree
 from tests.io.test_arrow_input import TABLE, save
-from tests.support import PUBLIC_DATA, needs_public_data
+from tests.support import PUBLIC_DATA, needs_public_data, read_provenance, read_result
 
 BRANCHES = {
     "small": np.array([1, 2, 255], np.uint8),

@@ -18,7 +18,6 @@ from numpy.testing import assert_array_equal
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.locations import expand
 from qfactor_cli.output import output as output_module
-from qfactor_cli.output.stored import read_provenance, read_result
 from tests.io.support import (
     FORMATS,
     FORMS,
@@ -30,6 +29,7 @@ from tests.io.support import (
     python,
     write,
 )
+from tests.support import read_provenance, read_result
 
 CHAIN = [FORMS / "chain_a.root", FORMS / "chain_b.root"]
 EXPECTED = fitted(0, 2000)
