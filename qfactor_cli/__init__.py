@@ -13,16 +13,17 @@ from typing import TYPE_CHECKING
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.version import __version__
 
-__all__ = [
+# In the order of use, which the manual's reference follows.
+__all__ = [  # noqa: RUF022
+    "compute",
+    "load",
+    "Result",
+    "Yields",
+    "WeightedLikelihood",
     "Estimate",
     "InputError",
     "QFactorError",
-    "Result",
-    "WeightedLikelihood",
-    "Yields",
     "__version__",
-    "compute",
-    "load",
 ]
 
 if TYPE_CHECKING:

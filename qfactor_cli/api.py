@@ -157,7 +157,8 @@ class Result:
         ----------
         weight : {"Q", "sQ", "background"}, default "Q"
             Q is the probability of being signal, and "background" is 1 − Q. Both are valid in the
-            reference and the coordinates. sQ is valid in every variable but the reference.
+            reference and the coordinates. sQ is valid in every variable that does not follow from
+            the reference.
         component : str, optional
             The name of one component, to use in place of the whole signal. The config needs
             `fit.per_component: true`.
