@@ -7,6 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import qfactor_cli
 from benchmarks.drifting_toys import (
@@ -99,17 +100,48 @@ def tables(studies: dict[str, Measurements]) -> Iterator[str]:
     ]
     yield from table("Bias, in units of the error", headings, biases)
     widths = [
-        [*cells, *(f"{width:.2f}" for width in np.std(own[:, 0] / own[:, 1], axis=0, ddof=1))]
+        [
+            *cells,
+            *(f"{width:.2f}" for width in np.std(own[:, 0] / own[:, 1], axis=0, ddof=1)),
+            f"±{(2 * len(own)) ** -0.5:.2f}",
+        ]
         for cells, own in listed
         if len(own) > WITH_Q
     ]
-    yield from table("Pull width", headings, widths)
+    yield from table("Pull width", [*headings, "Chance"], widths)
+
+
+def draw(found: Measurements, path: Path) -> None:
+    """The bias of each weight on the drifting toy at 20% purity."""
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes, truth = figure.subplots(), 0.2 * EVENTS * SHARES
+    labels = {"sQ": "sQ, smooth shapes", "Q, smooth": "Q, smooth shapes"}
+    shown = (*labels, "Global sPlot", "Orthogonal weight functions")
+    for number, (name, marker) in enumerate(zip(shown, "osv^", strict=True)):
+        misses = 100 * found[name][:, 0, 1:] / truth
+        places = (EDGES[1:] + EDGES[:-1]) / 2 + 0.02 * (number - 1.5)
+        errors = misses.std(axis=0) / len(misses) ** 0.5
+        axes.errorbar(places, misses.mean(0), errors, marker=marker, label=labels.get(name, name))
+    band = 100 * found["sQ"][:, 1, 1:].mean(axis=0) / truth
+    axes.stairs(
+        band,
+        EDGES,
+        baseline=-band,
+        fill=True,
+        color="0.9",
+        label="Error of sQ in one toy",
+        zorder=0,
+    )
+    axes.set(xlabel="c", ylabel="Bias of the signal yield (%)", xlim=(-1, 1))
+    axes.legend(loc="lower center", frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--toys", type=int, default=600, help="for the drifting toy at 20%% purity")
     parser.add_argument("--folder", type=Path, default=Path("results/closure"))
+    parser.add_argument("--resume", action="store_true", help="keep the toys in the folder")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     toys = arguments.toys
@@ -127,8 +159,11 @@ def main() -> None:
     plan["Accidental rows"] = partial(_measure_shared, True), toys // 2
     studies = {}
     for number, (title, (measure, count)) in enumerate(plan.items()):
-        studies[title] = repeat(title, measure, count)
-        np.savez(arguments.folder / f"drifting-{number}.npz", **studies[title])
+        file = arguments.folder / f"drifting-{number}.npz"
+        if not (arguments.resume and file.exists()):
+            np.savez(file, **repeat(title, measure, count))
+        studies[title] = dict(np.load(file))
+    draw(next(iter(studies.values())), arguments.folder / "closure.png")
     text = "\n".join(tables(studies))
     (arguments.folder / "drifting.md").write_text(text, encoding="utf-8")
     print(text)

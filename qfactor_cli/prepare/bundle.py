@@ -30,7 +30,7 @@ class DamagedError(QFactorError):
 
 
 class BundleWriter:
-    """Without a file, it only works out the checksum."""
+    """The writer of one such file. Without a file, it only works out the checksum."""
 
     def __init__(self, file: BinaryIO | None = None) -> None:
         self.description: dict[str, Any] = {}
@@ -78,7 +78,7 @@ def write_bundle(path: Path) -> Iterator[BundleWriter]:
 
 
 class Bundle:
-    """Opening one reads only its description; `verify` reads it all."""
+    """One such file. Opening it reads only its description, and `verify` reads it all."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.checksum = path, ""

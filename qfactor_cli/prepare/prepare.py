@@ -23,7 +23,7 @@ from qfactor_cli.prepare.coordinates import make_axes, warn_of_piles
 from qfactor_cli.prepare.gaps import warn_of_gaps
 from qfactor_cli.prepare.prepared import Prepared, Whole
 from qfactor_cli.prepare.replicas import NO_MOVES, find_moves
-from qfactor_cli.prepare.sample import Sample, read_sample
+from qfactor_cli.prepare.sample import Sample, read_sample, varies
 from qfactor_cli.prepare.shapes import (
     Classes,
     count_classes,
@@ -74,7 +74,7 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
     steps = [rounding_step(values) for values in sample.reference]
     can_collapse = warn_of_rounding(config, steps, model)
     axes = make_axes(config, sample)
-    variables = _variables(config, sample, SLICES if model.is_fixed else LEVELS)
+    variables = _variables(config, model, sample)
     index = build_index(
         axes,
         sample.entries,
@@ -139,8 +139,9 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
     return Prepared(config, *arrays, held, most_rows, facts, Whole(fits, variables, tested))
 
 
-def _variables(config: Config, sample: Sample, count: int) -> list[Variable]:
+def _variables(config: Config, model: Model, sample: Sample) -> list[Variable]:
     """The coordinates, then whatever else the shapes vary with."""
+    count = SLICES if model.is_fixed else LEVELS
     pairs = zip(config.neighbours.coordinates, sample.coordinates, strict=True)
     variables = [make_variable(own.column, values, own.period, count) for own, values in pairs]
     for name, values in sample.variables.items():
@@ -148,8 +149,8 @@ def _variables(config: Config, sample: Sample, count: int) -> list[Variable]:
             variables.append(make_variable(name, values, None, count))
     for name, values in sample.columns.items():
         # Signal and background can differ in such a column, as in a resolution, so shares vary too.
-        if np.ptp(values) > 1e-9 * np.abs(values).max():
-            own = make_variable(Model(config).columns[name].label, values, None, count)
+        if varies(values):
+            own = make_variable(model.columns[name].label, values, None, count)
             if not any(
                 own.name == v.name or np.array_equal(own.levels, v.levels) for v in variables
             ):

@@ -171,7 +171,7 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
     for key in (*used.values(), *_variable_keys(model)):
         for own, values in zip(config.reference, reference_rows, strict=True):
             is_written = contains(numbers[key], own.column, config.define)
-            if is_written or (_varies(some := kept(key)[few]) and moves_with(some, values[few])):
+            if is_written or (varies(some := kept(key)[few]) and moves_with(some, values[few])):
                 raise InputError(
                     f"{key}: {numbers[key]} follows from the reference {own.column}. A shape in "
                     "the reference cannot vary with the reference itself. Choose another column."
@@ -191,7 +191,8 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
     )
 
 
-def _varies(values: Floats) -> bool:
+def varies(values: Floats) -> bool:
+    """By more than rounding."""
     return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
 
 
