@@ -1,4 +1,4 @@
-"""The paper's six figures, and a summary of them for the README."""
+"""The paper's six figures, and a summary of them for the manual."""
 
 from collections.abc import Callable
 from functools import partial

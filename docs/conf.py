@@ -49,7 +49,9 @@ def add_navigation(app, page, source):
 def typeset(writer, node):
     """Write a formula as MathML, which browsers draw without a script."""
     is_block = isinstance(node, nodes.math_block)
-    mathml = convert(node.astext(), display="block" if is_block else "inline")
+    # The converter knows the environment `aligned` only by this other name.
+    latex = node.astext().replace("{aligned}", "{align*}")
+    mathml = convert(latex, display="block" if is_block else "inline")
     # The converter copies a command that it does not know into its output.
     if unknown := re.search(r"\\[a-zA-Z]+", mathml):
         logging.getLogger(__name__).warning("cannot typeset %s", unknown[0], location=node)
