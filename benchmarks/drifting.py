@@ -132,7 +132,7 @@ def draw(found: Measurements, path: Path) -> None:
         label="Error of sQ in one toy",
         zorder=0,
     )
-    axes.set(xlabel="c", ylabel="Bias of the signal yield (%)", xlim=(-1, 1))
+    axes.set(xlabel="c", ylabel="Bias of the signal yield (%)", xlim=(-1, 1), ylim=(-30, 25))
     axes.legend(loc="lower center", frameon=False)
     figure.savefig(path, dpi=110)
 

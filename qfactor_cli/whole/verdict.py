@@ -10,7 +10,7 @@ from qfactor_cli.model.shapes import SHAPES
 from qfactor_cli.model.template import Tabulated
 from qfactor_cli.whole.faults import Fault
 from qfactor_cli.whole.goodness import Score, Test, p_value
-from qfactor_cli.wording import describe_p, describe_yield
+from qfactor_cli.wording import describe_p
 
 REJECTED = 1e-3
 LONGEST_NAME = 30
@@ -19,7 +19,7 @@ GROUPS = "the groups"
 _TAILS = {
     "low tail": "`shape: crystal_ball`, with alpha and n floating",
     "high tail": "`shape: double_crystal_ball`, with its alphas floating",
-    "tails": "`shape: double_crystal_ball`, or a sum of two Gaussians",
+    "tails": "`shape: voigtian` for a natural width, or else a `sum` of two Gaussians",
 }
 
 
@@ -41,8 +41,8 @@ def verdict(model: Model, references: Sequence[str], tests: Sequence[Test]) -> d
     size = abs(worst.shift) / (worst.error or 1.0)
     found["message"] = (
         f"The model does not describe the data ({describe_p(found['p_value'])}): {what}. {where}, "
-        f"that can move the signal yield of {describe_yield(worst.signal)} by "
-        f"{describe_yield(worst.shift, '+')}, which is {size:.1f} times its statistical error. "
+        f"mending that would move the signal yield of about {_roughly(worst.signal, 3)} by roughly "
+        f"{_roughly(worst.shift, 2, '+')}, which is {size:.1f} times its statistical error. "
         f"{fix}."
     )
     # Shapes seldom drift in one way alone.
@@ -65,6 +65,11 @@ def verdict(model: Model, references: Sequence[str], tests: Sequence[Test]) -> d
         "slice": limits and list(limits),
         **numbers,
     }
+
+
+def _roughly(value: float, digits: int, sign: str = "") -> str:
+    """The shift is a first-order estimate, and the yield is from a binned fit."""
+    return f"{float(f'{value:.{digits}g}'):{sign},.12g}"
 
 
 def _worst(test: Test) -> Score:
@@ -133,7 +138,7 @@ def _diagnose(
         return what, f"Let the parameters of the tails of {key} float, or give it another shape"
     return (
         what,
-        f"Give {key} {_TAILS[fault.kind]}"
+        f"Give {key} {_TAILS[fault.kind]}. `qfactor init` can propose the values"
         if is_excess
         else "Choose a shape with lighter tails, or let the background curve more",
     )
