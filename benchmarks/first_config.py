@@ -93,6 +93,11 @@ TUNED = {
         (420, gaussian(5.367, 0.02)),
         (14_000, falling(2, 5.0, 5.6)),
     ),
+    "Two widths": mixture(
+        (1780, 1950),
+        (9000, lambda rng, c: rng.normal(1865, np.where(rng.random(c.size) < 0.7, 6, 12))),
+        (12_000, falling(0.003, 1780, 1950)),
+    ),
     "Weak peak, 120 events": mixture(
         (2, 5), (120, gaussian(3.097, 0.04)), (1900, falling(0.8, 2, 5))
     ),

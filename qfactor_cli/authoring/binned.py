@@ -18,6 +18,9 @@ BINS_IN_SIGMA, BINS = 12, (200, 3000)
 # What one more parameter must gain, in twice the log of the likelihood. Akaike's price is 2.
 PRICE = 2.5
 TOLERANCE = 0.02
+# As a share of its limits. An endpoint that leaps past the last events is caught in a false
+# minimum, in which the peak grows wide to explain them.
+ENDPOINT_STEP = 0.01
 
 
 class Histograms(NamedTuple):
@@ -92,7 +95,11 @@ def fit_design(design: Design, histograms: Histograms) -> Fit | None:
                 hessian[np.ix_(own, own)] += state.hessian
         return State(point, value, gradient, hessian)
 
-    box = Box(np.zeros(size), np.where(is_share, np.inf, 1.0), np.where(is_share, 1.0, MAX_STEP))
+    strides = np.where(is_share, 1.0, MAX_STEP)
+    for a, p in enumerate(model.floating.values(), model.n_terms):
+        if p.cusps_below is not None:
+            strides[places[:, a]] = ENDPOINT_STEP
+    box = Box(np.zeros(size), np.where(is_share, np.inf, 1.0), strides)
     with np.errstate(all="ignore"):
         if (best := descend(evaluate, evaluate(start, True), box, TOLERANCE)) is None:
             return None
@@ -101,15 +108,13 @@ def fit_design(design: Design, histograms: Histograms) -> Fit | None:
         return None
     mean = best.point[places].mean(axis=0)
     handicap = sum(form.handicap for form in (design.signal, *design.background))
-    # What a further slice adds is fitted to noise as often as not, and so gains 1 on average.
-    price = PRICE * is_own.size + size - is_own.size
     return Fit(
         design,
         model,
         mean[: model.n_terms],
         parts[0].values(mean),
         is_own.size,
-        2 * best.value + price + handicap,
+        2 * best.value + PRICE * size + handicap,
         float(signals @ best.point),
         float(np.sqrt(variance)),
     )

@@ -16,6 +16,8 @@ MAX_DEGREE = 5
 # What a form must gain, in twice the log of the likelihood, beyond the price of its parameters.
 # Events that die out speak for an endpoint, which a polynomial can mimic with another yield.
 FURTHER_PEAK, TWO_WIDTHS, ENDPOINT = 6.0, 1.0, -4.0
+# Two widths with tails lie between two Gaussians and a Voigtian, and their error covers both.
+BRIDGE = -3.0
 # The power of a tail that is too faint to tell its own.
 USUAL_POWER = 5
 
@@ -55,6 +57,10 @@ class Design(NamedTuple):
     def terms(self) -> int:
         """The number of yields in each neighbourhood's fit."""
         return 1 + sum(1 + form.section.get("degree", 0) for form in self.background)
+
+    @property
+    def has_natural_width(self) -> bool:
+        return "width" in self.signal.section
 
     def config(self, **others: Section) -> Config:
         """`others` add to its sections. The files are placeholders."""
@@ -186,6 +192,17 @@ def signals(peak: Bump, step: float, taken: Collection[str]) -> Iterator[Form]:
         {mean: core()["mean"]},
         handicap=TWO_WIDTHS,
         tails=(0, 1),
+    )
+    wide = tails(both, 2, both, 2) | {"mean": mean, "sigma": _width(1.8 * peak.sigma, 3, 3)}
+    yield Form(
+        "two widths with tails",
+        "The peak has a narrow core and a wider part, with one mean. The wider part may have "
+        "tails, which begin alpha sigmas from the mean.",
+        {"shape": "sum", "parts": [copy.deepcopy(parts[0]), {"name": "wide", **wide}]},
+        {mean: core()["mean"], both: alpha() | {"start": 2.0, "min": 1.0}},
+        handicap=BRIDGE,
+        tails=(0, 1),
+        extends="two Gaussians",
     )
     yield Form(
         "a Voigtian",

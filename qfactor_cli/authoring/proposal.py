@@ -8,9 +8,10 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.authoring.binned import Fit
-from qfactor_cli.authoring.comparison import MOST_PEAKS, Scene, settle
 from qfactor_cli.authoring.designs import Section, Window, rounded
 from qfactor_cli.authoring.peaks import find_peaks, range_around, whole_range
+from qfactor_cli.authoring.repairs import MOST_PEAKS, settle
+from qfactor_cli.authoring.scene import Scene
 from qfactor_cli.authoring.shared_events import event_columns
 from qfactor_cli.authoring.spectrum import MIN_EVENTS, Bump, Spectrum
 from qfactor_cli.authoring.trial import USUAL_N_C, Events, Trial, best_trial, neighbours_for
@@ -65,19 +66,25 @@ class Proposal:
         if not (self.peak and (model := self.model)):
             return
         (low, high), (centre, sigma) = model.design.range, self.peak
-        yield (
-            f"Peak at {centre:.5g} with σ about {sigma:.2g}: some {model.signal:,.0f} signal "
-            f"events in {low} to {high}."
-        )
+        yield f"Peak at {centre:.5g} with σ about {sigma:.2g}. The range is {low} to {high}."
         yield f"The model is {model.design.name}."
         for start, stop in model.design.exclude:
             yield f"It leaves out {start} to {stop}, where no smooth shape follows the events."
         for name, own in model.drifts.items():
             variables = ", ".join(own["varies_with"])
-            yield f"{name} varies with {variables}, from {own['min']:.5g} to {own['max']:.5g}."
+            least, most = (
+                rounded(own[end], (own["max"] - own["min"]) / 10 or 1e-9) for end in ("min", "max")
+            )
+            yield f"{name} varies with {variables}, from {least:.10g} to {most:.10g}."
+        yield f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} events."
         if model.prepared and model.p_value >= REJECTED:
-            part = f" on {model.prepared.size:,} of the events" if model.is_partial else ""
-            yield f"The model passes its test{part} ({describe_p(model.p_value)})."
+            p = describe_p(model.p_value)
+            yield (
+                f"The model passes its test on {model.prepared.size:,} of the events ({p}). The "
+                "run will test it on all of them."
+                if model.is_partial
+                else f"The model passes its test ({p})."
+            )
 
 
 def propose(
@@ -137,14 +144,15 @@ def _propose_model(
         )
         return
     proposal.peak, proposal.model = scene.peak, trial
+    signals = (*trial.rivals, trial.signal)
     if trial.p_value < REJECTED:
         warn("Even the best model that was tried fails its test. Edit it, or try another --range.")
-    elif max(abs(own - trial.signal) for own in trial.rivals) > max(
-        MODEL_SPREAD * trial.signal, 3 * trial.error * max(trial.inflation, 1)
+    elif max(abs(own - trial.signal) for own in signals) > max(
+        MODEL_SPREAD * trial.signal, 3 * trial.error
     ):
         warn(
-            "The signal depends on the shapes: others that fit as well give "
-            f"{trial.rivals[0]:,.0f} to {trial.rivals[1]:,.0f} events. Widen the range, or take "
+            "The signal depends on the shapes: those that fit about as well give "
+            f"{min(signals):,.0f} to {max(signals):,.0f} events. Widen the range, or take "
             "the shapes from simulation."
         )
     for message in trial.warnings:

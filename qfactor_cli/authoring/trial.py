@@ -10,27 +10,30 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.authoring.binned import Fit
-from qfactor_cli.authoring.comparison import Scene, by_preference, compare, rival_signals
+from qfactor_cli.authoring.comparison import HOPELESS, by_preference, compare, rival_signals
 from qfactor_cli.authoring.designs import Design, Section
+from qfactor_cli.authoring.scene import Scene
 from qfactor_cli.authoring.spectrum import Spectrum
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset, from_arrays
 from qfactor_cli.messages import log
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.whole.rows import Rows
+from qfactor_cli.whole.rows import Rows, sum_by_owner
 from qfactor_cli.whole.verdict import REJECTED
 
 USUAL_N_C, LEAST_N_C = 100, 20
-# Trials see at most so many rows, in runs that keep most events' rows together.
-TRIED_ROWS, RUN = 40_000, 50
-# With more rows than that, the histograms know more than a trial, and fewer trials are made.
+# A sample of up to so many rows is tried whole. Of a larger one, the histograms know more than a
+# trial could in the time. It gets fewer trials, on a number of rows that is WORK over the design's
+# yields and parameters. They are taken in runs, which keep most events' rows together.
+WHOLE_ROWS, WORK, RUN = 40_000, 150_000, 50
 MOST_TRIALS, MOST_PARTIAL_TRIALS = 4, 2
 SLICES, LEAST_IN_SLICE = 4, 200
 # A peak drifts if its mean or width spreads by this share of the width.
 DRIFT = 0.08
-# An error that is this many times the histograms' means that some events' shapes are undetermined.
-INFLATED = 2.0
+# A trial's error over that of the histograms. Below the first, it no longer reaches the yields of
+# the rival designs. Above the second, some events' shapes are undetermined.
+DEFLATED, INFLATED = 0.6, 2.0
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,10 @@ class Events:
     def size(self) -> int:
         return self.columns[self.reference].size
 
-    def some(self) -> Dataset:
-        if self.size <= TRIED_ROWS:
+    def some(self, count: int) -> Dataset:
+        if self.size <= WHOLE_ROWS:
             return from_arrays(self.columns)
-        runs = np.random.default_rng(0).permutation(self.size // RUN)[: TRIED_ROWS // RUN]
+        runs = np.random.default_rng(0).permutation(self.size // RUN)[: count // RUN]
         rows = (np.sort(runs)[:, None] * RUN + np.arange(RUN)).ravel()
         return from_arrays({name: values[rows] for name, values in self.columns.items()})
 
@@ -59,7 +62,7 @@ class Trial(NamedTuple):
     design: Design
     signal: float
     error: float
-    """Like `signal`, in rows of the whole sample."""
+    """Like `signal`, in rows of the whole sample. Both are the run's own if every row was tried."""
     rivals: tuple[float, float]
     """The span of the signals that other designs give which fit as well."""
     prepared: Prepared | None = None
@@ -79,9 +82,9 @@ class Trial(NamedTuple):
 
     @property
     def faults(self) -> tuple[bool, bool, bool]:
-        """Whether it fails the test, has an inflated error, and is held back by a limit."""
+        """Whether it fails the test, has an unexpected error, and is held back by a limit."""
         is_limited = any(" limit, " in own for own in self.warnings)
-        return self.p_value < REJECTED, self.inflation > INFLATED, is_limited
+        return self.p_value < REJECTED, not DEFLATED < self.inflation < INFLATED, is_limited
 
     @property
     def drifts(self) -> dict[str, Section]:
@@ -103,38 +106,45 @@ def best_trial(scene: Scene, fits: list[Fit], events: Events | None) -> Trial | 
     queue = by_preference(fits)
     if events is None:
         return _untried(queue[0], fits, scene)
-    dataset, is_sliced = events.some(), False
-    tried: dict[str, Prepared | None] = {}
-    designs: dict[str, Design] = {}
-    trials: list[Trial] = []
-    while queue:
-        trial = _untried(fit := queue.pop(0), fits, scene)
+    tried: dict[str, tuple[Design, Prepared | None]] = {}
+
+    def attempt(fit: Fit) -> Trial:
+        trial, dataset = _untried(fit, fits, scene), events.some(WORK // fit.size)
         if (name := fit.design.name) not in tried:
-            if len(tried) == (MOST_TRIALS if dataset.rows == events.size else MOST_PARTIAL_TRIALS):
-                break
-            tried[name] = _prepared(trial.design, events, dataset)
-            designs[name] = trial.design
-        if (prepared := tried[name]) is None:
-            continue
-        error = np.linalg.norm(prepared.s_weights[0]) * math.sqrt(events.size / dataset.rows)
-        trial = trial._replace(
-            design=designs[name],
-            prepared=prepared,
-            is_partial=dataset.rows < events.size,
-            inflation=float(np.nan_to_num(error / trial.error, nan=np.inf)),
-        )
-        trials.append(trial)
-        if not is_sliced and (slices := _slices(trial, scene, events)):
-            # A width that drifts looks like tails in the whole sample, but not within a slice.
-            is_sliced = True
-            if again := compare(scene, slices):
-                fits, queue = again, by_preference(again)
-                continue
-        if not any(trial.faults):
+            tried[name] = trial.design, _prepared(trial.design, events, dataset)
+        design, prepared = tried[name]
+        if prepared is None:
             return trial
+        weights, is_partial = prepared.s_weights[0], dataset.rows < events.size
+        spread = np.linalg.norm(sum_by_owner(weights[None], prepared.events.owners))
+        error = float(np.nan_to_num(spread * math.sqrt(events.size / dataset.rows), nan=np.inf))
+        signal = trial.signal if is_partial else float(weights.sum())
+        return Trial(design, signal, error, trial.rivals, prepared, is_partial, error / trial.error)
+
+    # A width that drifts looks like two tails in the whole sample, but not within a slice.
+    plainer = [fit for fit in queue[:1] if len(fit.design.signal.tails) < 2]
+    plainer += [fit for fit in fits if not fit.design.signal.tails]
+    slices = _slices(attempt((plainer or queue)[0]), scene, events)
+    if slices and (again := compare(scene, slices)):
+        fits, queue = again, by_preference(again)
+    trials: list[Trial] = []
+    most = MOST_TRIALS if events.size <= WHOLE_ROWS else MOST_PARTIAL_TRIALS
+    while queue and len(trials) < most:
+        trials.append(trial := attempt(fit := queue.pop(0)))
+        if not any(trial.faults):
+            break
+        if trial.prepared and (trial.is_partial or trial.p_value >= REJECTED):
+            # A design that the histograms rule out can still pass the test, with a wrong yield.
+            queue = [other for other in queue if other.score < fits[0].score + HOPELESS]
         if trial.inflation > INFLATED:
             queue = [other for other in queue if other.error < fit.error]
-    return min(trials, key=lambda own: (own.faults, -own.p_value), default=None)
+    converged = (trial for trial in trials if trial.prepared)
+    return min(converged, key=_badness, default=None)
+
+
+def _badness(trial: Trial) -> tuple[tuple[bool, ...], float]:
+    fails = trial.p_value < REJECTED
+    return trial.faults, -trial.p_value if fails else abs(math.log(trial.inflation))
 
 
 def _untried(fit: Fit, fits: Sequence[Fit], scene: Scene) -> Trial:

@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 import uproot
 
-from benchmarks.first_config import TUNED, analyse, flat, mixture
+from benchmarks.first_config import TUNED, analyse, falling, flat, gaussian, mixture
+from qfactor_cli.authoring.comparison import compare
 from qfactor_cli.authoring.peaks import find_peaks
 from qfactor_cli.authoring.proposal import propose
-from qfactor_cli.authoring.spectrum import Spectrum
+from qfactor_cli.authoring.scene import Scene
+from qfactor_cli.authoring.spectrum import Bump, Spectrum
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
+from qfactor_cli.model.model import Model
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, read, write_tree
 from tests.support import PUBLIC_DATA, needs_public_data, qfactor, read_result
@@ -58,6 +61,7 @@ def test_from_the_toy_to_weights():
     assert read_result("omega_q.root")["Q"].sum() == pytest.approx(truth, rel=0.04)
     found, error = total(config)
     assert abs(found - truth) < 2.5 * error < 0.1 * truth
+    assert f"about {found:,.0f} ± {error:,.0f} events" in done.stderr
 
 
 @needs_public_data
@@ -80,6 +84,21 @@ def test_real_collisions(file, reference, mean, signal, precision):
     assert "Warning" not in said
 
 
+@needs_public_data
+@pytest.mark.parametrize(
+    ("file", "reference"),
+    [("peakdata3.csv", "M"), ("dimuon-Jpsi.csv", "M"), ("Zee_Run2011A.csv", Z_MASS)],
+)
+def test_trimming_the_range_hardly_moves_the_yield(file, reference):
+    options = (PUBLIC_DATA / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2")
+    whole = init_and_run(*options)[0]
+    (before, error), (low, high) = total(whole), whole.reference[0].range
+    cut = 0.01 * (high - low)
+    trimmed = init_and_run(*options, "--range", low + cut, high - cut, config="trimmed.yaml")[0]
+    after, other_error = total(trimmed)
+    assert 0 < abs(after - before) < 2 * min(error, other_error)
+
+
 @pytest.mark.parametrize(
     ("kind", "model", "precision"),
     [
@@ -95,6 +114,74 @@ def test_the_model_suits_the_spectrum(kind, model, precision):
     assert np.abs(outcome.pulls).max() < 2.5
     assert outcome.error < precision
     assert not outcome.warnings
+
+
+def model_for(masses):
+    """Without coordinates, the histograms alone choose it."""
+    return propose(from_arrays({"m": masses}), "m", [], None).model
+
+
+def test_a_tail_on_the_high_side():
+    events = TUNED["Radiative tail"](np.random.default_rng(0))
+    model = model_for(6 - events["m"])
+    assert model.design.signal.tails == (1,)
+    assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
+
+
+def test_two_widths_are_not_taken_for_a_natural_width():
+    rng = np.random.default_rng(0)
+    peak = rng.normal(0, np.repeat([1, 3], 10_000))
+    model = model_for(np.r_[peak, rng.uniform(-15, 15, 10_000)])
+    assert model.design.signal.section["shape"] == "sum"
+    assert model.signal == pytest.approx(20_000, abs=2.5 * model.error)
+
+
+def test_a_natural_width_where_nothing_else_will_do():
+    rng = np.random.default_rng(0)
+    masses = np.r_[rng.standard_cauchy(100_000), rng.uniform(-20, 20, 10_000)]
+    signal = model_for(masses[abs(masses) < 20]).design.signal.section
+    assert signal["shape"] == "voigtian"
+    assert signal["width"]["start"] == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_endpoint_is_found_among_the_peaks_last_events(seed):
+    masses = TUNED["Peak beside an ARGUS endpoint"](np.random.default_rng(seed))["m"]
+    spectrum = Spectrum(np.append(masses, 5.2915))
+    scene = Scene(spectrum, Bump(5.2795, 0.0028), (5.245, 5.2915), True, (), (), ())
+    bin_width = scene.histograms().widths[0]
+    (fit,) = (own for own in compare(scene) if own.design.name == "a Gaussian on an ARGUS shape")
+    assert fit.values["background_cutoff"] == pytest.approx(5.29, abs=3 * bin_width)
+    assert fit.signal == pytest.approx(3000, abs=3 * fit.error)
+
+
+def test_depleted_ends_are_left_out_of_the_range():
+    events = TUNED["Depleted ends"](np.random.default_rng(0))
+    model = model_for(events["m"])
+    # The background fades at 1815 and at 1915, with a σ of 1.5.
+    assert 1815 + 1.5 < model.design.range[0] < 1827
+    assert 1903 < model.design.range[1] < 1915 - 1.5
+    assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
+
+
+def test_what_was_fitted_stays_floating():
+    events = TUNED["Drifting mean, width and slope"](np.random.default_rng(0))
+    said = command("init", save("e.parquet", events), "--reference", "m", "--coordinates", "c,u1")
+    floating = Model(load_config("config.yaml")).floating
+    for name in ("signal_mean", "signal_sigma", "background_slope"):
+        assert floating[name].fit == "smooth"
+        assert f"{name} varies with c, from" in said.stderr
+
+
+def test_a_large_sample_is_tried_in_part_and_counted_whole():
+    draw = mixture((5, 5.6), (100_000, gaussian(5.28, 0.02)), (200_000, falling(2, 5, 5.6)))
+    events = draw(np.random.default_rng(0))
+    proposal = propose(from_arrays(events), "m", ["c"], None)
+    model = proposal.model
+    assert model.prepared.size <= 30_000
+    assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
+    assert 100_000**0.5 < model.error < 1000
+    assert "The run will test it on all of them" in list(proposal.findings())[-1]
 
 
 def test_a_given_range_stays_and_what_is_missing_is_excluded():
