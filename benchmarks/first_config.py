@@ -1,5 +1,5 @@
 """Is the yield right with nothing but the config that `init` writes? Prints the table of
-docs/init-and-check.md."""
+docs/closure.md."""
 
 import argparse
 import logging
@@ -102,7 +102,50 @@ TUNED = {
         (2, 5), (120, gaussian(3.097, 0.04)), (1900, falling(0.8, 2, 5))
     ),
 }
-UNSEEN: dict[str, Callable[[Rng], Events]] = {}
+# These were written once the method was settled. Move one up if you tune the method on it.
+UNSEEN = {
+    "Student's t on a curved background": mixture(
+        (440, 560),
+        (7000, lambda rng, c: 497.6 + 3.5 * rng.standard_t(5, c.size)),
+        (13_000, following(lambda m: 1 - ((m - 530) / 130) ** 2, 440, 560)),
+    ),
+    "Breit-Wigner above a threshold": mixture(
+        (0.99, 1.08),
+        (
+            6000,
+            lambda rng, c: (
+                rng.normal(1.0195, 0.0012, c.size) + 0.0021 * rng.standard_cauchy(c.size)
+            ),
+        ),
+        (12_000, following(lambda m: np.sqrt(m - 0.9874), 0.99, 1.08)),
+    ),
+    "Johnson's SU on a rising background": mixture(
+        (139.6, 155),
+        (8000, following(stats.johnsonsu(-0.2, 1.5, 145.35, 0.5).pdf, 139.6, 155)),
+        (10_000, following(lambda m: (m - 139.57) ** 0.6 * np.exp(-0.03 * m), 139.6, 155)),
+    ),
+    "Skewed peak on a hump": mixture(
+        (0.06, 0.22),
+        (9000, following(stats.skewnorm(-2, 0.142, 0.011).pdf, 0.06, 0.22)),
+        (20_000, lambda rng, c: rng.gamma(4, 0.05 + 0.01 * c)),
+    ),
+    "A resolution for each event": mixture(
+        (3.5, 3.9),
+        (8000, lambda rng, c: rng.normal(3.686, 0.012 * rng.lognormal(0.4 * c, 0.25))),
+        (4000, falling(3, 3.5, 3.9)),
+    ),
+    "Shoulder of partial decays": mixture(
+        (5.0, 5.7),
+        (4000, gaussian(5.28, 0.018)),
+        (5000, lambda rng, c: rng.uniform(4.9, 5.14, c.size) + rng.normal(0, 0.018, c.size)),
+        (9000, falling(1.5, 5.0, 5.7)),
+    ),
+    "3% purity, moving peak": mixture(
+        (2.2, 2.38),
+        (1100, lambda rng, c: rng.normal(2.286 + 0.002 * c, 0.005)),
+        (35_000, following(lambda m: 1 + 2 * (m - 2.2) - 6 * (m - 2.2) ** 2, 2.2, 2.38)),
+    ),
+}
 
 
 class Outcome(NamedTuple):
