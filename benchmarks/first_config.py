@@ -18,6 +18,7 @@ from qfactor_cli.authoring.survey import Survey
 from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
+from qfactor_cli.messages import collecting
 
 TOYS, ERRORS = 20, 2.5
 
@@ -101,6 +102,12 @@ TUNED = {
     "Weak peak, 120 events": mixture(
         (2, 5), (120, gaussian(3.097, 0.04)), (1900, falling(0.8, 2, 5))
     ),
+    "Shoulder of partial decays": mixture(
+        (5.0, 5.7),
+        (4000, gaussian(5.28, 0.018)),
+        (5000, lambda rng, c: rng.uniform(4.9, 5.14, c.size) + rng.normal(0, 0.018, c.size)),
+        (9000, falling(1.5, 5.0, 5.7)),
+    ),
 }
 # These were written once the method was settled. Move one up if you tune the method on it.
 UNSEEN = {
@@ -134,11 +141,12 @@ UNSEEN = {
         (8000, lambda rng, c: rng.normal(3.686, 0.012 * rng.lognormal(0.4 * c, 0.25))),
         (4000, falling(3, 3.5, 3.9)),
     ),
-    "Shoulder of partial decays": mixture(
-        (5.0, 5.7),
-        (4000, gaussian(5.28, 0.018)),
-        (5000, lambda rng, c: rng.uniform(4.9, 5.14, c.size) + rng.normal(0, 0.018, c.size)),
-        (9000, falling(1.5, 5.0, 5.7)),
+    "First of three close peaks": mixture(
+        (8.6, 11.4),
+        (7000, lambda rng, c: rng.normal(9.46, 0.07 + 0.04 * c**2)),
+        (2200, lambda rng, c: rng.normal(10.02, 0.075 + 0.04 * c**2)),
+        (1400, lambda rng, c: rng.normal(10.36, 0.078 + 0.04 * c**2)),
+        (20_000, falling(0.3, 8.6, 11.4)),
     ),
     "3% purity, moving peak": mixture(
         (2.2, 2.38),
@@ -159,12 +167,13 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
-def analyse(events: Events, window: tuple[float, float] | None = None) -> Outcome | None:
+def analyse(events: Events) -> Outcome | None:
     """None if `init` proposes no model."""
     dataset = from_arrays(events)
-    proposal = propose(
-        dataset, "m", [name for name in events if name not in ("m", "truth")], window
-    )
+    with collecting() as warnings:
+        proposal = propose(
+            dataset, "m", [name for name in events if name not in ("m", "truth")], None
+        )
     if proposal.model is None or (prepared := proposal.model.prepared) is None:
         return None
     text = starter_text(["toy.root"], Survey({}, None, dataset), proposal, None)
@@ -184,7 +193,7 @@ def analyse(events: Events, window: tuple[float, float] | None = None) -> Outcom
     truth, errors = members @ events["truth"][rows], np.sqrt(members @ weights**2)
     pulls = (members @ weights - truth) / errors
     name = proposal.model.design.name
-    return Outcome(pulls, errors[0] / truth[0], name, prepared.facts["warnings"])
+    return Outcome(pulls, errors[0] / truth[0], name, warnings)
 
 
 def table_row(name: str, outcomes: list[Outcome | None]) -> str:

@@ -1,12 +1,13 @@
 """Rough fits that tell a peak from a fluctuation, and from a step."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, nnls
-from scipy.special import chdtrc, log_ndtr, xlogy
+from scipy.special import chdtrc, log_ndtr, ndtr, xlogy
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.authoring.spectrum import Bump, Spectrum
@@ -14,6 +15,8 @@ from qfactor_cli.authoring.spectrum import Bump, Spectrum
 BINS = 80
 # What falls off within fewer times the σ of its rise is a peak with a tail, and no step.
 LEAST_PLATEAU = 8.0
+# What a shoulder must gain, in twice the log of the likelihood. It is sought in many places.
+SHOULDER = 16.0
 
 # The fits work in units of the window.
 _X = (np.arange(BINS) + 0.5) / BINS
@@ -69,6 +72,23 @@ def is_step(spectrum: Spectrum, peak: Peak) -> bool:
         if deviance < peak.deviance / (2 if _is_poor(own, expected) else 1):
             return True
     return False
+
+
+def shoulder_gain(spectrum: Spectrum, inner: float, outer: float, edge: Bump) -> float:
+    """How much better a line that steps up at `edge`, on the way from `inner` to `outer`, describes
+    the events than a parabola does. It is 0 if that could be chance, or if a peak does better."""
+    counts = np.abs(spectrum.counts(np.linspace(inner, outer, BINS + 1)))
+    place, width = (edge.centre - inner) / (outer - inner), edge.sigma / abs(outer - inner)
+
+    def on_line(shape: Floats) -> float:
+        return _fit_yields(counts, np.array([shape, _X, 1 - _X]))[0]
+
+    stepped = on_line(ndtr((_X - place) / width))
+    if (gain := _fit_yields(counts, np.array(_PARABOLA))[0] - stepped) < SHOULDER:
+        return 0.0
+    bumps = itertools.product(np.arange(place, 1, width / 2), width * np.array([1, 1.5, 2]))
+    peaked = min(on_line(np.exp(-0.5 * ((_X - at) / sigma) ** 2)) for at, sigma in bumps)
+    return gain if stepped < peaked else 0.0
 
 
 def _fit_shape(

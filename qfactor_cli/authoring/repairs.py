@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from qfactor_cli.arrays import Floats
 from qfactor_cli.authoring.binned import Fit, fit_design, misfits
 from qfactor_cli.authoring.comparison import compare
 from qfactor_cli.authoring.designs import rounded
+from qfactor_cli.authoring.peak_fit import shoulder_gain
 from qfactor_cli.authoring.scene import Scene
 from qfactor_cli.authoring.spectrum import Bump
 
@@ -18,6 +20,9 @@ FAULT = 10.0
 END_WIDTHS, LEAST_CHANGE = np.geomspace(0.003, 0.05, 7), 0.1
 # In σ from the peak: nothing is left out, and no further peak is sought, any closer.
 CLEAR = 2.5
+# In σ: how far to either side of a shoulder's edge the events are looked at, and how much of the
+# range must remain on that side of the peak.
+AROUND, BESIDE = 6.0, 3.0
 MOST_REPAIRS, MOST_PEAKS = 4, 4
 
 
@@ -33,10 +38,10 @@ def settle(scenes: Sequence[Scene]) -> tuple[Scene, list[Fit]]:
 
 
 def _repaired(scene: Scene) -> tuple[Scene, list[Fit]]:
-    """The scene without ends that no design follows and with the peaks that only a fit reveals,
-    and its fits."""
+    """The scene without what no design follows and with the peaks that only a fit reveals, and its
+    fits."""
     for side in (0, 1):
-        scene = _without_fading_end(scene, side)
+        scene = _without_shoulder(_without_fading_end(scene, side), side)
     fits = compare(scene)
     for _ in range(MOST_REPAIRS):
         if not fits:
@@ -68,6 +73,23 @@ def _without_fading_end(scene: Scene, side: int) -> Scene:
     return scene
 
 
+def _without_shoulder(scene: Scene, side: int) -> Scene:
+    """Partly reconstructed decays leave a shoulder whose edge is about as sharp as the peak. A
+    polynomial with a further peak can follow it, but then sags under the signal."""
+    (centre, sigma), outwards = scene.peak, 1 if side else -1
+    best, shorter = 0.0, scene
+    for place in _places(scene):
+        distance = outwards * (place - centre) / sigma
+        spans = [span for span in scene.spans if span[0] + 2 * sigma < place < span[1] - 2 * sigma]
+        if distance > CLEAR + BESIDE and spans:
+            reaches = np.array([-min(AROUND, distance - BESIDE), AROUND])
+            inner, outer = np.clip(place + outwards * sigma * reaches, *spans[0])
+            if (gain := shoulder_gain(scene.spectrum, inner, outer, Bump(place, sigma))) > best:
+                end = rounded(place - outwards * CLEAR * sigma, sigma / 2)
+                best, shorter = gain, scene.ending_at(side, end)
+    return shorter
+
+
 def _shortened(scene: Scene, fit: Fit) -> tuple[float, Scene]:
     """The score to expect without the worse end, and the scene without it."""
     histogram, ends = scene.histograms(), (scene.spans[0][0], scene.spans[-1][1])
@@ -83,13 +105,19 @@ def _shortened(scene: Scene, fit: Fit) -> tuple[float, Scene]:
     return best
 
 
-def _with_peak(scene: Scene, fit: Fit) -> tuple[float, Scene]:
-    """The score with the likeliest further peak, and the scene with it."""
-    histogram, (centre, sigma) = scene.histograms(), scene.peak
-    low, high = scene.spans[0][0], scene.spans[-1][1]
+def _places(scene: Scene) -> Floats:
+    """Where a further peak or a shoulder is sought."""
+    (low, high), sigma = (scene.spans[0][0], scene.spans[-1][1]), scene.peak.sigma
     places = np.arange(low + 2 * sigma, high - 2 * sigma, max(sigma / 2, (high - low) / 300))
     for known in (scene.peak, *scene.others):
         places = places[np.abs(places - known.centre) > CLEAR * known.sigma]
+    return places
+
+
+def _with_peak(scene: Scene, fit: Fit) -> tuple[float, Scene]:
+    """The score with the likeliest further peak, and the scene with it."""
+    histogram, (centre, sigma) = scene.histograms(), scene.peak
+    places = _places(scene)
     if len(scene.others) >= MOST_PEAKS or not places.size:
         return math.inf, scene
     bumps = np.exp(-0.5 * ((histogram.centres - places[:, None]) / sigma) ** 2)

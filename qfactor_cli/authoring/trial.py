@@ -16,7 +16,7 @@ from qfactor_cli.authoring.scene import Scene
 from qfactor_cli.authoring.spectrum import Spectrum
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset, from_arrays
-from qfactor_cli.messages import log
+from qfactor_cli.messages import collecting, log
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.whole.rows import Rows, sum_by_owner
@@ -158,7 +158,7 @@ def _prepared(design: Design, events: Events, dataset: Dataset) -> Prepared | No
     n_c = neighbours_for(events.size, design.terms)
     sections = events.sections | {"neighbours": events.sections["neighbours"] | {"n_c": n_c}}
     try:
-        with _silence():
+        with _silence(), collecting(alone=True):
             return prepare(design.config(**sections), dataset)
     except InputError:
         raise

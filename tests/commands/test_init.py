@@ -164,6 +164,16 @@ def test_depleted_ends_are_left_out_of_the_range():
     assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_range_stops_short_of_a_shoulder(sign):
+    events = TUNED["Shoulder of partial decays"](np.random.default_rng(0))
+    model = model_for(sign * events["m"])
+    # The shoulder ends at 5.14, with a σ of 0.018.
+    assert 5.17 < min(np.abs(model.design.range)) < 5.21
+    assert len(model.design.background) == 1
+    assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
+
+
 def test_what_was_fitted_stays_floating():
     events = TUNED["Drifting mean, width and slope"](np.random.default_rng(0))
     said = command("init", save("e.parquet", events), "--reference", "m", "--coordinates", "c,u1")
