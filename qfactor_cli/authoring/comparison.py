@@ -104,11 +104,10 @@ def by_preference(fits: Sequence[Fit]) -> list[Fit]:
     return sorted(fits, key=rank)
 
 
-def rival_signals(fits: Sequence[Fit]) -> tuple[float, float]:
-    """The least and the greatest yield of the designs that the data alone cannot tell apart."""
+def rivals(fits: Sequence[Fit]) -> list[Fit]:
+    """Those that the data alone cannot tell from the best."""
     least = min(fit.score - fit.doubt for fit in fits)
-    yields = [fit.signal for fit in fits if fit.score - fit.doubt < least + 2]
-    return min(yields), max(yields)
+    return [fit for fit in fits if fit.score - fit.doubt < least + 2]
 
 
 def _is_idle(fit: Fit) -> bool:

@@ -26,7 +26,7 @@ from qfactor_cli.wording import describe_p
 
 # Half-widths of the range in σ: the usual one, and that for a peak with long tails.
 REACHES = (12.0, 24.0)
-# Models whose signals differ by this share, and by far more than the error, are worth a warning.
+# Models whose signals differ by this share, and by far more than their errors, are worth a warning.
 MODEL_SPREAD = 0.1
 
 
@@ -144,12 +144,13 @@ def _propose_model(
         )
         return
     proposal.peak, proposal.model = scene.peak, trial
-    signals = (*trial.rivals, trial.signal)
     if trial.p_value < REJECTED:
         warn("Even the best model that was tried fails its test. Edit it, or try another --range.")
-    elif max(abs(own - trial.signal) for own in signals) > max(
-        MODEL_SPREAD * trial.signal, 3 * trial.error
+    elif any(
+        abs(signal - trial.signal) > max(MODEL_SPREAD * trial.signal, 3 * error, 3 * trial.error)
+        for signal, error in trial.rivals
     ):
+        signals = [trial.signal, *(signal for signal, _ in trial.rivals)]
         warn(
             "The signal depends on the shapes: those that fit about as well give "
             f"{min(signals):,.0f} to {max(signals):,.0f} events. Widen the range, or take "

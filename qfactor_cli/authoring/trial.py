@@ -10,7 +10,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.authoring.binned import Fit
-from qfactor_cli.authoring.comparison import HOPELESS, by_preference, compare, rival_signals
+from qfactor_cli.authoring.comparison import HOPELESS, by_preference, compare, rivals
 from qfactor_cli.authoring.designs import Design, Section
 from qfactor_cli.authoring.scene import Scene
 from qfactor_cli.authoring.spectrum import Spectrum
@@ -63,8 +63,8 @@ class Trial(NamedTuple):
     signal: float
     error: float
     """Like `signal`, in rows of the whole sample. Both are the run's own if every row was tried."""
-    rivals: tuple[float, float]
-    """The span of the signals that other designs give which fit as well."""
+    rivals: list[tuple[float, float]]
+    """The signal and the error of each design that fits as well as the best."""
     prepared: Prepared | None = None
     """None if there are no coordinates to try it with."""
     is_partial: bool = False
@@ -149,8 +149,11 @@ def _badness(trial: Trial) -> tuple[tuple[bool, ...], float]:
 
 def _untried(fit: Fit, fits: Sequence[Fit], scene: Scene) -> Trial:
     repeats, thinning = scene.spectrum.repeats, scene.spectrum.thinning
-    signal, low, high = (own * repeats * thinning for own in (fit.signal, *rival_signals(fits)))
-    return Trial(fit.started, signal, fit.error * repeats * math.sqrt(thinning), (low, high))
+    first, *others = (
+        (own.signal * repeats * thinning, own.error * repeats * math.sqrt(thinning))
+        for own in (fit, *rivals(fits))
+    )
+    return Trial(fit.started, *first, others)
 
 
 def _prepared(design: Design, events: Events, dataset: Dataset) -> Prepared | None:

@@ -1,12 +1,13 @@
 """`qfactor init`."""
 
+import re
 import shutil
 
 import numpy as np
 import pytest
 import uproot
 
-from benchmarks.first_config import TUNED, analyse, falling, flat, gaussian, mixture
+from benchmarks.first_config import TUNED, UNSEEN, analyse, falling, flat, gaussian, mixture
 from qfactor_cli.authoring.comparison import compare
 from qfactor_cli.authoring.peaks import find_peaks
 from qfactor_cli.authoring.proposal import propose
@@ -209,6 +210,14 @@ def test_a_given_range_stays_and_what_is_missing_is_excluded():
     assert abs(found - events["truth"].sum()) < 2.5 * error < 600
     assert "It leaves out 1810" in said
     assert "Warning" not in said
+
+
+def test_a_yield_that_depends_on_the_shapes_is_not_passed_off():
+    # Two Gaussians on a quartic fit this toy as well as a Voigtian with a quarter more signal.
+    events = UNSEEN["Breit-Wigner above a threshold"](np.random.default_rng([9, 10]))
+    said = command("init", save("e.parquet", events), "--reference", "m", "--coordinates", "c")
+    low, high = re.search(r"about as well give (\S+) to (\S+) events", said.stderr).groups()
+    assert int(high.replace(",", "")) > 1.2 * int(low.replace(",", ""))
 
 
 def test_a_model_that_fails_is_not_passed_off():
