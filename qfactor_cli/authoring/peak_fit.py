@@ -21,6 +21,7 @@ SHOULDER = 16.0
 # The fits work in units of the window.
 _X = (np.arange(BINS) + 0.5) / BINS
 _PARABOLA = [_X**k * (1 - _X) ** (2 - k) for k in range(3)]
+_CUBIC = [_X**k * (1 - _X) ** (3 - k) for k in range(4)]
 
 
 class Peak(NamedTuple):
@@ -76,7 +77,8 @@ def is_step(spectrum: Spectrum, peak: Peak) -> bool:
 
 def shoulder_gain(spectrum: Spectrum, inner: float, outer: float, edge: Bump) -> float:
     """How much better a line that steps up at `edge`, on the way from `inner` to `outer`, describes
-    the events than a parabola does. It is 0 if that could be chance, or if a peak does better."""
+    the events than a parabola does. It is 0 if that could be chance, or if a peak or a bend does
+    better."""
     counts = np.abs(spectrum.counts(np.linspace(inner, outer, BINS + 1)))
     place, width = (edge.centre - inner) / (outer - inner), edge.sigma / abs(outer - inner)
 
@@ -88,7 +90,9 @@ def shoulder_gain(spectrum: Spectrum, inner: float, outer: float, edge: Bump) ->
         return 0.0
     bumps = itertools.product(np.arange(place, 1, width / 2), width * np.array([1, 1.5, 2]))
     peaked = min(on_line(np.exp(-0.5 * ((_X - at) / sigma) ** 2)) for at, sigma in bumps)
-    return gain if stepped < peaked else 0.0
+    # In a large sample, a mere bend gains enough too. A cubic then does far better.
+    bent = _fit_yields(counts, np.array(_CUBIC))[0] + SHOULDER
+    return gain if stepped < min(peaked, bent) else 0.0
 
 
 def _fit_shape(

@@ -118,8 +118,10 @@ def best_trial(scene: Scene, fits: list[Fit], events: Events | None) -> Trial | 
         weights, is_partial = prepared.s_weights[0], dataset.rows < events.size
         spread = np.linalg.norm(sum_by_owner(weights[None], prepared.events.owners))
         error = float(np.nan_to_num(spread * math.sqrt(events.size / dataset.rows), nan=np.inf))
-        signal = trial.signal if is_partial else float(weights.sum())
-        return Trial(design, signal, error, trial.rivals, prepared, is_partial, error / trial.error)
+        signal, inflation = float(weights.sum()), error / trial.error
+        if is_partial:
+            signal, error = trial.signal, max(error, trial.error)
+        return Trial(design, signal, error, trial.rivals, prepared, is_partial, inflation)
 
     # A width that drifts looks like two tails in the whole sample, but not within a slice.
     plainer = [fit for fit in queue[:1] if len(fit.design.signal.tails) < 2]

@@ -9,6 +9,7 @@ import uproot
 
 from benchmarks.first_config import TUNED, UNSEEN, analyse, falling, flat, gaussian, mixture
 from qfactor_cli.authoring.comparison import compare
+from qfactor_cli.authoring.peak_fit import shoulder_gain
 from qfactor_cli.authoring.peaks import find_peaks
 from qfactor_cli.authoring.proposal import propose
 from qfactor_cli.authoring.scene import Scene
@@ -173,6 +174,14 @@ def test_the_range_stops_short_of_a_shoulder(sign):
     assert 5.17 < min(np.abs(model.design.range)) < 5.21
     assert len(model.design.background) == 1
     assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
+
+
+def test_a_bend_is_no_shoulder():
+    edges = np.linspace(0, 12, 1001)
+    density = 2 + 1.5 * (edges / 6 - 1) - (edges / 6 - 1) ** 3
+    below = np.cumsum(density) - density[0]
+    masses = np.interp(np.random.default_rng(0).random(100_000) * below[-1], below, edges)
+    assert shoulder_gain(Spectrum(masses), 0, 12, Bump(6, 1)) == 0
 
 
 def test_what_was_fitted_stays_floating():
