@@ -10,10 +10,12 @@ HOOKS = {
     "numba": (
         "numba.core.caching:FunctionCache._load_overload",
         "numba.core.caching:FunctionCache.flush",
-        "numba.core.codegen:JITCodeLibrary._finalize_final_module",
         "numba.core.codegen:JITCodeLibrary._finalized",
         "numba.core.codegen:JITCodeLibrary._optimize_final_module",
+        "numba.core.codegen:JITCodeLibrary._optimize_functions",
         "numba.core.codegen:JITCodeLibrary.add_ir_module",
+        "numba.core.codegen:JITCodeLibrary.add_linking_library",
+        "numba.core.codegen:JITCodeLibrary.finalize",
         "numba.core.compiler:Compiler.compile_extra",
         "numba.core.compiler:compile_extra",
         "numba.core.cgutils:_StructProxy._getvalue",

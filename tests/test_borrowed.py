@@ -57,7 +57,13 @@ def kernels(tmp_path, monkeypatch):
 def test_numba_calls_each_method_that_we_replace(kernels, monkeypatch):
     replaced = [
         (kind, name)
-        for kind in (jit._Cache, linking._Fragment, linking._Whole, linking.KernelCompiler)
+        for kind in (
+            jit._Cache,
+            linking._Library,
+            linking._Fragment,
+            linking._Whole,
+            linking.KernelCompiler,
+        )
         for name, member in vars(kind).items()
         if callable(member)
     ]
@@ -71,7 +77,7 @@ def test_numba_calls_each_method_that_we_replace(kernels, monkeypatch):
     for owner, name in (watched := [*replaced, (pair, "_compilation_chain_init_hook")]):
         spy_on(owner, name)
     assert pair(1.5) == (1.5, 3.0)
-    assert len(watched) == 8
+    assert len(watched) == 11
     assert called == set(watched)
 
 

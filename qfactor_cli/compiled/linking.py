@@ -16,7 +16,49 @@ from numba.core.typing.templates import AbstractTemplate, infer, infer_global
 from numba.extending import lower_builtin
 
 
-class _Fragment(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """What the code of helpers and of kernels have in common."""
+
+    def add_ir_module(self, module: Any) -> None:
+        # LLVM would unroll loops of unknown length eightfold. Ours are short or already work on
+        # vectors, so that gains nothing, and the longer code takes half as long again to compile.
+        hint = module.add_metadata(["any loop"])
+        hint.operands = (
+            hint,
+            module.add_metadata(["llvm.loop.unroll.runtime.disable"]),
+            module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(1)]),
+        )
+        for function in module.functions:
+            earlier = set()
+            for block in function.blocks:
+                earlier.add(id(block))
+                if not earlier.isdisjoint(map(id, block.terminator.operands)):
+                    block.terminator.set_metadata("llvm.loop", hint)
+        super().add_ir_module(module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        # Only what makes the code shorter to link. The kernel's optimisation does the rest.
+        if binding.llvm_version_info < (20,):
+            super()._optimize_functions(module)
+            return
+        module.data_layout = str(self.codegen.target_data)
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        options = binding.create_pipeline_tuning_options()
+        passes.run(module, binding.create_pass_builder(self.codegen._tm, options))
+
+    def add_linking_library(self, library: Any) -> None:
+        # The linker drops a function that nothing calls yet, so callers must come first.
+        needed = [library, *(library._linking_libraries if isinstance(library, _Fragment) else ())]
+        libraries = self._linking_libraries
+        libraries[:] = [other for other in libraries if other not in needed]
+        for other in needed:
+            super().add_linking_library(other)
+
+
+class _Fragment(_Library):
     """Code that is never run as it stands."""
 
     def add_ir_module(self, module: Any) -> None:
@@ -27,15 +69,20 @@ class _Fragment(codegen.JITCodeLibrary):  # type: ignore[misc]
                     argument.add_attribute("noalias")
         super().add_ir_module(module)
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
 
-class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _Whole(_Library):
     """A kernel's code, with that of all its helpers."""
+
+    def add_ir_module(self, module: Any) -> None:
+        # The wrapper that unpacks Python's arguments is long, and runs once for many events.
+        for function in module.functions:
+            if function.blocks and function.name.startswith("_ZN7cpython"):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         # Private functions can lose the arguments that they do not use.
