@@ -45,10 +45,16 @@ def exp(x: Vector) -> Vector:
 
 
 @inlined
+def split(x: Vector) -> tuple[Vector, Vector]:
+    """A positive, normal number as a mantissa from 1 to 2, and a power of two."""
+    power = bits_or(out_of_exponent(x), _WHOLE) - (_WHOLE + _BIAS)
+    return bits_or(bits_and(x, _MANTISSA), 1.0), power
+
+
+@inlined
 def log(x: Vector) -> Vector:
     """For positive, normal numbers only."""
-    power = bits_or(out_of_exponent(x), _WHOLE) - (_WHOLE + _BIAS)
-    mantissa = bits_or(bits_and(x, _MANTISSA), 1.0)
+    mantissa, power = split(x)
     halve = mantissa > math.sqrt(2)
     mantissa = where(halve, mantissa * 0.5, mantissa)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)

@@ -7,6 +7,7 @@ from qfactor_cli.compiled.jit import inlined, kernel
 from qfactor_cli.compiled.references import by_reference
 from qfactor_cli.compiled.vectors import aligned_zeros, padded
 from qfactor_cli.fit.binning import make_histogram, room_for_bins
+from qfactor_cli.fit.drawn import make_drawn
 from qfactor_cli.fit.floating import VARIES, Shapes, make_shapes, make_stage
 from qfactor_cli.fit.likelihood import make_points
 from qfactor_cli.fit.neighbourhood import Workspace, fit_event
@@ -22,7 +23,7 @@ class FastEngine:
         model, grid, masses, self._events, n_c, self._options = task
         medians = np.median(self._events.values[:, :: 1 + self._events.cells.size // 1000], axis=1)
         typical = {name: (value, value) for name, value in zip(model.varying, medians, strict=True)}
-        self._shapes = shapes = make_shapes(model, typical) if model.parameters else None
+        self._shapes = shapes = make_shapes(model, grid, typical) if model.parameters else None
         n_terms, n_free = model.n_terms, model.n_terms + len(model.parameters)
         size = padded(n_c + (not self._options.include_self))
         points = make_points(n_terms, n_free, size)
@@ -54,6 +55,7 @@ class FastEngine:
             at_nodes=at_nodes,
             histogram=make_histogram(n_c, grid.n_cells),
             rows=make_rows(n_c if self._events.owners.size else 0, size),
+            drawn=None if shapes is None else make_drawn(shapes, at_events, points),
             nominal_weights=np.zeros(size),
             streams=np.zeros(size, dtype=np.uint64),
         )

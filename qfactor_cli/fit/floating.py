@@ -8,21 +8,23 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, spread, store
+from qfactor_cli.compiled.vectors import LANES, aligned_zeros, load, spread, store
 from qfactor_cli.fit.likelihood import Points
 from qfactor_cli.fit.starts import Scan, make_scan
-from qfactor_cli.model.evaluate import SCRATCH_SHAPE, integrate, tabulate
+from qfactor_cli.model.evaluate import N_VALUES, SCRATCH_SHAPE, integrate, tabulate
 from qfactor_cli.model.factors import Compiled
+from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Bounds
 from qfactor_cli.model.shapes import MAX_PARAMETERS
 
 # The columns of `Shapes.factors`. Each FIRST is followed by one past its last.
 KIND, N_ROWS, X_AXIS, Y_AXIS, VARIES, TABLE = range(6)
-FIRST_SPAN, FIRST_USE, FIRST_LINK = range(6, 12, 2)
+FIRST_SPAN, FIRST_LINK = 6, 8
 # Those of `Shapes.links`, in which −1 stands for none, and of `Shapes.limits`.
 FACTOR, SLOT, PARAMETER, COLUMN, HELD = range(5)
 LOW, HIGH, START, UNIT_START, LOG_RATIO = range(5)
@@ -34,8 +36,8 @@ class Shapes(NamedTuple):
     factors: Integers
     spans: Floats
     tables: Floats
-    uses: Integers
-    """The pieces that each factor is in."""
+    is_used: NDArray[np.bool_]
+    """[piece, factor]: whether the piece has that factor."""
     piece_terms: Integers
     bases: Floats
     """[factor, slot]: the part of each value that is the same in every fit."""
@@ -47,9 +49,7 @@ class Shapes(NamedTuple):
     # The rest is scratch.
     scanned: Floats
     """[point of the scan, its estimates and then its NLL]."""
-    current: Floats
     values: Floats
-    norms: Floats
     quadrature: Floats
     lanes: Floats
 
@@ -61,28 +61,31 @@ class Stage(NamedTuple):
     values: Floats
     """[varying quantity, place]. At the nodes, one place holds the neighbours' means."""
     fixed_parts: Floats
+    current: Floats
+    """The parameters at which `rows` and `norms` hold. NaN if the places have changed since."""
     rows: Floats
     """[factor, value or logarithmic derivative, place]."""
+    norms: Floats
     pieces: Floats
     terms: Floats
     """The same array as `pieces`, if each term is one piece."""
     slope: Floats
+    """Scratch. Its size is the number of places in use."""
     bins: Integers
     """The bin of each cell. Empty at events, whose `terms` are those of their `Points`."""
 
 
-def make_shapes(model: Model, typical: Bounds) -> Shapes:
+def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
     places = {p.name: place for place, p in enumerate(model.parameters)}
     rows = {name: row for row, name in enumerate(model.varying)}
     factors: list[list[int]] = []
     spans: list[Floats] = []
-    uses: list[int] = []
     links: list[tuple[int, ...]] = []
     tables, bases, coefficients = [np.empty(0)], [], []
     for f in model.local_factors:
         factor = model.factors[f]
         assert isinstance(factor, Compiled)
-        before, base = (len(spans), len(uses), len(links)), dict.fromkeys(factor.settings, 0.0)
+        before, base = (len(spans), len(links)), dict.fromkeys(factor.settings, 0.0)
         for slot, (key, setting) in enumerate(factor.settings.items()):
             for coefficient, name, column in setting.monomials:
                 coefficient *= model.held.get(name or "", 1.0)
@@ -97,10 +100,9 @@ def make_shapes(model: Model, typical: Bounds) -> Shapes:
                     links.append((len(factors), slot, *link))
                     coefficients.append(coefficient)
         spans += list(factor.boxes)
-        uses += [a for a, piece in enumerate(model.pieces) if f in piece.local]
         own = [factor.kind, 1 + len(base), factor.axes[0], factor.axes[-1]]
         own += [not factor.names.isdisjoint(rows), sum(map(len, tables))]
-        stops = len(spans), len(uses), len(links)
+        stops = len(spans), len(links)
         factors.append(own + [end for pair in zip(before, stops, strict=True) for end in pair])
         tables.append(factor.table)
         bases.append(factor.packed(base)[0])
@@ -110,12 +112,12 @@ def make_shapes(model: Model, typical: Bounds) -> Shapes:
             for p in model.parameters
         ]
     )
-    scan = make_scan(model, limits[:, UNIT_START], typical)
+    scan = make_scan(model, grid, limits[:, UNIT_START], typical)
     return Shapes(
         factors=np.array(factors),
         spans=np.array(spans),
         tables=np.concatenate(tables),
-        uses=np.array(uses),
+        is_used=np.array([[f in p.local for f in model.local_factors] for p in model.pieces]),
         piece_terms=np.array([piece.term for piece in model.pieces]),
         bases=np.array(bases),
         links=np.array(links),
@@ -123,9 +125,7 @@ def make_shapes(model: Model, typical: Bounds) -> Shapes:
         limits=limits,
         scan=scan,
         scanned=np.zeros((len(scan.points), model.n_terms + len(limits) + 1)),
-        current=np.zeros(len(limits)),
-        values=np.array(bases),
-        norms=np.zeros((len(factors), 1 + MAX_PARAMETERS)),
+        values=np.zeros(N_VALUES),
         quadrature=aligned_zeros(*SCRATCH_SHAPE),
         lanes=aligned_zeros(1 + MAX_PARAMETERS, LANES),
     )
@@ -141,7 +141,9 @@ def make_stage(
         fixed_parts = aligned_zeros(shapes.piece_terms.size, size)
         pieces = terms if len(fixed_parts) == len(terms) else aligned_zeros(*fixed_parts.shape)
     rows, bins = aligned_zeros(*layers, size), np.zeros(n_cells, dtype=np.int64)
-    return Stage(reference, values, fixed_parts, rows, pieces, terms, aligned_zeros(size), bins)
+    current = np.full(0 if shapes is None else len(shapes.limits), np.nan)
+    norms, slope = np.zeros(layers), aligned_zeros(size)
+    return Stage(reference, values, fixed_parts, current, rows, norms, pieces, terms, slope, bins)
 
 
 @inlined
@@ -182,30 +184,25 @@ def _link_slope(shapes: Shapes, k: int, stage: Stage, place: int) -> float:
 def _evaluate_factor(shapes: Shapes, f: int, stage: Stage) -> None:
     """Fill in the factor's rows and norms. If each place has its own values, the rows are
     normalised one by one, and the norms do nothing."""
-    factor, values, norms, rows = (
-        shapes.factors[f],
-        shapes.values[f],
-        shapes.norms[f],
-        stage.rows[f],
-    )
+    factor, values, norms, rows = shapes.factors[f], shapes.values, stage.norms[f], stage.rows[f]
     table, spans = (
         shapes.tables[factor[TABLE] :],
         shapes.spans[factor[FIRST_SPAN] : factor[FIRST_SPAN + 1]],
     )
     x, y = stage.reference[factor[X_AXIS]], stage.reference[factor[Y_AXIS]]
     is_each = factor[VARIES] > 0 and stage.values.shape[1] > 1
-    for j in range(x.size if is_each else 1):
-        for slot in range(factor[N_ROWS] - 1):
+    for j in range(stage.slope.size if is_each else 1):
+        for slot in range(N_VALUES):
             values[slot] = shapes.bases[f, slot]
         for k in range(factor[FIRST_LINK], factor[FIRST_LINK + 1]):
             p = shapes.links[k, PARAMETER]
-            parameter = shapes.current[p] if p >= 0 else 1.0
+            parameter = stage.current[p] if p >= 0 else 1.0
             values[shapes.links[k, SLOT]] += _link_slope(shapes, k, stage, j) * parameter
         integrate(
-            factor[KIND], values, table, spans, factor[N_ROWS], shapes.quadrature, is_each, norms
+            factor[KIND], values, table, spans, factor[N_ROWS], shapes.quadrature, True, norms
         )
         first, lane = j - j % LANES, j % LANES
-        size, out = (LANES, shapes.lanes) if is_each else (x.size, rows)
+        size, out = (LANES, shapes.lanes) if is_each else (stage.slope.size, rows)
         tabulate(factor[KIND], values, table, x[first:], y[first:], size, out)
         if is_each:
             rows[0, j], norms[0] = out[0, lane] * norms[0], 1.0
@@ -215,18 +212,27 @@ def _evaluate_factor(shapes: Shapes, f: int, stage: Stage) -> None:
 
 @helper
 def evaluate_terms(shapes: Shapes, estimates: Floats, stage: Stage) -> None:
-    (n_terms, size), pieces = stage.terms.shape, stage.pieces
-    for p in range(shapes.current.size):
-        shapes.current[p] = parameter_value(shapes.limits[p], estimates[n_terms + p])
-    for a in range(pieces.shape[0]):
-        for j in range(0, size, LANES):
-            store(pieces[a], j, load(stage.fixed_parts[a], j))
+    """A factor whose parameters are those of the last call is not evaluated again."""
+    n_terms, size, pieces, moved = stage.terms.shape[0], stage.slope.size, stage.pieces, 0
+    for p in range(stage.current.size):
+        value = parameter_value(shapes.limits[p], estimates[n_terms + p])
+        moved |= int(value != stage.current[p]) << p
+        stage.current[p] = value
     for f in range(shapes.factors.shape[0]):
-        _evaluate_factor(shapes, f, stage)
-        norm = shapes.norms[f, 0]
-        for a in shapes.uses[shapes.factors[f, FIRST_USE] : shapes.factors[f, FIRST_USE + 1]]:
-            for j in range(0, size, LANES):
-                store(pieces[a], j, load(pieces[a], j) * (load(stage.rows[f, 0], j) * norm))
+        for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
+            if shapes.links[k, PARAMETER] >= 0 and moved >> shapes.links[k, PARAMETER] & 1:
+                _evaluate_factor(shapes, f, stage)
+                break
+    for a in range(pieces.shape[0]):
+        piece, source, is_plain = pieces[a], stage.fixed_parts[a], True
+        for f in range(shapes.factors.shape[0]):
+            if shapes.is_used[a, f]:
+                row, norm = stage.rows[f, 0], stage.norms[f, 0]
+                for j in range(0, size, LANES):
+                    store(piece, j, load(source, j) * (load(row, j) * norm))
+                source, is_plain = piece, False
+        for j in range(0, size if is_plain else 0, LANES):
+            store(piece, j, load(source, j))
     if pieces.shape[0] > n_terms:
         for a in range(pieces.shape[0]):
             term = stage.terms[shapes.piece_terms[a]]
@@ -247,36 +253,34 @@ def update_terms(shapes: Shapes, estimates: Floats, stage: Stage, points: Points
 def update_shape_scores(shapes: Shapes, estimates: Floats, stage: Stage, points: Points) -> None:
     """∂log(density)/∂θ = Σ_links Σ_pieces yield × piece × ∂log(factor)/∂slot × ∂slot/∂θ / density,
     from terms and densities that are up to date."""
-    for p in range(shapes.current.size):
-        scores = points.scores[points.terms.shape[0] + p]
+    n_terms, size, inverses = points.terms.shape[0], stage.slope.size, points.inverses
+    for j in range(0, points.weights.size, LANES):
+        store(inverses, j, 1.0 / load(points.densities, j))
+    for p in range(stage.current.size):
+        scores = points.scores[n_terms + p]
         slope, is_first = stage.slope if stage.bins.size else scores, True
         for k in range(shapes.links.shape[0]):
             if shapes.links[k, PARAMETER] != p:
                 continue
-            f, row, column = (
-                shapes.links[k, FACTOR],
-                1 + shapes.links[k, SLOT],
-                shapes.links[k, COLUMN],
-            )
+            f, row = shapes.links[k, FACTOR], 1 + shapes.links[k, SLOT]
+            column = shapes.links[k, COLUMN]
             is_each = column >= 0 and stage.values.shape[1] > 1
             rate = shapes.coefficients[k] if is_each else _link_slope(shapes, k, stage, 0)
-            rate *= parameter_rate(shapes.limits[p], shapes.current[p])
-            uses = shapes.uses[shapes.factors[f, FIRST_USE] : shapes.factors[f, FIRST_USE + 1]]
-            for j in range(0, slope.size, LANES):
-                part = spread(0.0)
-                for a in uses:
-                    part = fma(
-                        load(stage.pieces[a], j), estimates[shapes.piece_terms[a]] * rate, part
-                    )
-                part *= load(stage.rows[f, row], j) - shapes.norms[f, row]
-                if is_each:
-                    part *= load(stage.values[column], j)
-                store(slope, j, part if is_first else part + load(slope, j))
-            is_first = False
+            rate *= parameter_rate(shapes.limits[p], stage.current[p])
+            slopes, norm = stage.rows[f, row], stage.norms[f, row]
+            for a in range(stage.pieces.shape[0]):
+                if shapes.is_used[a, f]:
+                    piece, scale = stage.pieces[a], estimates[shapes.piece_terms[a]] * rate
+                    for j in range(0, size, LANES):
+                        part = load(piece, j) * scale * (load(slopes, j) - norm)
+                        if is_each:
+                            part *= load(stage.values[column], j)
+                        store(slope, j, part if is_first else part + load(slope, j))
+                    is_first = False
         if stage.bins.size:
             sum_into_bins(slope, stage.bins, scores)
-        for j in range(0, scores.size, LANES):
-            store(scores, j, load(scores, j) / load(points.densities, j))
+        for j in range(0, points.weights.size, LANES):
+            store(scores, j, load(scores, j) * load(inverses, j))
 
 
 @helper
@@ -289,11 +293,12 @@ def chosen_share(
         f, row = shapes.links[k, FACTOR], 1 + shapes.links[k, SLOT]
         if shapes.links[k, PARAMETER] == p:
             slope = _link_slope(shapes, k, stage, place)
-            slope *= stage.rows[f, row, place] - shapes.norms[f, row]
-            for a in shapes.uses[shapes.factors[f, FIRST_USE] : shapes.factors[f, FIRST_USE + 1]]:
-                term = shapes.piece_terms[a]
-                part = estimates[term] * stage.pieces[a, place] * slope
-                chosen, whole = chosen + part * (first <= term < last), whole + part
+            slope *= stage.rows[f, row, place] - stage.norms[f, row]
+            for a in range(stage.pieces.shape[0]):
+                if shapes.is_used[a, f]:
+                    term = shapes.piece_terms[a]
+                    part = estimates[term] * stage.pieces[a, place] * slope
+                    chosen, whole = chosen + part * (first <= term < last), whole + part
     return chosen / whole if whole else 0.0
 
 
@@ -301,8 +306,8 @@ def chosen_share(
 def is_determined(shapes: Shapes, estimates: Floats, p: int) -> bool:
     """Whether parameter `p` belongs to a term with any yield."""
     for k in range(shapes.links.shape[0]):
-        factor = shapes.factors[shapes.links[k, FACTOR]]
-        for a in shapes.uses[factor[FIRST_USE] : factor[FIRST_USE + 1]]:
-            if shapes.links[k, PARAMETER] == p and estimates[shapes.piece_terms[a]] > 0:
-                return True
+        if shapes.links[k, PARAMETER] == p:
+            for a in range(shapes.piece_terms.size):
+                if shapes.is_used[a, shapes.links[k, FACTOR]] and estimates[shapes.piece_terms[a]]:
+                    return True
     return False

@@ -5,10 +5,11 @@
 The points j are events, or bins. Estimates are one array: the yields, then any shape parameters.
 """
 
+import math
 from typing import NamedTuple
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.compiled.functions import log
+from qfactor_cli.compiled.functions import log, split
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.vectors import (
     LANES,
@@ -20,6 +21,7 @@ from qfactor_cli.compiled.vectors import (
     spread,
     store,
     total,
+    where,
 )
 
 # The offset of an event, which keeps the logarithm finite where every term vanishes.
@@ -34,15 +36,17 @@ class Points(NamedTuple):
     variances: Floats
     offsets: Floats
     densities: Floats
+    inverses: Floats
+    """Scratch for one over each density."""
     scores: Floats
     """[estimate, point]: the derivative of log(density)."""
 
 
 def make_points(n_terms: int, n_free: int, size: int) -> Points:
-    weights, variances, offsets, densities = aligned_zeros(4, size)
+    weights, variances, offsets, densities, inverses = aligned_zeros(5, size)
     offsets[:] = FLOOR
     terms, scores = aligned_zeros(n_terms, size), aligned_zeros(n_free, size)
-    return Points(terms, weights, variances, offsets, densities, scores)
+    return Points(terms, weights, variances, offsets, densities, inverses, scores)
 
 
 class WeightSums(NamedTuple):
@@ -53,24 +57,27 @@ class WeightSums(NamedTuple):
     unit: float
     """A typical event's weight, by which the NLL and its tolerances scale."""
     has_negative: bool
+    is_plain: bool
+    """Whether every weight is 0 or 1."""
 
 
 @helper
 def sum_weights(points: Points) -> WeightSums:
-    net = absolute = variance = lowest = spread(0.0)
+    net = absolute = variance = lowest = uneven = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         weight = load(points.weights, j)
         net, absolute, lowest = net + weight, absolute + abs(weight), minimum(lowest, weight)
         variance += load(points.variances, j)
+        uneven += abs(weight * (weight - 1.0))
     unit = total(variance) / total(absolute)
-    return WeightSums(total(net), total(absolute), unit, smallest(lowest) < 0)
+    return WeightSums(total(net), total(absolute), unit, smallest(lowest) < 0, total(uneven) == 0)
 
 
 @inlined
 def update_scores(points: Points, yields: Floats) -> None:
     """Work out the densities, and the scores of the yields."""
     terms = points.terms
-    for j in range(0, terms.shape[1], LANES):
+    for j in range(0, points.weights.size, LANES):
         density = load(points.offsets, j)
         for a in range(terms.shape[0]):
             density = fma(load(terms[a], j), yields[a], density)
@@ -115,5 +122,22 @@ def negative_log_likelihood(points: Points, yields: Floats) -> float:
         logs = fma(load(points.weights, j), log(load(points.densities, j)), logs)
     value = -total(logs)
     for a in range(points.terms.shape[0]):
+        value += yields[a]
+    return float(value)
+
+
+@inlined
+def plain_likelihood(points: Points, yields: Floats) -> float:
+    """The NLL for weights of 0 and 1: one logarithm of the product of the densities, from which
+    the powers of two are taken out as it grows. It needs nothing to be up to date."""
+    terms, product, powers = points.terms, spread(1.0), spread(0.0)
+    for j in range(0, points.weights.size, LANES):
+        density = load(points.offsets, j)
+        for a in range(terms.shape[0]):
+            density = fma(load(terms[a], j), yields[a], density)
+        product, power = split(product * where(load(points.weights, j) != 0.0, density, 1.0))
+        powers += power
+    value = -total(fma(powers, math.log(2), log(product)))
+    for a in range(terms.shape[0]):
         value += yields[a]
     return float(value)

@@ -1,6 +1,6 @@
 """Everything that the compiled engine does for one event."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store
 from qfactor_cli.fit import results
 from qfactor_cli.fit.binning import Histogram, bin_events, chi_square
 from qfactor_cli.fit.counts import replica_count, stream_of
+from qfactor_cli.fit.drawn import refit_drawn
 from qfactor_cli.fit.errors import factorise_hessian, propagate, respond, update_all_scores
 from qfactor_cli.fit.floating import (
     Shapes,
@@ -25,7 +26,7 @@ from qfactor_cli.fit.likelihood import Points, negative_log_likelihood
 from qfactor_cli.fit.linear import copy
 from qfactor_cli.fit.results import Status
 from qfactor_cli.fit.rows import Rows, find_leaders, join_weights
-from qfactor_cli.fit.solver import fit, refit
+from qfactor_cli.fit.solver import fit, refit_yields
 from qfactor_cli.fit.sweights import factorise_overlaps, s_weight
 from qfactor_cli.fit.task import Events, Extras, Options
 
@@ -48,6 +49,8 @@ class Workspace(NamedTuple):
     at_nodes: Stage
     histogram: Histogram
     rows: Rows
+    drawn: Any
+    """A `Drawn`, or None with fixed shapes."""
     nominal_weights: Floats
     streams: NDArray[np.uint64]
 
@@ -69,6 +72,8 @@ def _gather(
             points.weights[j] = events.weights[np.uint64(neighbours[j])]
             points.variances[j] = points.weights[j] ** 2
     if shapes is not None:
+        for p in range(stage.current.size):
+            stage.current[p] = work.at_nodes.current[p] = np.nan
         for axis in range(events.reference.shape[0]):
             for j in range(neighbours.size):
                 stage.reference[axis, j] = events.reference[axis, np.uint64(neighbours[j])]
@@ -108,11 +113,11 @@ def _mix_classes(events: Events, neighbours: Integers, work: Workspace) -> None:
 
 
 @inlined
-def _share(work: Workspace, yields: Floats, first: int, last: int) -> float:
+def _share(terms: Floats, own: int, yields: Floats, first: int, last: int) -> float:
     """Q = Σ_chosen y f / Σ y f, at the event."""
     chosen = density = 0.0
-    for a in range(work.points.terms.shape[0]):
-        part = yields[a] * work.points.terms[a, work.own]
+    for a in range(terms.shape[0]):
+        part = yields[a] * terms[a, own]
         chosen, density = chosen + (part if first <= a < last else 0.0), density + part
     return chosen / density
 
@@ -122,7 +127,10 @@ def _share_gradient(
     shapes: Shapes | None, work: Workspace, estimates: Floats, first: int, last: int, out: Floats
 ) -> None:
     """∂Q/∂e = (the chosen terms' share of ∂density/∂e − Q) × ∂log(density)/∂e, for estimates e."""
-    n_terms, q = work.points.terms.shape[0], _share(work, estimates, first, last)
+    n_terms, q = (
+        work.points.terms.shape[0],
+        _share(work.points.terms, work.own, estimates, first, last),
+    )
     for a in range(work.points.scores.shape[0]):
         share = 1.0 if first <= a < last else 0.0
         if shapes is not None and a >= n_terms:
@@ -160,7 +168,7 @@ def _describe(shapes: Shapes | None, work: Workspace, estimates: Floats, row: Fl
     points, nodes = work.points, work.at_nodes
     n_terms, own_terms, factors = points.terms.shape[0], small_vector(), small_matrix()
     update_all_scores(shapes, work.at_events, points, estimates)
-    row[results.Q] = _share(work, estimates, 0, work.n_signal)
+    row[results.Q] = _share(work.points.terms, work.own, estimates, 0, work.n_signal)
     row[results.NLL] = negative_log_likelihood(points, estimates)
     at_limit = False
     for a in range(n_terms):
@@ -168,8 +176,8 @@ def _describe(shapes: Shapes | None, work: Workspace, estimates: Floats, row: Fl
         own_terms[a] = points.terms[a, work.own]
         at_limit |= estimates[a] == 0
     if shapes is not None:
-        for p in range(shapes.current.size):
-            row[results.PARAMETERS + p] = shapes.current[p]
+        for p in range(work.at_events.current.size):
+            row[results.PARAMETERS + p] = work.at_events.current[p]
             at_limit |= not 0 < estimates[n_terms + p] < 1
     row[results.STATUS] = Status.AT_LIMIT.value if at_limit else Status.CONVERGED.value
 
@@ -181,7 +189,7 @@ def _describe(shapes: Shapes | None, work: Workspace, estimates: Floats, row: Fl
     pairs = row[results.PARAMETERS + points.scores.shape[0] - n_terms :]
     for c in range(work.components.size - 1):
         first, last = work.components[c], work.components[c + 1]
-        pairs[2 * c] = _share(work, estimates, first, last)
+        pairs[2 * c] = _share(work.points.terms, work.own, estimates, first, last)
         if has_s_weights:
             pairs[2 * c + 1] = s_weight(factors, n_terms, estimates, first, last, own_terms)
     return True
@@ -258,11 +266,19 @@ def _bootstrap(
             continue
         _resample(streams, replica, work.nominal_weights, points.weights)
         copy(nominal, estimates, n_free)
-        is_fitted = not binned and refit(shapes, work.at_events, points, estimates)
-        if is_fitted or _fit_binned(shapes, work, estimates):
+        terms, own = points.terms, -1
+        if not binned:
+            if shapes is not None:
+                own = refit_drawn(shapes, work.at_events, points, work.own, work.drawn, estimates)
+                terms = work.drawn.points.terms
+            elif refit_yields(points, estimates):
+                own = work.own
+        if own < 0 and _fit_binned(shapes, work, estimates):
+            terms, own = points.terms, work.own
             if shapes is not None:
                 evaluate_terms(shapes, estimates, work.at_events)
-            q = _share(work, estimates, 0, work.n_signal)
+        if own >= 0:
+            q = _share(terms, own, estimates, 0, work.n_signal)
             replicas[replica] = own_count * q if np.isfinite(q) else 0.0
     copy(work.nominal_weights, points.weights, size)
 

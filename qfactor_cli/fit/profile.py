@@ -1,5 +1,9 @@
-"""The best shape parameters. At each trial the yields are fitted exactly, which leaves a smooth
-function of a few bounded numbers: it is scanned, then descended by BFGS from the scan's dips."""
+"""The best shape parameters. At each trial the yields are fitted, which leaves a smooth function
+of a few bounded numbers: it is scanned, then descended by BFGS from the scan's dips.
+
+Far from the optimum the yields need not be exact. What they have left to gain counts towards the
+tolerance, so the result is as precise as if they were.
+"""
 
 import numpy as np
 
@@ -13,6 +17,7 @@ from qfactor_cli.fit.likelihood import (
     derivative,
     negative_log_likelihood,
     outer_product,
+    plain_likelihood,
     update_scores,
 )
 from qfactor_cli.fit.linear import bounded_step, copy, factorise, solve
@@ -20,26 +25,50 @@ from qfactor_cli.fit.yields import blend, fit_yields
 
 MAX_ITERATIONS = 200
 TOLERANCE = 1e-6
+# The tolerance of the yields in a scan. One step of Newton's method usually meets it.
+ROUGH = 0.3
 MAX_STEP = 0.3
 # Dips of the scan are descended in order, while they lie within this NLL of the best result.
 DEPTH_FOR_EACH_PARAMETER = 2.0
 DESCENTS_FOR_EACH_PARAMETER = 3
 # A dip this near the best result, and above it, is taken to lead there.
 SAME_DIP = 0.09
+# A descent is given up if so many times its decrement, which is twice the gain that it expects,
+# would not improve on the best result by a worthwhile NLL.
+OPTIMISM, WORTHWHILE = 4.0, 1e-3
+# BFGS can learn far too large a curvature in one direction, and then stop short. So an optimum in
+# several parameters must also pass this many tolerances with the curvature that the scores give.
+SECOND_OPINION, MAX_OPINIONS = 100.0, 3
 
 
 @helper
 def _profile(
-    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
-) -> float:
-    """Fit the yields at these shape parameters. Returns the NLL, which is infinite on failure."""
+    shapes: Shapes,
+    stage: Stage,
+    points: Points,
+    sums: WeightSums,
+    tolerance: float,
+    estimates: Floats,
+) -> tuple[float, float]:
+    """Fit the yields at these shape parameters. Returns the NLL, which is infinite on failure,
+    and twice what the yields may have left to gain."""
     update_terms(shapes, estimates, stage, points)
-    blend(estimates, points.terms.shape[0], sums, 0.01)
-    if not fit_yields(points, sums, estimates):
-        return np.inf
-    update_scores(points, estimates)
-    value = negative_log_likelihood(points, estimates)
-    return value if np.isfinite(value) else np.inf
+    if sums.has_negative:
+        # Only a fit that is followed to its end shows whether it falls into a pole.
+        blend(estimates, points.terms.shape[0], sums, 0.01)
+        tolerance = TOLERANCE
+    else:
+        blend(estimates, points.terms.shape[0], sums, min(0.01, 0.03 * tolerance))
+    last = fit_yields(points, sums, tolerance, estimates)
+    if last == np.inf:
+        return np.inf, 0.0
+    if sums.is_plain:
+        value = plain_likelihood(points, estimates)
+    else:
+        update_scores(points, estimates)
+        value = negative_log_likelihood(points, estimates)
+    # Each step of Newton's method squares the error.
+    return value if np.isfinite(value) else np.inf, last * last * sums.unit
 
 
 @inlined
@@ -65,8 +94,13 @@ def _first_curvature(points: Points, sums: WeightSums, estimates: Floats, out: F
 
 
 @inlined
-def _learn_curvature(hessian: Floats, step: Floats, change: Floats, n: int) -> None:
-    """The BFGS update, with Powell's damping to keep the matrix positive definite."""
+def _learn_curvature(hessian: Floats, step: Floats, change: Floats, bend: float, n: int) -> bool:
+    """The BFGS update, with Powell's damping to keep the matrix positive definite.
+
+    The change in the gradient gives the mean curvature along the step. `bend` is how much more
+    the cubic through both NLLs and both slopes has at the step's end. Returns False if the
+    curvature is negative in one of several parameters, which would ruin the matrix.
+    """
     expected = small_vector()
     assumed = seen = 0.0
     for p in range(n):
@@ -74,6 +108,12 @@ def _learn_curvature(hessian: Floats, step: Floats, change: Floats, n: int) -> N
         for q in range(n):
             expected[p] += hessian[max(p, q), min(p, q)] * step[q]
         assumed, seen = assumed + step[p] * expected[p], seen + step[p] * change[p]
+    if n > 1 and seen <= 0:
+        return False
+    bend = min(max(bend, -0.6 * abs(seen)), abs(seen))
+    seen += bend
+    for p in range(n):
+        change[p] += bend / assumed * expected[p]
     # With s the step and y the change in the gradient: H += y yᵀ / sᵀy − H s sᵀ H / sᵀHs, after y
     # has been mixed with H s until sᵀy is at least 0.2 sᵀHs.
     trust = 1.0 if seen >= 0.2 * assumed else 0.8 * assumed / (assumed - seen)
@@ -82,58 +122,85 @@ def _learn_curvature(hessian: Floats, step: Floats, change: Floats, n: int) -> N
         change[p] = trust * change[p] + (1 - trust) * expected[p]
         for q in range(p + 1):
             hessian[p, q] += change[p] * change[q] / seen - expected[p] * expected[q] / assumed
+    return True
 
 
 @helper
 def descend(
-    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
+    shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, rival: float, estimates: Floats
 ) -> float:
-    """Move the estimates to the nearest optimum. Returns the NLL, which is infinite on failure."""
-    n_terms, n = points.terms.shape[0], shapes.current.size
+    """Move the estimates to the nearest optimum. Returns the NLL, which is infinite on failure, and
+    also if that optimum clearly will not beat the `rival` NLL."""
+    n_terms, n = points.terms.shape[0], stage.current.size
     hessian, gradient, change = small_matrix(), small_vector(), small_vector()
     trial, step, lower, upper = small_vector(), small_vector(), small_vector(), small_vector()
-    value = _profile(shapes, stage, points, sums, estimates)
+    value, left = _profile(shapes, stage, points, sums, ROUGH, estimates)
     if value == np.inf:
         return value
     # In a fit to millions of events, rounding in the NLL is what limits the precision.
     tolerance = max(TOLERANCE * sums.unit, 1e-12 * abs(value))
-    is_learnt = False
+    is_learnt = has_moved = is_checking = False
+    fall, opinions = 0.0, MAX_OPINIONS if n > 1 else 0
     for _ in range(MAX_ITERATIONS):
-        update_shape_scores(shapes, estimates, stage, points)
+        if not is_checking:
+            if sums.is_plain:  # Otherwise `_profile` has done this.
+                update_scores(points, estimates)
+            update_shape_scores(shapes, estimates, stage, points)
+        bend = 6 * fall
         for p in range(n):
             slope, unit = derivative(points, n_terms + p), estimates[n_terms + p]
+            bend += 3 * (slope + gradient[p]) * step[p]
             change[p], gradient[p] = slope - gradient[p], slope
             lower[p], upper[p] = max(-unit, -MAX_STEP), min(1 - unit, MAX_STEP)
-        if is_learnt:
-            _learn_curvature(hessian, step, change, n)
-        else:
+        if is_learnt and has_moved:
+            is_learnt = _learn_curvature(hessian, step, change, bend, n)
+        if not is_learnt:
             _first_curvature(points, sums, estimates, hessian)
-        decrement = bounded_step(hessian, gradient, lower, upper, n, step)
+        decrement, has_moved = bounded_step(hessian, gradient, lower, upper, n, step), False
+        if is_checking and decrement < SECOND_OPINION * tolerance:
+            return value
+        is_checking = False
         if decrement < 0 and not is_learnt:
             return np.inf
         if decrement < 0:
             is_learnt = False
             continue
-        if decrement < tolerance:
-            return value
+        if value - OPTIMISM * (decrement + left) > rival - WORTHWHILE * sums.unit:
+            return np.inf
+        if decrement + left < tolerance:
+            if not (is_learnt and opinions):
+                return value
+            is_learnt, is_checking, opinions = False, True, opinions - 1
+            continue
+        if decrement < max(left, tolerance):
+            value, left = _profile(shapes, stage, points, sums, TOLERANCE, estimates)
+            if value == np.inf:
+                return value
+            continue
+        # What this leaves in the yields is about a thousandth of what the step should gain.
+        inner = min(0.03 * np.sqrt(decrement / sums.unit), ROUGH)
         while True:
             copy(estimates, trial, n_terms)
             for p in range(n):
                 unit = estimates[n_terms + p]
                 trial[n_terms + p] = 1.0 if step[p] >= 1 - unit else unit + step[p]
-            reached = _profile(shapes, stage, points, sums, trial)
+            reached, left = _profile(shapes, stage, points, sums, inner, trial)
             if reached < value - 1e-4 * decrement:
                 break
             # To the minimum of the parabola through what is known, within reason.
             shrink = min(max(0.5 * decrement / (reached - value + decrement), 0.1), 0.5)
             decrement *= shrink
+            inner = TOLERANCE
             for p in range(n):
                 step[p] *= shrink
             if decrement < tolerance:
                 # Nothing is left to gain: a cusp, unless the way on leads into a pole.
-                return value if reached < np.inf else np.inf
+                if reached == np.inf:
+                    return reached
+                return _profile(shapes, stage, points, sums, TOLERANCE, estimates)[0]
         copy(trial, estimates, n_terms + n)
-        value, is_learnt = reached, True
+        value, fall = reached, value - reached
+        is_learnt = has_moved = True
     return np.inf
 
 
@@ -151,7 +218,7 @@ def _scan_round(
         for p in range(n_free - n_terms):
             if not np.isnan(scan.points[k, p]):
                 scanned[k, n_terms + p] = scan.points[k, p]
-        scanned[k, n_free] = _profile(shapes, stage, points, sums, scanned[k])
+        scanned[k, n_free] = _profile(shapes, stage, points, sums, ROUGH, scanned[k])[0]
 
 
 @inlined
@@ -174,7 +241,7 @@ def search(
     shapes: Shapes, stage: Stage, points: Points, sums: WeightSums, estimates: Floats
 ) -> float:
     """Like `descend`, but from the config's start to the best optimum that can be found."""
-    n_terms, n = points.terms.shape[0], shapes.current.size
+    n_terms, n = points.terms.shape[0], stage.current.size
     rounds, trial, best = shapes.scan.rounds, small_vector(), np.inf
     for p in range(n):
         estimates[n_terms + p] = shapes.limits[p, UNIT_START]
@@ -191,7 +258,7 @@ def search(
                 distance = max(distance, abs(trial[p] - estimates[p]))
             if distance < SAME_DIP and shapes.scanned[dip, -1] >= best:
                 continue
-            value = descend(shapes, stage, points, sums, trial)
+            value = descend(shapes, stage, points, sums, best, trial)
             if value < best:
                 best = value
                 copy(trial, estimates, n_terms + n)

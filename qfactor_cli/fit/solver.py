@@ -8,8 +8,8 @@ from qfactor_cli.compiled.scratch import small_vector
 from qfactor_cli.fit.floating import UNIT_START, Shapes, Stage, is_determined
 from qfactor_cli.fit.likelihood import Points, negative_log_likelihood, sum_weights, update_scores
 from qfactor_cli.fit.linear import copy
-from qfactor_cli.fit.profile import descend, search
-from qfactor_cli.fit.yields import blend, fit_yields
+from qfactor_cli.fit.profile import search
+from qfactor_cli.fit.yields import TOLERANCE, blend, fit_yields
 
 # The signal's share at the paper's three starts: all signal, all background, and half of each.
 PAPER_STARTS = (0.99, 0.01, 0.5)
@@ -32,7 +32,7 @@ def fit(
         value = np.inf
         if shapes is not None:
             value = search(shapes, stage, points, sums, trial)
-        elif fit_yields(points, sums, trial):
+        elif fit_yields(points, sums, TOLERANCE, trial) < np.inf:
             value = 0.0
             if attempt:
                 update_scores(points, trial)
@@ -50,12 +50,10 @@ def fit(
 
 
 @inlined
-def refit(shapes: Shapes | None, stage: Stage, points: Points, estimates: Floats) -> bool:
-    """Go from the optimum of similar weights to the nearest optimum of these."""
+def refit_yields(points: Points, yields: Floats) -> bool:
+    """Go from the optimum of similar weights to the optimum of these."""
     sums = sum_weights(points)
     if not sums.net > 1e-9 * sums.absolute:
         return False
-    if shapes is not None:
-        return descend(shapes, stage, points, sums, estimates) < np.inf
-    blend(estimates, points.terms.shape[0], sums, 0.02)
-    return fit_yields(points, sums, estimates)
+    blend(yields, points.terms.shape[0], sums, 0.02)
+    return fit_yields(points, sums, TOLERANCE, yields) < np.inf

@@ -12,14 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.model.factors import Factor
+from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.parameters import Bounds
+from qfactor_cli.model.parameters import Bounds, Quantities
 
 MAX_POINTS = 160
 MAX_CORNERS = 16
 LINE_POINTS = 7
 ENDPOINT_POINTS = 400
 N_ADJACENT = 4
+# Two shapes whose overlap ∫ √(f g) lacks less than this need only one point in a scan. Gaussians
+# are so alike if their means differ by 0.7 σ, or their widths by a factor of 1.65.
+ALIKE = 0.06
+CANDIDATES = 5
+"""For each point of a round that may be needed."""
+MAX_NODES = 2048
 
 
 class Scan(NamedTuple):
@@ -33,10 +41,10 @@ class Scan(NamedTuple):
     """The first point of each round, then the number of points."""
 
 
-def make_scan(model: Model, start: Floats, typical: Bounds) -> Scan:
+def make_scan(model: Model, grid: Grid, start: Floats, typical: Bounds) -> Scan:
     """`typical` has a value, twice, of each quantity that varies with the event."""
     points, adjacent, rounds = [], [], [0]
-    for varied, values in _rounds(model, start, typical):
+    for varied, values in _rounds(model, grid, start, typical):
         points.append(np.full((len(values), start.size), np.nan))
         points[-1][:, varied] = values
         adjacent.append(rounds[-1] + _nearest(values))
@@ -44,7 +52,9 @@ def make_scan(model: Model, start: Floats, typical: Bounds) -> Scan:
     return Scan(np.vstack(points), np.ascontiguousarray(np.vstack(adjacent)), np.array(rounds))
 
 
-def _rounds(model: Model, start: Floats, typical: Bounds) -> Iterator[tuple[slice, Floats]]:
+def _rounds(
+    model: Model, grid: Grid, start: Floats, typical: Bounds
+) -> Iterator[tuple[slice, Floats]]:
     if start.size > 1:
         yield slice(None), start[None]
     names, stop = [p.name for p in model.parameters], 0
@@ -59,7 +69,21 @@ def _rounds(model: Model, start: Floats, typical: Bounds) -> Iterator[tuple[slic
             places = math.prod(
                 1 + (p.high - p.low) / (2 * p.width) for p in peaks[: len(factor.axes)]
             )
-            yield varied, _spread(start[varied], int(min(3 * n * n * places, MAX_POINTS)))
+            least, most = (int(min(3 * n * n * k, MAX_POINTS)) for k in (1, places))
+            units = _spread(start[varied], most)
+            if n > 1 and most > least:
+                units = _spread(start[varied], CANDIDATES * most)
+                given = {name: ends[0] for name, ends in typical.items()} | model.held
+                given |= {p.name: p.start for p in model.parameters}
+                given |= {
+                    p.name: p.value_at(u)
+                    for p, u in zip(model.parameters[varied], units.T, strict=True)
+                }
+                first = 1 + min(2**n, MAX_CORNERS)
+                units = units[_unlike(factor, grid, given, first, range(least, most))]
+            # A round that is no finer than the parameter's line would only repeat it.
+            if start.size == 1 or len(units) > LINE_POINTS:
+                yield varied, units
     if start.size > 1:
         for p in range(start.size):
             yield slice(p, p + 1), np.linspace(0, 1, LINE_POINTS)[:, None]
@@ -84,6 +108,30 @@ def _spread(start: Floats, count: int) -> Floats:
     corners = itertools.islice(itertools.product([0.0, 1.0], repeat=n), MAX_CORNERS)
     # Optima often lie on a limit, so the points are stretched until some do.
     return np.vstack([start, *corners, np.clip(1.2 * even - 0.1, 0, 1)])
+
+
+def _unlike(factor: Factor, grid: Grid, given: Quantities, first: int, more: range) -> Integers:
+    """Which of the sets of values to keep: the `first` few, and so many `more` that each of the
+    rest is like one that is kept. So a wide peak is tried in fewer places than a narrow one."""
+    # An odd stride meets every cell's nodes in turn.
+    some = slice(None, None, grid.weights.size // MAX_NODES | 1)
+    nodes = grid.nodes[factor.axes][:, None, some]
+    masses = factor.rows(nodes, factor.values(given))[0] * grid.weights[some]
+    roots = np.sqrt(masses / (masses.sum(axis=1, keepdims=True) + 1e-300))
+
+    def gaps(k: int) -> Floats:
+        # Rounded, so that the order of a sum cannot decide between equals.
+        return np.asarray(np.round(1 - (roots * roots[k]).sum(axis=1), 9))
+
+    kept, nearest = list(range(first)), np.min([gaps(k) for k in range(first)], axis=0)
+    for count in range(more.stop):
+        nearest[kept] = -1
+        if count >= more.start and nearest.max() < ALIKE:
+            break
+        kept.append(int(nearest.argmax()))
+        nearest = np.minimum(nearest, gaps(kept[-1]))
+    # Outwards from the start, so that each point can begin with the yields of one nearby.
+    return np.array([0, *sorted(kept[1:], key=gaps(0).__getitem__)])
 
 
 def _nearest(points: Floats) -> Integers:

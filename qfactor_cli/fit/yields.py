@@ -111,7 +111,7 @@ def _convex_hessian(points: Points, hessian: Floats) -> None:
 
 
 @inlined
-def _newton(points: Points, n: int, sums: WeightSums, yields: Floats) -> bool:
+def _newton(points: Points, n: int, sums: WeightSums, tolerance: float, yields: Floats) -> float:
     hessian, gradient, step = small_matrix(), small_vector(), small_vector()
     lower, upper = small_vector(), small_vector()
     is_convex = True
@@ -119,7 +119,7 @@ def _newton(points: Points, n: int, sums: WeightSums, yields: Floats) -> bool:
         if is_convex:
             _derivatives(points, n, yields, gradient, hessian)
             if sums.has_negative and _near_pole(points):
-                return False
+                return np.inf
         for a in range(n):
             lower[a], upper[a] = -yields[a], np.inf
             # Keeps the step finite for terms that are alike, or that no point has any of.
@@ -129,29 +129,30 @@ def _newton(points: Points, n: int, sums: WeightSums, yields: Floats) -> bool:
         if not is_convex:
             _convex_hessian(points, hessian)
             continue
-        converged = decrement < TOLERANCE * sums.unit
+        converged = decrement < tolerance * sums.unit
         length = MAX_FALL / max(-_relative_changes(points, n, step), MAX_FALL)
         if sums.has_negative and not converged:
             length = _shorten(points, step, length, decrement)
         for a in range(n):
             yields[a] += length * step[a]
         if converged and length == 1:
-            return True
-    return False
+            return decrement / sums.unit
+    return np.inf
 
 
 @helper
-def fit_yields(points: Points, sums: WeightSums, yields: Floats) -> bool:
-    """Move positive `yields` to the optimum. Returns whether that worked."""
+def fit_yields(points: Points, sums: WeightSums, tolerance: float, yields: Floats) -> float:
+    """Move positive `yields` to the optimum. Returns twice the gain expected of the last step, in
+    the weights' unit. That is below `tolerance`, or infinite on failure."""
     # The usual numbers of terms get their own unrolled code, which keeps the sums in registers.
     n = points.terms.shape[0]
     if n == 2:
-        return _newton(points, 2, sums, yields)
+        return _newton(points, 2, sums, tolerance, yields)
     if n == 3:
-        return _newton(points, 3, sums, yields)
+        return _newton(points, 3, sums, tolerance, yields)
     if n == 4:
-        return _newton(points, 4, sums, yields)
-    return _newton(points, n, sums, yields)
+        return _newton(points, 4, sums, tolerance, yields)
+    return _newton(points, n, sums, tolerance, yields)
 
 
 @inlined

@@ -197,7 +197,7 @@ def integrate(
     """Put in `out` one over the shape's integral, then that integral's logarithmic derivatives.
 
     `spans` are the stretches to integrate over, as [span, low and high in x, then in y]. Where
-    each event has its own values, `is_hurried` allows closed forms.
+    the values keep changing, `is_hurried` allows closed forms.
     """
     for k in range(n_rows):
         out[k] = 0.0

@@ -64,8 +64,10 @@ def test_global_parameters_are_fitted_for_each_group(engine):
     assert 1 <= pure["error"] / (rms / np.sqrt(2 * 5000)) < 1.3
     assert mixed["value"] == pytest.approx(0.012, abs=3 * mixed["error"])
     held = prepared(events, signal=GAUSSIAN | {"sigma": mixed["value"]}, **changes)
-    # Only sQ allows for the parameter having been fitted.
-    found, expected = (np.delete(Fitter(p).rows(9000, 9005), columns.SQ, 1) for p in (ready, held))
+    # Only sQ allows for the parameter having been fitted. The χ² has other bins, since one grid
+    # must serve the widths of both groups.
+    others = [columns.SQ, columns.CHI2, columns.NDF]
+    found, expected = (np.delete(Fitter(p).rows(9000, 9005), others, 1) for p in (ready, held))
     np.testing.assert_array_equal(found, expected)
 
 
@@ -170,6 +172,28 @@ def test_a_replica_is_a_refit_with_its_counts_as_weights(signal, include_self):
     assert np.isclose(replicas[:, 2], refitted, atol=2e-3).mean() >= (
         1 if signal is VOIGTIAN else 0.99
     )
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("include_self", [True, False])
+def test_a_replica_keeps_each_drawn_neighbour_with_its_own_values(include_self):
+    events = peak_on_flat(0.008, 600, 400)
+    rng = np.random.default_rng(1)
+    events |= {"error": rng.uniform(0.5, 1.5, 1000), "w": rng.choice([0.0, 0.5, 1.0, 1.0], 1000)}
+    events["m3pi"][:600] = 0.78 + (events["m3pi"][:600] - 0.78) * events["error"][:600]
+    changes = {
+        "input": {"weight": "w"},
+        "parameters": {"k": {"start": 0.007, "min": 0.004, "max": 0.02}},
+        "signal": GAUSSIAN | {"sigma": "k * error"},
+        "background": {"shape": "exponential", "slope": {"start": 1, "min": -30, "max": 30}},
+        "neighbours": neighbours(160, include_self=include_self),
+    }
+    found = results(events, fit={"bootstrap": 1, "seed": 3}, **changes)
+    streams = stream_of(np.array([3], "u8"), np.arange(1000, dtype="u8"))
+    counts = replica_count(streams, np.array([0], "u8"))
+    refitted = results(events | {"w": events["w"] * counts}, **changes)
+    np.testing.assert_allclose(found["Q_replicas"][:, 0], counts * refitted["Q"], atol=2e-3)
+    assert not np.allclose(refitted["Q"], found["Q"], atol=0.02)
 
 
 def test_the_engines_agree_on_replicas():
