@@ -87,7 +87,8 @@ class Constants:
             moved = self.evaluate(point + step * (np.arange(point.size) == a), False)
             hessian[a] = (moved.gradient - state.gradient) / step
         hessian = (hessian + hessian.T) / 2
-        scale = np.sqrt(np.abs(np.diag(hessian))) + 1e-300
+        scale = np.sqrt(np.abs(np.diag(hessian)))
+        is_plain = is_plain and (scale > 1e-6).all()
         if not (is_plain and np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > -1e-6):
             is_plain, hessian = False, state.hessian + np.diag(UNIFORM_INFORMATION * ~is_share)
         inverse = solve(hessian, np.eye(point.size))[n_terms:]

@@ -52,9 +52,24 @@ class GroupFit:
     @cached_property
     def covariance(self) -> Floats:
         """Of the coefficients of `source`."""
-        hessian = self.source.with_prior(self.source.likelihood(self.rows, True)).hessian
-        hessian += np.diag(UNIFORM_INFORMATION * np.isfinite(self.source.box().upper))
+        hessian = self.source.likelihood(self.rows, True).hessian + np.diag(self._prior)
         return solve(hessian, np.eye(len(hessian)))
+
+    @cached_property
+    def _prior(self) -> Floats:
+        """The information on each coefficient that does not come from the events."""
+        is_bounded = np.isfinite(self.source.box().upper)
+        return self.source.joined("precisions") + UNIFORM_INFORMATION * is_bounded
+
+    def error_of(self, name: str) -> float:
+        """That of a global parameter. Where the events say nothing, its limits alone bound it."""
+        place = np.array([self.source.slices[next(self.source.blocks_of(name))].start])
+        pulls = np.hstack(list(self.rows.map(lambda some, _: self.pulls(some, place))))
+        variance = np.sum(sum_by_owner(pulls, self.owners) ** 2)
+        variance += self.covariance[place[0]] ** 2 @ self._prior
+        return float(
+            np.sqrt(variance) * self.source.model.floating[name].rate_at(self.constants[name])
+        )
 
     def pulls(self, rows: Rows, coefficients: Integers) -> Floats:
         """[coefficient, event]: how far each of these events moves each, C × weight × score."""
@@ -114,10 +129,6 @@ def fit_group(
         return fit
     errors = whole.errors(found.point, found.held, owners)
     for name in fit.constants.keys() & free.keys() if is_joint else ():
-        if (p := model.floating[name]).cusps_below is None:
-            place = np.array([curves.slices[next(curves.blocks_of(name))].start])
-            pulls = np.hstack(list(rows.map(lambda some, _, at=place: fit.pulls(some, at))))  # type: ignore[misc]
-            errors[name] = float(np.linalg.norm(sum_by_owner(pulls, owners))) * p.rate_at(
-                fit.constants[name]
-            )
+        if model.floating[name].cusps_below is None:
+            errors[name] = fit.error_of(name)
     return replace(fit, errors={name: errors[name] for name in fit.constants})

@@ -126,6 +126,14 @@ def test_a_smooth_fit_is_the_minimum_that_iminuit_finds():
     assert fit.varying("signal_sigma") == ["x"]
 
 
+def test_a_parameter_that_changes_nothing_is_as_uncertain_as_its_limits():
+    twins = [gaussian(sigma="width", fraction=free(0.4, 0, 1, "global")), gaussian(sigma="width")]
+    events = {"m": peak(np.full(3000, 0.02)), "x": np.linspace(0, 1, 3000)}
+    model = config(signal={"shape": "sum", "parts": twins}, parameters={"width": SIGMA})
+    (fit,) = prepared(events, **model).whole.fits
+    assert fit.errors == {"signal_0_fraction": pytest.approx(12**-0.5, rel=0.01)}
+
+
 def test_sq_is_the_formula_with_the_derivatives_as_further_backgrounds():
     ready = prepared(
         drifting(np.random.default_rng(0), 2000, 4000, 2), **drifting_config("smooth", 2)
