@@ -182,7 +182,8 @@ def enter_frame(index: Index, batch: Batch, first: int, leader: int, queries: in
         frame.scales[axis] = index.inverse_scales[axis] * zoom
         period = index.periods[axis]
         frame.periods[axis] = period * frame.scales[axis] if period < np.inf else np.inf
-    for k in range(0, queries + 1, WIDTH):
+    # A walk measures four queries at a time, so up to three past the last must be idle too.
+    for k in range(0, queries + 3, WIDTH):
         write(levels, k, repeated(IDLE))
     refused = 0
     for query in range(leader, queries):

@@ -152,3 +152,14 @@ def test_threads_build_the_same_tree():
     task = (axes, np.arange(50_000), np.array([0, 900, 50_000]), 20)
     for alone, shared in zip(build_index(*task), build_index(*task, threads=4), strict=True):
         np.testing.assert_array_equal(alone, shared)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("size", [13, 14, 15, 16, 31, -2, -1])
+def test_a_batch_writes_nothing_beyond_its_queries(size):
+    values = np.random.default_rng(0).random((2, 3000))
+    axes = [make_axis(row, "range", None) for row in values]
+    index = build_index(axes, np.arange(3000), np.array([0, 3000]), 100)
+    search = Search(index, 100, include_self=True)
+    search(0, size := size % search.block)
+    assert not search._batch.sizes[size:].any()
