@@ -17,6 +17,7 @@ from qfactor_cli.expressions.lists import Value
 from qfactor_cli.expressions.scope import Scope, defining, names_in
 from qfactor_cli.expressions.syntax import ExpressionError
 from qfactor_cli.expressions.values import TextAsNumberError, floats
+from qfactor_cli.expressions.vectors import VectorError
 
 __all__ = ["Expression", "ExpressionError", "TextAsNumberError", "contains"]
 
@@ -41,7 +42,7 @@ class Expression:
             with defining(name):
                 self._defined[name] = binder.bind(tree)
         self._value = binder.bind(self._tree)
-        self.names = binder.names
+        self.names, self._pitfalls = binder.names, binder.pitfalls
 
     def __call__(self, columns: dict[str, Value], rows: int) -> Flat:
         """The value in each row, be it boolean, integer, floating-point or text."""
@@ -54,9 +55,12 @@ class Expression:
         return floats(as_flat(self._evaluate(columns), self._tree))
 
     def _evaluate(self, columns: dict[str, Value]) -> Value:
-        with np.errstate(all="ignore"):
-            for name, bound in self._defined.items():
-                if name not in columns:
-                    with defining(name):
-                        columns[name] = bound(columns)
-            return self._value(columns)
+        try:
+            with np.errstate(all="ignore"):
+                for name, bound in self._defined.items():
+                    if name not in columns:
+                        with defining(name):
+                            columns[name] = bound(columns)
+                return self._value(columns)
+        except VectorError as error:
+            raise VectorError(" ".join([str(error), *self._pitfalls.values()])) from None

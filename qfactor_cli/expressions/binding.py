@@ -36,7 +36,14 @@ from qfactor_cli.expressions.syntax import (
     path_of,
 )
 from qfactor_cli.expressions.values import constant, floats
-from qfactor_cli.expressions.vectors import CONSTRUCTORS, METHODS, Vector, find_vector
+from qfactor_cli.expressions.vectors import (
+    CONSTRUCTORS,
+    METHODS,
+    Vector,
+    VectorError,
+    find_vector,
+)
+from qfactor_cli.messages import warn
 
 MOST_STEPS = 10_000
 
@@ -61,6 +68,8 @@ class Binder:
         self._scope = scope
         self._steps = 0
         self.names: set[str] = set()
+        self.pitfalls: dict[str, str] = {}
+        """For each name that may not be the four-vector that it seems, the reason."""
 
     def bind(self, node: Node) -> Bound:
         # A vector's index is evaluated for each member, so nested ones multiply the cost.
@@ -91,8 +100,36 @@ class Binder:
                 return self._call(node)
         return self._access(node)
 
+    def _vector(self, node: Node) -> Bound:
+        """For a place in which no number can stand. There `pi` is the pion, if one is stored."""
+        if not self._is_also_vector(node):
+            return self.bind(node)
+        if isinstance(node, Unary):
+            return _applied(partial(kinds.unary, node.operator, node), [self._vector(node.operand)])
+        return self._access(node, constants=False)
+
+    def _is_also_vector(self, node: Node) -> bool:
+        """Whether it is a constant, such as `pi` or `-pi`, whose name a stored vector has too."""
+        if isinstance(node, Unary):
+            return self._is_also_vector(node.operand)
+        is_constant = isinstance(node, Name) and node.name in CONSTANTS
+        return is_constant and bool(find_vector(name_of(node), self._scope.columns))
+
     def _chain(self, node: Chain) -> Bound:
-        first, *rest = [self.bind(operand) for operand in node.operands]
+        operands = [self.bind(operand) for operand in node.operands]
+        if node.operators[0] in ("+", "-") and any(map(self._is_also_vector, node.operands)):
+            as_vectors = self._steps_of(node, [*map(self._vector, node.operands)])
+            as_numbers = self._steps_of(node, operands)
+
+            def evaluate(values: Values) -> Value:
+                has_vector = any(isinstance(own(values), Vector | VectorLists) for own in operands)
+                return (as_vectors if has_vector else as_numbers)(values)
+
+            return evaluate
+        return self._steps_of(node, operands)
+
+    def _steps_of(self, node: Chain, operands: Sequence[Bound]) -> Bound:
+        first, *rest = operands
         written = ("^",) if node.caret else node.operators
         steps = [
             partial(kinds.binary, operator, (node.operands[0], operand))
@@ -188,30 +225,65 @@ class Binder:
 
         return _applied(
             lambda *values: function(*map(checked, values, arguments, roles)),
-            [self.bind(argument) for argument in arguments],
+            [self._vector(argument) for argument in arguments],
         )
 
     def _method(self, owner: Node, written: str, arguments: Sequence[Node]) -> Bound:
         if written == "at" and len(arguments) == 1:
             return self._access(Index(owner, arguments[0]))
         if written == "size" and not arguments:
-            lists = self._access(owner, any_member=True) if name_of(owner) else self.bind(owner)
+            stored = partial(
+                self._access, any_member=True, constants=not self._is_also_vector(owner)
+            )
+            lists = stored(owner) if name_of(owner) else self.bind(owner)
             return lambda values: _length(as_list(lists(values), owner, "len"))
         if written.lower() == "boost" and len(arguments) == 3:
             arguments = [Call(Name("TVector3"), tuple(arguments))]
-        nodes, count = (owner, *arguments), len(arguments)
-        vectors = [self.bind(node) for node in nodes]
+        nodes: tuple[Node, ...] = (owner, *arguments)
+        count = len(arguments)
+        if written.lower() in ("dot", "mag"):
+            nodes = tuple(self._as_released(node, written) for node in nodes)
+        vectors = [self._vector(node) for node in nodes]
         method = METHODS.get((written, count)) or METHODS.get((written.lower(), count))
         if method is None:
             raise _not_callable("vector property", written, written.lower(), METHODS)
 
         def apply(*values: Value) -> Value:
-            result = method(*map(partial(as_vector, user=f"'.{written}'"), values, nodes))
+            user = f"'.{written}'"
+            given = [*map(partial(as_vector, user=user), values, nodes)]
+            try:
+                result = method(*given)
+            except VectorError:
+                name = next(name_of(n) for v, n in zip(given, nodes, strict=True) if v.t is None)
+                found = f"'{name}' is" if name else "it meets"
+                raise VectorError(
+                    f"{user} needs a four-vector, but {found} a three-vector, which has no energy "
+                    "or mass. Its length is '.Mag()'."
+                ) from None
             return result if isinstance(result, Vector) else Flat(result)
 
         return _applied(apply, vectors)
 
-    def _access(self, node: Node, *, any_member: bool = False) -> Bound:
+    def _as_released(self, node: Node, method: str) -> Node:
+        """qfactor 0.1 did not know the energy's spelling `PE`, so its configs mean the
+        three-vector's `Dot` and `Mag`."""
+        if not (members := self._with_pe(node)):
+            return node
+        warn(
+            f"'.{method}' leaves out the energy {members[-1]}, as it did in qfactor 0.1. Write "
+            f"'.Vect()' if you mean that, or 'PxPyPzE({', '.join(members)})' for the four-vector."
+        )
+        return Call(Member(node, "Vect"), ())
+
+    def _with_pe(self, node: Node) -> list[str]:
+        """The columns of a vector in this sum whose energy is spelt `PE`."""
+        if isinstance(node, Chain | Unary):
+            parts = node.operands if isinstance(node, Chain) else [node.operand]
+            return next(filter(None, map(self._with_pe, parts)), [])
+        found = find_vector(name_of(node), self._scope.columns)
+        return found[1] if found and found[1][-1].lower().endswith("pe") else []
+
+    def _access(self, node: Node, *, any_member: bool = False, constants: bool = True) -> Bound:
         """A column, definition, constant or stored vector. `mu[0].pt` is the same as `mu.pt[0]`."""
         path, indices = path_of(node)
         name, columns = ".".join(path), self._scope.columns
@@ -219,10 +291,17 @@ class Binder:
             return self._indexed(partial(_defined, name), name, indices)
         if name in columns and path:
             return self._column(name, indices)
-        if name in CONSTANTS and not indices:
+        if constants and name in CONSTANTS and not indices:
+            if found := find_vector(name, columns):
+                self.pitfalls[name] = (
+                    f"'{name}' is the constant wherever a number could stand. For the particle, "
+                    f"build the vector from {', '.join(found[1])}."
+                )
             return lambda _: constant(CONSTANTS[name])
         if path and (found := find_vector(name, columns)):
             constructor, members = found
+            if len(members) == 3:
+                self.pitfalls[name] = _without_energy(name, members)
             parts = [self._column(member, indices, shown=name) for member in members]
             return parts[0] if any_member else _built(constructor, parts, [node] * len(parts))
         is_computed = not path or path[0] in self._scope.define
@@ -256,6 +335,12 @@ class Binder:
             return value
 
         return evaluate
+
+
+def _without_energy(name: str, members: Sequence[str]) -> str:
+    prefix = members[0][: len(name) + 1]
+    wanted = f"{prefix}E or {prefix}M" if members[0].lower().endswith("px") else "for its energy"
+    return f"'{name}' is made of {', '.join(members)} alone, since there is no column {wanted}."
 
 
 def _defined(name: str, values: Values) -> Value:

@@ -8,7 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from qfactor_cli.config.values import CONSTANTS
 from qfactor_cli.expressions.scope import names_in
-from qfactor_cli.expressions.syntax import Call, ExpressionError, Member, Name, Node, parse
+from qfactor_cli.expressions.syntax import Call, ExpressionError, Member, Name, Node, name_of, parse
 
 
 def contains(expression: str, part: str, define: Mapping[str, str] | None = None) -> bool:
@@ -42,6 +42,9 @@ def is_made_of(expression: str, parts: Iterable[str], define: Mapping[str, str])
                 answers[node.name] = False
                 answers[node.name] = any(map(is_known, _readings(define.get(node.name, node.name))))
             return answers[node.name]
+        if isinstance(node, Member) and name_of(node.owner) in CONSTANTS:
+            # In `pi.Pt()`, the name is that of a stored vector.
+            return False
         if isinstance(node, Call) and not isinstance(node.function, Member):
             return is_known(node.arguments)
         return all(is_known(getattr(node, field.name)) for field in fields(node))

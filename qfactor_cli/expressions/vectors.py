@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -10,6 +11,10 @@ import numpy as np
 from qfactor_cli.expressions.arrays import Array
 from qfactor_cli.expressions.functions import delta_phi
 from qfactor_cli.expressions.syntax import KindError
+
+
+class VectorError(KindError):
+    """A number stands where a vector is needed, or a three-vector where a four-vector is."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Vector:
     @property
     def energy(self) -> Array:
         if self.t is None:
-            raise KindError("a three-vector has no energy or mass. Its length is '.Mag()'.")
+            raise VectorError("a three-vector has no energy or mass.")
         return self.t
 
     @property
@@ -186,6 +191,7 @@ _LAYOUTS = [
     *(("ptetaphim", f"pt eta phi {last}") for last in ("m", "mass")),
     *(("ptetaphie", f"pt eta phi {last}") for last in ("e", "energy")),
     ("pxpypze", "x y z t"),
+    ("pxpypze", "px py pz pe"),
     ("tvector3", "fx fy fz"),
     ("tvector3", "fcoordinates.fx fcoordinates.fy fcoordinates.fz"),
     ("tvector3", "px py pz"),
@@ -207,3 +213,11 @@ def find_vector(
             if all(len(matches) == 1 for matches in found):
                 return CONSTRUCTORS[constructor, len(found)], [matches[0] for matches in found]
     return None
+
+
+def stored_vectors(columns: Collection[str]) -> dict[str, list[str]]:
+    """The columns of each vector that `find_vector` can find."""
+    first = r"(.+?)[._](?:px|pt|x|(?:fp\.|fcoordinates\.)?f(?:x|pt))"
+    matches = (re.fullmatch(first, column, re.IGNORECASE) for column in columns)
+    names = dict.fromkeys(match[1] for match in matches if match)
+    return {name: found[1] for name in names if (found := find_vector(name, columns))}

@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli import compute, toy
 from qfactor_cli.config.load import load_config
+from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.containment import is_made_of
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.io.readers.memory import MemorySource
+from qfactor_cli.messages import collecting
 from tests.io.support import in_root, needs_root, python
 from tests.support import ROOT, paper_config, qfactor, read_parquet
 
@@ -215,3 +218,61 @@ def test_the_amptools_config_finds_the_toys_angles(events):
     texts = {"m3pi": "omega.M()", "cos_theta": "decay.CosTheta()", "phi": "decay.Phi()"}
     for name, found in data.read(numbers=texts).items():
         assert_allclose(found, events[name], rtol=0, atol=1e-9)
+
+
+def lhcb(vectors, text, energy="PE", **define):
+    columns = {
+        f"{name}_{part}": vectors[own][:, i]
+        for name, own in (("L", "recoil"), ("pi", "pip"))
+        for i, part in enumerate(("PX", "PY", "PZ", energy))
+    }
+    return Dataset(MemorySource(columns), define=define).read(numbers={"key": text})["key"]
+
+
+@pytest.mark.parametrize("text", ["(L + pi).M()", "(`pi` + L).M", "(-pi - L).M()", "Lc.M()"])
+def test_lhcbs_energy_and_a_pion_called_pi(vectors, text):
+    pair = vectors["recoil"] + vectors["pip"]
+    expected = np.sqrt(pair[:, 3] ** 2 - (pair[:, :3] ** 2).sum(axis=1))
+    assert_allclose(lhcb(vectors, text, Lc="L + pi"), expected)
+
+
+def test_pi_stays_the_constant_wherever_a_number_can_stand(vectors):
+    lam, pion = vectors["recoil"], vectors["pip"]
+    assert_allclose(lhcb(vectors, "pi.Px() + 2*pi - pi + pi"), pion[:, 0] + 2 * np.pi)
+    assert_allclose(lhcb(vectors, "(pi * L + pi).Px / pi"), lam[:, 0] + pion[:, 0] / np.pi)
+    assert is_made_of("cos(phi + pi)", ["phi"], {})
+    assert not is_made_of("pi.Pt()", ["phi"], {})
+    with pytest.raises(InputError, match=r"'pi' is the constant .* from pi_PX"):
+        lhcb(vectors, "pion.M()", pion="pi")
+
+
+def test_dot_and_mag_keep_their_released_meaning_beside_pe(vectors):
+    lam, pion = vectors["recoil"][:, :3], vectors["pip"][:, :3]
+    with collecting() as warnings:
+        assert_allclose(lhcb(vectors, "L.Vect().Dot(pi.Vect())"), (lam * pion).sum(axis=1))
+        assert not warnings
+        assert_allclose(lhcb(vectors, "L.Dot(pi)"), (lam * pion).sum(axis=1))
+        assert_allclose(lhcb(vectors, "(2 * L).Mag()"), 2 * np.linalg.norm(lam, axis=1))
+    assert "leaves out the energy L_PE" in warnings[0]
+
+
+@pytest.mark.parametrize("text", ["L.M()", "(L + pi).M()", "in_rest_frame(L, L).Px", "Lc.E"])
+def test_a_missing_energy_is_named(vectors, text):
+    with pytest.raises(InputError, match=r"'L' is made of L_PX, L_PY, L_PZ alone, .* L_E or L_M"):
+        lhcb(vectors, text, energy="ENERGIE", Lc="L + pi")
+
+
+def test_the_collider_helicity_angle():
+    """A decay with a known angle to the parent's flight, carried into the laboratory."""
+    rng = np.random.default_rng(2)
+    flight, decay = (v / np.linalg.norm(v, axis=0) for v in rng.normal(size=(2, 3, 300)))
+    cosine, gamma = (flight * decay).sum(axis=0), rng.uniform(1.1, 5, 300)
+
+    def boosted(p, mass):
+        energy, along, push = np.hypot(p, mass), p * cosine, np.sqrt(gamma**2 - 1)
+        momentum = p * decay + ((gamma - 1) * along + push * energy) * flight
+        return np.vstack([momentum, gamma * energy + push * along]).T
+
+    pair = {"recoil": boosted(0.86, 1.116), "pip": boosted(-0.86, 0.14)}
+    assert_allclose(lhcb(pair, "cos(in_rest_frame(L, Lc).Angle(Lc))", Lc="L + pi"), cosine)
+    assert_allclose(lhcb(pair, "in_rest_frame(L, Lc).CosTheta()", Lc="L + pi"), decay[2])
