@@ -27,6 +27,7 @@ METHODS = {
     "influence": "each event's influence on the fits",
     "paper": "the paper's total, an overestimate",
 }
+ROWS_FIRST = ", with each event's rows added first"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,6 +60,9 @@ class Yields:
     replicas : ndarray or None
         The yields in each bootstrap replica, along one more axis at the end. It is None unless
         `method` is "replicas".
+    joins_rows : bool
+        Whether the config has `input.event`. The rows of each event are then added up before they
+        enter `errors`. `values` and `n_events` still count every row.
 
     Examples
     --------
@@ -79,6 +83,7 @@ class Yields:
     poisson: Floats
     paper_total: Floats
     replicas: Floats | None
+    joins_rows: bool = False
 
     def __repr__(self) -> str:
         def row(place: tuple[int, ...]) -> list[str]:
@@ -155,6 +160,7 @@ def sum_yields(
         poisson=poisson,
         paper_total=paper_total,
         replicas=replicas,
+        joins_rows=bool(events.config.input.event),
     )
 
 
@@ -199,4 +205,8 @@ def describe_errors(yields: Yields) -> str:
         count = yields.replicas.shape[-1]
         precision = 1 / math.sqrt(2 * (count - 1))
         return f"the spread of {count} bootstrap replicas, itself uncertain by {precision:.0%}"
-    return METHODS[yields.method]
+    return name_method(yields)
+
+
+def name_method(yields: Yields) -> str:
+    return METHODS[yields.method] + ROWS_FIRST * (yields.joins_rows and yields.method == "squares")

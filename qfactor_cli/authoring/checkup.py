@@ -13,16 +13,19 @@ from qfactor_cli.messages import collecting, warn
 from qfactor_cli.output.targets import STDOUT
 from qfactor_cli.provenance.matching import State, compare_output
 from qfactor_cli.run.job import Job
+from qfactor_cli.run.summary import count_events
 from qfactor_cli.wording import describe_bytes
 
 
 @dataclass(frozen=True)
 class Checkup:
-    """`--json` prints these fields."""
+    """The findings of `qfactor check`. `--json` prints these fields."""
 
     files: int
     events: int
     fitted: int
+    distinct_events: int
+    """Among the rows to fit."""
     status_counts: dict[str, int]
     """Of the rows that will not be fitted."""
     global_parameters: list[dict[str, object]]
@@ -46,6 +49,7 @@ def check_job(job: Job, workers: int | None = None) -> Checkup:
         files=len(job.dataset.sources),
         events=job.dataset.rows,
         fitted=prepared.size,
+        distinct_events=count_events(prepared),
         status_counts={
             str(s.value): int(np.count_nonzero(prepared.statuses == s)) for s in unfitted
         },

@@ -35,6 +35,8 @@ BATCHES_PER_THREAD = 4
 
 @dataclass(frozen=True)
 class Forecast:
+    """An estimate of the time, memory and disk space that a run will take."""
+
     workers: int
     seconds: float
     cpu_seconds: float

@@ -32,6 +32,8 @@ MODEL_SPREAD = 0.1
 
 @dataclass
 class Axis:
+    """A proposed coordinate, with what decides its period and its scale."""
+
     column: str
     is_angle: bool = False
     has_outliers: bool = False
@@ -44,7 +46,7 @@ class Axis:
 
 @dataclass
 class Proposal:
-    """What is None or empty is left for the user to fill in."""
+    """The settings of a starter config. What is None or empty is left for the user to fill in."""
 
     reference: str | None = None
     range: tuple[float, float] | None = None
@@ -53,6 +55,7 @@ class Proposal:
     event: list[str] = field(default_factory=list)
     coordinates: list[Axis] = field(default_factory=list)
     n_c: int = USUAL_N_C
+    select: str | None = None
 
     def blanks(self) -> list[str]:
         keys = {
@@ -63,6 +66,11 @@ class Proposal:
         return [key for key, value in keys.items() if not value]
 
     def findings(self) -> Iterator[str]:
+        if self.event:
+            yield (
+                f"Some events fill several rows, so input.event is [{', '.join(self.event)}]. The "
+                "errors allow for that, but the yields count every row."
+            )
         if not (self.peak and (model := self.model)):
             return
         (low, high), (centre, sigma) = model.design.range, self.peak
@@ -76,7 +84,8 @@ class Proposal:
                 rounded(own[end], (own["max"] - own["min"]) / 10 or 1e-9) for end in ("min", "max")
             )
             yield f"{name} varies with {variables}, from {least:.10g} to {most:.10g}."
-        yield f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} events."
+        unit = "rows" if self.event else "events"
+        yield f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} {unit}."
         if model.prepared and model.p_value >= REJECTED:
             p = describe_p(model.p_value)
             yield (
@@ -92,21 +101,26 @@ def propose(
     reference: str | None,
     coordinates: Sequence[str],
     window: tuple[float, float] | None,
+    select: str | None = None,
 ) -> Proposal:
     names = [name for text in coordinates for name in _split(text, dataset.columns())]
     wanted = {f"--coordinates {name}": name for name in names}
     wanted |= {"--reference": reference} if reference is not None else {}
+    cut = {} if select is None else {"--select": select}
     if not wanted:
-        return Proposal(range=window)
+        dataset.check(cut)
+        return Proposal(range=window, select=select)
     if not dataset.rows:
         raise InputError(f"There are no events in {dataset.sources[0].location}. Check the file.")
-    columns = dataset.read(numbers=wanted)
-    kept = np.ones(dataset.rows, dtype=bool)
+    columns = dataset.read(numbers=wanted | cut)
+    passes = columns.pop("--select") if cut else np.ones(dataset.rows, dtype=bool)
+    if not (kept := np.isfinite(passes) & (passes != 0)).any():
+        raise InputError(f"--select: no row passes {select}. Loosen it.")
     for values in columns.values():
         kept &= np.isfinite(values)
     if not kept.any():
         raise InputError(f"No row has a value for all of {', '.join(wanted.values())}. Drop one.")
-    proposal, rows = Proposal(reference, window), np.flatnonzero(kept)
+    proposal, rows = Proposal(reference, window, select=select), np.flatnonzero(kept)
     if reference is not None:
         masses = columns["--reference"][rows]
         scenes = _find_scenes(proposal, masses, dataset.columns())

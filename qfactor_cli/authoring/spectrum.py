@@ -16,6 +16,8 @@ MAX_BUMPS = 12
 
 
 class Bump(NamedTuple):
+    """A peak in a spectrum, described as a Gaussian."""
+
     centre: float
     sigma: float
 

@@ -4,7 +4,7 @@ a comment."""
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from qfactor_cli.authoring.designs import Section
@@ -23,7 +23,8 @@ def starter_text(
     """For a config in `folder`. Without one, its paths to the inputs are absolute."""
     sections = (
         ["# Paths are relative to this file. `qfactor check` tests it, and `qfactor run` runs it."],
-        _input([_seen_from(folder, file) for file in files], survey.tree, proposal.event),
+        _input([_seen_from(folder, file) for file in files], survey.tree, proposal),
+        *_definitions(survey.dataset.define),
         _reference(proposal),
         _neighbours(proposal),
         *_shapes(proposal.model),
@@ -32,7 +33,7 @@ def starter_text(
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
 
 
-def _input(files: list[str], tree: str | None, event: list[str]) -> Iterator[str]:
+def _input(files: list[str], tree: str | None, proposal: Proposal) -> Iterator[str]:
     yield "input:"
     if len(files) == 1:
         yield f"  files: {quote(files[0])}"
@@ -41,11 +42,19 @@ def _input(files: list[str], tree: str | None, event: list[str]) -> Iterator[str
         yield from (f"    - {quote(file)}" for file in files)
     if tree is not None:
         yield f"  tree: {quote(tree)}"
-    if event:
+    if event := proposal.event:
         yield "  # Several rows hold the same event. They count as one in every error."
         yield f"  event: [{', '.join(map(quote, event))}]"
-    yield "  # select: pt > 2 && abs(eta) < 2.4  # other rows are neither fitted nor neighbours"
+    if proposal.select is None:
+        yield "  # select: pt > 2 && abs(eta) < 2.4  # other rows are neither fitted nor neighbours"
+    else:
+        yield f"  select: {quote(proposal.select)}"
     yield "  # weight: accidental_weight         # each event's weight in every fit"
+
+
+def _definitions(define: Mapping[str, str]) -> Iterator[list[str]]:
+    if define:
+        yield ["define:", *(f"  {quote(name)}: {quote(text)}" for name, text in define.items())]
 
 
 def _reference(proposal: Proposal) -> Iterator[str]:

@@ -1,9 +1,10 @@
 """What a file holds: its trees and columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.vectors import stored_vectors
 from qfactor_cli.io.dataset import Dataset, list_trees
 from qfactor_cli.io.locations import expand, split_tree
 from qfactor_cli.messages import warn
@@ -11,6 +12,8 @@ from qfactor_cli.messages import warn
 
 @dataclass(frozen=True)
 class Survey:
+    """A look at the input: its trees, and the dataset of the chosen one."""
+
     trees: dict[str, int]
     """The rows of each tree in the first file."""
     tree: str | None
@@ -24,12 +27,26 @@ class Survey:
             yield from _table({name: f"{rows:,} rows" for name, rows in self.trees.items()})
         what = f"Tree {printable(sources[0].tree)}" if sources[0].tree else "Table"
         where = printable(sources[0].location) if len(sources) == 1 else f"{len(sources)} files"
-        columns = self.dataset.columns()
+        columns = {n: kind for n, kind in self.dataset.columns().items() if kind != "defined"}
         yield f"{what} in {where}: {self.dataset.rows:,} rows, {len(columns):,} columns"
         yield from _table(columns)
 
+    def vector_lines(self) -> Iterator[str]:
+        if vectors := stored_vectors(self.dataset.columns()):
+            yield "Vectors that these columns form:"
+            kinds = {3: "three-vector", 4: "four-vector"}
+            yield from _table(
+                {n: printable(f"{kinds[len(m)]} of {', '.join(m)}") for n, m in vectors.items()}
+            )
 
-def survey(files: Sequence[str], tree: str | None, *, must_choose: bool) -> Survey:
+
+def survey(
+    files: Sequence[str],
+    tree: str | None,
+    *,
+    must_choose: bool,
+    define: Mapping[str, str] | None = None,
+) -> Survey:
     """Of several trees, the longest is shown, unless the user `must_choose`."""
     first = expand(files)[0]
     trees = list_trees(first)
@@ -41,7 +58,7 @@ def survey(files: Sequence[str], tree: str | None, *, must_choose: bool) -> Surv
         warn(f"Taking the longest tree, {printable(tree)}. Choose another with --tree.")
     elif tree is None and split_tree(first)[1] is None and any("*" in name for name in trees):
         (tree,) = trees
-    return Survey(trees, tree, Dataset(files, tree))
+    return Survey(trees, tree, Dataset(files, tree, define=define or {}))
 
 
 def printable(text: str) -> str:

@@ -42,7 +42,11 @@ def _lines(found: "Checkup") -> Iterator[str]:
 
     cost, noted = found.estimate, len(found.warnings)
     yield "The config and its data are valid" + (f", with {noted} warning(s)." if noted else ".")
-    yield f"Events  {found.events:,} in {found.files:,} file(s), of which {found.fitted:,} to fit"
+    is_shared = found.distinct_events < found.fitted
+    yield (
+        f"{'Rows' if is_shared else 'Events':8}{found.events:,} in {found.files:,} file(s), of "
+        f"which {found.fitted:,} to fit" + f", from {found.distinct_events:,} events" * is_shared
+    )
     for status, count in found.status_counts.items():
         if count:
             yield f"          {count:,} with status {status}: {Status(int(status)).meaning}"

@@ -77,7 +77,8 @@ def hist(
     factor = f" × {analysis.config.input.weight}" if analysis.config.input.weight else ""
     total, count = describe_yield(yields.values.sum()), f"{inside:,} of the {events.fitted.size:,}"
     where = "in these bins, which hold" if variables else f"± {describe_yield(yields.errors)}, from"
-    log.info("%s%s: %s %s %s fitted events.", kind.title, factor, total, where, count)
+    unit = "rows" if yields.joins_rows else "events"
+    log.info("%s%s: %s %s %s fitted %s.", kind.title, factor, total, where, count, unit)
     log.info("The errors come from %s.", describe_errors(yields))
 
     files, labels = {}, Labels(analysis.config)

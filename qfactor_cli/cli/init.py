@@ -31,6 +31,14 @@ from qfactor_cli.messages import log
     metavar="LO HI",
     help="The reference's range.  [default: proposed]",
 )
+@click.option("--select", metavar="EXPR", help="A cut. Only the rows that pass it are fitted.")
+@click.option(
+    "--define",
+    "definitions",
+    multiple=True,
+    metavar="NAME=EXPR",
+    help="A name for an expression, which the other options can use. May be repeated.",
+)
 @click.option(
     "--output",
     "-o",
@@ -47,6 +55,8 @@ def init(
     reference: str | None,
     coordinates: tuple[str, ...],
     window: tuple[str, str] | None,
+    select: str | None,
+    definitions: tuple[str, ...],
     output: str,
     force: bool,
     quiet: bool,
@@ -65,13 +75,16 @@ def init(
     show_messages(quiet=quiet)
     _check_files(files, has_coordinates=bool(coordinates))
     is_piped = output == "-"
-    found = survey(files, tree, must_choose=bool(reference or coordinates))
+    define = _definitions(definitions)
+    found = survey(files, tree, must_choose=bool(reference or coordinates), define=define)
     with found.dataset as dataset:
         if not quiet:
-            click.echo("\n".join(found.lines()), err=is_piped)
+            lines = [*found.lines(), *(() if reference else found.vector_lines())]
+            click.echo("\n".join(lines), err=is_piped)
+        dataset.check_definitions()
         if not is_piped:
             check_target(output, dataset, force=force)
-        proposal = propose(dataset, reference, coordinates, _range(window))
+        proposal = propose(dataset, reference, coordinates, _range(window), select)
         text = starter_text(files, found, proposal, None if is_piped else Path(output).parent)
     for line in proposal.findings():
         log.info("%s", printable(line))
@@ -97,6 +110,18 @@ def _check_files(files: tuple[str, ...], *, has_coordinates: bool) -> None:
             f"There is no file '{strays[0]}'. If it is a coordinate, join it to the others with "
             "commas: --coordinates A,B."
         )
+
+
+def _definitions(texts: tuple[str, ...]) -> dict[str, str]:
+    define: dict[str, str] = {}
+    for text in texts:
+        name, _, expression = (part.strip() for part in text.partition("="))
+        if not (name and expression):
+            raise InputError(f"--define {text}: write it as NAME=EXPR, as in 'pair=mu1 + mu2'.")
+        if name in define:
+            raise InputError(f"--define: {name} is defined twice. Remove one of them.")
+        define[name] = expression
+    return define
 
 
 def _range(texts: tuple[str, str] | None) -> tuple[float, float] | None:

@@ -37,7 +37,13 @@ def show_summary(job: "Job", summary: "Summary", seconds: float, *, as_json: boo
 def _lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     from qfactor_cli.run.summary import describe_statuses, describe_test
 
-    yield f"{summary.events:,} events in {describe_seconds(seconds)}"
+    unit = "rows" if job.config.input.event else "events"
+    yield f"{summary.events:,} {unit} in {describe_seconds(seconds)}"
+    if job.config.input.event:
+        yield (
+            f"  The {summary.fitted:,} fitted rows belong to {summary.distinct_events:,} events. "
+            "The sums count every row."
+        )
     sums = (f"{_SUM_NAMES[key]} = {describe_yield(x)}" for key, x in summary.sums.items())
     yield "  " + "   ".join(sums)
     width = len(f"{summary.events:,}")

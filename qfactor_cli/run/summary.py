@@ -41,6 +41,8 @@ class Summary:
 
     events: int
     fitted: int
+    distinct_events: int
+    """Among the fitted rows."""
     sums: dict[str, float]
     """`sum_Q` and `sum_sQ`; with `input.weight`, also `sum_Q_weighted` and `sum_sQ_weighted`."""
     status_counts: dict[str, int]
@@ -51,6 +53,15 @@ class Summary:
     goodness_of_fit: dict[str, Any]
     warnings: list[str]
     outputs: list[str] = field(default_factory=list)
+
+
+def count_events(prepared: Prepared) -> int:
+    """Among the rows to fit. Without `input.event`, each row is an event."""
+    if not prepared.events.owners.size:
+        return prepared.size
+    is_first = np.zeros(prepared.statuses.size, dtype=bool)
+    is_first[prepared.events.owners] = True
+    return int(np.count_nonzero(is_first))
 
 
 def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Summary:
@@ -66,6 +77,7 @@ def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Sum
     return Summary(
         events=prepared.statuses.size,
         fitted=prepared.size,
+        distinct_events=count_events(prepared),
         sums={name: value for name, value in total.items() if name.startswith("sum_")},
         status_counts={str(status.value): count for status, count in counts.items()},
         parameter_at_limit=int(total["parameter_at_limit"]),

@@ -21,7 +21,12 @@ def check(*arguments):
 
 
 def test_it_agrees_with_the_run_and_writes_nothing(tmp_path, config):
-    options = ("--set", "input.select=extra < 0.5", "--set", "neighbours.coordinates=[phi, 1]")
+    options = (
+        "--set",
+        "input.select=extra < 0.5",
+        "--set",
+        "neighbours.coordinates=[cos_theta, 1]",
+    )
     options += ("--output", tmp_path / "new" / "q.root")
     before = contents(tmp_path)
     text, found = qfactor("check", config, *options).stdout, check(config, *options)

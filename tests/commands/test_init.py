@@ -1,5 +1,6 @@
 """`qfactor init`."""
 
+import json
 import re
 import shutil
 
@@ -385,6 +386,11 @@ def test_nothing_is_overwritten_unasked(tmp_path):
         ([PLAIN, "--coordinates", "cos_theta", "phi"], "--coordinates A,B"),
         ([PLAIN, "--reference", "mass", "--range", 680, 880], "no event lies in it"),
         ([PLAIN, "--range", 1, 0], "from low to high"),
+        ([PLAIN, "--reference", "mass", "--select", "mass < 0"], "--select: no row passes"),
+        ([PLAIN, "--select", "mas > 0"], "no column 'mas'"),
+        ([PLAIN, "--define", "mass"], "NAME=EXPR"),
+        ([PLAIN, "--define", "a=1", "--define", "a=2"], "defined twice"),
+        ([PLAIN, "--define", "mass=1"], "would hide the column"),
         ([FORMS / "empty.root", "--reference", "mass"], "no events"),
     ],
 )
@@ -447,3 +453,37 @@ def test_a_peak_is_measured(surround):
 
 def test_a_config_is_not_written_under_a_data_files_name(tmp_path):
     assert "End it in .yaml" in qfactor("init", PLAIN, "-o", tmp_path / "q.root", code=2).stderr
+
+
+def test_a_cut_and_definitions_serve_the_proposal_and_the_run():
+    events = peaked(1000, 1000)
+    # A taller peak, which the cut removes.
+    other = peaked(3000, 0, seed=1)
+    other["m"] -= 0.06
+    other["y"] += 1
+    save("e.parquet", {name: np.r_[events[name], other[name]] for name in events})
+    options = "--define", "mev = 1000 * m", "--define", "no=y >= 1", "--select", "!no"
+    config, _, said = init_and_run("e.parquet", *options, "--reference", "mev", *USUAL[2:])
+    assert (config.define, config.input.select) == ({"mev": "1000 * m", "no": "y >= 1"}, "!no")
+    assert start(config, "mean") == pytest.approx(780, abs=2)
+    assert "about {:,.0f} ± {:,.0f} events".format(*total(config)) in said
+
+
+def test_it_lists_the_vectors():
+    names = [f"L_{part}" for part in ("PX", "PY", "PZ", "PE")] + ["v.x", "v.y", "v.z", "lone_pt"]
+    listed = command("init", save("e.parquet", {name: [1.0] for name in names})).stdout
+    assert listed.endswith(
+        "form:\n  L  four-vector of L_PX, L_PY, L_PZ, L_PE\n  v  three-vector of v.x, v.y, v.z\n"
+    )
+
+
+def test_every_command_tells_rows_from_events():
+    events = peaked(700, 700) | {"event": np.arange(1400)}
+    save("e.parquet", {name: np.r_[values, values[:600]] for name, values in events.items()})
+    _, _, said = init_and_run("e.parquet", *USUAL, "--range", 0.68, 0.88)
+    assert "input.event is [event]" in said
+    assert "The 2,000 fitted rows belong to 1,400 events" in said
+    assert "2,000 to fit, from 1,400 events" in command("check", "config.yaml").stdout
+    assert json.loads(command("check", "config.yaml", "--json").stdout)["distinct_events"] == 1400
+    said = command("hist", "config.yaml", "--weight", "sQ").stderr
+    assert "√Σ sQ², with each event's rows added first" in said
