@@ -195,8 +195,8 @@ class Result:
         *variables : str
             The columns or expressions to bin in. Without any, you get the total.
         bins : int or sequence, default 20
-            The number of even bins, or their edges. With several variables, give one number for
-            all of them, or a list with an item for each.
+            The number of even bins, or their edges, of which the outer ones may be infinite. With
+            several variables, give one number for all of them, or a list with an item for each.
         range : (float, float), optional
             The low and high end of even bins. With several variables, give a list with a pair for
             each. By default the bins span the values.
@@ -210,7 +210,7 @@ class Result:
         error : {"replicas", "influence", "paper"}, optional
             How the error of Q or 1 − Q is found. The default is "replicas" if the run made some
             for this weight, and otherwise "influence", which repeats the fits. The error of sQ is
-            always √Σ sQ².
+            √Σ sQ², in which the rows of one `input.event` are added up before they are squared.
 
         Returns
         -------

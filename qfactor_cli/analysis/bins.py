@@ -28,9 +28,9 @@ def make_edges(variable: str, values: Floats, bins: Any, limits: Any) -> Floats:
         raise InputError(f"{variable} has both bin edges and a range. Give one of them.")
     else:
         edges = _as_floats(bins)
-    if edges.size < 2 or not np.isfinite(edges).all() or not (np.diff(edges) > 0).all():
+    if edges.size < 2 or not (edges[1:] > edges[:-1]).all():
         raise InputError(
-            f"bins: {variable} needs a whole number of bins, or at least two finite edges in "
+            f"bins: {variable} needs a whole number of bins, or at least two edges in "
             "rising order. Bins cannot be narrower than the rounding of their edges."
         )
     return edges
@@ -49,7 +49,8 @@ def _limits(variable: str, limits: Any) -> tuple[float, float]:
     pair = _as_floats(limits).tolist()
     if len(pair) != 2 or not 0 < pair[1] - pair[0] < np.inf:
         raise InputError(
-            f"range: {variable} needs two finite numbers, low then high, not {limits}."
+            f"range: {variable} needs two finite numbers, low then high, not {limits}. For an "
+            "open bin, give edges that end in inf."
         )
     return pair[0], pair[1]
 

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import Formatter, LogLocator
 
 from qfactor_cli.analysis.canvas import FAINT, INK
-from qfactor_cli.analysis.scales import Binning, needs_log
+from qfactor_cli.analysis.scales import Binning, given_bins, needs_log
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Reference
 
@@ -48,6 +48,22 @@ def span_bins(axes: Axes, binning: Binning, name: Literal["x", "y"] = "x") -> No
     elif (edges % 1 == 0.5).all():
         axes.locator_params(name, integer=True, min_n_ticks=1)
     axes.set(**{f"{name}lim": (edges[0], edges[-1])})
+
+
+def span_given_bins(axes: Axes, edges: Floats, name: Literal["x", "y"] = "x") -> None:
+    """An open bin has no ticks inside it, and ends at one that reads ∞."""
+    span_bins(axes, binning := given_bins(edges), name)
+    if (is_open := np.isinf(edges)).any():
+        axis, finite = axes.xaxis if name == "x" else axes.yaxis, edges[~is_open]
+        low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
+        usual = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
+        ticks = {tick: f"{tick:g}" for tick in (usual if edges.size > 8 and usual[1:] else finite)}
+        ticks |= {
+            at: "∞" if end > 0 else "-∞"
+            for at, end in zip(binning.edges[is_open], edges[is_open], strict=True)
+        }
+        axis.set_ticks(list(ticks), [text.replace("-", "−") for text in ticks.values()])
+        axis.set_ticks([], minor=True)
 
 
 def scale_heights(axes: Axes, heights: Sequence[Floats], log: bool | None) -> None:

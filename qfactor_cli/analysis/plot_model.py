@@ -85,8 +85,7 @@ def _draw_components(axes: Axes, own: Projection, config: Config) -> None:
 def draw_bands(figure: Figure, groups: Mapping[str, Sequence[Band]], labels: Labels) -> None:
     """A panel for each parameter and variable, with a band for each group."""
     keys = list(dict.fromkeys(band[:2] for own in groups.values() for band in own))
-    count = len({variable for _, variable in keys})
-    columns = max(2, min(len(keys), 3) if count == 1 else count if count < 5 else 4)
+    columns = 2 if len(keys) in (1, 2, 4) else 3
     places = dict(zip(keys, panels(figure, len(keys), columns, 2.8), strict=True))
     for (group, own), colour in zip(groups.items(), COLOURS, strict=False):
         for parameter, variable, x, y, errors, _ in own:
@@ -108,7 +107,5 @@ def draw_bands(figure: Figure, groups: Mapping[str, Sequence[Band]], labels: Lab
         axes.locator_params(nbins=5)
         if has_long_tail(np.concatenate([band.places for band in found])):
             use_log(axes, "x")
-        if not any(band.varies for band in found):
-            axes.set_title("no dependence of its own", loc="right", size="small", color="grey")
     if any(groups):
         legend_below(figure)

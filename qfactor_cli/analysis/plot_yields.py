@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from qfactor_cli.analysis.canvas import COLOURS, FAINT, INK, SIGNAL, WIDTH, footnote, label
 from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.plot_axes import label_log, mark_hidden, scale_heights, span_bins
+from qfactor_cli.analysis.plot_axes import label_log, mark_hidden, scale_heights, span_given_bins
 from qfactor_cli.analysis.scales import given_bins, needs_log
 from qfactor_cli.analysis.scan import Outcome
-from qfactor_cli.analysis.yields import METHODS, Yields
+from qfactor_cli.analysis.yields import Yields, name_method
 from qfactor_cli.arrays import Floats
 from qfactor_cli.weights import Kind
 from qfactor_cli.wording import describe_p
@@ -23,7 +23,7 @@ def _points(axes: Axes, yields: Yields, colour: str, log: bool | None) -> None:
     centres, edges = binning.centres, binning.edges
     reach = [centres - edges[:-1], edges[1:] - centres]
     axes.errorbar(centres, yields.values, yields.errors, reach, "o", ms=3.5, lw=1, color=colour)
-    span_bins(axes, binning)
+    span_given_bins(axes, yields.edges[0])
     scale_heights(axes, [yields.values], log)
     mark_hidden(axes, centres, yields.values, colour)
     if axes.get_legend_handles_labels()[0]:
@@ -35,11 +35,12 @@ def _map(figure: Figure, axes: Axes, yields: Yields, values: Floats, is_log: boo
     shown = np.ma.masked_where((yields.n_events == 0) | (is_log & (values <= 0)), values)
     is_log = is_log and bool(shown.count())
     norm = "log" if is_log else "linear"
-    bar = figure.colorbar(axes.pcolormesh(*yields.edges, shown.T, norm=norm, rasterized=True))
+    edges = [given_bins(own).edges for own in yields.edges]
+    bar = figure.colorbar(axes.pcolormesh(*edges, shown.T, norm=norm, rasterized=True))
     if is_log:
         label_log(bar.ax.yaxis)
-    span_bins(axes, given_bins(yields.edges[0]), "x")
-    span_bins(axes, given_bins(yields.edges[1]), "y")
+    span_given_bins(axes, yields.edges[0], "x")
+    span_given_bins(axes, yields.edges[1], "y")
 
 
 def draw_yields(
@@ -50,7 +51,7 @@ def draw_yields(
     labels: Labels,
     log: bool | None,
 ) -> None:
-    errors = f"Errors: {METHODS[yields.method]}"
+    errors = f"Errors: {name_method(yields)}"
     if len(variables) == 1:
         _points(axes := figure.subplots(), yields, SIGNAL, log)
         axes.set(xlabel=labels(variables[0]), ylabel=f"{kind.title} per bin", title=errors)
@@ -72,7 +73,9 @@ def draw_scan(
     log: bool | None,
 ) -> None:
     """The totals; with one variable, also the nominal yields and each bin's shift."""
-    height, is_binned = 1.2 + 0.4 * len(outcomes), len(variables) == 1
+    names = [label(outcome.variation.label, 45) for outcome in outcomes]
+    row = 0.4 + 0.15 * max(name.count("\n") for name in names)
+    height, is_binned = 1.2 + row * len(outcomes), len(variables) == 1
     figure.set_size_inches(9, height + 5 * is_binned)
     places = figure.add_gridspec(1 + is_binned, height_ratios=[height, 5][: 1 + is_binned])
     styles = cycle((colour, marker) for marker in "osD^v" for colour in COLOURS)
@@ -86,21 +89,21 @@ def draw_scan(
         totals.plot(outcome.total.values, place, marker, color=colour)
         where, test = totals.get_yaxis_transform(), describe_p(outcome.p_value)
         totals.text(1.01, place, test, va="center", size="small", transform=where)
-    totals.set_yticks(range(len(outcomes)), [label(o.variation.label, 45) for o in outcomes])
+    totals.set_yticks(range(len(outcomes)), names)
     totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{kind.title}, total")
-    totals.set_title(f"Grey: nominal error ({METHODS[nominal.total.method]})")
+    totals.set_title(label(f"Grey: nominal error ({name_method(nominal.total)})"))
     if not is_binned:
         return
 
     above, shifts = figure.add_subfigure(places[1]).subplots(2, sharex=True)
     _points(above, base := nominal.binned, INK, log)
     above.set_ylabel("Nominal yield per bin")
-    edges = base.edges[0]
+    edges, centres = (binning := given_bins(base.edges[0])).edges, binning.centres
     shifts.stairs(base.errors, edges, baseline=-base.errors, fill=True, color=FAINT, alpha=0.5)
     shifts.axhline(0, color=INK, lw=1)
     for outcome, (colour, marker) in styled[1:]:
         moved = outcome.binned.values - base.values
-        shifts.plot(given_bins(edges).centres, moved, marker=marker, ms=4, lw=1, color=colour)
+        shifts.plot(centres, moved, marker=marker, ms=4, lw=1, color=colour)
     labels = Labels(nominal.variation.config)
     shifts.set(xlabel=labels(variables[0]), ylabel="Shift from nominal")
     footnote(figure, labels.explain(variables))

@@ -7,6 +7,7 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import Any
 
 import numpy as np
 import yaml
@@ -26,9 +27,10 @@ from qfactor_cli.analysis.projections import project
 from qfactor_cli.analysis.saving import MARK
 from qfactor_cli.analysis.slices import describe_slice, group_names, whole_of, worst_slices
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import METHODS
+from qfactor_cli.analysis.yields import METHODS, ROWS_FIRST
 from qfactor_cli.fit.results import Status
 from qfactor_cli.run.fitter import Fitter
+from qfactor_cli.run.summary import count_events
 from qfactor_cli.version import __version__
 from qfactor_cli.weights import Method
 from qfactor_cli.whole.verdict import REJECTED
@@ -61,8 +63,12 @@ class Report:
         config = self.events.config
         title = f"Q-factors of {abridged([Path(file).name for file in config.input.files], 1)}"
         settings = {key: value for key, value in config.resolved().items() if key != "farm"}
-        text = yaml.safe_dump(
-            settings, sort_keys=False, default_flow_style=None, allow_unicode=True
+        style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 2**30}
+        text = "".join(
+            yaml.safe_dump(
+                {key: own}, default_flow_style=False if key == "define" else None, **style
+            )
+            for key, own in settings.items()
         )
         sections = {
             "Yields": self._yields(),
@@ -104,6 +110,12 @@ class Report:
         elif events.prepared.model(0).floating and events.record.get("format_version") != 1:
             text += ", and includes that of the fitted shapes"
         yield tag("p", f"{text}.")
+        if cut := events.config.input.select:
+            yield tag("p", "The cut is ", tag("code", cut))
+        if events.config.input.event:
+            count = count_events(events.prepared)
+            shared = f"The {events.prepared.size:,} fitted rows belong to {count:,} events."
+            yield tag("p", f"{shared} The errors allow for that, but the yields count every row.")
         p_value = describe_p(test["p_value"])
         if test["message"]:
             yield _box("warning", "The model fails its test", test["message"])
@@ -121,8 +133,10 @@ class Report:
                 yield _box("warning", f"Warning: {finding.topic.lower()}", str(finding))
 
     def _yields(self) -> Iterator[Html]:
-        events, totals, squares = self.events, self.comparison.totals, METHODS["squares"]
-        held = "√Σ w², with the shapes held"
+        events, totals = self.events, self.comparison.totals
+        joined = ROWS_FIRST * bool(events.config.input.event)
+        squares = METHODS["squares"] + joined
+        held = f"√Σ w²{joined}{' and' if joined else ', with'} the shapes held"
         rows = [
             ["Signal, by sQ", _total(totals["sQ"]), squares],
             ["Signal, by Q", _total(totals["Q"]), self.comparison.q_errors],
@@ -130,11 +144,11 @@ class Report:
             + ([_total(totals[SPLOT]), held] if SPLOT in totals else ["its fit fails", ""]),
         ]
         background = orthogonal_total(events, 1 - events.column("sQ"))
-        rows.append(["Background, by 1 − sQ", _total(background), "√Σ (1 − sQ)²"])
+        rows.append(["Background, by 1 − sQ", _total(background), f"√Σ (1 − sQ)²{joined}"])
         for _, name, _ in events.config.components() if events.config.fit.per_component else ():
             own = orthogonal_total(events, events.column(f"sQ_{name}"))
             rows.append([f"Component {name}, by sQ_{name}", _total(own), squares])
-        yield table(["Yield", "Events", "Error from"], rows)
+        yield table(["Yield", "Rows" if joined else "Events", "Error from"], rows)
 
     def _model(self) -> Iterator[Html]:
         prepared, axes = self.events.prepared, range(len(self._references))
@@ -187,14 +201,26 @@ class Report:
             yield tag("p", f"These stay at their starts{where}, {reason}: {', '.join(idle)}.")
         largest = sorted(sorted(fits, key=lambda g: -fits[g].rows.size)[: len(COLOURS)])
         found = [list(bands(fits[g])) for g in largest]
-        if not any(found):
+        varying = {band[:2] for own in found for band in own if band.varies}
+        drawn = {name for name, _ in varying}
+        if steady := {
+            band.parameter: f" = {band.values.mean():.5g}".replace("-", "−") * (len(fits) == 1)
+            for own in found
+            for band in own
+            if band.parameter not in drawn
+        }:
+            where = f" in the largest {len(largest)} groups" * (len(fits) > len(largest))
+            listed = ", ".join(name + value for name, value in steady.items())
+            yield tag("p", f"These show no sign of varying{where}: {listed}.")
+        if not any(found := [[band for band in own if band[:2] in varying] for own in found]):
             return
         names = group_names(self.events, prepared.index.group_starts[largest], self.labels)
         groups = dict(zip(names, found, strict=True))
-        local = ", ".join(parameter.name for parameter in prepared.model(0).parameters)
+        local = ", ".join(p.name for p in prepared.model(0).parameters if p.name in drawn)
         yield figure(
             partial(draw_bands, groups=groups, labels=self.labels),
-            "Each parameter that varies, with a band of one standard deviation.",
+            "Each parameter that varies, against each variable that it depends on.",
+            "The band is one standard deviation.",
             "A curve is the mean over the events of the parameter's component, so it also shows "
             "the effect of any correlated variable.",
             f"For {local}, sQ uses the curve, and Q the value from each neighbourhood's fit."

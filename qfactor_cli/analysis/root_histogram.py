@@ -10,6 +10,7 @@ from uproot.writing.identify import to_TAxis, to_TH1x, to_TH2x
 from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM
 from qfactor_cli.analysis.yields import Yields
 from qfactor_cli.arrays import Floats
+from qfactor_cli.errors import InputError
 from qfactor_cli.files import Memory
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.version import __version__
@@ -18,11 +19,16 @@ NAME = "yield"
 
 
 def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
-    def with_empty_flow_bins(values: Floats) -> Floats:
-        return np.pad(values, 1).T.ravel()
+    """An open bin becomes the underflow or the overflow. Otherwise those are empty."""
+
+    def with_flow_bins(values: Floats) -> Floats:
+        closed = [np.isfinite(own[[0, -1]]).astype(int) for own in yields.edges]
+        return np.pad(values, closed).T.ravel()
 
     axes = []
-    for name, variable, edges in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
+    for name, variable, given in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
+        if (edges := given[np.isfinite(given)]).size < 2:
+            raise InputError(f"--root: {variable} needs two finite edges for ROOT's axis. Add one.")
         is_even = np.allclose(np.diff(edges), np.ptp(edges) / (edges.size - 1), 1e-9, 0)
         listed = np.empty(0) if is_even else edges
         axes.append(to_TAxis(name, variable, edges.size - 1, edges[0], edges[-1], listed))
@@ -31,10 +37,10 @@ def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
     histogram = (to_TH1x if len(axes) == 1 else to_TH2x)(
         NAME,
         title.replace("−", "-"),  # ROOT draws only ASCII.
-        with_empty_flow_bins(yields.values),
+        with_flow_bins(yields.values),
         float(yields.n_events.sum()),
         *statistics,
-        with_empty_flow_bins(yields.errors**2),
+        with_flow_bins(yields.errors**2),
         *axes,
     )
     record = {"program": HISTOGRAM_PROGRAM, "version": __version__, "name": NAME}

@@ -99,8 +99,15 @@ def are_cut(edges: Floats, windows: Iterable[tuple[float, float]]) -> Records:
 
 
 def given_bins(edges: Floats) -> Binning:
-    """A user's edges get a logarithmic axis if the bins grow about as on one."""
-    return Binning(edges, bool(edges[-1] > 20 * edges[0] > 0) and _is_geometric(edges))
+    """A user's edges get a logarithmic axis if the bins grow about as on one. An open bin is drawn
+    as wide as the widest other bin."""
+    finite = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+    is_log = bool(finite[-1] > 20 * finite[0] > 0) and _is_geometric(finite)
+    if is_log:
+        factor = (finite[1:] / finite[:-1]).max()
+        return Binning(edges.clip(finite[0] / factor, finite[-1] * factor), is_log)
+    width = np.diff(finite).max(initial=0) or abs(finite[0]) or 1.0
+    return Binning(edges.clip(finite[0] - width, finite[-1] + width))
 
 
 def _is_geometric(edges: Floats) -> bool:

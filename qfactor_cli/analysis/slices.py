@@ -66,8 +66,9 @@ def describe_slice(events: WeightedEvents, spectrum: Spectrum, labels: Labels) -
     if not np.ptp(values):
         text = f"{{}} = {values[0]:.10g}"
     else:
-        # Enough digits to tell the two ends apart.
-        digits = 3 + int(math.log10(1 + abs(low) / (high - low)))
+        # Three digits of the slice's width. In a long tail, most of that width holds few events.
+        width = min(high - low, 2 * np.ptp(np.quantile(values, [0.25, 0.75])) or math.inf)
+        start, stop = (round(end, 2 - math.floor(math.log10(width))) + 0.0 for end in (low, high))
         sign = "≤" if high == variable.edges[-1] else "<"
-        text = f"{low:.{digits}g} ≤ {{}} {sign} {high:.{digits}g}"
+        text = f"{start:.12g} ≤ {{}} {sign} {stop:.12g}"
     return text.replace("-", "−").format(labels(variable.name))

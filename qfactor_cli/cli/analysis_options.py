@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -67,7 +68,8 @@ def takes_bins(command: Command) -> Command:
             "--edges",
             multiple=True,
             metavar="A,B,...",
-            help="The edges of uneven bins, in place of --bins and --range.",
+            help="The edges of uneven bins, in place of --bins and --range. The outer ones may be "
+            "-inf and inf.",
         ),
         click.option(
             "--range",
@@ -103,7 +105,10 @@ def parse_bins(
 
     def numbers(option: str, texts: Iterable[str]) -> list[float]:
         try:
-            return [number(text) for text in texts]
+            return [
+                float(t) if re.fullmatch(r" *[-+]?inf *", t, re.IGNORECASE) else number(t)
+                for t in texts
+            ]
         except ValueError as error:
             raise InputError(f"{option}: {error}.") from None
 

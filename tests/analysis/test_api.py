@@ -54,7 +54,7 @@ def test_the_public_interface_is_pinned():
     }
     assert [field.name for field in dataclasses.fields(qfactor_cli.Yields)] == [
         *("edges", "n_events", "values", "errors", "method", "fit_correlated"),
-        *("fit_uncorrelated", "poisson", "paper_total", "replicas"),
+        *("fit_uncorrelated", "poisson", "paper_total", "replicas", "joins_rows"),
     ]
     names = [field.name for field in dataclasses.fields(qfactor_cli.Estimate)]
     assert names == ["values", "errors", "covariance", "method"]
@@ -223,3 +223,4 @@ def test_the_examples_in_the_docs_run(clone, monkeypatch):
     ):
         exec(block, names)
     assert names["fit"].values["rho00"] == pytest.approx(0.65, abs=3 * names["fit"].errors["rho00"])
+    assert 0 < names["syst"] < names["stat"]

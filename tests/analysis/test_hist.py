@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import uproot
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.toy import generate
@@ -171,6 +174,9 @@ def test_warnings(run, command, arguments, words):
         (["phi", "--bins", 0], "from 1 to"),
         (["phi", "--range", 1, 1], "low then high"),
         (["phi", "--range", 0, "nan"], "finite number"),
+        (["phi", "--range", 0, "inf"], "For an open bin"),
+        (["phi", "--edges", "0,inf,inf"], "rising order"),
+        (["phi", "--edges", "0,inf", "--root", "h.root"], "two finite edges"),
         (["phi", "--range", 1, "1+1e-15"], "narrower than the rounding"),
         (["phi", "--edges", "0,2,1"], "rising order"),
         (["phi", "--edges", "0,1", "--bins", 3], "one or the other"),
@@ -206,3 +212,21 @@ def test_an_output_of_another_config_is_refused(run):
 def test_sq_in_a_cut_or_function_of_the_reference_is_warned_of(run, command, arguments, is_warned):
     done = command("hist", run.config, *arguments, "--weight", "sQ")
     assert ("sQ is not valid" in done.err) == is_warned
+
+
+def test_open_bins(run, command):
+    edges = "--edges", "-inf,-0.5,0,0.5,inf"
+    done = command("hist", run.config, "cos_theta", *edges, "--root", "h.root", "--plot", "h.svg")
+    expected = summed(run, run.output["Q_weighted"], [-1, -0.5, 0, 0.5, 1])
+    np.testing.assert_allclose(done.numbers("yield"), expected)
+    assert done.numbers("high")[-1] == np.inf
+    with uproot.open("h.root") as file:
+        np.testing.assert_allclose(file["yield"].values(flow=True), expected)
+        assert file["yield"].axis().edges().tolist() == [-0.5, 0, 0.5]
+    assert "−∞" in Path("h.svg").read_text()
+    both = "cos_theta", "phi", *edges, "--edges", "0,1,inf"
+    done = command("hist", run.config, *both, "--root", "h.root", "--plot", "h.svg")
+    with uproot.open("h.root") as file:
+        np.testing.assert_allclose(
+            file["yield"].values(flow=True)[:, 1:].ravel(), done.numbers("yield")
+        )

@@ -1,5 +1,6 @@
 import re
 from html.parser import HTMLParser
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,7 @@ def test_groups_two_references_and_a_window(tmp_path, command, drawn):
     rng, smooth = np.random.default_rng(0), {"start": 0.1, "min": 0.02, "max": 0.3, "fit": "smooth"}
     x, y = np.hstack([rng.normal(0, 0.1, (2, 1500)), rng.uniform(-1, 1, (2, 1500))])
     columns = {"x": x, "y": y, "c": rng.uniform(size=3000), "g": rng.choice(["a", "<b>"], 3000)}
+    y[:1500] *= 0.5 + columns["c"][:1500]
     peak, line = (
         {"shape": "gaussian", "mean": 0, "sigma": 0.1},
         {"shape": "polynomial", "degree": 1},
@@ -172,3 +174,41 @@ def test_a_measurement_is_rounded_to_its_error():
     assert describe_measurement(20430.4, 6026.2) == "20,430 ± 6,026"
     assert describe_measurement(-0.012345, 0.00123) == "−0.0123 ± 0.0012"
     assert describe_measurement(-1e-9, 2.0) == "0.0 ± 2.0"
+
+
+def test_the_cut_is_shown_and_only_what_varies_is_drawn(tmp_path, command, drawn):
+    rng, smooth = np.random.default_rng(0), {"start": 0.1, "min": -0.3, "max": 0.3, "fit": "smooth"}
+    c, d = rng.uniform(size=(2, 3000))
+    x = np.r_[rng.normal(0, 0.05 + 0.1 * c[:2000]), rng.uniform(-1, 1, 1000)]
+    cut = " && ".join(["d < 2"] * 20)
+    job = write_job(
+        tmp_path,
+        {"x": x, "c": c, "d": d},
+        input={"select": cut},
+        reference={"column": "x", "range": [-1, 1]},
+        neighbours={"n_c": 100, "coordinates": ["c", "d"]},
+        signal={"shape": "gaussian", "mean": smooth, "sigma": smooth | {"min": 0.02}},
+    )
+    command("run", job, "--workers", 1)
+    text = Page(command("report", job, "--html", "-", "--error", "paper").out).text
+    assert text.index(cut) < text.index("Yields") < text.rindex(cut)
+    mean = re.search(r"no sign of varying: signal_mean = (\S+)\.", text)[1]
+    assert abs(float(mean.replace("−", "-"))) < 0.01
+    assert [(a.get_ylabel(), a.get_xlabel()) for a in drawn[2]] == [("signal_sigma", "c")]
+    titles = " ".join(axes.get_title() for axes in drawn[1])
+    assert "≤" in titles
+    assert not re.search(r"\.\d{5}|e−", titles)
+
+
+def test_long_variations_do_not_overlap_in_a_scan(run, command, drawn):
+    shapes = (
+        f"{{shape: voigtian, mean: 0.78256000000, width: 0.00844000000, sigma: {sigma:.40f}}}"
+        for sigma in (0.004, 0.005, 0.006, 0.007)
+    )
+    options = "--set", "fit.bootstrap=0", "--weight", "sQ", "--workers", 1, "--plot", "s.png"
+    bins = "cos_theta", "--edges", "-1,0,inf"
+    command("scan", run.config, *bins, "--vary", f"signal={','.join(shapes)}", *options)
+    axes = drawn[0][0]
+    axes.figure.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in axes.get_yticklabels()]
+    assert all(upper.y0 > lower.y1 for upper, lower in pairwise(boxes))
