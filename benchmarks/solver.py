@@ -32,6 +32,7 @@ def compare_engines(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="just the families with this in their name")
     parser.add_argument("--events", type=int, default=200_000)
     parser.add_argument("--fits", type=int, default=1000, help="how many iminuit repeats")
     parser.add_argument("--seed", type=int, default=1)
@@ -39,6 +40,8 @@ def main() -> None:
     print("| Model | No worse | Better | Binned | Failed | ΣQ / truth | ΣsQ / truth | µs a fit |")
     print("|---|---|---|---|---|---|---|---|")
     for name, family in FAMILIES.items():
+        if options.only not in name:
+            continue
         events = generate(family, options.events, options.seed)
         with tempfile.TemporaryDirectory() as folder:
             fast, minuit = compare_engines(family, events, Path(folder), fits=options.fits)

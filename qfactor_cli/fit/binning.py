@@ -78,25 +78,23 @@ def _count(histogram: Histogram) -> float:
 
 
 @inlined
-def _cut_bins(sizes: Floats, least: float, ends: Integers) -> int:
-    """Join cells until each bin holds `least`; what is left over joins the last bin."""
-    n_bins, held = 0, 0.0
+def _cut_bins(sizes: Floats, least: float, ends: Integers, contents: Floats | None) -> int:
+    """Join cells until each bin holds `least`; what is left over joins the last bin.
+
+    If `contents` are given, they and the sizes become running sums, which costs no time here.
+    """
+    n_bins, held, all_sizes, all_contents = 0, 0.0, 0.0, 0.0
     for cell in range(sizes.size):
         held += sizes[cell]
         ends[np.uint64(n_bins)] = cell
         n_bins += held >= least
         held = 0.0 if held >= least else held
+        if contents is not None:
+            all_sizes, all_contents = all_sizes + sizes[cell], all_contents + contents[cell]
+            sizes[cell], contents[cell] = all_sizes, all_contents
     n_bins = max(n_bins, 1)
     ends[n_bins - 1] = sizes.size - 1
     return n_bins
-
-
-@inlined
-def _accumulate(first: Floats, second: Floats) -> None:
-    sum_first = sum_second = 0.0
-    for cell in range(first.size):
-        sum_first, sum_second = sum_first + first[cell], sum_second + second[cell]
-        first[cell], second[cell] = sum_first, sum_second
 
 
 @helper
@@ -112,8 +110,7 @@ def chi_square(
             for node in range(c, masses.shape[1], expected.size):
                 mass = fma(load(masses[a], node), yields[a], mass)
         store(expected, c, mass)
-    n_bins = _cut_bins(expected, MIN_EVENTS * unit, histogram.ends)
-    _accumulate(contents, expected)
+    n_bins = _cut_bins(expected, MIN_EVENTS * unit, histogram.ends, contents)
     chi2 = seen_before = expected_before = 0.0
     for end in histogram.ends[:n_bins]:
         expectation = expected[end] - expected_before
@@ -132,7 +129,7 @@ def bin_events(histogram: Histogram, weights: Floats, nodes: Stage, bins: Points
         content += value
     # The margin keeps rounding from deciding whether five equal weights fill a bin.
     least = max(0.999 * MIN_EVENTS * unit, content / (bins.weights.size - 1))
-    n_bins = _cut_bins(histogram.contents, least, histogram.ends)
+    n_bins = _cut_bins(histogram.contents, least, histogram.ends, None)
     b = 0
     for cell in range(nodes.bins.size):
         nodes.bins[cell] = b

@@ -14,6 +14,19 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.vectors import LANES, aligned_zeros, load, spread, store
 from qfactor_cli.fit.likelihood import Points
+from qfactor_cli.fit.norms import (
+    N_NODES,
+    NODES,
+    PRECISION,
+    ROUGH,
+    SLOPE_PRECISION,
+    SMOOTH,
+    STRETCHES,
+    UNKNOWN,
+    interpolate,
+    last_term,
+    make_series,
+)
 from qfactor_cli.fit.starts import Scan, make_scan
 from qfactor_cli.model.evaluate import N_VALUES, SCRATCH_SHAPE, integrate, tabulate
 from qfactor_cli.model.factors import Compiled
@@ -23,8 +36,9 @@ from qfactor_cli.model.parameters import Bounds
 from qfactor_cli.model.shapes import MAX_PARAMETERS
 
 # The columns of `Shapes.factors`. Each FIRST is followed by one past its last.
-KIND, N_ROWS, X_AXIS, Y_AXIS, VARIES, TABLE = range(6)
-FIRST_SPAN, FIRST_LINK = 6, 8
+# ONLY is the one parameter on which the factor depends, or −1 if it depends on more.
+KIND, N_ROWS, X_AXIS, Y_AXIS, VARIES, TABLE, ONLY = range(7)
+FIRST_SPAN, FIRST_LINK = 7, 9
 # Those of `Shapes.links`, in which −1 stands for none, and of `Shapes.limits`.
 FACTOR, SLOT, PARAMETER, COLUMN, HELD = range(5)
 LOW, HIGH, START, UNIT_START, LOG_RATIO = range(5)
@@ -49,6 +63,10 @@ class Shapes(NamedTuple):
     # The rest is scratch.
     scanned: Floats
     """[point of the scan, its estimates and then its NLL]."""
+    series: Floats
+    """[factor, stretch, term, norm]; see `norms`."""
+    stretches: Integers
+    """[factor, stretch]: whether its series is known, and of use."""
     values: Floats
     quadrature: Floats
     lanes: Floats
@@ -102,6 +120,8 @@ def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
         spans += list(factor.boxes)
         own = [factor.kind, 1 + len(base), factor.axes[0], factor.axes[-1]]
         own += [not factor.names.isdisjoint(rows), sum(map(len, tables))]
+        moving = [places[name] for name in factor.names if name in places]
+        own.append(moving[0] if len(moving) == 1 and not own[VARIES] else -1)
         stops = len(spans), len(links)
         factors.append(own + [end for pair in zip(before, stops, strict=True) for end in pair])
         tables.append(factor.table)
@@ -125,6 +145,8 @@ def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
         limits=limits,
         scan=scan,
         scanned=np.zeros((len(scan.points), model.n_terms + len(limits) + 1)),
+        series=aligned_zeros(len(factors), STRETCHES, N_NODES, LANES),
+        stretches=np.full((len(factors), STRETCHES), UNKNOWN),
         values=np.zeros(N_VALUES),
         quadrature=aligned_zeros(*SCRATCH_SHAPE),
         lanes=aligned_zeros(1 + MAX_PARAMETERS, LANES),
@@ -142,7 +164,7 @@ def make_stage(
         pieces = terms if len(fixed_parts) == len(terms) else aligned_zeros(*fixed_parts.shape)
     rows, bins = aligned_zeros(*layers, size), np.zeros(n_cells, dtype=np.int64)
     current = np.full(0 if shapes is None else len(shapes.limits), np.nan)
-    norms, slope = np.zeros(layers), aligned_zeros(size)
+    norms, slope = aligned_zeros(layers[0], LANES), aligned_zeros(size)
     return Stage(reference, values, fixed_parts, current, rows, norms, pieces, terms, slope, bins)
 
 
@@ -180,27 +202,67 @@ def _link_slope(shapes: Shapes, k: int, stage: Stage, place: int) -> float:
     return float(slope)
 
 
+@inlined
+def _set_values(shapes: Shapes, f: int, stage: Stage, place: int) -> None:
+    for slot in range(N_VALUES):
+        shapes.values[slot] = shapes.bases[f, slot]
+    for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
+        p = shapes.links[k, PARAMETER]
+        parameter = stage.current[p] if p >= 0 else 1.0
+        shapes.values[shapes.links[k, SLOT]] += _link_slope(shapes, k, stage, place) * parameter
+
+
 @helper
-def _evaluate_factor(shapes: Shapes, f: int, stage: Stage) -> None:
+def _integrate(shapes: Shapes, f: int, norms: Floats) -> None:
+    factor = shapes.factors[f]
+    table = shapes.tables[factor[TABLE] :]
+    spans = shapes.spans[factor[FIRST_SPAN] : factor[FIRST_SPAN + 1]]
+    integrate(
+        factor[KIND], shapes.values, table, spans, factor[N_ROWS], shapes.quadrature, True, norms
+    )
+
+
+@inlined
+def _look_up_norms(shapes: Shapes, f: int, units: Floats, stage: Stage) -> bool:
+    """Returns False if they must be integrated."""
+    p = shapes.factors[f, ONLY]
+    if p < 0 or not 0 <= units[p] <= 1:
+        return False
+    stretch = min(int(units[p] * STRETCHES), STRETCHES - 1)
+    series = shapes.series[f, stretch]
+    if shapes.stretches[f, stretch] == UNKNOWN:
+        wanted = stage.current[p]
+        for k in range(N_NODES):
+            stage.current[p] = parameter_value(shapes.limits[p], (stretch + NODES[k]) / STRETCHES)
+            _set_values(shapes, f, stage, 0)
+            _integrate(shapes, f, series[k])
+        stage.current[p] = wanted
+        make_series(series)
+        is_smooth = last_term(series, 0) < PRECISION * series[0, 0]
+        # A derivative can jump where the norm does not, as an exponential's does at slope 0.
+        rate = parameter_rate(
+            shapes.limits[p], parameter_value(shapes.limits[p], (stretch + 1) / STRETCHES)
+        )
+        for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
+            error = last_term(series, 1 + shapes.links[k, SLOT]) * shapes.coefficients[k] * rate
+            is_smooth &= shapes.links[k, PARAMETER] < 0 or abs(error) < SLOPE_PRECISION
+        shapes.stretches[f, stretch] = SMOOTH if is_smooth else ROUGH
+    interpolate(series, units[p] * STRETCHES - stretch, stage.norms[f])
+    return bool(shapes.stretches[f, stretch] == SMOOTH)
+
+
+@helper
+def _evaluate_factor(shapes: Shapes, f: int, units: Floats, stage: Stage) -> None:
     """Fill in the factor's rows and norms. If each place has its own values, the rows are
     normalised one by one, and the norms do nothing."""
     factor, values, norms, rows = shapes.factors[f], shapes.values, stage.norms[f], stage.rows[f]
-    table, spans = (
-        shapes.tables[factor[TABLE] :],
-        shapes.spans[factor[FIRST_SPAN] : factor[FIRST_SPAN + 1]],
-    )
+    table, has_norms = shapes.tables[factor[TABLE] :], _look_up_norms(shapes, f, units, stage)
     x, y = stage.reference[factor[X_AXIS]], stage.reference[factor[Y_AXIS]]
     is_each = factor[VARIES] > 0 and stage.values.shape[1] > 1
     for j in range(stage.slope.size if is_each else 1):
-        for slot in range(N_VALUES):
-            values[slot] = shapes.bases[f, slot]
-        for k in range(factor[FIRST_LINK], factor[FIRST_LINK + 1]):
-            p = shapes.links[k, PARAMETER]
-            parameter = stage.current[p] if p >= 0 else 1.0
-            values[shapes.links[k, SLOT]] += _link_slope(shapes, k, stage, j) * parameter
-        integrate(
-            factor[KIND], values, table, spans, factor[N_ROWS], shapes.quadrature, True, norms
-        )
+        _set_values(shapes, f, stage, j)
+        if not has_norms:
+            _integrate(shapes, f, norms)
         first, lane = j - j % LANES, j % LANES
         size, out = (LANES, shapes.lanes) if is_each else (stage.slope.size, rows)
         tabulate(factor[KIND], values, table, x[first:], y[first:], size, out)
@@ -221,7 +283,7 @@ def evaluate_terms(shapes: Shapes, estimates: Floats, stage: Stage) -> None:
     for f in range(shapes.factors.shape[0]):
         for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
             if shapes.links[k, PARAMETER] >= 0 and moved >> shapes.links[k, PARAMETER] & 1:
-                _evaluate_factor(shapes, f, stage)
+                _evaluate_factor(shapes, f, estimates[n_terms:], stage)
                 break
     for a in range(pieces.shape[0]):
         piece, source, is_plain = pieces[a], stage.fixed_parts[a], True

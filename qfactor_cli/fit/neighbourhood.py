@@ -56,17 +56,37 @@ class Workspace(NamedTuple):
 
 
 @inlined
+def _gather_parts(
+    parts: Floats,
+    n: int,
+    cells: NDArray[np.int32],
+    neighbours: Integers,
+    out: Floats,
+    out_cells: Integers,
+) -> None:
+    for j in range(neighbours.size):
+        neighbour = np.uint64(neighbours[j])
+        out_cells[j] = cells[neighbour]
+        for a in range(n):
+            out[a, j] = parts[neighbour, a]
+
+
+@inlined
 def _gather(
     shapes: Shapes | None, events: Events, event: int, neighbours: Integers, work: Workspace
 ) -> None:
     # Unsigned indices spare Numba's check for negative ones.
     stage, points = work.at_events, work.points
-    for a in range(events.fixed_parts.shape[1]):
-        for j in range(neighbours.size):
-            stage.fixed_parts[a, j] = events.fixed_parts[np.uint64(neighbours[j]), a]
-        stage.fixed_parts[a, work.own] = events.fixed_parts[event, a]
-    for j in range(neighbours.size):
-        work.histogram.cells[j] = events.cells[np.uint64(neighbours[j])]
+    parts, gathered, cells = events.fixed_parts, stage.fixed_parts, work.histogram.cells
+    # The usual numbers of pieces get their own unrolled code.
+    if parts.shape[1] == 2:
+        _gather_parts(parts, 2, events.cells, neighbours, gathered, cells)
+    elif parts.shape[1] == 3:
+        _gather_parts(parts, 3, events.cells, neighbours, gathered, cells)
+    else:
+        _gather_parts(parts, parts.shape[1], events.cells, neighbours, gathered, cells)
+    for a in range(parts.shape[1]):
+        gathered[a, work.own] = parts[event, a]
     if events.weights.size:
         for j in range(neighbours.size):
             points.weights[j] = events.weights[np.uint64(neighbours[j])]

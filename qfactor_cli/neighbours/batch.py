@@ -94,7 +94,8 @@ def make_batch(index: Index, wanted: int, enough: int, owners: Integers) -> Batc
     if index.entries.size >= 2**32 - WIDTH:
         raise ValueError("the search numbers events with 32 bits")
     axes = len(index.points)
-    queries = min(MAX_QUERIES, max(MAX_NEIGHBOURS // wanted, 1))
+    # In few coordinates a walk is short, and it pays more to keep the lists in the cache.
+    queries = min(MAX_QUERIES, 64 << max(axes, 2), max(MAX_NEIGHBOURS // wanted, 1))
     # An odd number of cache lines, so that the ends of the lists do not evict each other.
     room = WIDTH * (4 * wanted // WIDTH + 6 | 1)
     periodic = np.isfinite(index.periods)

@@ -1,12 +1,13 @@
-"""The scan and the descents, against brute force."""
+"""The short cuts in the search for shape parameters, against the long way."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from benchmarks.drifting_toys import HIGH, LOW, drifting, drifting_config
+from benchmarks.families import FAMILIES, generate, prepared
 from qfactor_cli.config.load import load_config
-from qfactor_cli.fit import results
+from qfactor_cli.fit import plain, results
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.run.fitter import Fitter
@@ -39,3 +40,16 @@ def test_a_weak_peak_that_may_move_is_found_wherever_it_is_best(signal):
         excess.append(row[results.NLL] - lowest_on_a_grid(ready.events.reference[0, neighbours]))
     assert max(excess) < 0.1
     assert np.mean(np.array(excess) < 0.01) > 0.97
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize(
+    "name", ["Voigtian with free σ, quadratic", "Gaussian, ARGUS with free cutoff"]
+)
+def test_interpolated_norms_give_the_nll_of_integrated_ones(name, tmp_path):
+    ready = prepared(FAMILIES[name], generate(FAMILIES[name], 4000, seed=3), tmp_path)
+    fitter = Fitter(ready)
+    for position in range(0, ready.size, 100):
+        row, neighbours, (estimates, _) = fitter.one(position)
+        expected = plain.at_events(ready.model(0), ready.events, neighbours).nll(estimates)
+        assert row[results.NLL] == pytest.approx(expected, abs=1e-6)
