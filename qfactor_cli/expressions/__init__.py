@@ -15,9 +15,8 @@ from qfactor_cli.expressions.containment import contains
 from qfactor_cli.expressions.kinds import as_flat
 from qfactor_cli.expressions.lists import Value
 from qfactor_cli.expressions.scope import Scope, defining, names_in
-from qfactor_cli.expressions.syntax import ExpressionError
+from qfactor_cli.expressions.syntax import ExpressionError, KindError
 from qfactor_cli.expressions.values import TextAsNumberError, floats
-from qfactor_cli.expressions.vectors import VectorError
 
 __all__ = ["Expression", "ExpressionError", "TextAsNumberError", "contains"]
 
@@ -62,5 +61,7 @@ class Expression:
                         with defining(name):
                             columns[name] = bound(columns)
                 return self._value(columns)
-        except VectorError as error:
-            raise VectorError(" ".join([str(error), *self._pitfalls.values()])) from None
+        except KindError as error:
+            reasons = (text for (kind, _), text in self._pitfalls.items() if kind is type(error))
+            error.args = (" ".join([str(error), *reasons]),)
+            raise

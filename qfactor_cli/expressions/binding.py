@@ -39,8 +39,9 @@ from qfactor_cli.expressions.values import constant, floats
 from qfactor_cli.expressions.vectors import (
     CONSTRUCTORS,
     METHODS,
+    NoEnergyError,
+    NoVectorError,
     Vector,
-    VectorError,
     find_vector,
 )
 from qfactor_cli.messages import warn
@@ -68,8 +69,8 @@ class Binder:
         self._scope = scope
         self._steps = 0
         self.names: set[str] = set()
-        self.pitfalls: dict[str, str] = {}
-        """For each name that may not be the four-vector that it seems, the reason."""
+        self.pitfalls: dict[tuple[type[KindError], str], str] = {}
+        """For a kind of error and a name that may cause it, the reason."""
 
     def bind(self, node: Node) -> Bound:
         # A vector's index is evaluated for each member, so nested ones multiply the cost.
@@ -253,10 +254,10 @@ class Binder:
             given = [*map(partial(as_vector, user=user), values, nodes)]
             try:
                 result = method(*given)
-            except VectorError:
+            except NoEnergyError:
                 name = next(name_of(n) for v, n in zip(given, nodes, strict=True) if v.t is None)
                 found = f"'{name}' is" if name else "it meets"
-                raise VectorError(
+                raise NoEnergyError(
                     f"{user} needs a four-vector, but {found} a three-vector, which has no energy "
                     "or mass. Its length is '.Mag()'."
                 ) from None
@@ -293,7 +294,7 @@ class Binder:
             return self._column(name, indices)
         if constants and name in CONSTANTS and not indices:
             if found := find_vector(name, columns):
-                self.pitfalls[name] = (
+                self.pitfalls[NoVectorError, name] = (
                     f"'{name}' is the constant wherever a number could stand. For the particle, "
                     f"build the vector from {', '.join(found[1])}."
                 )
@@ -301,7 +302,7 @@ class Binder:
         if path and (found := find_vector(name, columns)):
             constructor, members = found
             if len(members) == 3:
-                self.pitfalls[name] = _without_energy(name, members)
+                self.pitfalls[NoEnergyError, name] = _without_energy(name, members)
             parts = [self._column(member, indices, shown=name) for member in members]
             return parts[0] if any_member else _built(constructor, parts, [node] * len(parts))
         is_computed = not path or path[0] in self._scope.define

@@ -7,7 +7,7 @@ from qfactor_cli.expressions.arrays import Flat, Lists
 from qfactor_cli.expressions.lists import Value, as_lists
 from qfactor_cli.expressions.syntax import ExpressionError, KindError, Literal, Node, name_of
 from qfactor_cli.expressions.values import TextAsNumberError, floats, is_text
-from qfactor_cli.expressions.vectors import Vector, VectorError
+from qfactor_cli.expressions.vectors import NoEnergyError, NoVectorError, Vector
 
 
 def as_flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
@@ -30,7 +30,7 @@ def as_vector(value: Value, node: Node, user: str, *, needs_energy: bool = False
         return value
     kind = "a three-vector" if isinstance(value, Vector) else "a plain value"
     found = f"'{name}' is {kind}" if (name := name_of(node)) else f"it meets {kind}"
-    raise VectorError(
+    raise (NoEnergyError if isinstance(value, Vector) else NoVectorError)(
         f"{user} needs a {'four-' if needs_energy else ''}vector, but {found}. Name a stored "
         "vector, or build one, as in 'PxPyPzE(px, py, pz, E)'."
     )

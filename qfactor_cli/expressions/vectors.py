@@ -13,8 +13,12 @@ from qfactor_cli.expressions.functions import delta_phi
 from qfactor_cli.expressions.syntax import KindError
 
 
-class VectorError(KindError):
-    """A number stands where a vector is needed, or a three-vector where a four-vector is."""
+class NoVectorError(KindError):
+    """A number stands where a vector is needed."""
+
+
+class NoEnergyError(KindError):
+    """A three-vector stands where a four-vector is needed."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Vector:
     @property
     def energy(self) -> Array:
         if self.t is None:
-            raise VectorError("a three-vector has no energy or mass.")
+            raise NoEnergyError("a three-vector has no energy or mass.")
         return self.t
 
     @property

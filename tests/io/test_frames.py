@@ -244,6 +244,8 @@ def test_pi_stays_the_constant_wherever_a_number_can_stand(vectors):
     assert not is_made_of("pi.Pt()", ["phi"], {})
     with pytest.raises(InputError, match=r"'pi' is the constant .* from pi_PX"):
         lhcb(vectors, "pion.M()", pion="pi")
+    with pytest.raises(InputError, match=r"Its length is '.Mag\(\)'.$"):
+        lhcb(vectors, "(L + pi).Vect().M()")
 
 
 def test_dot_and_mag_keep_their_released_meaning_beside_pe(vectors):
