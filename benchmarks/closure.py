@@ -119,6 +119,7 @@ def main() -> None:
     parser.add_argument("--toys", type=int, default=TOYS, help="at 10%% and 50%% purity")
     parser.add_argument("--case", choices=CASES, action="append", help="default: all")
     parser.add_argument("--folder", type=Path, default=Path("results/closure"))
+    parser.add_argument("--resume", action="store_true", help="keep the toys in the folder")
     arguments = parser.parse_args()
     if arguments.toys < 4:
         parser.error("--toys: a spread needs at least 4")
@@ -127,8 +128,10 @@ def main() -> None:
     for name, by_purity in study.items():
         for purity in PURITIES:
             toys = arguments.toys // (1 if purity in (0.1, 0.5) else 2)
-            by_purity[purity] = study_of(CASES[name], purity, toys)
-            np.savez(arguments.folder / f"{name}-{purity:g}.npz", **by_purity[purity])  # type: ignore[arg-type]
+            file = arguments.folder / f"{name}-{purity:g}.npz"
+            if not (arguments.resume and file.exists()):
+                np.savez(file, **study_of(CASES[name], purity, toys))
+            by_purity[purity] = dict(np.load(file))
     text = "\n".join(tables(study))
     (arguments.folder / "tables.md").write_text(text, encoding="utf-8")
     print(text)

@@ -78,10 +78,11 @@ def _angles(cos_theta: Floats, phi: Floats, rho00: float, rho1m1: float, rho10: 
 
 
 def _fit_rho(result: qfactor_cli.Result, weight: Any, methods: list[Any]) -> Measurements:
-    cost = result.likelihood(_angles, "cos_theta", "phi", weight=weight)
-    minuit, found = Minuit(cost, 1 / 3, 0, 0).migrad(), {}
+    found, minuit = {}, None
     for method in methods:
         try:
+            cost = result.likelihood(_angles, "cos_theta", "phi", weight=weight)
+            minuit = minuit or Minuit(cost, 1 / 3, 0, 0).migrad()
             estimate = cost.estimate(minuit, method=method)
             fitted = [(estimate.values[key], estimate.errors[key]) for key in minuit.parameters]
         except qfactor_cli.QFactorError:

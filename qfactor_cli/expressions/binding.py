@@ -44,7 +44,6 @@ from qfactor_cli.expressions.vectors import (
     Vector,
     find_vector,
 )
-from qfactor_cli.messages import warn
 
 MOST_STEPS = 10_000
 
@@ -240,10 +239,7 @@ class Binder:
             return lambda values: _length(as_list(lists(values), owner, "len"))
         if written.lower() == "boost" and len(arguments) == 3:
             arguments = [Call(Name("TVector3"), tuple(arguments))]
-        nodes: tuple[Node, ...] = (owner, *arguments)
-        count = len(arguments)
-        if written.lower() in ("dot", "mag"):
-            nodes = tuple(self._as_released(node, written) for node in nodes)
+        nodes, count = (owner, *arguments), len(arguments)
         vectors = [self._vector(node) for node in nodes]
         method = METHODS.get((written, count)) or METHODS.get((written.lower(), count))
         if method is None:
@@ -264,25 +260,6 @@ class Binder:
             return result if isinstance(result, Vector) else Flat(result)
 
         return _applied(apply, vectors)
-
-    def _as_released(self, node: Node, method: str) -> Node:
-        """qfactor 0.1 did not know the energy's spelling `PE`, so its configs mean the
-        three-vector's `Dot` and `Mag`."""
-        if not (members := self._with_pe(node)):
-            return node
-        warn(
-            f"'.{method}' leaves out the energy {members[-1]}, as it did in qfactor 0.1. Write "
-            f"'.Vect()' if you mean that, or 'PxPyPzE({', '.join(members)})' for the four-vector."
-        )
-        return Call(Member(node, "Vect"), ())
-
-    def _with_pe(self, node: Node) -> list[str]:
-        """The columns of a vector in this sum whose energy is spelt `PE`."""
-        if isinstance(node, Chain | Unary):
-            parts = node.operands if isinstance(node, Chain) else [node.operand]
-            return next(filter(None, map(self._with_pe, parts)), [])
-        found = find_vector(name_of(node), self._scope.columns)
-        return found[1] if found and found[1][-1].lower().endswith("pe") else []
 
     def _access(self, node: Node, *, any_member: bool = False, constants: bool = True) -> Bound:
         """A column, definition, constant or stored vector. `mu[0].pt` is the same as `mu.pt[0]`."""
@@ -341,7 +318,11 @@ class Binder:
 def _without_energy(name: str, members: Sequence[str]) -> str:
     prefix = members[0][: len(name) + 1]
     wanted = f"{prefix}E or {prefix}M" if members[0].lower().endswith("px") else "for its energy"
-    return f"'{name}' is made of {', '.join(members)} alone, since there is no column {wanted}."
+    listed = ", ".join(members)
+    return (
+        f"'{name}' is made of {listed} alone, since there is no column {wanted}. If the energy "
+        f"has another name, write 'PxPyPzE({listed}, …)'."
+    )
 
 
 def _defined(name: str, values: Values) -> Value:

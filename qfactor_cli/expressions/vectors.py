@@ -195,7 +195,6 @@ _LAYOUTS = [
     *(("ptetaphim", f"pt eta phi {last}") for last in ("m", "mass")),
     *(("ptetaphie", f"pt eta phi {last}") for last in ("e", "energy")),
     ("pxpypze", "x y z t"),
-    ("pxpypze", "px py pz pe"),
     ("tvector3", "fx fy fz"),
     ("tvector3", "fcoordinates.fx fcoordinates.fy fcoordinates.fz"),
     ("tvector3", "px py pz"),

@@ -14,7 +14,6 @@ from qfactor_cli.expressions.containment import is_made_of
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.inputs import open_input
 from qfactor_cli.io.readers.memory import MemorySource
-from qfactor_cli.messages import collecting
 from tests.io.support import in_root, needs_root, python
 from tests.support import ROOT, paper_config, qfactor, read_parquet
 
@@ -220,7 +219,7 @@ def test_the_amptools_config_finds_the_toys_angles(events):
         assert_allclose(found, events[name], rtol=0, atol=1e-9)
 
 
-def lhcb(vectors, text, energy="PE", **define):
+def lhcb(vectors, text, energy="E", **define):
     columns = {
         f"{name}_{part}": vectors[own][:, i]
         for name, own in (("L", "recoil"), ("pi", "pip"))
@@ -230,7 +229,7 @@ def lhcb(vectors, text, energy="PE", **define):
 
 
 @pytest.mark.parametrize("text", ["(L + pi).M()", "(`pi` + L).M", "(-pi - L).M()", "Lc.M()"])
-def test_lhcbs_energy_and_a_pion_called_pi(vectors, text):
+def test_a_pion_called_pi(vectors, text):
     pair = vectors["recoil"] + vectors["pip"]
     expected = np.sqrt(pair[:, 3] ** 2 - (pair[:, :3] ** 2).sum(axis=1))
     assert_allclose(lhcb(vectors, text, Lc="L + pi"), expected)
@@ -248,14 +247,12 @@ def test_pi_stays_the_constant_wherever_a_number_can_stand(vectors):
         lhcb(vectors, "(L + pi).Vect().M()")
 
 
-def test_dot_and_mag_keep_their_released_meaning_beside_pe(vectors):
+def test_an_energy_spelt_pe_leaves_the_three_vector_that_was_released(vectors):
     lam, pion = vectors["recoil"][:, :3], vectors["pip"][:, :3]
-    with collecting() as warnings:
-        assert_allclose(lhcb(vectors, "L.Vect().Dot(pi.Vect())"), (lam * pion).sum(axis=1))
-        assert not warnings
-        assert_allclose(lhcb(vectors, "L.Dot(pi)"), (lam * pion).sum(axis=1))
-        assert_allclose(lhcb(vectors, "(2 * L).Mag()"), 2 * np.linalg.norm(lam, axis=1))
-    assert "leaves out the energy L_PE" in warnings[0]
+    assert_allclose(lhcb(vectors, "L.Dot(pi)", energy="PE"), (lam * pion).sum(axis=1))
+    assert_allclose(lhcb(vectors, "(L + TVector3(1, 0, 0)).Px", energy="PE"), lam[:, 0] + 1)
+    with pytest.raises(InputError, match=r"write 'PxPyPzE\(L_PX, L_PY, L_PZ, "):
+        lhcb(vectors, "L.M()", energy="PE")
 
 
 @pytest.mark.parametrize("text", ["L.M()", "(L + pi).M()", "in_rest_frame(L, L).Px", "Lc.E"])
