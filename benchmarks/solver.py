@@ -1,6 +1,6 @@
 """The compiled solver against iminuit's best of three starts, for each family of models.
 
-Prints the table in docs/models.md: python -m benchmarks.solver
+Run `python -m benchmarks.solver`. Every family should be no worse in at least 99.5% of its fits.
 """
 
 import argparse
