@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from qfactor_cli.arrays import Floats, Integers
-from qfactor_cli.compiled.jit import helper, inlined, kernel
-from qfactor_cli.compiled.scratch import small_vector
+from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
 from qfactor_cli.model.shapes import (
     HIGH,
@@ -27,14 +26,14 @@ from qfactor_cli.model.spline import add_spline_moments, tabulate_spline
 
 # The kinds that are not in SHAPES: a template's spline, and a part's share of a sum.
 TABLE, SHARE = -1, -2
-_GAUSSIAN, _EXPONENTIAL = map(list(SHAPES).index, ("gaussian", "exponential"))
+GAUSSIAN, EXPONENTIAL = map(list(SHAPES).index, ("gaussian", "exponential"))
 # In σ: beyond this a Gaussian has less than rounding loses.
 FAR = 8.5
 N_VALUES = HIGH_Y + 1
 MAX_PANELS = 400
 # The rows of the scratch array of `integrate`; the shape and its derivatives follow.
-_NODES, _WEIGHTS, _INTEGRAND = range(3)
-SCRATCH_SHAPE = (_INTEGRAND + 1 + MAX_PARAMETERS, MAX_PANELS * LANES)
+_NODES, _WEIGHTS, INTEGRAND = range(3)
+SCRATCH_SHAPE = (INTEGRAND + 1 + MAX_PARAMETERS, MAX_PANELS * LANES)
 
 _points, _weights = np.polynomial.legendre.leggauss(LANES)
 UNIT_NODES, UNIT_WEIGHTS = (_points + 1) / 2, _weights / 2
@@ -138,7 +137,7 @@ def _add_moments(
     """Add ∫ f to `out[0]`, and ∫ f ∂log f / ∂θ_k to `out[k]`."""
     p = tuple_setitem(tuple_setitem(_in_registers(values), LOW_Y, span[2]), HIGH_Y, span[3])
     size = _lay_panels(_landmarks(kind, p), span[0], span[1], scratch)
-    rows = scratch[_INTEGRAND:]
+    rows = scratch[INTEGRAND:]
     _tabulate(kind, p, scratch[_NODES], scratch[_NODES][:0], size, rows)
     area = spread(0.0)
     for j in range(0, size, LANES):
@@ -156,7 +155,7 @@ def _add_moments(
 @inlined
 def _add_closed_form(kind: int, values: Floats, span: Floats, out: Floats) -> bool:
     """`_add_moments` for the commonest shapes, where it is safe. Returns whether it was."""
-    if kind == _GAUSSIAN:
+    if kind == GAUSSIAN:
         a, b = (span[0] - values[0]) / values[1], (span[1] - values[0]) / values[1]
         if not (a < 2 and b > -2 and b - a > 0.1):
             return False
@@ -171,7 +170,7 @@ def _add_closed_form(kind: int, values: Floats, span: Floats, out: Floats) -> bo
         out[1] += at_a - at_b
         out[2] += area + a * at_a - b * at_b
         return True
-    if kind == _EXPONENTIAL and abs(values[0]) * (span[1] - span[0]) > 0.01:
+    if kind == EXPONENTIAL and abs(values[0]) * (span[1] - span[0]) > 0.01:
         slope, origin = values[0], values[HIGH] if values[0] > 0 else values[LOW]
         a, b = span[0] - origin, span[1] - origin
         at_a, at_b = math.exp(slope * a) if a else 1.0, math.exp(slope * b) if b else 1.0
@@ -213,54 +212,3 @@ def integrate(
     out[0] = 1 / out[0] if out[0] > 1e-100 * (values[HIGH] - values[LOW]) else 0.0
     for k in range(1, n_rows):
         out[k] *= out[0]
-
-
-@kernel
-def _normalised(
-    kind: int,
-    values: Floats,
-    table: Floats,
-    spans: Floats,
-    n_rows: int,
-    slots: Integers,
-    points: Floats,
-    stride: int,
-    scratch: Floats,
-    out: Floats,
-) -> None:
-    rows, norms, size = scratch[_INTEGRAND:], small_vector(), out.shape[2]
-    for i in range(values.shape[0]):
-        integrate(kind, values[i], table, spans, n_rows, scratch, values.shape[0] > 1, norms)
-        for start in range(0, size, rows.shape[1]):
-            count, first = min(rows.shape[1], size - start), i * stride + start
-            x, y = points[0][first:], points[points.shape[0] - 1][first:]
-            tabulate(kind, values[i], table, x, y, count, rows)
-            densities = out[0, i][start:]
-            for j in range(count):
-                densities[j] = rows[0, j] * norms[0]
-            for k in range(slots.size):
-                row, slopes, norm = rows[1 + slots[k]], out[1 + k, i][start:], norms[1 + slots[k]]
-                for j in range(count):
-                    # ∂(f / N) = (f / N) (∂log f − ∂log N)
-                    slopes[j] = densities[j] * (row[j] - norm)
-
-
-def normalised(
-    kind: int,
-    values: Floats,
-    table: Floats,
-    spans: Floats,
-    n_rows: int,
-    slots: Integers,
-    points: Floats,
-) -> Floats:
-    """[the normalised shape, then its derivative by each of `slots`; set of values; point].
-
-    `values` is [set, value], and `points` is [reference, 1 or set, point].
-    """
-    _, sets, size = points.shape
-    room = np.empty((len(points), sets * size + LANES))
-    room[:, :-LANES], room[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
-    out, scratch = np.empty((1 + slots.size, len(values), size)), np.empty(SCRATCH_SHAPE)
-    _normalised(kind, values, table, spans, n_rows, slots, room, size * (sets > 1), scratch, out)
-    return out

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.model.evaluate import N_VALUES, SHARE, normalised
+from qfactor_cli.model.evaluate import N_VALUES, SHARE
+from qfactor_cli.model.normalised import normalised
 from qfactor_cli.model.parameters import Bounds, Quantities, Setting
 from qfactor_cli.model.shapes import LOW, SHAPES
 

@@ -64,10 +64,11 @@ def test_global_parameters_are_fitted_for_each_group(engine):
     assert 1 <= pure["error"] / (rms / np.sqrt(2 * 5000)) < 1.3
     assert mixed["value"] == pytest.approx(0.012, abs=3 * mixed["error"])
     held = prepared(events, signal=GAUSSIAN | {"sigma": mixed["value"]}, **changes)
-    # Only sQ allows for the parameter having been fitted. The χ² has other bins, since one grid
-    # must serve the widths of both groups.
-    others = [columns.SQ, columns.CHI2, columns.NDF]
-    found, expected = (np.delete(Fitter(p).rows(9000, 9005), others, 1) for p in (ready, held))
+    # The χ² needs the same cells, and those of `ready` serve the widths of both groups.
+    held.grid, held.events.cells[:] = ready.grid, ready.events.cells
+    held.masses = (held.model(0).fixed_parts(ready.grid.nodes) * ready.grid.weights)[None, None]
+    # Only sQ allows for the parameter having been fitted.
+    found, expected = (np.delete(Fitter(p).rows(9000, 9005), columns.SQ, 1) for p in (ready, held))
     np.testing.assert_array_equal(found, expected)
 
 

@@ -161,3 +161,23 @@ def test_polynomial_terms_are_beta_densities(degree):
         stats.beta.pdf(x, k + 1, degree - k + 1, LOW, HIGH - LOW) for k in range(degree + 1)
     ]
     np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("name", FORMULAS)
+def test_many_sets_of_values_give_what_each_gives_alone(name):
+    """Their integrals are interpolated, unless that would lose digits."""
+    rng = np.random.default_rng(5)
+    for key in SHAPES[name].parameters:
+        for spread in (0.1, 1.5):
+            values = draw(name, rng, 0.02)
+            x, many = places(values, rng), values[key] * np.exp(spread * rng.random(300))
+            settings = {own: constant(value) for own, value in values.items()}
+            kind, spans = list(SHAPES).index(name), [[(LOW, HIGH)]]
+            factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=kind)
+            together = factor.rows(x[None, None], values | {key: many}, list(settings))
+            for i in (0, 150, 299):
+                # Two sets are too few to interpolate.
+                pair = values | {key: many[[i, i]]}
+                alone = factor.rows(x[None, None], pair, list(settings))[:, 0]
+                np.testing.assert_allclose(together[:, i], alone, 1e-8, 1e-8 * np.abs(alone).max())

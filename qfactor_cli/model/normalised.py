@@ -1,0 +1,103 @@
+"""A compiled shape as NumPy code sees it: normalised, for many sets of values at once."""
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts2, chebvander
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.jit import kernel
+from qfactor_cli.compiled.vectors import LANES
+from qfactor_cli.model.evaluate import (
+    EXPONENTIAL,
+    GAUSSIAN,
+    INTEGRAND,
+    SCRATCH_SHAPE,
+    SHARE,
+    TABLE,
+    integrate,
+    tabulate,
+)
+from qfactor_cli.model.shapes import LOW
+
+# If so many sets differ in one value alone, their integrals are interpolated in that value.
+MANY_SETS, DEGREE, PRECISION = 200, 23, 1e-10
+_NODES = chebpts2(DEGREE + 1)
+_TO_SERIES = np.linalg.inv(chebvander(_NODES, DEGREE))
+
+
+@kernel
+def _fill(
+    kind: int,
+    values: Floats,
+    table: Floats,
+    spans: Floats,
+    slots: Integers,
+    points: Floats,
+    stride: int,
+    scratch: Floats,
+    norms: Floats,
+    out: Floats,
+) -> None:
+    """It first works out each row of `norms` that starts with NaN."""
+    rows, size = scratch[INTEGRAND:], out.shape[2]
+    for i in range(values.shape[0]):
+        if np.isnan(norms[i, 0]):
+            n_rows, is_hurried = norms.shape[1], values.shape[0] > 1
+            integrate(kind, values[i], table, spans, n_rows, scratch, is_hurried, norms[i])
+        for start in range(0, size, rows.shape[1]):
+            count, first = min(rows.shape[1], size - start), i * stride + start
+            x, y = points[0][first:], points[points.shape[0] - 1][first:]
+            tabulate(kind, values[i], table, x, y, count, rows)
+            densities, scale = out[0, i][start:], norms[i, 0]
+            for j in range(count):
+                densities[j] = rows[0, j] * scale
+            for k in range(slots.size):
+                row, slopes = rows[1 + slots[k]], out[1 + k, i][start:]
+                norm = norms[i, 1 + slots[k]]
+                for j in range(count):
+                    # ∂(f / N) = (f / N) (∂log f − ∂log N)
+                    slopes[j] = densities[j] * (row[j] - norm)
+
+
+def _interpolated_norms(
+    kind: int, values: Floats, table: Floats, spans: Floats, n_rows: int, scratch: Floats
+) -> Floats | None:
+    """[set, what `integrate` gives]. None if that would gain no time, or lose digits."""
+    if len(values) < MANY_SETS or kind in (GAUSSIAN, EXPONENTIAL, TABLE, SHARE):
+        return None
+    varying = [k for k in range(n_rows - 1) if np.ptp(values[:, k])]
+    if len(varying) != 1:
+        return None
+    own, probes = values[:, varying[0]], np.repeat(values[:1], _NODES.size, axis=0)
+    middle, half = (own.max() + own.min()) / 2, np.ptp(own) / 2
+    probes[:, varying[0]] = middle + half * _NODES
+    exact, nothing = np.full((_NODES.size, n_rows), np.nan), np.empty((1, _NODES.size, 0))
+    _fill(kind, probes, table, spans, np.empty(0, np.int64), nothing[0], 0, scratch, exact, nothing)
+    series, sizes = _TO_SERIES @ exact, np.abs(exact).max(axis=0)
+    # A derivative that vanishes by symmetry is all rounding, so it is judged beside the others.
+    sizes[0], sizes[1:] = exact[:, 0].min(), sizes[1:] + sizes[1:].max()
+    if not (np.abs(series[-3:]) < PRECISION * sizes).all():
+        return None
+    return np.asarray(chebvander((own - middle) / half, DEGREE) @ series)
+
+
+def normalised(
+    kind: int,
+    values: Floats,
+    table: Floats,
+    spans: Floats,
+    n_rows: int,
+    slots: Integers,
+    points: Floats,
+) -> Floats:
+    """[the normalised shape, then its derivative by each of `slots`; set of values; point].
+
+    `values` is [set, value], and `points` is [reference, 1 or set, point].
+    """
+    _, sets, size = points.shape
+    room = np.empty((len(points), sets * size + LANES))
+    room[:, :-LANES], room[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
+    out, scratch = np.empty((1 + slots.size, len(values), size)), np.empty(SCRATCH_SHAPE)
+    if (norms := _interpolated_norms(kind, values, table, spans, n_rows, scratch)) is None:
+        norms = np.full((len(values), n_rows), np.nan)
+    _fill(kind, values, table, spans, slots, room, size * (sets > 1), scratch, norms, out)
+    return out
