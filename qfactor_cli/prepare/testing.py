@@ -55,9 +55,10 @@ def weigh_and_test(
     own_grid = grid_for(model, fits, with_local_limits=False)
     if any(steps) or not all(map(np.array_equal, grid[:2], own_grid[:2])):
         grid, cells = own_grid, np.empty_like(cells)
+        mirrors = list(map(_mirrors, events.reference, steps, model.ranges))
         for first in range(0, cells.size, 1 << 16):
             block = slice(first, first + (1 << 16))
-            points = _unrounded(model, events, block, steps)
+            points = _unrounded(model, events, block, steps, mirrors)
             cells[block] = np.where(np.isnan(points).any(axis=0), -1, grid.cells_of(points))
     # Groups are one more variable, in slices of consecutive ones.
     of_group = np.unique(
@@ -103,15 +104,38 @@ def weigh_and_test(
     return s_weights, Tested(outcome, grid, cuts, levels, spectra, tests)
 
 
-def _unrounded(model: Model, events: Events, block: slice, steps: Sequence[float]) -> Floats:
+def _mirrors(values: Floats, step: float, ends: tuple[float, float]) -> tuple[float, float]:
+    """The ends at which the events were cut before they were rounded, and else ±∞. The value at
+    such an end is only half as common as the next one."""
+    if not step:
+        return -np.inf, np.inf
+
+    def mirror(end: float, inwards: int) -> float:
+        at_end, beside = (
+            np.count_nonzero((values > x - step / 4) & (values < x + step / 4))
+            for x in (end, end + inwards * step)
+        )
+        return end if 0 < at_end < 0.75 * beside else -inwards * np.inf
+
+    return mirror(ends[0], 1), mirror(ends[1], -1)
+
+
+def _unrounded(
+    model: Model,
+    events: Events,
+    block: slice,
+    steps: Sequence[float],
+    mirrors: Sequence[tuple[float, float]],
+) -> Floats:
     """The references, spread over the steps that rounding closed. A comb would beat against the
     cells, and pass for bumps."""
     points = events.reference[:, block].copy()
     keys = (events.owners if events.owners.size else events.entries)[block].astype(np.uint64)
-    for row, step, (low, high) in zip(points, steps, model.ranges, strict=True):
+    for row, step, (low, high), (a, b) in zip(points, steps, model.ranges, mirrors, strict=True):
         if step:
             keys = scramble(keys)
             row += step * (keys / 2.0**64 - 0.5)
-            # Those that leave the range stood for events outside it.
+            row += 2 * (row.clip(a, b) - row)
+            # Those that still leave the range stood for events outside it.
             row[:] = np.where((row < low) | (row > high), np.nan, row)
     return points

@@ -54,6 +54,9 @@ def test_the_exit_code_is_2(config):
     assert not done.stdout
 
 
+PHI = {"column": "phi", "period": "2*pi"}
+
+
 def warnings_of(folder, events, *options, **neighbours):
     config = write_job(folder, events, neighbours={"n_c": 100} | neighbours)
     done = command("run", config, "--json", "--quiet", *options)
@@ -70,7 +73,7 @@ def with_stray(size):
 
 @pytest.mark.parametrize(("size", "scale"), [(3000, "range"), (3000, "std"), (120, "range")])
 def test_an_outlier_that_squashes_a_scale(tmp_path, size, scale):
-    said = warnings_of(tmp_path, with_stray(size), coordinates=["phi", "extra"], scale=scale)
+    said = warnings_of(tmp_path, with_stray(size), coordinates=[PHI, "extra"], scale=scale)
     assert said[0].startswith("Outliers set the scale of extra")
 
 
@@ -84,9 +87,7 @@ def test_an_outlier_that_squashes_a_scale(tmp_path, size, scale):
     ],
 )
 def test_a_useless_coordinate(tmp_path, coordinate, message):
-    assert (
-        message in warnings_of(tmp_path, generate(1000, 1000), coordinates=["phi", coordinate])[0]
-    )
+    assert message in warnings_of(tmp_path, generate(1000, 1000), coordinates=[PHI, coordinate])[0]
 
 
 def test_a_file_listed_twice(tmp_path):
@@ -99,11 +100,11 @@ def test_a_file_listed_twice(tmp_path):
 @pytest.mark.parametrize(
     "neighbours",
     [
-        {"coordinates": ["cos_theta", "phi", "extra"]},
-        {"coordinates": ["cos_theta", "phi", "extra"], "scale": "std"},
-        {"coordinates": ["phi", "cos_theta > 0.5", "m3pi + cos_theta"]},
-        {"coordinates": ["phi", "stray"], "scale": "rank"},
-        {"coordinates": ["phi", {"column": "stray", "scale": 1}]},
+        {"coordinates": ["cos_theta", PHI, "extra"]},
+        {"coordinates": ["cos_theta", PHI, "extra"], "scale": "std"},
+        {"coordinates": [PHI, "cos_theta > 0.5", "m3pi + cos_theta"]},
+        {"coordinates": [PHI, "stray"], "scale": "rank"},
+        {"coordinates": [PHI, {"column": "stray", "scale": 1}]},
         {"coordinates": ["stray"]},
     ],
 )
@@ -117,4 +118,4 @@ def test_nor_does_a_sorted_file_with_rounded_masses(tmp_path, column):
     events = generate(7500, 7500)
     events["m3pi"] = np.round(events["m3pi"] * 500) / 500
     events = {name: values[np.argsort(events[column])] for name, values in events.items()}
-    assert warnings_of(tmp_path, events, coordinates=["cos_theta", "phi"]) == []
+    assert warnings_of(tmp_path, events, coordinates=["cos_theta", PHI]) == []

@@ -39,7 +39,8 @@ def test_tails_and_rounding_are_no_cut(seed):
             events["is_signal"], rng.normal(0.78, 0.008, events["phi"].size), events["m3pi"]
         )
     events["m3pi"] = events["m3pi"].round(rng.choice([3, 9]))
-    assert not warnings(events)
+    changes = {"signal": {"shape": "gaussian", "mean": 0.78, "sigma": 0.008}} if seed % 2 else {}
+    assert not warnings(events, **changes)
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,28 @@
-import numba
 import numpy as np
 from scipy.special import wofz
 from scipy.stats import norm, poisson
 
 from qfactor_cli.compiled.functions import exp, faddeeva, log, normal_tail
+from qfactor_cli.compiled.jit import kernel
 from qfactor_cli.compiled.vectors import LANES, load, store
 from qfactor_cli.fit.counts import replica_count, stream_of
 
 
-@numba.njit
-def evaluate(x, y):
-    out = np.empty((5, x.size))
+@kernel
+def evaluate(x, y, out):
     for j in range(0, x.size, LANES):
         a, b = load(x, j), load(y, j)
         values = (exp(a), log(b), normal_tail(a), *faddeeva(a, b))
         for k in range(5):
             store(out[k], j, values[k])
-    return out
 
 
 def test_vector_functions_match_scipy():
     rng = np.random.default_rng(0)
     x = rng.choice([-1, 1], 80_000) * 10 ** rng.uniform(-6, 2.5, 80_000)
     y = 10 ** rng.uniform(-8, 8, 80_000)
-    exps, logs, tails, real, imaginary = evaluate(x, y)
+    evaluate(x, y, out := np.empty((5, x.size)))
+    exps, logs, tails, real, imaginary = out
     np.testing.assert_allclose(exps, np.exp(x), rtol=1e-15)
     np.testing.assert_allclose(logs, np.log(y), rtol=1e-15)
     np.testing.assert_allclose(tails, norm.sf(abs(x)), rtol=1e-11, atol=1e-140)

@@ -79,6 +79,13 @@ def test_rounding_is_no_fault(seed):
     assert not ready.facts["warnings"]
 
 
+@pytest.mark.parametrize("margin", [0, 0.01], ids=["cut, then rounded", "rounded, then cut"])
+def test_nor_are_the_ends_of_a_large_rounded_sample(margin):
+    rng = np.random.default_rng(0)
+    m = np.append(rng.normal(5.28, 0.02, 50_000), rng.uniform(5 - margin, 5.6 + margin, 150_000))
+    assert not prepared({"m": m.round(2), "x": rng.random(m.size)}, **config()).facts["warnings"]
+
+
 def test_a_run_prints_and_records_the_test(tmp_path):
     job = write_job(tmp_path, toy.generate(3000, 3000), signal=VOIGTIAN | {"sigma": 0.009})
     done = qfactor("run", job, "--json")

@@ -87,8 +87,14 @@ def test_without_signal_the_shape_stays_at_its_start(seed):
 
 def test_the_position_of_a_weak_peak_does_not_chase_fluctuations():
     events = drifting(np.random.default_rng(1_000_091), 600, 19_400, 5)
-    weights = prepared(events, **drifting_config("smooth", 5)).s_weights[0]
-    assert weights.sum() == pytest.approx(600, abs=3 * np.linalg.norm(weights))
+    model = drifting_config("smooth", 5)
+    ready = prepared(events, **model)
+    assert not ready.whole.fits[0].varying("signal_mean")
+    # This toy's peak is low by chance, so the measure is the yield with the true shapes.
+    model["signal"] = gaussian("5.28 + 0.008 * c", "0.015 + 0.025 * c**2")
+    model["background"]["slope"] = "-1 - 5 * c**2"
+    weights, known = ready.s_weights[0], prepared(events, **model).s_weights[0]
+    assert weights.sum() == pytest.approx(known.sum(), abs=3 * np.linalg.norm(weights - known))
 
 
 @pytest.mark.parametrize("fit", ["global", "smooth"])
