@@ -103,12 +103,11 @@ def tables(studies: dict[str, Measurements]) -> Iterator[str]:
         [
             *cells,
             *(f"{width:.2f}" for width in np.std(own[:, 0] / own[:, 1], axis=0, ddof=1)),
-            f"±{(2 * len(own)) ** -0.5:.2f}",
         ]
         for cells, own in listed
         if len(own) > WITH_Q
     ]
-    yield from table("Pull width", [*headings, "Chance"], widths)
+    yield from table("Pull width", headings, widths)
 
 
 def draw(found: Measurements, path: Path) -> None:

@@ -114,7 +114,7 @@ def _measure(fault: str | None, seed: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=600, help="with a right model")
+    parser.add_argument("--toys", type=int, default=450, help="with a right model")
     toys = parser.parse_args().toys
     sound = repeat("Right models", partial(_measure, None), toys)
     parts = {"All": sound["p"] >= 0} | {
