@@ -31,7 +31,7 @@ _BITS = ir.VectorType(ir.IntType(1), WIDTH)
 
 
 class _SinglesType(types.Type):  # type: ignore[misc]
-    pass
+    """Numba's type of a vector of float32."""
 
 
 _singles = _SinglesType("Singles")
@@ -39,6 +39,8 @@ _singles = _SinglesType("Singles")
 
 @register_model(_SinglesType)
 class _SinglesModel(models.PrimitiveModel):  # type: ignore[misc]
+    """Its form in LLVM."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _FLOATS)
 

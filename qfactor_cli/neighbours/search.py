@@ -29,7 +29,7 @@ from qfactor_cli.neighbours.walk import Walk, collect, make_walk
 
 
 class Search:
-    """Finds neighbours in an index built for the same `n_c` and `most_rows`. Use one a thread.
+    """The search of an index built for the same `n_c` and `most_rows`. Each thread needs its own.
 
     Positions with equal `owners` are rows of one event. Without `include_self` they leave together.
     """
