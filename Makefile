@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
-PYTEST_OPTIONS ?= -n auto --dist loadfile
+# In the order of their names, since the slowest files hold few tests and would otherwise come last.
+PYTEST_OPTIONS ?= -n auto --dist loadfile --no-loadscope-reorder
 BENCH_OPTIONS ?=
 
 .PHONY: demo test test-lowest lint docs figures bench paper closure clean

@@ -22,6 +22,7 @@ from qfactor_cli.neighbours.search import Search
 POINTS, N_C = 1_000_000, 200
 # We search these stretches of the spatial order. The peers, being slow, get the start of each.
 STRETCHES, STRETCH, PEER_STRETCH = 25, 1000, 80
+REPEATS = 5
 
 
 def make_points(size: int, dimensions: int, *, clustered: bool) -> Floats:
@@ -54,6 +55,13 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), 1e6 * (time.process_time() - began)
 
 
+def _median_of(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A search takes a tenth of a second, which one slow spell of the machine can double."""
+    return sorted((_timed(function, *arguments) for _ in range(REPEATS)), key=lambda r: r[1])[
+        REPEATS // 2
+    ]
+
+
 def compare(points: Floats, *, alone: bool) -> dict[str, float]:
     """Microseconds for each event: ours, and each peer's. The peers get the events in our order."""
     size, axes = len(points), [make_axis(column.copy(), 1.0, None) for column in points.T]
@@ -62,8 +70,12 @@ def compare(points: Floats, *, alone: bool) -> dict[str, float]:
     starts = np.arange(STRETCHES) * (size // STRETCHES) + size // STRETCHES // 2
 
     index, building = _timed(build_index, *task)
-    search = Search(index, N_C, include_self=True)
-    radii, searching = _timed(lambda: [search(k, k + STRETCH)[1] for k in starts.tolist()])
+
+    def ours() -> list[Floats]:
+        search = Search(index, N_C, include_self=True)
+        return [search(k, k + STRETCH)[1] for k in starts.tolist()]
+
+    radii, searching = _median_of(ours)
     costs = {"ours": building / size + searching / (STRETCHES * STRETCH)}
     if alone:
         return costs
@@ -76,7 +88,7 @@ def compare(points: Floats, *, alone: bool) -> dict[str, float]:
     with threadpool_limits(1):
         for name, build in (peers | {"faiss": _Flat}).items():
             peer, building = _timed(build, ordered)
-            (distances, _), searching = _timed(peer.query, queries, N_C)
+            (distances, _), searching = _median_of(peer.query, queries, N_C)
             costs[name] = building / size + searching / len(queries)
             # faiss subtracts squared lengths in float32.
             tolerance = 1e-5 if name == "faiss" else 0
