@@ -1,6 +1,5 @@
 """A k-d tree over the events. Its order, which keeps near events together, is the working order."""
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -69,26 +68,29 @@ class Index(NamedTuple):
 
 
 def build_index(
-    axes: Sequence[Axis],
+    axes: list[Axis],
     entries: Integers,
     group_starts: Integers,
     n_c: int,
     *,
     most_rows: int = 1,
     threads: int = 1,
+    consume: bool = False,
 ) -> Index:
     """Index events that are sorted by group. `entries` are their row numbers in the input.
 
     `most_rows` is the most that a search may have to pass over: the rows of one owner in a group.
+    With `consume`, each axis leaves the list as it is copied, which frees its memory.
     """
-    size, unordered = entries.size, entries
-    points, entries = np.zeros((len(axes), size + LEAF_SIZE)), np.empty_like(entries)
+    size, entries, axes = entries.size, entries.copy(), axes if consume else list(axes)
+    points = np.zeros((len(axes), size + LEAF_SIZE))
+    periods = np.array([axis.period for axis in axes], dtype=np.float64)
     inverse_scales = np.array([1 / axis.scale if axis.scale else 0.0 for axis in axes])
+    for row in points:
+        row[:size] = axes.pop(0).values
     grow = partial(_subtrees, points, entries, inverse_scales)
     with ThreadPoolExecutor(threads) as pool:
         each = pool.map if threads > 1 else map
-        sources = [unordered, *(axis.values for axis in axes)]
-        list(each(np.copyto, [entries, *points[:, :size]], sources))
         # The tree grows in stages, so that threads can take what hangs from each leaf so far.
         nodes, boxes = grow(group_starts, max(size - 1, LEAF_SIZE))
         for leaf_size in (max(size // 6, LEAF_SIZE), LEAF_SIZE):
@@ -111,7 +113,6 @@ def build_index(
         pile[:] = np.concatenate([pile[wins], pile[~wins]])
 
     roots = np.searchsorted(nodes[:, START], group_starts[:-1])
-    periods = np.array([axis.period for axis in axes], dtype=np.float64)
     cells, moments = _cells(points, nodes, is_leaf)
     return Index(
         points, entries, inverse_scales, periods, nodes, boxes, roots, group_starts, cells, moments

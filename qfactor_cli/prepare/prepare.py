@@ -75,6 +75,9 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
     can_collapse = warn_of_rounding(config, steps, model)
     axes = make_axes(config, sample)
     variables = _variables(config, model, sample)
+    facts: dict[str, Any] = {"scales": [axis.scale for axis in axes], "bandwidths": bandwidths}
+    sample.coordinates.clear()
+    sample.variables.clear()
     index = build_index(
         axes,
         sample.entries,
@@ -82,11 +85,9 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
         neighbours.n_c,
         most_rows=sample.most_rows,
         threads=threads,
+        consume=True,
     )
     warn_of_piles(index, neighbours.n_c)
-    facts: dict[str, Any] = {"scales": [axis.scale for axis in axes], "bandwidths": bandwidths}
-    del axes, sample.coordinates[:]
-    sample.variables.clear()
 
     in_tree_order = _reordering(sample, index.entries, threads)
     variables = [own._replace(levels=in_tree_order([own.levels])[0]) for own in variables]

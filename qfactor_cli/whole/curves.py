@@ -102,13 +102,16 @@ class Curves:
 
     def at(self, rows: Rows) -> Evaluated:
         @cache
+        def functions_of(v: int) -> Floats:
+            return self.bases[v].table.take(rows.levels[v], axis=1)
+
+        # If this called itself, its arrays would pile up until Python next looked for cycles.
+        @cache
         def design(variables: tuple[int, ...]) -> Floats:
             if len(variables) == 2:
-                first, second = (design((v,))[:PAIRED] for v in variables)
+                first, second = (functions_of(v)[:PAIRED] for v in variables)
                 return np.reshape(first[:, None] * second, (-1, rows.size))
-            if not variables:
-                return np.ones((1, rows.size))
-            return self.bases[variables[0]].table.take(rows.levels[variables[0]], axis=1)
+            return functions_of(variables[0]) if variables else np.ones((1, rows.size))
 
         designs = [design(block.variables) for block in self.blocks]
         etas: list[Floats | float] = [0.0] * len(self.functions)

@@ -92,20 +92,24 @@ def _summary(model: Model, rows: Rows, peaks: list[Peak]) -> Rows:
     """Events that are much closer together than any peak is wide, merged into one."""
     if rows.columns:
         return rows.thinned(MOST_POINTS)
-    (least, most), cells = LATTICE[len(model.ranges)], np.zeros(rows.size, dtype=np.int64)
+    (least, most), counts = LATTICE[len(model.ranges)], []
     if any(p.cusps_below is not None for p in model.floating.values()):
         least = min(most, 1 << 14)
     for axis, (low, high) in enumerate(model.ranges):
         narrowest = min((peak.width for peak in peaks if peak.axis == axis), default=np.inf)
-        count = int(np.clip(4 * (high - low) / max(narrowest, 1e-300), least, most))
-        cells *= count + 1
-        cells += ((rows.reference[axis] - low) * (count / (high - low))).astype(np.int64)
-    sizes = np.abs(rows.weights)
-    filled = (masses := np.bincount(cells, sizes)) > 0
-    centres = np.array([np.bincount(cells, sizes * x)[filled] for x in rows.reference])
-    return Rows(
-        centres / masses[filled], np.bincount(cells, rows.weights)[filled].astype(float), {}, []
-    )
+        counts.append(int(np.clip(4 * (high - low) / max(narrowest, 1e-300), least, most)))
+
+    def sums(some: Rows, _: slice) -> Floats:
+        cells, sizes = np.zeros(some.size, dtype=np.int64), np.abs(some.weights)
+        for x, count, (low, high) in zip(some.reference, counts, model.ranges, strict=True):
+            cells = cells * (count + 1) + ((x - low) * (count / (high - low))).astype(np.int64)
+        size = math.prod(count + 1 for count in counts)
+        moments = (sizes, some.weights, *(sizes * some.reference))
+        return np.array([np.bincount(cells, own, size) for own in moments], dtype=float)
+
+    totals = sum(rows.map(sums, 1 << 20), np.zeros(()))
+    masses, weights, *centres = totals[:, totals[0] > 0]
+    return Rows(np.array(centres) / masses, np.ascontiguousarray(weights), {}, [])
 
 
 def _best_of(fit: Constants, best: State | None, points: list[Floats], count: int) -> State | None:

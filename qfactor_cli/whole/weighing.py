@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qfactor_cli import spill
 from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.vectors import aligned_zeros
 from qfactor_cli.fit.sweights import Listed, Tally, orthogonal_weights
@@ -69,5 +70,5 @@ def weigh(
         return tally.sums
 
     block = max(16, BLOCK_VALUES // (grid.weights.size * (n_terms + len(names))))
-    total = sum(fit.rows.map(work, block), np.zeros(()))
+    total = sum(spill.releasing(fit.rows.map(work, block), 4096), np.zeros(()))
     return np.moveaxis(total * grid.weights, 2, 0)

@@ -1,5 +1,7 @@
 """Smooth and global parameters, and the sQ that is orthogonal to them."""
 
+import gc
+
 import numpy as np
 import pytest
 from iminuit import Minuit
@@ -138,6 +140,15 @@ def test_a_parameter_that_changes_nothing_is_as_uncertain_as_its_limits():
     model = config(signal={"shape": "sum", "parts": twins}, parameters={"width": SIGMA})
     (fit,) = prepared(events, **model).whole.fits
     assert fit.errors == {"signal_0_fraction": pytest.approx(12**-0.5, rel=0.01)}
+
+
+def test_evaluating_the_curves_leaves_no_garbage():
+    """A large sample evaluates them so often that cycles would take gigabytes."""
+    events = drifting(np.random.default_rng(0), 1000, 2000, 2)
+    (fit,) = prepared(events, **drifting_config("smooth", 2)).whole.fits
+    gc.collect()
+    fit.curves.likelihood(fit.rows, True)
+    assert gc.collect() == 0
 
 
 def test_sq_is_the_formula_with_the_derivatives_as_further_backgrounds():
