@@ -12,13 +12,13 @@ from scipy import stats
 
 from benchmarks.drifting_toys import drifting
 from qfactor_cli.arrays import Floats, Records
-from qfactor_cli.authoring.proposal import propose
-from qfactor_cli.authoring.starter import starter_text
-from qfactor_cli.authoring.survey import Survey
 from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.messages import collecting
+from qfactor_cli.starter.proposal import propose
+from qfactor_cli.starter.starter import starter_text
+from qfactor_cli.starter.survey import Survey
 
 TOYS, ERRORS = 20, 2.5
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.whole.group import GroupFit
+from qfactor_cli.global_fit.group import GroupFit
 
 LOOKED_AT, POINTS, FEWEST_EVENTS = 200_000, 40, 600
 

@@ -14,7 +14,9 @@ from qfactor_cli.analysis.yields import sum_yields
 from qfactor_cli.arrays import Floats
 from qfactor_cli.expressions import contains
 from qfactor_cli.expressions.containment import is_made_of
-from qfactor_cli.fit.results import Layout, Status
+from qfactor_cli.global_fit.variables import SLICES
+from qfactor_cli.goodness.verdict import REJECTED
+from qfactor_cli.local_fit.results import Layout, Status
 from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
@@ -22,8 +24,6 @@ from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.sample import moves_with, some_positions
 from qfactor_cli.run.summary import describe_statuses
 from qfactor_cli.weights import KINDS, Kind
-from qfactor_cli.whole.variables import SLICES
-from qfactor_cli.whole.verdict import REJECTED
 from qfactor_cli.wording import describe_yield
 
 # A coordinate plays no part if its width is above the first, while the others are typically below

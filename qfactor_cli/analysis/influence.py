@@ -20,13 +20,13 @@ import numpy as np
 from scipy import sparse
 
 from qfactor_cli.arrays import Floats, Integers
-from qfactor_cli.fit.engines import runs_compiled
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.rows import sum_by_event
+from qfactor_cli.global_fit.sensitivity import coefficients_of, sensitivity
 from qfactor_cli.io.threads import in_order
+from qfactor_cli.local_fit.engines import runs_compiled
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Advance, Fitter, Progress
-from qfactor_cli.whole.group import GroupFit
-from qfactor_cli.whole.rows import sum_by_owner
-from qfactor_cli.whole.sensitivity import coefficients_of, sensitivity
 
 Sparse: TypeAlias = Any
 
@@ -99,13 +99,13 @@ class Influence:
         prepared, sums = self._prepared, sums.tocsc()
         through_fits = self._sign * self._through_fits(sums, advance)
         by_event = by_row = through_fits + (sums * self._shares).tocsr()
-        if (owners := prepared.events.owners).size:
-            which = np.unique(owners, return_inverse=True)[1]
+        if (event_ids := prepared.events.event_ids).size:
+            which = np.unique(event_ids, return_inverse=True)[1]
             joining = sparse.csr_array((np.ones(which.size), which, np.arange(which.size + 1)))
             by_event = by_row @ joining
             by_row = by_event @ joining.T
         moments = product(by_event, by_event)
-        fits = prepared.whole.fits if prepared.whole else []
+        fits = prepared.global_fits.fits if prepared.global_fits else []
         groups = zip(fits, prepared.index.group_starts.tolist(), strict=False)
         if groups_left := [
             (fit, start) for fit, start in groups if fit and coefficients_of(fit).size
@@ -166,12 +166,12 @@ class Influence:
                 sums[:, own] @ (direct[:, None] * found.odds) - through_fits[:, own] @ found.scores
             )
             overlaps += by_row[:, own] @ found.pulls
-            if fit.owners.size:
+            if fit.event_ids.size:
                 kept.append(found.pulls)
             else:
                 spread += found.pulls.T @ found.pulls
         if kept:
-            pulls = sum_by_owner(np.vstack(kept).T, fit.owners)
+            pulls = sum_by_event(np.vstack(kept).T, fit.event_ids)
             spread = pulls @ pulls.T
         return slopes, overlaps, spread
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import InputError
-from qfactor_cli.fit.results import Status, as_records
 from qfactor_cli.io.dataset import Dataset, file_identity
+from qfactor_cli.local_fit.results import Status, as_records
 from qfactor_cli.model.model import Model
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Fitter

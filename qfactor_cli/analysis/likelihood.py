@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
+from qfactor_cli.global_fit.rows import sum_by_event
 from qfactor_cli.messages import warn
 from qfactor_cli.weights import Kind
-from qfactor_cli.whole.rows import sum_by_owner
 from qfactor_cli.wording import aligned, describe_measurement
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
@@ -187,7 +187,7 @@ class WeightedLikelihood:
             sums[:, positions] = influences.T * events.input_weights[rows] / events.typical_weight
             return influence.covariance(sums)
         if method == "sandwich":
-            moves = sum_by_owner(influences.T * self._weights, events.shared_owners(rows)).T
+            moves = sum_by_event(influences.T * self._weights, events.shared_event_ids(rows)).T
         else:
             blocks = events.replicas(self._kind, rows)
             moves = np.sum([weights.T @ influences[stretch] for stretch, weights in blocks], axis=0)

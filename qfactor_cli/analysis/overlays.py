@@ -51,8 +51,8 @@ def orthogonal_sums(
     events: WeightedEvents, shares: Floats, rows: Integers, numbers: Integers, size: int
 ) -> Sums:
     """Of a weight like sQ, whose error is the root of its summed squares."""
-    owners = events.shared_owners(rows)
-    numbers, weights = by_event(numbers, shares[rows] * events.input_weights[rows], owners)
+    event_ids = events.shared_event_ids(rows)
+    numbers, weights = by_event(numbers, shares[rows] * events.input_weights[rows], event_ids)
     values, squares = np.array([np.bincount(numbers, weights**k, size) for k in (1, 2)], float)
     return Sums(values, np.sqrt(squares))
 

@@ -7,11 +7,11 @@ from scipy.special import kl_div
 
 from qfactor_cli.analysis.bins import find_bins
 from qfactor_cli.analysis.scales import are_cut, reference_edges
-from qfactor_cli.analysis.slices import members, whole_of
+from qfactor_cli.analysis.slices import global_fits_of, members
 from qfactor_cli.analysis.yields import by_event
 from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.goodness.spectra import Spectrum
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.whole.spectra import Spectrum
 
 # The steps into which each piece of a bin or cell is cut, and the most values taken of each shape.
 PARTS, SHAPE_VALUES = 8, 1 << 20
@@ -34,7 +34,7 @@ class Projection(NamedTuple):
 def project(prepared: Prepared, spectrum: Spectrum, axis: int) -> Projection:
     """The test of the model has integrated every event's shapes, but over uneven cells. The shapes
     of some of the events tell how each integral is spread within its cell."""
-    model, events, grid = prepared.model(0), prepared.events, whole_of(prepared).tested.grid
+    model, events, grid = prepared.model(0), prepared.events, global_fits_of(prepared).tested.grid
     lines, reference = (
         [grid.edges_x, grid.edges_y][: len(model.ranges)],
         prepared.config.reference[axis],
@@ -64,7 +64,7 @@ def project(prepared: Prepared, spectrum: Spectrum, axis: int) -> Projection:
     numbers, weights = by_event(
         find_bins(int(is_in.sum()), [values[is_in]], [edges]),
         events.weights[is_in] if events.weights.size else np.ones(is_in.sum()),
-        events.owners[is_in] if events.owners.size else events.owners,
+        events.event_ids[is_in] if events.event_ids.size else events.event_ids,
     )
     shown = ~are_cut(edges, reference.exclude)
     counts, squares = np.array(
@@ -83,12 +83,12 @@ def _some_shapes(prepared: Prepared, positions: Integers, lines: list[Floats], a
     positions = positions[:: 1 + positions.size * mesh.shape[1] // SHAPE_VALUES]
     model, starts = prepared.model(0), prepared.index.group_starts
     total = model.terms(mesh, ()) if model.is_fixed else np.zeros((model.n_terms, mesh.shape[1]))
-    for fit, start, stop in zip(whole_of(prepared).fits, starts, starts[1:], strict=False):
+    for fit, start, stop in zip(global_fits_of(prepared).fits, starts, starts[1:], strict=False):
         chosen: Any = positions[(positions >= start) & (positions < stop)] - start
         if fit and chosen.size:
             shares, quantities, *_ = fit.curves.at(rows := fit.rows.take(chosen))
             given = rows.columns | quantities
-            terms, _ = fit.curves.model.with_slopes(mesh, given, (), on_nodes=True)
+            terms, _ = fit.curves.model.terms_and_derivatives(mesh, given, (), on_nodes=True)
             total += [
                 (share[:, None] * term).sum(axis=0)
                 for share, term in zip(shares, terms, strict=True)

@@ -10,7 +10,7 @@ from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.fit.results import Status
+from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.prepared import output_columns
 from qfactor_cli.provenance.identity import NOT_SETTINGS

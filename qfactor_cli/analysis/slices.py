@@ -7,20 +7,20 @@ import numpy as np
 from qfactor_cli.analysis.labels import Labels
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Integers, Records
-from qfactor_cli.prepare.prepared import Prepared, Whole
-from qfactor_cli.whole.spectra import Spectrum
-from qfactor_cli.whole.verdict import GROUPS
+from qfactor_cli.goodness.spectra import Spectrum
+from qfactor_cli.goodness.verdict import GROUPS
+from qfactor_cli.prepare.prepared import GlobalFits, Prepared
 
 
-def whole_of(prepared: Prepared) -> Whole:
-    if prepared.whole is None:
+def global_fits_of(prepared: Prepared) -> GlobalFits:
+    if prepared.global_fits is None:
         raise ValueError("A prepared file does not hold the fits of the whole sample.")
-    return prepared.whole
+    return prepared.global_fits
 
 
 def worst_slices(prepared: Prepared, count: int) -> list[Spectrum]:
     """The one that the verdict names, then those in which any fault shows most clearly."""
-    tested, worst = whole_of(prepared).tested, dict[int, float]()
+    tested, worst = global_fits_of(prepared).tested, dict[int, float]()
     for test in tested.tests:
         for score in test.scores:
             key = id(score.spectrum)
@@ -33,7 +33,7 @@ def worst_slices(prepared: Prepared, count: int) -> list[Spectrum]:
 
 def members(prepared: Prepared, spectrum: Spectrum) -> Records:
     """Whether the spectrum holds the event at each position."""
-    whole, starts = whole_of(prepared), prepared.index.group_starts
+    whole, starts = global_fits_of(prepared), prepared.index.group_starts
     is_in = np.ones(starts.size - 1, dtype=bool)
     is_in[: len(whole.fits)] = [fit is not None for fit in whole.fits]
     is_in, tested = np.repeat(is_in, np.diff(starts)), whole.tested
@@ -61,7 +61,7 @@ def describe_slice(events: WeightedEvents, spectrum: Spectrum, labels: Labels) -
     if spectrum.variable == GROUPS:
         first, *others = group_names(events, starts[is_in[starts]], labels)
         return first + f" and {len(others)} more" * bool(others)
-    variable = next(v for v in whole_of(prepared).variables if v.name == spectrum.variable)
+    variable = next(v for v in global_fits_of(prepared).variables if v.name == spectrum.variable)
     values = events.read(variable.name)[prepared.index.entries[is_in]]
     if not np.ptp(values):
         text = f"{{}} = {values[0]:.10g}"

@@ -3,11 +3,11 @@
 import numpy as np
 
 from qfactor_cli.arrays import Floats
+from qfactor_cli.global_fit.constants import GlobalLikelihood
+from qfactor_cli.global_fit.density import mix
+from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
+from qfactor_cli.global_fit.search import FINE, find_constants
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.whole.constants import Constants
-from qfactor_cli.whole.density import mix
-from qfactor_cli.whole.rows import Rows, weight_unit
-from qfactor_cli.whole.search import FINE, find_constants
 
 
 def global_s_weights(prepared: Prepared, threads: int = 1) -> Floats | None:
@@ -22,10 +22,12 @@ def global_s_weights(prepared: Prepared, threads: int = 1) -> Floats | None:
     weights = events.weights if events.weights.size else np.ones(prepared.size)
     if not weights.sum() > 0:
         return None
-    weights = weights / weight_unit(weights, events.owners)
+    weights = weights / weight_unit(weights, events.event_ids)
     columns = {name: events.quantities(model, slice(None))[name] for name in model.columns}
-    rows = Rows(events.reference, weights, columns, [], 1 if model.has_user_function else threads)
-    fit = Constants(model, rows)
+    rows = GroupEvents(
+        events.reference, weights, columns, [], 1 if model.has_user_function else threads
+    )
+    fit = GlobalLikelihood(model, rows)
     with np.errstate(all="ignore"):
         found = find_constants(fit)
         if (best := found and fit.descend(found.point, found.held, FINE)) is None:
@@ -37,7 +39,7 @@ def global_s_weights(prepared: Prepared, threads: int = 1) -> Floats | None:
     for mixture, terms in zip(mixtures, model.term_slices.values(), strict=True):
         mixture[terms] = (shares[terms] + 1e-12) / (shares[terms] + 1e-12).sum()
 
-    def over_density(some: Rows, _: slice) -> Floats:
+    def over_density(some: GroupEvents, _: slice) -> Floats:
         return mixtures @ mix(model, some, shares[:, None], values, [], fit.net).terms / fit.net
 
     ratios = np.hstack(list(rows.map(over_density)))

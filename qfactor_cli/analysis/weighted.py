@@ -11,13 +11,13 @@ from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions import contains
-from qfactor_cli.fit.counts import replica_counts
-from qfactor_cli.fit.results import Status
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.local_fit.counts import replica_counts
+from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.prepare.sample import event_keys, find_owners
+from qfactor_cli.prepare.sample import event_keys, find_event_ids
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.fitter import Progress, no_progress
 from qfactor_cli.weights import Kind, Weight, kind_of
@@ -111,17 +111,17 @@ class WeightedEvents:
         return float(sizes @ sizes / sizes.sum()) if sizes.any() else 1.0
 
     @cached_property
-    def owners(self) -> Integers:
+    def event_ids(self) -> Integers:
         """For each row, the first row of its event."""
         if not (keys := event_keys(self.config)):
             return np.arange(self.dataset.rows)
         self._check_files()
         with self.dataset:
-            return find_owners(list(self.dataset.read(labels=keys).values()))
+            return find_event_ids(list(self.dataset.read(labels=keys).values()))
 
-    def shared_owners(self, rows: Integers) -> Integers:
-        """The `owners` of these rows. It is empty without `input.event`."""
-        return self.owners[rows] if self.config.input.event else rows[:0]
+    def shared_event_ids(self, rows: Integers) -> Integers:
+        """The `event_ids` of these rows. It is empty without `input.event`."""
+        return self.event_ids[rows] if self.config.input.event else rows[:0]
 
     @property
     def prepared(self) -> Prepared:
@@ -184,7 +184,7 @@ class WeightedEvents:
             block = rows[stretch := slice(start, start + step)]
             shares = stored[block]
             if kind.is_complement:
-                shares = replica_counts(fit.seed, self.owners[block], fit.bootstrap) - shares
+                shares = replica_counts(fit.seed, self.event_ids[block], fit.bootstrap) - shares
             shares *= self.input_weights[block, None]
             yield stretch, shares
 

@@ -139,7 +139,7 @@ def sum_yields(
         # Only the bins that hold an event, since there may be very many.
         (filled, own), errors = np.unique(numbers, return_inverse=True), np.zeros(size)
         if method == "squares":
-            own, weights = by_event(own, given * shares, events.shared_owners(rows))
+            own, weights = by_event(own, given * shares, events.shared_event_ids(rows))
             errors[filled] = np.bincount(own, weights**2) ** 0.5
         elif method == "replicas":
             sums = _sum_replicas(events, kind, rows, own, filled.size)
@@ -179,13 +179,13 @@ def _poisson(variances: Floats, unit: float) -> Floats:
     return unit * np.where(count < SMALL_YIELD, 1 + np.sqrt(count + 0.75), np.sqrt(count))
 
 
-def by_event(numbers: Integers, weights: Floats, owners: Integers) -> tuple[Integers, Floats]:
-    """Bins and weights, with the rows that one event has in one bin added up. `owners` may be
+def by_event(numbers: Integers, weights: Floats, event_ids: Integers) -> tuple[Integers, Floats]:
+    """Bins and weights, with the rows that one event has in one bin added up. `event_ids` may be
     empty."""
-    if not owners.size:
+    if not event_ids.size:
         return numbers, weights
-    base = owners.max() + 1
-    pairs, which = np.unique(numbers * base + owners, return_inverse=True)
+    base = event_ids.max() + 1
+    pairs, which = np.unique(numbers * base + event_ids, return_inverse=True)
     return pairs // base, np.bincount(which, weights).astype(np.float64)
 
 

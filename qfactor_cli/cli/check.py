@@ -12,7 +12,7 @@ from qfactor_cli.cli.request import Request
 from qfactor_cli.wording import abridged, describe_bytes, describe_seconds
 
 if TYPE_CHECKING:
-    from qfactor_cli.authoring.checkup import Checkup
+    from qfactor_cli.run.checkup import Checkup
 
 
 @click.command()
@@ -28,7 +28,7 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
     whether an existing output still matches the config and the inputs. It writes no file.
     """
     with request.job(**job_options) as job:
-        from qfactor_cli.authoring.checkup import check_job
+        from qfactor_cli.run.checkup import check_job
 
         found = check_job(job, job_options["workers"])
     if as_json:
@@ -38,7 +38,7 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
 
 
 def _lines(found: "Checkup") -> Iterator[str]:
-    from qfactor_cli.fit.results import Status
+    from qfactor_cli.local_fit.results import Status
 
     cost, noted = found.estimate, len(found.warnings)
     yield "The config and its data are valid" + (f", with {noted} warning(s)." if noted else ".")

@@ -87,8 +87,8 @@ def hist(
 
         files[root] = root_file(yields, [*map(labels.name, variables)], kind.title)
     if plot is not None:
-        from qfactor_cli.analysis.canvas import render
-        from qfactor_cli.analysis.plot_yields import draw_yields
+        from qfactor_cli.plots.canvas import render
+        from qfactor_cli.plots.yields import draw_yields
 
         drawing = partial(
             draw_yields, yields=yields, variables=variables, kind=kind, labels=labels, log=is_log

@@ -66,11 +66,11 @@ def init(
     With --reference and --coordinates, the range and the shapes are chosen by fitting the data,
     and the config runs as written.
     """
-    from qfactor_cli.authoring.initialise import check_target
-    from qfactor_cli.authoring.proposal import propose
-    from qfactor_cli.authoring.starter import starter_text
-    from qfactor_cli.authoring.survey import printable, survey
     from qfactor_cli.files import write_files
+    from qfactor_cli.starter.initialise import check_target
+    from qfactor_cli.starter.proposal import propose
+    from qfactor_cli.starter.starter import starter_text
+    from qfactor_cli.starter.survey import printable, survey
 
     show_messages(quiet=quiet)
     _check_files(files, has_coordinates=bool(coordinates))

@@ -74,8 +74,8 @@ def inspect(
     own = {name: float(column[entry]) for name, column in values.items()}
     log.info("\n".join([f"Entry {entry}{where}", *_lines(fit, own)]))
     if plot is not None:
-        from qfactor_cli.analysis.canvas import render
-        from qfactor_cli.analysis.plot_fit import draw_event
+        from qfactor_cli.plots.canvas import render
+        from qfactor_cli.plots.event_fit import draw_event
 
         fitted = prepared.index.entries
         drawing = partial(draw_event, fit=fit, config=config, plane=values, fitted=fitted)
@@ -93,7 +93,7 @@ def inspect(
 
 
 def _lines(fit: "EventFit", own: dict[str, float]) -> Iterator[str]:
-    from qfactor_cli.fit.results import Status
+    from qfactor_cli.local_fit.results import Status
 
     columns, status = fit.columns, Status(fit.columns["fit_status"])
     yield "  " + "   ".join(f"{name} = {value:.6g}" for name, value in own.items())

@@ -52,7 +52,7 @@ def report(
         html = f"{stem}_report.html"
     with shared.analysing(request) as analysis:
         from qfactor_cli.analysis.obtain import load_weights
-        from qfactor_cli.analysis.report import make_report
+        from qfactor_cli.report.page import make_report
 
         if html != "-":
             analysis.check_destination("--html", html, [".html", ".htm"], force=force)

@@ -83,8 +83,8 @@ def scan(
         )
     log.info("\n".join(_totals(outcomes, kind)))
     if plot is not None:
-        from qfactor_cli.analysis.canvas import render
-        from qfactor_cli.analysis.plot_yields import draw_scan
+        from qfactor_cli.plots.canvas import render
+        from qfactor_cli.plots.yields import draw_scan
 
         drawing = partial(draw_scan, outcomes=outcomes, variables=variables, kind=kind, log=is_log)
         shared.save({plot: render(drawing, Path(plot).suffix)})

@@ -3,6 +3,7 @@
 import atexit
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -13,8 +14,10 @@ from pathlib import Path
 import numba
 from llvmlite import binding
 
-KERNEL_PACKAGES = ("compiled", "neighbours", "model", "fit")
+from qfactor_cli.version import source_files
+
 CACHE_VARIABLE = "QFACTOR_CACHE_DIR"
+_COMPILED_FUNCTION = re.compile(rb"\n *@(?:kernel|helper|inlined)\n")
 
 
 def cpu_features() -> str:
@@ -27,16 +30,21 @@ def cpu_features() -> str:
         return ""
 
 
+def kernel_sources() -> dict[Path, bytes]:
+    """Return the source of every package that defines a compiled function, and of this one."""
+    sources = source_files()
+    packages = {path.parent for path, text in sources.items() if _COMPILED_FUNCTION.search(text)}
+    packages.add(Path(__file__).parent)
+    return {path: text for path, text in sources.items() if path.parent in packages}
+
+
 def _key() -> str:
     """Numba notices a change only in a kernel's own file, and nodes with different CPUs would
     race for one index. So each state of the sources, on each kind of CPU, gets its own folder."""
-    package = Path(__file__).parents[1]
     cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
     target = (sys.version, numba.__version__, cpu, cpu_features(), numba.config.BOUNDSCHECK)
     digest = hashlib.sha256(repr(target).encode())
-    for name in KERNEL_PACKAGES:
-        for source in sorted((package / name).glob("*.py")):
-            digest.update(source.read_bytes())
+    digest.update(b"".join(kernel_sources().values()))
     return digest.hexdigest()[:20]
 
 

@@ -82,3 +82,19 @@ def _check_known(key: str, steps: list[str], section: dict[str, Any]) -> None:
         raise InputError(
             f"--set {key}: there is no such key to remove. {suggest(steps[-1], known)}"
         )
+
+
+def split_at_commas(text: str) -> list[str]:
+    """Split values or expressions at the commas outside brackets, quotes and backticks."""
+    items, depth, quote, start = [], 0, "", 0
+    for position, character in enumerate(text):
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "'\"`":
+            quote = character
+        elif character == "," and depth == 0:
+            items.append(text[start:position].strip())
+            start = position + 1
+        else:
+            depth += (character in "([{") - (character in ")]}")
+    return [*items, text[start:].strip()]

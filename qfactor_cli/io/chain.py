@@ -21,7 +21,7 @@ def open_chain(files: Sequence[str], tree: str | None, *, threads: int) -> list[
         if any(keys for _, keys in located):
             add_columns(sources, [keys for _, keys in located])
         if len(tables := [source for source in sources if source.format == "csv"]) > 1:
-            from qfactor_cli.io.readers.csv import CsvSource
+            from qfactor_cli.io.csv.source import CsvSource
 
             CsvSource.share_text(cast(list[CsvSource], tables))
     except BaseException:
@@ -47,7 +47,7 @@ def warn_of_trees_left_out(sources: Sequence[Source]) -> None:
     read = {(source.location, source.tree) for source in sources}
     for source in sources:
         if others := [tree for tree in source.namesakes if (source.location, tree) not in read]:
-            from qfactor_cli.io.readers.root import warn_of_namesakes
+            from qfactor_cli.io.root.trees import warn_of_namesakes
 
             with reading(source.location):
                 return warn_of_namesakes(source, others)

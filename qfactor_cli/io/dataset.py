@@ -232,7 +232,7 @@ def list_trees(location: str) -> dict[str, int]:
     with reading(path), closing(Access(path)) as access:
         if detect(access) != "root":
             return {}
-        from qfactor_cli.io.readers.root import tree_sizes
+        from qfactor_cli.io.root.trees import tree_sizes
 
         return tree_sizes(access)
 

@@ -50,13 +50,13 @@ def open_source(location: str, tree: str | None = None, *, threads: int = 1) -> 
         with reading(path):
             found = detect(access)
             if found == "root":
-                from qfactor_cli.io.readers.root import open_tree
+                from qfactor_cli.io.root.trees import open_tree
 
                 return open_tree(access, own_tree or tree)
             if own_tree is not None:
                 raise InputError(f"'{path}' is not a ROOT file, so remove the tree ':{own_tree}'.")
             if found == "csv":
-                from qfactor_cli.io.readers.csv import CsvSource
+                from qfactor_cli.io.csv.source import CsvSource
 
                 return CsvSource(access, threads=threads)
             from qfactor_cli.io.readers.arrow import ArrowSource, ParquetSource

@@ -32,7 +32,7 @@ def _read(location: str, name: str | None) -> tuple[Floats, Floats, Floats] | No
     with reading(path), closing(Access(path)) as access:
         if (name := own or name) is None or detect(access) != "root":
             return None
-        from qfactor_cli.io.readers.root_file import open_root
+        from qfactor_cli.io.root.file import open_root
 
         with open_root(access) as directory:
             kinds = directory.classnames(cycle=";" in name)

@@ -26,9 +26,9 @@ def check_terms(model: Model, quantities: Quantities) -> tuple[Grid, Floats]:
         # This tries the function at the corners of its limits.
         factor.peaks(bounds | {name: (p.low, p.high) for name, p in model.floating.items()})
     grid = build_grid(model, bounds, [quantities])
-    masses = np.array(model.with_slopes(grid.nodes, quantities, ())[0]) * grid.weights
+    integrals = np.array(model.terms_and_derivatives(grid.nodes, quantities, ())[0]) * grid.weights
     for name, terms in model.term_slices.items():
-        areas = masses[terms].sum(axis=1)
+        areas = integrals[terms].sum(axis=1)
         if not np.allclose(areas, 1, atol=0.01):
             ranges = " and ".join(f"{low:g} to {high:g}" for low, high in model.ranges)
             cause = "is too sharp to integrate" if areas.all() else "is zero"
@@ -36,7 +36,7 @@ def check_terms(model: Model, quantities: Quantities) -> tuple[Grid, Floats]:
                 f"{model.keys[name]}: the shape {cause} over the range {ranges}. "
                 "Check that its parameters are in the units of the reference."
             )
-    scores = masses / np.sqrt(np.maximum(masses.mean(axis=0), 1e-300))
+    scores = integrals / np.sqrt(np.maximum(integrals.mean(axis=0), 1e-300))
     information = scores @ scores.T + 1e-10 * np.eye(model.n_terms)
     is_signal = np.arange(model.n_terms) < model.n_signal
     if np.linalg.solve(information, is_signal.astype(float))[is_signal].sum() > MAX_VARIANCE:
@@ -45,7 +45,7 @@ def check_terms(model: Model, quantities: Quantities) -> tuple[Grid, Floats]:
             "the signal's shape. Check the signal's parameters and their units, widen the range, "
             "or use a simpler background."
         )
-    return grid, masses
+    return grid, integrals
 
 
 def find_strays(

@@ -28,7 +28,7 @@ class Peak(NamedTuple):
     width: float
 
 
-class Knobs(NamedTuple):
+class PeakSettings(NamedTuple):
     """The settings that move a factor's peak along a reference, and that widen it."""
 
     axis: int
@@ -72,7 +72,7 @@ class Factor(ABC):
     def peaks(self, bounds: Bounds) -> list[Peak]:
         return []
 
-    def knobs(self) -> list[Knobs]:
+    def peak_settings(self) -> list[PeakSettings]:
         return []
 
 
@@ -109,15 +109,18 @@ class Compiled(Factor):
 class BuiltIn(Compiled):
     """One of SHAPES."""
 
-    def knobs(self) -> list[Knobs]:
+    def peak_settings(self) -> list[PeakSettings]:
         peaks = list(SHAPES.values())[self.kind].peaks
-        return [Knobs(a, place, rest) for a, (place, *rest) in zip(self.axes, peaks, strict=False)]
+        return [
+            PeakSettings(a, place, rest)
+            for a, (place, *rest) in zip(self.axes, peaks, strict=False)
+        ]
 
     def peaks(self, bounds: Bounds) -> list[Peak]:
         ends = {slot: setting.extremes(bounds) for slot, setting in self.settings.items()}
         return [
             Peak(axis, *ends[place], max(ends[width][0] for width in widths))
-            for axis, place, widths, _ in self.knobs()
+            for axis, place, widths, _ in self.peak_settings()
         ]
 
 

@@ -158,7 +158,7 @@ def _nodes(model: Model, edges: list[Floats], order: int) -> tuple[Floats, Float
 def _strips(model: Model, values: Quantities, edges: list[Floats], axis: int, order: int) -> Floats:
     """Each term's integral over each cell, as [term, cell along `axis`, cell across]."""
     nodes, weights = _nodes(model, edges, order)
-    terms = np.array(model.with_slopes(nodes.reshape(len(edges), -1), values, ())[0])
+    terms = np.array(model.terms_and_derivatives(nodes.reshape(len(edges), -1), values, ())[0])
     cells: Floats = (terms.reshape(-1, *weights.shape) * weights).sum(axis=1)
     return np.moveaxis(cells, 1 + axis, 1).reshape(model.n_terms, edges[axis].size - 1, -1)
 

@@ -14,7 +14,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.building import Builder, Term
 from qfactor_cli.model.factors import Compiled
-from qfactor_cli.model.parameters import Parameter, Quantities
+from qfactor_cli.model.parameters import Parameter, Quantities, bounds_of
 from qfactor_cli.model.user_function import UserFunction
 
 
@@ -27,7 +27,7 @@ class Piece(NamedTuple):
     fixed: Term
 
 
-class Slope(NamedTuple):
+class Derivative(NamedTuple):
     """The derivative of one term by one parameter."""
 
     term: int
@@ -91,6 +91,11 @@ class Model:
         return np.array([parameter.start for parameter in self.parameters])
 
     @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lower and upper limit of each floating parameter, by its name."""
+        return bounds_of(self.floating.values())
+
+    @property
     def is_fixed(self) -> bool:
         """Whether every event has the same shapes, and they are known."""
         return not (self.floating or self.columns)
@@ -116,10 +121,12 @@ class Model:
         return {
             name
             for factor in self.factors
-            for knobs in factor.knobs()
-            for name in factor.settings[knobs.place].names & self.floating.keys()
-            if knobs.widths
-            or self.ranges[knobs.axis][0] <= self.floating[name].low <= self.ranges[knobs.axis][1]
+            for peak_settings in factor.peak_settings()
+            for name in factor.settings[peak_settings.place].names & self.floating.keys()
+            if peak_settings.widths
+            or self.ranges[peak_settings.axis][0]
+            <= self.floating[name].low
+            <= self.ranges[peak_settings.axis][1]
         }
 
     def is_natural(self, p: Parameter, end: str) -> bool:
@@ -177,14 +184,14 @@ class Model:
     ) -> Floats:
         return self.complete(self.fixed_parts(points, quantities), points, values, quantities)
 
-    def with_slopes(
+    def terms_and_derivatives(
         self,
         points: Floats,
         quantities: Quantities,
         parameters: Collection[str],
         *,
         on_nodes: bool = False,
-    ) -> tuple[list[Floats], list[Slope]]:
+    ) -> tuple[list[Floats], list[Derivative]]:
         """The terms and their derivatives by these parameters, local ones being quantities too.
         With `on_nodes`, what is the same for all events has one row."""
         given, densities, derivatives = {**self.held, **quantities}, [], []
@@ -216,7 +223,7 @@ class Model:
                     for f in product
                     if name in derivatives[f]
                 ]:
-                    slopes.append(Slope(term, name, _sum(summands)))
+                    slopes.append(Derivative(term, name, _sum(summands)))
         return terms, slopes
 
     def _check_size(self, n_c: int) -> None:

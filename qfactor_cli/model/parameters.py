@@ -1,7 +1,7 @@
 """Floating parameters, and how the values that a shape takes follow from them and from columns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -46,6 +46,11 @@ class Parameter(NamedTuple):
     def rate_at(self, value: Any) -> Any:
         """The derivative of `value_at`."""
         return value * math.log(self.high / self.low) if self.is_scale else self.high - self.low
+
+
+def bounds_of(parameters: Iterable[Parameter]) -> dict[str, tuple[float, float]]:
+    """Return the lower and upper limit of each parameter, by its name."""
+    return {parameter.name: (parameter.low, parameter.high) for parameter in parameters}
 
 
 class Monomial(NamedTuple):

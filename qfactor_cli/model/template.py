@@ -10,7 +10,7 @@ import numpy as np
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.evaluate import TABLE
-from qfactor_cli.model.factors import Compiled, Factor, Knobs, Peak
+from qfactor_cli.model.factors import Compiled, Factor, Peak, PeakSettings
 from qfactor_cli.model.parameters import Bounds
 from qfactor_cli.model.spline import make_spline, sharpest
 
@@ -47,9 +47,9 @@ def smooth(
     # Share each event between the two points beside it.
     place = (x - low) / (high - low) * INTERVALS
     left = np.minimum(place.astype(np.int64), INTERVALS - 1)
-    masses = np.bincount(left, weights * (left + 1 - place), INTERVALS + 1)
-    masses += np.bincount(left + 1, weights * (place - left), INTERVALS + 1)
-    cosines = _cosines(masses)
+    integrals = np.bincount(left, weights * (left + 1 - place), INTERVALS + 1)
+    integrals += np.bincount(left + 1, weights * (place - left), INTERVALS + 1)
+    cosines = _cosines(integrals)
     if bandwidth is None:
         return _smoothed(cosines, _choose_width(place / INTERVALS, weights, cosines), limits)
     return _smoothed(cosines, bandwidth / (high - low), limits)
@@ -69,24 +69,24 @@ def smooth_histogram(
     (low, high), step = limits, (limits[1] - limits[0]) / INTERVALS
     borders = np.clip(np.linspace(low - step / 2, high + step / 2, INTERVALS + 2), low, high)
     borders = np.clip(borders, edges[0], edges[-1])
-    masses = np.diff(PchipInterpolator(edges, np.cumsum([0, *contents]))(borders))
-    if not masses.sum() > 0:
+    integrals = np.diff(PchipInterpolator(edges, np.cumsum([0, *contents]))(borders))
+    if not integrals.sum() > 0:
         raise InputError(
             f"{key}: the histogram has nothing in {low:g} to {high:g}; it runs from {edges[0]:g} "
             f"to {edges[-1]:g}. Check its name and units."
         )
-    cosines = _cosines(masses / masses.sum())
+    cosines = _cosines(integrals / integrals.sum())
     if bandwidth is not None:
         return _smoothed(cosines, bandwidth / (high - low), limits)
     inside = (edges[1:] > low) & (edges[:-1] < high)
-    inverse_size = float(variances[inside].sum() / masses.sum() ** 2)
+    inverse_size = float(variances[inside].sum() / integrals.sum() ** 2)
     least = max(0.1 * float(np.diff(edges)[inside].min()) / (high - low), 1 / INTERVALS)
     return _smoothed(cosines, _plug_in(cosines, inverse_size, 0.1, least), limits)
 
 
-def _cosines(masses: Records) -> Floats:
+def _cosines(integrals: Records) -> Floats:
     """The series of masses at the even points, with the range unfolded into a circle."""
-    circle = np.concatenate([masses, masses[-2:0:-1]])
+    circle = np.concatenate([integrals, integrals[-2:0:-1]])
     circle[[0, INTERVALS]] *= 2
     return np.fft.rfft(circle).real / 2
 
@@ -193,14 +193,14 @@ class Movable(Compiled):
             for peak in quantile_peaks(self.axes[0], *sharpest(self.table))
         ]
 
-    def knobs(self) -> list[Knobs]:
-        x, masses = sharpest(self.table)
-        return [Knobs(self.axes[0], "shift", ["smear"], float(x[masses.argmax()]))]
+    def peak_settings(self) -> list[PeakSettings]:
+        x, integrals = sharpest(self.table)
+        return [PeakSettings(self.axes[0], "shift", ["smear"], float(x[integrals.argmax()]))]
 
 
-def quantile_peaks(axis: int, x: Floats, masses: Floats) -> list[Peak]:
+def quantile_peaks(axis: int, x: Floats, integrals: Floats) -> list[Peak]:
     """Stretches that each hold an equal share of a shape about which nothing else is known."""
-    shares = np.cumsum(masses) / masses.sum()
+    shares = np.cumsum(integrals) / integrals.sum()
     edges = np.unique(x[np.searchsorted(shares, np.linspace(0.01, 0.99, 17))])
     return [
         Peak(axis, edge, edge, width) for edge, width in zip(edges, np.diff(edges), strict=False)

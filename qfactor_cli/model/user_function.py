@@ -14,7 +14,7 @@ import numpy as np
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.model.evaluate import UNIT_NODES, UNIT_WEIGHTS
-from qfactor_cli.model.factors import Factor, Knobs, Peak
+from qfactor_cli.model.factors import Factor, Peak, PeakSettings
 from qfactor_cli.model.parameters import Bounds, Parameter
 from qfactor_cli.model.template import quantile_peaks
 from qfactor_cli.model.user_imports import UserImports
@@ -31,7 +31,7 @@ class _Rule(NamedTuple):
 
     nodes: Floats
     weights: Floats
-    masses: Floats
+    integrals: Floats
     """The weights times the function."""
     height: float
     """The largest value met."""
@@ -134,7 +134,7 @@ class UserFunction(Factor):
         starts, widths = self._panels(np.concatenate([even, *near]))
         unit_nodes = np.concatenate([UNIT_NODES, UNIT_NODES / 2, (UNIT_NODES + 1) / 2])
         unit_weights = np.concatenate([UNIT_WEIGHTS, UNIT_WEIGHTS / 2, UNIT_WEIGHTS / 2])
-        nodes, weights, masses, area, height = [], [], [], 0.0, 0.0
+        nodes, weights, integrals, area, height = [], [], [], 0.0, 0.0
         while starts.size:
             if starts.size > MAX_PANELS:
                 self._refuse("is too rough to integrate. It must give the same values every time.")
@@ -146,13 +146,15 @@ class UserFunction(Factor):
             good = (error <= TOLERANCE * (area + halves.sum())) | (widths < 1e-12 * (high - low))
             nodes.append(x[good, UNIT_NODES.size :].ravel())
             weights.append((unit_weights * widths[:, None])[good, UNIT_NODES.size :].ravel())
-            masses.append(halves[good].ravel())
-            area, height = area + masses[-1].sum(), max(height, sampled.max())
+            integrals.append(halves[good].ravel())
+            area, height = area + integrals[-1].sum(), max(height, sampled.max())
             widths = np.tile(widths[~good] / 2, 2)
             starts = np.concatenate([starts[~good], starts[~good] + widths[: widths.size // 2]])
         if not 0 < area < np.inf:
             self._refuse(f"integrates to {area:g} over {low:g} to {high:g}. Check its units.")
-        return _Rule(np.concatenate(nodes), np.concatenate(weights), np.concatenate(masses), height)
+        return _Rule(
+            np.concatenate(nodes), np.concatenate(weights), np.concatenate(integrals), height
+        )
 
     @cached_property
     def _fixed_rule(self) -> _Rule:
@@ -165,7 +167,7 @@ class UserFunction(Factor):
         else:
             rule = self._rule(values) if self.names else self._fixed_rule
             nodes, weights, density = rule.nodes[None], rule.weights, self._for_all
-            result = self._checked(points[0, 0], values, rule)[None] / rule.masses.sum()
+            result = self._checked(points[0, 0], values, rule)[None] / rule.integrals.sum()
         rows = [result]
         for slot in slots:
             ends = self._either_side(slot, values[slot])
@@ -249,9 +251,9 @@ class UserFunction(Factor):
         for values in sets if self._starts is None else [self._starts, *sets]:
             rule = self._rule(values)
             order = np.argsort(rule.nodes)
-            peaks += quantile_peaks(self.axes[0], rule.nodes[order], rule.masses[order])
+            peaks += quantile_peaks(self.axes[0], rule.nodes[order], rule.integrals[order])
         return peaks
 
-    def knobs(self) -> list[Knobs]:
+    def peak_settings(self) -> list[PeakSettings]:
         """Any of its parameters may place a peak."""
-        return [Knobs(self.axes[0], slot, ()) for slot in self.settings]
+        return [PeakSettings(self.axes[0], slot, ()) for slot in self.settings]

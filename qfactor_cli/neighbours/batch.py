@@ -11,7 +11,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.singles import (
+from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
     Counts32,
     Floats32,
@@ -63,7 +63,7 @@ class Batch(NamedTuple):
     """So many events hold `wanted` that a query may take."""
     power: float
     """2 / dimensions: a squared radius goes as the count inside it to this power."""
-    owners: Integers
+    event_ids: Integers
     frame: Frame
     stages: Integers
     """The next walk of each query."""
@@ -90,7 +90,7 @@ class Batch(NamedTuple):
     """...and their positions, which ascend."""
 
 
-def make_batch(index: Index, wanted: int, enough: int, owners: Integers) -> Batch:
+def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> Batch:
     if index.entries.size >= 2**32 - WIDTH:
         raise ValueError("the search numbers events with 32 bits")
     axes = len(index.points)
@@ -112,7 +112,7 @@ def make_batch(index: Index, wanted: int, enough: int, owners: Integers) -> Batc
         wanted,
         enough,
         2 / axes,
-        owners,
+        event_ids,
         frame,
         stages=np.zeros(queries, dtype=np.int64),
         bounds=np.zeros(queries),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qfactor_cli.compiled.jit import helper
-from qfactor_cli.compiled.singles import (
+from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
     Floats32,
     add_square,

@@ -31,7 +31,7 @@ from qfactor_cli.neighbours.walk import Walk, collect, make_walk
 class Search:
     """The search of an index built for the same `n_c` and `most_rows`. Each thread needs its own.
 
-    Positions with equal `owners` are rows of one event. Without `include_self` they leave together.
+    Positions with equal `event_ids` are rows of one event. Without `include_self` they leave together.
     """
 
     def __init__(
@@ -40,14 +40,14 @@ class Search:
         n_c: int,
         *,
         include_self: bool,
-        owners: Integers | None = None,
+        event_ids: Integers | None = None,
         most_rows: int = 1,
     ) -> None:
-        if owners is None or include_self:
-            owners = np.empty(0, dtype=np.int64)
-        owners = np.ascontiguousarray(owners, dtype=np.int64)
+        if event_ids is None or include_self:
+            event_ids = np.empty(0, dtype=np.int64)
+        event_ids = np.ascontiguousarray(event_ids, dtype=np.int64)
         self._index, self._n_c = index, n_c
-        self._batch = make_batch(index, n_c - include_self, n_c + most_rows, owners)
+        self._batch = make_batch(index, n_c - include_self, n_c + most_rows, event_ids)
         self._scratch = (make_walk(len(index.points)), make_doubtful(self._batch.room))
         self._margin = FIRST_MARGIN
         self.block = self._batch.sizes.size

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.singles import (
+from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
     Counts32,
     at_most,
@@ -95,14 +95,14 @@ def _put_first(doubtful: Doubtful, size: int, wanted: int) -> None:
 def keep_nearest(index: Index, batch: Batch, doubtful: Doubtful, query: int, event: int) -> float:
     """Cut a query's candidates down to those wanted, in their order. Returns the largest float64
     squared distance kept, which is infinite if there are too few."""
-    squares, positions, owners = batch.squares, batch.positions, batch.owners
+    squares, positions, event_ids = batch.squares, batch.positions, batch.event_ids
     start = query * batch.room
     stop = start + batch.sizes[query]
-    if owners.size:
+    if event_ids.size:
         kept = start
         for j in range(start, stop):
             squares[kept], positions[kept] = squares[j], positions[j]
-            kept += owners[positions[j]] != owners[event]
+            kept += event_ids[positions[j]] != event_ids[event]
         stop, batch.sizes[query] = kept, kept - start
     if stop - start < batch.wanted:
         return np.inf

@@ -10,7 +10,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Integers
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.singles import (
+from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
     Counts32,
     Floats32,

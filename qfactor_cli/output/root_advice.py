@@ -49,7 +49,7 @@ def _is_reshuffled(source: Source) -> bool:
     """From the first bytes of its trees, since parsing a wide one takes seconds."""
     if source.format != "ttree":
         return False
-    from qfactor_cli.io.readers.root_file import open_root
+    from qfactor_cli.io.root.file import open_root
 
     wanted = source.tree or ""
     # The output is written by now, so a server that has gone is no reason to fail.

@@ -125,7 +125,7 @@ def is_replaceable(path: str) -> bool:
         with reading(path), closing(Access(path)) as access:
             format = detect(access)
             if format == "root":
-                from qfactor_cli.io.readers.root_file import open_root
+                from qfactor_cli.io.root.file import open_root
 
                 with open_root(access) as directory:
                     kinds = directory.classnames(cycle=False)
@@ -136,7 +136,7 @@ def is_replaceable(path: str) -> bool:
                 return True
             ours = {h for name in stored.names for h in stored.headings(name, format)}
             if format == "csv":
-                from qfactor_cli.io.readers.csv import read_layout
+                from qfactor_cli.io.csv.source import read_layout
 
                 return set(read_layout(access).names) == ours
             return set(open_source(path, stored.tree).leaves) == ours
@@ -163,7 +163,7 @@ def _provenance_text(access: Access) -> str | bytes | None:
             marked = file.read(len(CSV_PROVENANCE_PREFIX)) == CSV_PROVENANCE_PREFIX
             return file.readline() if marked else None
     if format == "root":
-        from qfactor_cli.io.readers.root_file import open_root
+        from qfactor_cli.io.root.file import open_root
 
         with open_root(access) as directory:
             marked = directory.classnames(cycle=False).get(PROVENANCE_KEY) == "TObjString"

@@ -15,8 +15,8 @@ MIN_EXPECTED = 25
 MIN_SHARE = 0.005
 
 
-def warn_of_gaps(config: Config, sample: Sample, grid: Grid, masses: Floats) -> bool:
-    """`masses` are the terms at the grid's nodes. Returns whether there was a gap."""
+def warn_of_gaps(config: Config, sample: Sample, grid: Grid, integrals: Floats) -> bool:
+    """`integrals` are the terms at the grid's nodes. Returns whether there was a gap."""
     few, found = some_positions(sample.entries.size), False
     for reference, values, nodes in zip(
         config.reference, sample.reference, grid.nodes, strict=True
@@ -30,7 +30,7 @@ def warn_of_gaps(config: Config, sample: Sample, grid: Grid, masses: Floats) -> 
         for span in reference.spans:
             for low, high in _gaps(x[(x >= span[0]) & (x <= span[1])], *span):
                 # A model may itself vanish there, as beyond an endpoint.
-                if masses[:, (nodes > low) & (nodes < high)].sum(axis=1).max() > MIN_SHARE:
+                if integrals[:, (nodes > low) & (nodes < high)].sum(axis=1).max() > MIN_SHARE:
                     found, is_at_end = True, low in reference.range or high in reference.range
                     fix = f"Leave that window out with reference.exclude: [[{low:.4g}, {high:.4g}]]"
                     fix = "Keep reference.range within the data and any cut" if is_at_end else fix

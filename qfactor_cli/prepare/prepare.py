@@ -11,9 +11,11 @@ from threadpoolctl import threadpool_limits
 from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
-from qfactor_cli.fit.task import Events
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.variables import LEVELS, SLICES, Variable, make_variable
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.threads import in_order
+from qfactor_cli.local_fit.task import Events
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.model.checks import check_terms, endpoint_warnings, find_strays, stray_warnings
 from qfactor_cli.model.grid import Grid
@@ -21,7 +23,7 @@ from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.index import build_index
 from qfactor_cli.prepare.coordinates import make_axes, warn_of_piles
 from qfactor_cli.prepare.gaps import warn_of_gaps
-from qfactor_cli.prepare.prepared import Prepared, Whole
+from qfactor_cli.prepare.prepared import GlobalFits, Prepared
 from qfactor_cli.prepare.replicas import NO_MOVES, find_moves
 from qfactor_cli.prepare.sample import Sample, read_sample, varies
 from qfactor_cli.prepare.shapes import (
@@ -39,8 +41,6 @@ from qfactor_cli.prepare.spoilers import (
 )
 from qfactor_cli.prepare.templates import read_templates
 from qfactor_cli.prepare.testing import weigh_and_test
-from qfactor_cli.whole.group import GroupFit
-from qfactor_cli.whole.variables import LEVELS, SLICES, Variable, make_variable
 
 # Events evaluated at a time; their temporaries then stay in the CPU's cache.
 BLOCK = 1 << 15
@@ -113,16 +113,16 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
             judge_parameters(fits, names)
     grid = grid_for(model, fits, with_local_limits=True)
     held = [fit.constants if fit else None for fit in fits] or [{}]
-    masses, has_strays = _evaluate(
+    integrals, has_strays = _evaluate(
         model, grid, events, groups if fits else groups[[0, -1]], fits, held, threads
     )
 
     # Rows that seem to share an event have their own warning, and must not be blamed on the shapes.
-    owners = (
-        np.unique(events.reference[0], return_inverse=True)[1] if has_repeats else events.owners
+    event_ids = (
+        np.unique(events.reference[0], return_inverse=True)[1] if has_repeats else events.event_ids
     )
     s_weights, tested = weigh_and_test(
-        config, model, events, grid, groups, fits, variables, owners, steps, folder
+        config, model, events, grid, groups, fits, variables, event_ids, steps, folder
     )
     if tested.verdict["message"] and not (has_gaps or has_strays or can_collapse):
         warn(tested.verdict["message"])
@@ -136,8 +136,8 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
         )
     facts |= _describe(model, events, groups, names, fits) | {"goodness_of_fit": tested.verdict}
     moves = find_moves(config, events, groups, fits) if config.fit.bootstrap else NO_MOVES
-    arrays = statuses, index, events, grid, masses, s_weights, moves, templates
-    return Prepared(config, *arrays, held, most_rows, facts, Whole(fits, variables, tested))
+    arrays = statuses, index, events, grid, integrals, s_weights, moves, templates
+    return Prepared(config, *arrays, held, most_rows, facts, GlobalFits(fits, variables, tested))
 
 
 def _variables(config: Config, model: Model, sample: Sample) -> list[Variable]:
@@ -200,7 +200,7 @@ def _events(
         entries=entries,
         values=values,
         classes=np.zeros(entries.size * bool(model.varying), dtype=np.uint8),
-        owners=entries[:0] if sample.owners is None else in_tree_order([sample.owners])[0],
+        event_ids=entries[:0] if sample.event_ids is None else in_tree_order([sample.event_ids])[0],
     )
 
 
@@ -216,7 +216,7 @@ def _evaluate(
     """Fill in the rest of the events. Returns the masses, as [group, class, piece, node], and
     whether any event lies where no shape expects one."""
     count, strays = count_classes(model, grid, len(held)), [np.empty((len(model.ranges), 0))]
-    masses = np.zeros((len(held), count, len(model.pieces), grid.weights.size))
+    integrals = np.zeros((len(held), count, len(model.pieces), grid.weights.size))
     for group, (start, stop) in enumerate(pairwise(starts.tolist())):
         if (constants := held[group]) is None:
             continue
@@ -224,7 +224,9 @@ def _evaluate(
         if model.varying and (fit := fits[group]):
             _fill_smooth(model, fit, events.values[:, start:stop])
             classes = Classes(own, grid, events.values[:, start:stop], count)
-        masses[group] = classes.masses if classes else own.fixed_parts(grid.nodes) * grid.weights
+        integrals[group] = (
+            classes.integrals if classes else own.fixed_parts(grid.nodes) * grid.weights
+        )
 
         def evaluate(
             first: int, own: Model = own, classes: Classes | None = classes, stop: int = stop
@@ -242,7 +244,7 @@ def _evaluate(
         )
     for message in stray_warnings(np.hstack(strays)):
         warn(message)
-    return masses, any(own.size for own in strays)
+    return integrals, any(own.size for own in strays)
 
 
 def _fill_smooth(model: Model, fit: GroupFit, values: Floats) -> None:

@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
-from qfactor_cli.fit.moves import Moves
-from qfactor_cli.fit.results import Layout
-from qfactor_cli.fit.task import Events
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.variables import Variable
+from qfactor_cli.local_fit.moves import Moves
+from qfactor_cli.local_fit.results import Layout
+from qfactor_cli.local_fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.index import Index
 from qfactor_cli.neighbours.search import Search
 from qfactor_cli.prepare.bundle import Bundle, BundleWriter, write_bundle
 from qfactor_cli.prepare.testing import Tested
-from qfactor_cli.whole.group import GroupFit
-from qfactor_cli.whole.variables import Variable
 
 
-class Whole(NamedTuple):
+class GlobalFits(NamedTuple):
     """The fits of the whole groups and the test of the model, which no file holds."""
 
     fits: list[GroupFit | None]
@@ -42,18 +42,18 @@ class Prepared:
     index: Index
     events: Events
     grid: Grid
-    masses: Floats
+    integrals: Floats
     """[group, class, piece, node]. With fixed shapes, one group stands for all."""
     s_weights: Floats
     """[column, position]. Empty with fixed shapes, for which each neighbourhood gives them."""
     moves: Moves
     templates: dict[str, Floats]
     held: list[dict[str, float] | None]
-    """The global parameters of each group of `masses`, or None if its fit failed."""
+    """The global parameters of each group of `integrals`, or None if its fit failed."""
     most_rows: int
     facts: dict[str, Any]
     """What the output records."""
-    whole: Whole | None = None
+    global_fits: GlobalFits | None = None
     checksum: str = ""
     """That of its file, by which chunks name what they were fitted from."""
     is_saved: bool = False
@@ -78,7 +78,7 @@ class Prepared:
     def search(self) -> Search:
         """Use one for each thread."""
         n_c, include_self = self.config.neighbours.n_c, self.config.neighbours.include_self
-        shared = {"owners": self.events.owners, "most_rows": self.most_rows}
+        shared = {"event_ids": self.events.event_ids, "most_rows": self.most_rows}
         return Search(self.index, n_c, include_self=include_self, **shared)  # type: ignore[arg-type]
 
     def save(self, path: Path) -> None:
@@ -100,7 +100,7 @@ class Prepared:
             "held": self.held,
             "most_rows": self.most_rows,
         }
-        for name in ("statuses", "masses", "s_weights"):
+        for name in ("statuses", "integrals", "s_weights"):
             bundle.add(name, getattr(self, name))
         for key, table in self.templates.items():
             bundle.add(f"template.{key}", table)
@@ -124,7 +124,7 @@ class Prepared:
             unpack(Index, "index"),
             unpack(Events, "events"),
             unpack(Grid, "grid"),
-            arrays["masses"],
+            arrays["integrals"],
             arrays["s_weights"],
             unpack(Moves, "moves"),
             {key: arrays[f"template.{key}"] for key in description["templates"]},

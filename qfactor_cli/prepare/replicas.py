@@ -7,12 +7,12 @@ import numpy as np
 
 from qfactor_cli.arrays import Integers
 from qfactor_cli.config.schema import Config
-from qfactor_cli.fit.counts import replica_counts
-from qfactor_cli.fit.moves import Moves
-from qfactor_cli.fit.task import Events
-from qfactor_cli.whole.group import GroupFit
-from qfactor_cli.whole.rows import BLOCK, Rows
-from qfactor_cli.whole.sensitivity import Sensitivity, coefficients_of, sensitivity
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
+from qfactor_cli.global_fit.sensitivity import Sensitivity, coefficients_of, sensitivity
+from qfactor_cli.local_fit.counts import replica_counts
+from qfactor_cli.local_fit.moves import Moves
+from qfactor_cli.local_fit.task import Events
 
 NO_MOVES = Moves(np.empty((0, 0), np.float32), np.empty((0, 0), np.float32), np.empty((0, 0, 0)))
 
@@ -24,14 +24,16 @@ def find_moves(
         return NO_MOVES
     odds, scores = np.zeros((2, events.entries.size, most), dtype=np.float32)
     steps, count = np.zeros((len(fits), most, config.fit.bootstrap)), config.fit.bootstrap
-    keys = events.owners if events.owners.size else events.entries
+    keys = events.event_ids if events.event_ids.size else events.entries
     for fit, step, (start, stop) in zip(fits, steps, pairwise(starts), strict=True):
         if fit is None or not (size := coefficients_of(fit).size):
             continue
         block = max(64, min(BLOCK, (1 << 20) // count))
         signal = slice(fit.curves.model.n_signal)
 
-        def work(rows: Rows, _: slice, fit: GroupFit = fit, signal: slice = signal) -> Sensitivity:
+        def work(
+            rows: GroupEvents, _: slice, fit: GroupFit = fit, signal: slice = signal
+        ) -> Sensitivity:
             return sensitivity(fit, rows, signal)
 
         for first, found in zip(range(start, stop, block), fit.rows.map(work, block), strict=True):

@@ -11,8 +11,8 @@ from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config, Reference, item_key
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import contains
-from qfactor_cli.fit.results import Status
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import warn
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.settings import Column
@@ -38,7 +38,7 @@ class Sample:
     """Those that the shapes' parameters use, by the model's names for them."""
     variables: dict[str, Floats]
     """Those of `varies_with`."""
-    owners: Integers | None
+    event_ids: Integers | None
     """With `input.event`, the entry of the first row of each row's event."""
     most_rows: int
     """The most rows that must leave a neighbourhood together."""
@@ -109,7 +109,7 @@ def _codes(labels: Iterable[Records]) -> Integers:
     return np.asarray(codes)
 
 
-def find_owners(labels: Sequence[Records]) -> Integers:
+def find_event_ids(labels: Sequence[Records]) -> Integers:
     """For each row of the input, the first one that has the same labels."""
     codes = _codes(labels)
     return np.asarray(np.unique(codes, return_index=True)[1][codes])
@@ -143,10 +143,10 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
     for key, (wording, rows) in impossible.items():
         _mark_impossible(key, wording, rows, statuses)
 
-    entries, owners, most_rows = np.flatnonzero(statuses == 0), None, 1
+    entries, event_ids, most_rows = np.flatnonzero(statuses == 0), None, 1
     if config.input.event:
-        owners = find_owners([columns[key] for key in event_keys(config)])
-        most_rows = _count_rows(owners[entries], neighbours.n_c)
+        event_ids = find_event_ids([columns[key] for key in event_keys(config)])
+        most_rows = _count_rows(event_ids[entries], neighbours.n_c)
     most_rows = 1 if neighbours.include_self else most_rows
     needed = neighbours.n_c + most_rows * (not neighbours.include_self)
     if entries.size < needed:
@@ -184,7 +184,7 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
         weights,
         {name: kept(key) for name, key in used.items()},
         {text: kept(key) for key, text in _variable_keys(model).items()},
-        None if owners is None else owners[entries],
+        None if event_ids is None else event_ids[entries],
         most_rows,
         starts,
         names_of_groups,
@@ -227,12 +227,12 @@ def _mark_impossible(key: str, wording: str, rows: Records, statuses: NDArray[np
         warn(f"{key} must be {wording}. In {count:,} of the rows it is not, so they get status 5.")
 
 
-def _count_rows(owners: Integers, n_c: int) -> int:
+def _count_rows(event_ids: Integers, n_c: int) -> int:
     """Those of the largest event."""
-    counts = np.unique(owners, return_counts=True)[1]
-    if owners.size > n_c * counts.size:
+    counts = np.unique(event_ids, return_counts=True)[1]
+    if event_ids.size > n_c * counts.size:
         raise InputError(
-            f"input.event: the {owners.size:,} rows form only {counts.size:,} event(s). Add the "
+            f"input.event: the {event_ids.size:,} rows form only {counts.size:,} event(s). Add the "
             "column that tells the events apart."
         )
     return int(counts.max(initial=1))

@@ -7,14 +7,14 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import QFactorError
-from qfactor_cli.fit.task import Events
+from qfactor_cli.global_fit.group import GroupFit, fit_group
+from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
+from qfactor_cli.global_fit.variables import Variable
+from qfactor_cli.local_fit.task import Events
 from qfactor_cli.messages import log, warn
 from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Bounds, Parameter, Quantities
-from qfactor_cli.whole.group import GroupFit, fit_group
-from qfactor_cli.whole.rows import Rows, weight_unit
-from qfactor_cli.whole.variables import Variable
 from qfactor_cli.wording import abridged
 
 # Events from which the extremes and the classes of the shapes are found.
@@ -38,13 +38,13 @@ def fit_groups(
         own, fit = slice(start, stop), None
         weights = events.weights[own] if events.weights.size else np.broadcast_to(1.0, stop - start)
         if weights.sum() > 1e-9 * np.abs(weights).sum():
-            if events.weights.size or events.owners.size:
-                weights = weights / weight_unit(weights, events.owners[own])
+            if events.weights.size or events.event_ids.size:
+                weights = weights / weight_unit(weights, events.event_ids[own])
             columns = {name: events.quantities(model, own)[name] for name in model.columns}
             levels = [variable.levels[own] for variable in variables]
-            rows = Rows(events.reference[:, own], weights, columns, levels, threads)
+            rows = GroupEvents(events.reference[:, own], weights, columns, levels, threads)
             with np.errstate(all="ignore"):
-                fit = fit_group(model, rows, events.owners[own], variables, coordinates)
+                fit = fit_group(model, rows, events.event_ids[own], variables, coordinates)
         fits.append(fit)
     if not any(fits):
         raise QFactorError(
@@ -70,7 +70,7 @@ def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> N
             held.setdefault(name, []).append(group)
         rows = fit.rows.thinned(LOOKED_AT)
         (shares, quantities, *_), model = fit.curves.at(rows), fit.curves.model
-        ends = set(fit.pressed.items())
+        ends = set(fit.at_limit.items())
         for name in filter(fit.varying, quantities):
             units = model.floating[name].unit_of(quantities[name])
             sizes = shares[model.terms_with(name)].sum(axis=0)
@@ -141,7 +141,7 @@ class Classes:
         some = values[:, :: 1 + values.shape[1] // LOOKED_AT]
         self._splits: list[tuple[Integers, Floats]] = []
 
-        def masses(own: Floats) -> Floats:
+        def integrals(own: Floats) -> Floats:
             quantities = dict(zip(model.varying, own.tolist(), strict=True))
             return np.asarray(model.fixed_parts(grid.nodes, quantities) * grid.weights)
 
@@ -151,7 +151,7 @@ class Classes:
                 np.where(np.arange(len(some)) == k, end, middle)
                 for end in np.quantile(row, [0.2, 0.8])
             ]
-            change = np.abs(masses(ends[1]) - masses(ends[0])).sum()
+            change = np.abs(integrals(ends[1]) - integrals(ends[0])).sum()
             effects[k] = change / (np.ptp([end[k] for end in ends]) or np.inf)
         for depth in range(count.bit_length() - 1):
             classes, rows, medians = (
@@ -168,7 +168,7 @@ class Classes:
         means = [
             some[:, classes == c].mean(axis=1) if c in classes else middle for c in range(count)
         ]
-        self.masses = np.array([masses(mean) for mean in means])
+        self.integrals = np.array([integrals(mean) for mean in means])
 
     def of(self, values: Floats) -> Integers:
         classes, events = np.zeros(values.shape[1], dtype=np.int64), np.arange(values.shape[1])

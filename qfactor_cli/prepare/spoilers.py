@@ -53,7 +53,7 @@ def warn_of_rounding(config: Config, steps: list[float], model: Model) -> bool:
     whether one can be."""
     bounds, found = {name: (p.low, p.high) for name, p in model.floating.items()}, False
     for factor in (factor for factor in model.factors if factor.names <= bounds.keys()):
-        for axis, _, widths, _ in factor.knobs():
+        for axis, _, widths, _ in factor.peak_settings():
             names = [name for slot in widths for name in sorted(factor.settings[slot].names)]
             peaks = [peak for peak in factor.peaks(bounds) if peak.axis == axis] if names else []
             if peaks and (step := steps[axis]) > 3 * peaks[0].width:

@@ -12,17 +12,17 @@ from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.config.schema import Config
-from qfactor_cli.fit.results import Layout
-from qfactor_cli.fit.task import Events
+from qfactor_cli.global_fit.group import GroupFit, variables_of
+from qfactor_cli.global_fit.sweights import weigh
+from qfactor_cli.global_fit.variables import SLICES, Variable
+from qfactor_cli.goodness.score_test import Test, run_tests
+from qfactor_cli.goodness.spectra import Cut, Spectrum, cut, make_spectra
+from qfactor_cli.goodness.verdict import GROUPS, verdict
+from qfactor_cli.local_fit.results import Layout
+from qfactor_cli.local_fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.prepare.shapes import grid_for
-from qfactor_cli.whole.goodness import Test, run_tests
-from qfactor_cli.whole.group import GroupFit, variables_of
-from qfactor_cli.whole.spectra import Cut, Spectrum, cut, make_spectra
-from qfactor_cli.whole.variables import SLICES, Variable
-from qfactor_cli.whole.verdict import GROUPS, verdict
-from qfactor_cli.whole.weighing import weigh
 
 
 class Tested(NamedTuple):
@@ -45,7 +45,7 @@ def weigh_and_test(
     starts: Integers,
     fits: Sequence[GroupFit | None],
     variables: Sequence[Variable],
-    owners: Integers,
+    event_ids: Integers,
     steps: Sequence[float],
     folder: Path | None,
 ) -> tuple[Floats, Tested]:
@@ -92,7 +92,7 @@ def weigh_and_test(
     if any(steps):
         weights = np.where(cells >= 0, weights if weights.size else 1.0, 0.0)
         cells = np.maximum(cells, 0)
-    spectra = make_spectra(grid, cells, weights, owners, cuts, levels, expected, model.n_terms)
+    spectra = make_spectra(grid, cells, weights, event_ids, cuts, levels, expected, model.n_terms)
     coordinates = len(config.neighbours.coordinates)
     fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
     for v, variable in enumerate(variables):
@@ -130,7 +130,7 @@ def _unrounded(
     """The references, spread over the steps that rounding closed. A comb would beat against the
     cells, and pass for bumps."""
     points = events.reference[:, block].copy()
-    keys = (events.owners if events.owners.size else events.entries)[block].astype(np.uint64)
+    keys = (events.event_ids if events.event_ids.size else events.entries)[block].astype(np.uint64)
     for row, step, (low, high), (a, b) in zip(points, steps, model.ranges, mirrors, strict=True):
         if step:
             keys = scramble(keys)

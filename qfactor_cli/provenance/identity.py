@@ -25,13 +25,12 @@ from qfactor_cli.io.readers.folder_keys import with_folder_keys
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.user_function import UserFunction, function_file
 from qfactor_cli.provenance.fingerprint import fingerprint
-from qfactor_cli.version import __version__
+from qfactor_cli.version import __version__, source_files
 
 # These say where things go and how the work is shared out, and change no number.
 NOT_SETTINGS = ("output", "farm")
 INPUT = "input"
 
-_COMPUTING_PACKAGES = "compiled config expressions fit io model neighbours prepare run whole"
 # File times are coarse: a file this fresh could change again without its times changing.
 _SETTLED_SECONDS = 3
 
@@ -119,11 +118,8 @@ class Identity:
 
 @cache
 def _program() -> str:
-    sources = xxhash.xxh3_64()
-    for package in _COMPUTING_PACKAGES.split():
-        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
-            sources.update(source.read_bytes())
-    return f"{__version__} {sources.hexdigest()}"
+    """Return qfactor's version with a hash of all its source, so that any edit changes it."""
+    return f"{__version__} {xxhash.xxh3_64_hexdigest(b''.join(source_files().values()))}"
 
 
 def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str, Any]:

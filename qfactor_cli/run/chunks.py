@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli import spill
-from qfactor_cli.fit.results import as_records
 from qfactor_cli.io.threads import in_order
+from qfactor_cli.local_fit.results import as_records
 from qfactor_cli.prepare.bundle import Bundle, DamagedError, write_bundle
 from qfactor_cli.run.fitter import Advance, Fitter
 from qfactor_cli.run.summary import tally

@@ -8,12 +8,12 @@ from contextlib import AbstractContextManager, contextmanager
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
-from qfactor_cli.fit import results
-from qfactor_cli.fit.counts import replica_counts
-from qfactor_cli.fit.engines import make_engine
-from qfactor_cli.fit.moves import move_shares
-from qfactor_cli.fit.results import Status
-from qfactor_cli.fit.task import Engine, Extras, Options, Task
+from qfactor_cli.local_fit import results
+from qfactor_cli.local_fit.counts import replica_counts
+from qfactor_cli.local_fit.engines import make_engine
+from qfactor_cli.local_fit.moves import move_shares
+from qfactor_cli.local_fit.results import Status
+from qfactor_cli.local_fit.task import Engine, Extras, Options, Task
 from qfactor_cli.prepare.prepared import Prepared
 
 # A block is short enough for Ctrl-C to feel prompt.
@@ -54,7 +54,7 @@ class Fitter:
     def _engine(self, group: int, options: Options) -> Engine:
         prepared = self.prepared
         if (key := (group, options.n_replicas)) not in self._engines:
-            shapes = prepared.model(group), prepared.grid, prepared.masses[group]
+            shapes = prepared.model(group), prepared.grid, prepared.integrals[group]
             task = Task(*shapes, prepared.events, self._n_c, options)
             self._engines = {key: make_engine(self._engine_name, task)}
         return self._engines[key]
@@ -120,7 +120,9 @@ class Fitter:
         )
         group, shares = prepared.index.group_at(first), rows[:, results.Q].copy()
         move_shares(prepared.moves, group, first, shares, neighbours, influences, slopes, moved)
-        keys = (events.owners if events.owners.size else events.entries)[first : first + len(rows)]
+        keys = (events.event_ids if events.event_ids.size else events.entries)[
+            first : first + len(rows)
+        ]
         counts = replica_counts(fit.seed, keys, fit.bootstrap)
         replicas = rows[:, prepared.layout.places["Q_replicas"] :][:, : fit.bootstrap]
         replicas[:] = np.clip(replicas + counts * moved, 0, counts)

@@ -4,8 +4,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from qfactor_cli.arrays import Records
-from qfactor_cli.fit.engines import runs_compiled
-from qfactor_cli.fit.results import as_records
+from qfactor_cli.local_fit.engines import runs_compiled
+from qfactor_cli.local_fit.results import as_records
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.run.merge import blank_records

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.fit import results
-from qfactor_cli.fit.results import Status
+from qfactor_cli.local_fit import results
+from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.weights import STORED
@@ -57,10 +57,10 @@ class Summary:
 
 def count_events(prepared: Prepared) -> int:
     """Among the rows to fit. Without `input.event`, each row is an event."""
-    if not prepared.events.owners.size:
+    if not prepared.events.event_ids.size:
         return prepared.size
     is_first = np.zeros(prepared.statuses.size, dtype=bool)
-    is_first[prepared.events.owners] = True
+    is_first[prepared.events.event_ids] = True
     return int(np.count_nonzero(is_first))
 
 

@@ -12,7 +12,7 @@ from benchmarks.shared_toys import several_rows
 from qfactor_cli import toy
 from qfactor_cli.analysis import influence
 from qfactor_cli.run.fitter import Fitter
-from tests.fit.support import neighbours, prepared
+from tests.local_fit.support import neighbours, prepared
 from tests.model.test_forms import config, gaussian
 from tests.support import FLOATING_VOIGTIAN, VOIGTIAN, paper_config
 

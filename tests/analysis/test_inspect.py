@@ -7,10 +7,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from qfactor_cli.analysis.inspection import fit_again
-from qfactor_cli.analysis.plot_fit import projection
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import from_arrays
+from qfactor_cli.plots.event_fit import projection
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.toy import generate

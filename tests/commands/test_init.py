@@ -9,15 +9,15 @@ import pytest
 import uproot
 
 from benchmarks.first_config import TUNED, UNSEEN, analyse, falling, flat, gaussian, mixture
-from qfactor_cli.authoring.comparison import compare
-from qfactor_cli.authoring.peak_fit import shoulder_gain
-from qfactor_cli.authoring.peaks import find_peaks
-from qfactor_cli.authoring.proposal import propose
-from qfactor_cli.authoring.scene import Scene
-from qfactor_cli.authoring.spectrum import Bump, Spectrum
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.model.model import Model
+from qfactor_cli.starter.comparison import compare
+from qfactor_cli.starter.peak_fit import shoulder_gain
+from qfactor_cli.starter.peaks import find_peaks
+from qfactor_cli.starter.proposal import propose
+from qfactor_cli.starter.scene import Scene
+from qfactor_cli.starter.spectrum import Bump, Spectrum
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, read, write_tree
 from tests.support import PUBLIC_DATA, needs_public_data, qfactor, read_result

@@ -7,7 +7,7 @@ import pytest
 
 import qfactor_cli
 from qfactor_cli import toy
-from tests.fit.support import prepared
+from tests.local_fit.support import prepared
 from tests.support import paper_config
 
 EVENTS = toy.generate(3000, 3000, seed=5)

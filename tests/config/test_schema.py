@@ -7,10 +7,10 @@ import pytest
 import yaml
 from jsonschema import Draft7Validator
 
-from qfactor_cli.authoring.json_schema import json_schema
 from qfactor_cli.config import syntax
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.values import CONSTANT_PATTERN
+from qfactor_cli.config_export.json_schema import json_schema
 from qfactor_cli.errors import InputError
 from qfactor_cli.model.building import SHAPE_NAMES
 from qfactor_cli.model.model import Model

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.io.csv import text as csv_text
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.readers import csv_text
 from tests.io.support import read
 from tests.support import PUBLIC_DATA, needs_public_data
 
@@ -205,7 +205,7 @@ def test_cms_files_match_the_csv_module(name):
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("block", [7, 1 << 20])
 def test_a_nul_is_reported_with_its_line(tmp_path, monkeypatch, ending, block):
-    monkeypatch.setattr("qfactor_cli.io.readers.csv_text.BLOCK_BYTES", block)
+    monkeypatch.setattr("qfactor_cli.io.csv.text.BLOCK_BYTES", block)
     lines = ["mass,x", *(f"0.{i},{i}" for i in range(300)), "0.5,1\x002", "0.6,3", ""]
     (tmp_path / "a.csv").write_bytes(ending.join(lines).encode())
     with pytest.raises(InputError, match=r"NUL byte in line 302: '0\.5,1\\0"):

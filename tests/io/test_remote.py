@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from qfactor_cli.errors import InputError, QFactorError
-from qfactor_cli.io.remote import patience
+from qfactor_cli.io.remote import retry as patience
 from qfactor_cli.provenance.fingerprint import fingerprint
 from tests.io.servers import http_server
 from tests.io.support import FORMATS, FORMS, PLAIN, arrays, read, write

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset, list_trees
-from qfactor_cli.io.readers import ttree
+from qfactor_cli.io.root import ttree
 from qfactor_cli.messages import collecting
 from tests.io.support import FORMS, PLAIN, arrays, python, read, write_tree
 from tests.support import PUBLIC_DATA, needs_public_data

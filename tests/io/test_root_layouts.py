@@ -5,10 +5,10 @@ import pytest
 import uproot
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qfactor_cli.authoring.survey import survey
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.readers import ttree
+from qfactor_cli.io.root import ttree
+from qfactor_cli.starter.survey import survey
 from tests.io.support import in_root, needs_root, read
 
 FOLDERS = {"DF_10": [1.0, 2.0], "DF_2": [3.0], "DF_3": [], "DF_1": [4.0, 5.0]}

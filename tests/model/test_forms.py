@@ -10,9 +10,9 @@ from scipy import integrate, stats
 
 import qfactor_cli
 from qfactor_cli.errors import InputError
-from qfactor_cli.fit import results
+from qfactor_cli.local_fit import results
 from qfactor_cli.run.fitter import Fitter
-from tests.fit.support import prepared
+from tests.local_fit.support import prepared
 
 LOW, HIGH = 5.0, 5.6
 FLAT = {"shape": "polynomial", "degree": 0}

@@ -9,7 +9,7 @@ from qfactor_cli.model.grid import build_grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.template import smooth
 from qfactor_cli.run.fitter import Fitter
-from tests.fit.support import neighbours, prepared
+from tests.local_fit.support import neighbours, prepared
 from tests.support import VOIGTIAN, paper_config, qfactor, read_parquet, read_provenance, write_job
 
 EVENTS = toy.generate(300, 300)

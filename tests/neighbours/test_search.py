@@ -15,14 +15,14 @@ def splitmix(entry):
     return word ^ word >> 31
 
 
-def brute_force(axes, entries, owners, event, n_c, include_self):
+def brute_force(axes, entries, event_ids, event, n_c, include_self):
     squares = np.zeros(len(entries))
     for values, scale, period in axes:
         gap = np.abs(values - values[event])
         squares += (np.minimum(gap, period - gap) * (1 / scale if scale else 0)) ** 2
     ranks = np.array([splitmix(entry) for entry in entries], dtype=np.uint64)
     others = [j for j in np.lexsort((ranks, squares)) if j != event]
-    strangers = [j for j in others if owners[j] != owners[event]]
+    strangers = [j for j in others if event_ids[j] != event_ids[event]]
     chosen = [event, *others[: n_c - 1]] if include_self else strangers[:n_c]
     return set(entries[chosen]), np.sqrt(squares[chosen].max())
 
@@ -65,12 +65,12 @@ def test_neighbours_equal_brute_force(coordinates, n_c, spare, include_self, mos
     size = starts[-1]
     axes = [make_axis(KINDS[kind](rng, size), *metric) for kind, *metric in coordinates]
     entries = np.sort(rng.choice(3 * size, size, replace=False))
-    owners = np.arange(size) // most_rows
+    event_ids = np.arange(size) // most_rows
     index = build_index(axes, entries, starts, n_c, most_rows=most_rows)
     assert sorted(index.entries) == list(entries)
 
-    shared = owners[np.searchsorted(entries, index.entries)] if most_rows > 1 else None
-    search = Search(index, n_c, include_self=include_self, owners=shared, most_rows=most_rows)
+    shared = event_ids[np.searchsorted(entries, index.entries)] if most_rows > 1 else None
+    search = Search(index, n_c, include_self=include_self, event_ids=shared, most_rows=most_rows)
     neighbours, radii = search(0, size)
     for position in rng.choice(size, 8):
         group = np.searchsorted(starts, position, side="right") - 1
@@ -78,7 +78,7 @@ def test_neighbours_equal_brute_force(coordinates, n_c, spare, include_self, mos
         event = np.searchsorted(entries[rows], index.entries[position])
         own_axes = [axis._replace(values=axis.values[rows]) for axis in axes]
         expected, radius = brute_force(
-            own_axes, entries[rows], owners[rows], event, n_c, include_self
+            own_axes, entries[rows], event_ids[rows], event, n_c, include_self
         )
         assert set(index.entries[neighbours[position]]) == expected
         assert radii[position] == radius

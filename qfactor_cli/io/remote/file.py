@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
-from qfactor_cli.io.remote.patience import persist
+from qfactor_cli.io.remote.retry import persist
 
 # One request must be answered within the time-out, so its size sets the slowest usable network.
 PIECE_BYTES = 2 << 20

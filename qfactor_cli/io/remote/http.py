@@ -17,7 +17,7 @@ from urllib.parse import quote
 from urllib.request import Request, urlopen
 
 from qfactor_cli.io.remote.file import CHANGED, Facts, RemoteFile
-from qfactor_cli.io.remote.patience import PassingError, persist, timeout
+from qfactor_cli.io.remote.retry import PassingError, persist, timeout
 
 PASSING_STATUSES = {408, 425, 429, 500, 502, 503, 504}
 _PARTIAL = 206

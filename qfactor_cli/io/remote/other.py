@@ -9,7 +9,7 @@ import fsspec
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.remote.file import Facts, RemoteFile
-from qfactor_cli.io.remote.patience import PassingError, persist
+from qfactor_cli.io.remote.retry import PassingError, persist
 
 _PASSING = {errno.EAGAIN, errno.EBUSY, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH}
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.remote.file import CHANGED, Facts, RemoteFile
-from qfactor_cli.io.remote.patience import PassingError, persist, timeout
+from qfactor_cli.io.remote.retry import PassingError, persist, timeout
 
 # The client's codes for an answer that lacks a part, for a refused login, and for a bad address.
 _PARTIAL, _REFUSED_LOGIN, _BAD_ADDRESS = 3, {203, 204}, {9, 13, 101}

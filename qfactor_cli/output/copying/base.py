@@ -57,7 +57,7 @@ def alike(sources: Sequence[Source], format: str, drop: Collection[str]) -> list
                 "formats. Copy each to its own file, with {stem} in output.file."
             )
     if chosen[0].format == "csv":
-        from qfactor_cli.io.readers.csv import CsvSource
+        from qfactor_cli.io.csv.source import CsvSource
 
         tables = cast(list[CsvSource], chosen)
         for table in tables:

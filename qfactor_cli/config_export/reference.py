@@ -1,0 +1,134 @@
+"""The config reference, from the JSON Schema and the limits in the code."""
+
+import json
+from collections.abc import Iterator
+from importlib.resources import files
+from string import Template
+
+from qfactor_cli.compiled.scratch import SIZE as MAX_FREE
+from qfactor_cli.config import syntax, values
+from qfactor_cli.config.components import MAX_DEGREE
+from qfactor_cli.config.schema import MAX_COMPONENTS, MAX_COORDINATES, MAX_N_C, MAX_REPLICAS
+from qfactor_cli.config_export.json_schema import TEXT, Schema, json_schema
+from qfactor_cli.model.shapes import REAL, SHAPES
+
+_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+_WORDS = {"integer": "whole number", "string": "text", "boolean": "`true` or `false`"}
+_LINKS = {"Component": "[component](#shapes)", "Floating": "[floating](#floating-parameters)"}
+_OWN_KEYS = ("Polynomial", "Template", "Python", "Product", "Sum")
+
+
+def reference_text() -> str:
+    schema = json_schema()
+    definitions = schema["definitions"]
+    del schema["properties"]["neighbors"]
+    schema["required"].append("neighbours")
+    page = files(__package__).joinpath("reference.md").read_text(encoding="utf-8")
+    limits = {
+        "bytes": syntax.MAX_BYTES,
+        "values": syntax.MAX_VALUES,
+        "depth": syntax.MAX_DEPTH,
+        "constant": values.MAX_CONSTANT_LENGTH,
+        "n_c": MAX_N_C,
+        "coordinates": MAX_COORDINATES,
+        "components": MAX_COMPONENTS,
+        "degree": MAX_DEGREE,
+        "free": MAX_FREE,
+        "replicas": MAX_REPLICAS,
+    }
+    return Template(page).substitute(
+        {f"max_{name}": f"{limit:,}" for name, limit in limits.items()},
+        top=_table(schema),
+        sections="\n\n".join(_sections(schema, definitions, {"Component", "Floating"})),
+        shapes="\n".join(_shapes()),
+        other_shapes="\n\n".join(
+            _section(name, definitions[name], without=("shape", "name", "fraction"))
+            for name in _OWN_KEYS
+        ),
+        name=definitions["Polynomial"]["properties"]["name"]["description"],
+        fraction=definitions["Sum"]["properties"]["fraction"]["description"],
+        floating=_table(definitions["Floating"]),
+        constants=_listed(values.CONSTANTS),
+        functions=_listed(values.FUNCTIONS),
+    )
+
+
+def _listed(names: Schema) -> str:
+    return ", ".join(f"`{name}`" for name in names)
+
+
+def _referred(node: object) -> Iterator[str]:
+    if isinstance(node, dict) and "$ref" in node:
+        yield node["$ref"].rpartition("/")[2]
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _referred(child)
+
+
+def _sections(parent: Schema, definitions: Schema, seen: set[str]) -> Iterator[str]:
+    for name in _referred(parent.get("properties")):
+        if name not in seen:
+            seen.add(name)
+            yield _section(name, definitions[name])
+            yield from _sections(definitions[name], definitions, seen)
+
+
+def _section(name: str, section: Schema, without: tuple[str, ...] = ()) -> str:
+    parts = (f"### {name.lower()}", section.get("description"), _table(section, without))
+    return "\n\n".join(filter(None, parts))
+
+
+def _table(section: Schema, without: tuple[str, ...] = ()) -> str:
+    rows = []
+    for key, entry in section["properties"].items():
+        default = entry.get("default", "")
+        shown = default if isinstance(default, str) else json.dumps(default)
+        is_required = key in section.get("required", ())
+        cells = (
+            f"`{key}`",
+            _kind(entry),
+            "required" if is_required else shown and f"`{shown}`",
+            entry.get("description", ""),
+        )
+        if key not in without:
+            rows.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
+    return "\n".join(
+        ["| Key | Value | Default | Meaning |", "|---|---|---|---|", *rows] if rows else []
+    )
+
+
+def _kind(entry: Schema) -> str:
+    if "$ref" in entry:
+        name = next(_referred(entry))
+        return _LINKS.get(name, f"[{name.lower()}](#{name.lower()})")
+    if "enum" in entry:
+        return ", ".join(f"`{choice}`" for choice in entry["enum"])
+    if "anyOf" in entry:
+        first, *others = [each for each in entry["anyOf"] if each.get("type") != "null"]
+        if others and others[0].get("items") == first:
+            return f"{_kind(first)}, or a list"
+        return " or ".join(map(_kind, [first, *others]))
+    kind = "string" if entry["type"] == TEXT["type"] else values.as_list(entry["type"])[0]
+    if kind == "array":
+        items = entry["items"]
+        return (
+            f"[{', '.join(map(_kind, items))}]"
+            if isinstance(items, list)
+            else f"list of {_kind(items)}"
+        )
+    bounds = ", ".join(f"{sign} {entry[key]:,}" for key, sign in _BOUNDS.items() if key in entry)
+    return f"{_WORDS.get(kind, kind).replace('object', 'mapping')} {bounds}".strip()
+
+
+def _shapes() -> Iterator[str]:
+    yield "| Shape | Parameters | Conditions |"
+    yield "|---|---|---|"
+    for name, shape in SHAPES.items():
+        by_wording: dict[str, Schema] = {}
+        for parameter, domain in shape.parameters.items():
+            if domain != REAL:
+                by_wording.setdefault(domain.wording, {})[parameter] = domain
+        notes = [f"{_listed(names)} {wording}" for wording, names in by_wording.items()]
+        notes += ["two references"] if shape.marginal else []
+        notes += ["a range from 0 or above"] if shape.positive_reference else []
+        yield f"| `{name}` | {_listed(dict(shape.parameters))} | {'; '.join(notes)} |"

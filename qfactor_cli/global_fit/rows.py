@@ -1,0 +1,76 @@
+"""The events of one group, and passes over them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.io.threads import in_order
+
+# Events at a time. Sums are taken block by block, in order, so threads change no bit of them.
+BLOCK = 8192
+
+T = TypeVar("T")
+
+
+class GroupEvents(NamedTuple):
+    """Some events, as the fits of the whole sample see them."""
+
+    reference: Floats
+    weights: Floats
+    """In the unit that makes their variance equal their sum, as for events without weights."""
+    columns: dict[str, Floats]
+    levels: Sequence[NDArray[np.uint16]]
+    """Of each variable."""
+    threads: int = 1
+
+    @property
+    def size(self) -> int:
+        return self.weights.size
+
+    def take(self, chosen: slice) -> Self:
+        return self._replace(
+            reference=self.reference[:, chosen],
+            weights=self.weights[chosen],
+            columns={name: values[chosen] for name, values in self.columns.items()},
+            levels=[levels[chosen] for levels in self.levels],
+        )
+
+    def thinned(self, most: int) -> Self:
+        """Events in tree order, so these are spread evenly over the coordinates."""
+        return self.take(slice(None, None, -(-self.size // most)))
+
+    def map(self, work: Callable[[Self, slice], T], block: int = BLOCK) -> Iterator[T]:
+        def run(first: int) -> T:
+            chosen = slice(first, min(first + block, self.size))
+            return work(self.take(chosen), chosen)
+
+        threads = self.threads if self.size > 4 * block else 1
+        return in_order(run, range(0, self.size, block), threads=threads)
+
+    def sum(self, work: Callable[[Self], Sequence[Floats]]) -> list[Floats]:
+        parts = self.map(lambda rows, _: work(rows))
+        totals = list(next(parts))
+        for part in parts:
+            totals = [total + own for total, own in zip(totals, part, strict=True)]
+        return totals
+
+
+def weight_unit(weights: Floats, event_ids: Integers) -> float:
+    """What one independent event counts for: the variance of the sum of weights over that sum."""
+    variance = float(weights @ weights)
+    if event_ids.size:
+        # Rows that cancel within an event need not share their reference value.
+        sums = np.bincount(np.unique(event_ids, return_inverse=True)[1], weights)
+        variance = max(variance, float(sums @ sums))
+    return variance / float(weights.sum())
+
+
+def sum_by_event(values: Floats, event_ids: Integers) -> Floats:
+    """[quantity, row] summed to [quantity, event]."""
+    if not event_ids.size:
+        return values
+    which = np.unique(event_ids, return_inverse=True)[1]
+    return np.array([np.bincount(which, row) for row in values])

@@ -1,0 +1,1 @@
+"""The test of the model against the data, and the diagnosis when it fails."""

@@ -1,0 +1,129 @@
+"""Reading a TTree."""
+
+import re
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import pairwise, product
+from typing import Any
+
+import uproot
+
+from qfactor_cli.expressions.arrays import Column, Flat, from_numpy
+from qfactor_cli.io.access import Access
+from qfactor_cli.io.readers.from_awkward import column_of, is_bookkeeping, leaves_of
+from qfactor_cli.io.root import leaf_lists, objects
+from qfactor_cli.io.root.file import RootSource
+from qfactor_cli.io.source import BATCH_BYTES, Leaf, by_name
+from qfactor_cli.io.threads import in_order
+
+
+class TTreeSource(RootSource):
+    """One TTree."""
+
+    format = "ttree"
+
+    def __init__(self, access: Access, name: str, tree: Any) -> None:
+        super().__init__(access)
+        self.tree = name
+        self.rows = int(tree.num_entries)
+        leaves = []
+        for top, branch, key in _walk(tree):
+            found = _leaves(top, branch, key)
+            if (held := int(branch.num_entries)) != self.rows:
+                problem = f"it holds {held:,} of the tree's {self.rows:,} entries"
+                found = [replace(leaf, problem=problem) for leaf in found]
+            leaves += found
+        self.leaves = by_name(leaves)
+
+    def read_from(
+        self, directory: Any, leaves: list[Leaf], threads: int
+    ) -> Generator[dict[str, Column], None, None]:
+        by_branch: dict[str, list[Leaf]] = {}
+        for leaf in leaves:
+            by_branch.setdefault(leaf.key, []).append(leaf)
+        tree = directory[self.tree]
+        branches = {key: branch for _, branch, key in _walk(tree) if key in by_branch}
+        if any(int(each.num_entries) != self.rows for each in (tree, *branches.values())):
+            raise self.wrong_length()
+
+        def read(task: tuple[tuple[int, int], str]) -> dict[str, Column]:
+            (start, stop), key = task
+            return _read_branch(branches[key], by_branch[key], start, stop)
+
+        spans = list(pairwise(_boundaries(list(branches.values()), self.rows)))
+        with closing(in_order(read, product(spans, branches), threads=threads)) as parts:
+            for _ in spans:
+                yield {name: column for _ in branches for name, column in next(parts).items()}
+
+
+def _walk(tree: Any) -> Iterator[tuple[Any, Any, str]]:
+    """Each branch that holds data, with its top-level branch and a key that no other has."""
+    pending = [(top, top, str(i)) for i, top in enumerate(tree.branches)][::-1]
+    while pending:
+        top, branch, key = pending.pop()
+        if branch.branches:
+            pending += [(top, sub, f"{key}/{i}") for i, sub in enumerate(branch.branches)][::-1]
+        elif branch is top or not is_bookkeeping(branch.name):
+            yield top, branch, key
+
+
+def _leaves(top: Any, branch: Any, key: str) -> list[Leaf]:
+    leaf = Leaf(branch.name, key)
+    try:
+        if branch is not top:
+            # Members of a split object carry their parent's name only if that ends in a dot.
+            parent = top.name.rstrip(".") + "."
+            member = re.sub(r"(\[\w*\])+$", "", branch.name).removeprefix(parent)
+            leaf = Leaf(
+                parent + member, key, cpp_class=top.member("fClassName", none_if_missing=True)
+            )
+        found = list(_members(branch, leaf))
+        if branch is top and branch.classname != "TBranch":
+            found = [replace(f, cpp_class=branch.typename) if f.path else f for f in found]
+    except Exception:
+        # One branch of a class that uproot cannot read must not hide the others.
+        found = []
+    return found or [replace(leaf, problem="uproot does not support its C++ type")]
+
+
+def _members(branch: Any, leaf: Leaf) -> Iterable[Leaf]:
+    if leaf_lists.is_leaf_list(branch):
+        return leaf_lists.leaves_of(branch, leaf)
+    if objects.is_object(branch):
+        return objects.leaves_of(branch, leaf)
+    interpretation = branch.interpretation
+    if isinstance(interpretation, uproot.AsStrings):
+        return [leaf]
+    if branch.classname == "TBranch" and branch.count_branch is not None:
+        leaf = replace(leaf, counter=branch.count_branch.name)
+    items = getattr(interpretation, "content", interpretation)
+    if type(items) is uproot.AsDtype:
+        leaf = replace(leaf, on_disk=items.from_dtype.base)
+    return leaves_of(interpretation.awkward_form(branch.file), leaf)
+
+
+def _read_branch(branch: Any, leaves: list[Leaf], start: int, stop: int) -> dict[str, Column]:
+    if leaf_lists.is_leaf_list(branch):
+        return leaf_lists.read(branch, leaves, start, stop)
+    if objects.is_object(branch):
+        return objects.read(branch, leaves, start, stop)
+    first, span = leaves[0], {"entry_start": start, "entry_stop": stop}
+    if isinstance(branch.interpretation, uproot.AsStrings):
+        return {first.name: Flat(branch.array(library="np", **span))}
+    if not first.path and not first.shape:
+        return {first.name: from_numpy(branch.array(library="np", **span))}
+    array = branch.array(**span)
+    return {leaf.name: column_of(array, leaf.path) for leaf in leaves}
+
+
+def _boundaries(branches: list[Any], rows: int) -> list[int]:
+    """Where to cut, so that parts are of bounded size and no large basket is unpacked twice."""
+    row_bytes = sum(branch.uncompressed_bytes for branch in branches) / rows
+    # With many branches the time goes into calls to uproot, so take more rows at once.
+    step = BATCH_BYTES * min(1 + len(branches) // 16, 8) / max(row_bytes, 8)
+    cuts = [0]
+    for offset in min((branch.entry_offsets for branch in branches), key=len):
+        if offset - cuts[-1] >= step and offset < rows:
+            cuts.append(int(offset))
+    return [*cuts, rows]

@@ -1,0 +1,162 @@
+"""The best yields for given shapes, by Newton's method within their limits.
+
+Without negative weights the NLL is convex in the yields, so this finds the global optimum.
+"""
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.functions import log
+from qfactor_cli.compiled.jit import helper, inlined
+from qfactor_cli.compiled.scratch import small_matrix, small_vector, small_vectors
+from qfactor_cli.compiled.vectors import (
+    LANES,
+    fma,
+    load,
+    minimum,
+    smallest,
+    spread,
+    store,
+    total,
+    where,
+)
+from qfactor_cli.local_fit.likelihood import Points, WeightSums, outer_product
+from qfactor_cli.local_fit.linear import bounded_step
+
+MAX_ITERATIONS = 200
+# On twice the expected gain in NLL. The step that meets it is still taken, which squares the error.
+TOLERANCE = 1e-6
+# While no density falls by more than this share, r − log(1 + r) < r² for each relative change r,
+# so a Newton step is sure to lower the NLL and no logarithm need be taken.
+MAX_FALL = 0.6
+# Under a negative weight the NLL has no lower bound as the density goes to zero. A fit is taken to
+# be falling into that pole once weight × score, at most 1 at an ordinary optimum, passes this.
+POLE = 10.0
+
+
+@inlined
+def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessian: Floats) -> None:
+    """`update_scores`, `derivative` and `outer_product` in one pass, which is most of a fit."""
+    room = small_vectors()
+    scores, pulls, products = room[:n], room[n:], room[2 * n :]
+    for k in range(n * (n + 3) // 2):
+        store(pulls[k], 0, 0.0)
+    for j in range(0, points.weights.size, LANES):
+        density = load(points.offsets, j)
+        for a in range(n):
+            density = fma(load(points.terms[a], j), yields[a], density)
+        inverse = 1.0 / density
+        for a in range(n):
+            score = load(points.terms[a], j) * inverse
+            store(scores[a], 0, score)
+            store(points.scores[a], j, score)
+            pull = load(points.weights, j) * score
+            store(pulls[a], 0, load(pulls[a], 0) + pull)
+            for b in range(n):
+                if b <= a:
+                    entry = products[a * (a + 1) // 2 + b]
+                    store(entry, 0, fma(pull, load(scores[b], 0), load(entry, 0)))
+    # With s_a = f_a / density: ∂NLL/∂y_a = 1 − Σ w s_a, and ∂²NLL/∂y_a∂y_b = Σ w s_a s_b.
+    for a in range(n):
+        gradient[a] = 1 - total(load(pulls[a], 0))
+        for b in range(n):
+            if b <= a:
+                hessian[a, b] = total(load(products[a * (a + 1) // 2 + b], 0))
+
+
+@inlined
+def _relative_changes(points: Points, n: int, step: Floats) -> float:
+    """Put in `densities` the relative change that the step makes in each. Returns the lowest."""
+    lowest = spread(0.0)
+    for j in range(0, points.weights.size, LANES):
+        change = spread(0.0)
+        for a in range(n):
+            change = fma(load(points.scores[a], j), step[a], change)
+        change = where(load(points.weights, j) != 0.0, change, 0.0)
+        store(points.densities, j, change)
+        lowest = minimum(lowest, change)
+    return float(smallest(lowest))
+
+
+@helper
+def _shorten(points: Points, step: Floats, length: float, decrement: float) -> float:
+    """Halve a step until it lowers the NLL, which negative weights leave in doubt."""
+    for _ in range(20):
+        logs = spread(0.0)
+        for j in range(0, points.weights.size, LANES):
+            ratio = fma(load(points.densities, j), length, 1.0)
+            logs = fma(load(points.weights, j), log(ratio), logs)
+        # ΔNLL = Σ Δy − Σ w log(1 + relative change of the density)
+        change = -total(logs)
+        for a in range(points.terms.shape[0]):
+            change += length * step[a]
+        if change < -1e-4 * length * decrement:
+            break
+        length /= 2
+    return length
+
+
+@helper
+def _near_pole(points: Points) -> bool:
+    lowest = spread(0.0)
+    for a in range(points.terms.shape[0]):
+        for j in range(0, points.weights.size, LANES):
+            lowest = minimum(lowest, load(points.weights, j) * load(points.scores[a], j))
+    return bool(smallest(lowest) < -POLE)
+
+
+@helper
+def _convex_hessian(points: Points, hessian: Floats) -> None:
+    outer_product(points, points.terms.shape[0], True, hessian)
+
+
+@inlined
+def _newton(points: Points, n: int, sums: WeightSums, tolerance: float, yields: Floats) -> float:
+    hessian, gradient, step = small_matrix(), small_vector(), small_vector()
+    lower, upper = small_vector(), small_vector()
+    is_convex = True
+    for _ in range(MAX_ITERATIONS):
+        if is_convex:
+            _derivatives(points, n, yields, gradient, hessian)
+            if sums.has_negative and _near_pole(points):
+                return np.inf
+        for a in range(n):
+            lower[a], upper[a] = -yields[a], np.inf
+            # Keeps the step finite for terms that are alike, or that no point has any of.
+            hessian[a, a] += 1e-10 * abs(hessian[a, a]) + 1e-10 / sums.absolute
+        decrement = bounded_step(hessian, gradient, lower, upper, n, step)
+        is_convex = decrement >= 0
+        if not is_convex:
+            _convex_hessian(points, hessian)
+            continue
+        converged = decrement < tolerance * sums.unit
+        length = MAX_FALL / max(-_relative_changes(points, n, step), MAX_FALL)
+        if sums.has_negative and not converged:
+            length = _shorten(points, step, length, decrement)
+        for a in range(n):
+            yields[a] += length * step[a]
+        if converged and length == 1:
+            return decrement / sums.unit
+    return np.inf
+
+
+@helper
+def fit_yields(points: Points, sums: WeightSums, tolerance: float, yields: Floats) -> float:
+    """Move positive `yields` to the optimum. Returns twice the gain expected of the last step, in
+    the weights' unit. That is below `tolerance`, or infinite on failure."""
+    # The usual numbers of terms get their own unrolled code, which keeps the sums in registers.
+    n = points.terms.shape[0]
+    if n == 2:
+        return _newton(points, 2, sums, tolerance, yields)
+    if n == 3:
+        return _newton(points, 3, sums, tolerance, yields)
+    if n == 4:
+        return _newton(points, 4, sums, tolerance, yields)
+    return _newton(points, n, sums, tolerance, yields)
+
+
+@inlined
+def blend(yields: Floats, n: int, sums: WeightSums, share: float) -> None:
+    """Mix a share of equal yields into these, so that no density is zero at the start of a fit."""
+    for a in range(n):
+        yields[a] = (1 - share) * yields[a] + share * abs(sums.net) / n

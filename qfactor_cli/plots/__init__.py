@@ -1,0 +1,1 @@
+"""The figures of `hist`, `scan`, `inspect` and the report."""
