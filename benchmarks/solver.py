@@ -13,8 +13,7 @@ import numpy as np
 from benchmarks.families import FAMILIES, Family, generate, prepared
 from qfactor_cli.arrays import Floats
 from qfactor_cli.local_fit.results import NLL, STATUS, Status
-from qfactor_cli.run.fitter import Fitter
-from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.run.fitter import Fitter, fit_in_memory
 
 
 def compare_engines(

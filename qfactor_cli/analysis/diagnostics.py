@@ -16,7 +16,7 @@ from qfactor_cli.expressions import contains
 from qfactor_cli.expressions.containment import is_made_of
 from qfactor_cli.global_fit.variables import SLICES
 from qfactor_cli.goodness.verdict import REJECTED
-from qfactor_cli.local_fit.results import Layout, Status
+from qfactor_cli.local_fit.results import ResultLayout, Status
 from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.metric import quantiles
@@ -177,7 +177,7 @@ def _follows(events: WeightedEvents, expression: str, reference: str) -> bool:
     """Whether the expression holds the reference, or is a function of it by another name."""
     if contains(expression, reference, events.config.define):
         return True
-    columns = Layout(events.config, Model(events.config)).columns
+    columns = ResultLayout(events.config, Model(events.config)).columns
     ours = events.ours_in(expression).values()
     if any(columns[name].follows_reference for name in ours if name in columns):
         return True

@@ -94,7 +94,7 @@ def fit_again(fitter: Fitter, entry: int) -> EventFit:
             "Choose another."
         )
     position = int(np.flatnonzero(prepared.index.entries == entry)[0])
-    row, neighbours, estimates = fitter.one(position)
+    row, neighbours, estimates = fitter.fit_one(position)
     record = as_records(row[None], fitter.columns)[0]
     distances = np.linalg.norm(offsets(prepared, position, neighbours), axis=0)
     order = np.lexsort((neighbours != position, distances))

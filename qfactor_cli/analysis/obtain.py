@@ -19,7 +19,7 @@ from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.provenance.matching import Outputs, examine, existing_outputs
 from qfactor_cli.provenance.record import findings
 from qfactor_cli.run.cores import allowed_cores
-from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.run.fitter import fit_in_memory
 from qfactor_cli.version import FORMAT_VERSION, __version__
 
 LISTED_MISMATCHES = 12

@@ -12,7 +12,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions import contains
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.local_fit.counts import replica_counts
+from qfactor_cli.local_fit.bootstrap import replica_counts
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.prepare.prepare import prepare

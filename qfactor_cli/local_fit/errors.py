@@ -24,8 +24,8 @@ from qfactor_cli.local_fit.likelihood import (
     sum_weights,
     update_scores,
 )
-from qfactor_cli.local_fit.linear import copy, factorise, solve
-from qfactor_cli.local_fit.rows import Rows, sum_of_squares
+from qfactor_cli.local_fit.linear_algebra import copy, factorise, solve
+from qfactor_cli.local_fit.same_event import Rows, sum_of_squares
 
 DIFFERENCE = 1e-7
 # One over the variance of a parameter known only to lie between its limits, 0 and 1.

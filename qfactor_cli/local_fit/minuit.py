@@ -9,10 +9,10 @@ import numpy as np
 from iminuit import Minuit
 
 from qfactor_cli.arrays import Floats, Integers
-from qfactor_cli.local_fit import plain, results
+from qfactor_cli.local_fit import numpy_formulas, results
 from qfactor_cli.local_fit.binning import MIN_EVENTS, room_for_bins
-from qfactor_cli.local_fit.counts import replica_count, stream_of
-from qfactor_cli.local_fit.plain import Data
+from qfactor_cli.local_fit.bootstrap import replica_count, stream_of
+from qfactor_cli.local_fit.numpy_formulas import Data
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.local_fit.solver import PAPER_STARTS
 from qfactor_cli.local_fit.task import Extras, Task
@@ -75,12 +75,12 @@ class _Neighbourhood(NamedTuple):
         integrals = self.integrals(values)
         return np.asarray(integrals.reshape(len(integrals), -1, self.n_cells).sum(axis=1))
 
-    def fill(self, weights: Floats) -> plain.Cells:
+    def fill(self, weights: Floats) -> numpy_formulas.Cells:
         if self.leaders is not None:
             is_with_leader = self.cells[self.leaders] == self.cells
             joined = np.where(is_with_leader, self.leaders, np.arange(weights.size))
             weights = np.bincount(joined, weights, weights.size).astype(np.float64)
-        return plain.fill_cells(self.cells, weights, self.n_cells)
+        return numpy_formulas.fill_cells(self.cells, weights, self.n_cells)
 
 
 class MinuitEngine:
@@ -122,7 +122,7 @@ class MinuitEngine:
             return None
         filled = near.fill(weights)
         least = max(0.999 * MIN_EVENTS * filled.unit, filled.contents.sum() / self._max_bins)
-        starts = plain.bin_starts(filled.contents, least)
+        starts = numpy_formulas.bin_starts(filled.contents, least)
         if len(starts) < self._model.n_terms + len(self._terms_with):
             return None
         contents, offsets, variances = (np.add.reduceat(column, starts) for column in filled[:3])
@@ -137,14 +137,16 @@ class MinuitEngine:
     def _judge(self, data: Data, near: _Neighbourhood, estimates: Floats) -> tuple[float, int]:
         yields, values = np.split(estimates, [self._model.n_terms])
         expected = yields @ near.in_cells(tuple(values))
-        chi2, n_bins = plain.chi_square(near.fill(data.weights), expected)
+        chi2, n_bins = numpy_formulas.chi_square(near.fill(data.weights), expected)
         return chi2, max(n_bins - estimates.size, 0)
 
     def _fit_event(
         self, event: int, neighbours: Integers, row: Floats, extras: Extras, i: int
     ) -> bool:
         model, events, near = self._model, self._events, self._gather(neighbours)
-        data, own = (plain.at_events(model, events, at) for at in (neighbours, np.array([event])))
+        data, own = (
+            numpy_formulas.at_events(model, events, at) for at in (neighbours, np.array([event]))
+        )
         fitted, estimates, places = data, minimise(data), np.arange(neighbours.size)
         chi2, ndf = (0.0, 0) if estimates is None else self._judge(data, near, estimates)
         is_poor = estimates is None or (ndf and chi2 > self._options.refit_above * ndf)
@@ -159,7 +161,7 @@ class MinuitEngine:
         values[undetermined] = model.starts[undetermined]
         pairs = zip(model.parameters, values, strict=True)
         is_interior = all(p.low < value < p.high for p, value in pairs) and not undetermined.any()
-        covariance = plain.covariance(
+        covariance = numpy_formulas.covariance(
             fitted,
             estimates,
             near.leaders if fitted is data else None,
@@ -167,7 +169,7 @@ class MinuitEngine:
             is_interior=is_interior,
         )
         signal = slice(model.n_signal)
-        row[results.Q], gradient = plain.share_gradient(own, estimates, signal)
+        row[results.Q], gradient = numpy_formulas.share_gradient(own, estimates, signal)
         error = np.sqrt(np.maximum(gradient @ covariance @ gradient, 0))
         row[results.SIGMA_Q] = np.fmin(error, results.MAX_SIGMA_Q)
         status = Status.CONVERGED if is_interior and yields.all() else Status.AT_LIMIT
@@ -180,19 +182,21 @@ class MinuitEngine:
         def s_weight(terms: slice) -> float:
             if not model.is_fixed:
                 return 0.0
-            return plain.s_weight(near.integrals(()), yields, terms, own.terms(())[:, 0])
+            return numpy_formulas.s_weight(near.integrals(()), yields, terms, own.terms(())[:, 0])
 
         row[results.SQ], rest = s_weight(signal), list(values)
         for terms in model.term_slices.values() if self._options.per_component else ():
-            rest += [plain.share_gradient(own, estimates, terms)[0], s_weight(terms)]
+            rest += [numpy_formulas.share_gradient(own, estimates, terms)[0], s_weight(terms)]
         rest += self._replicas(np.append(neighbours, event), data, own, near, fitted is not data)
         row[results.PARAMETERS :][: len(rest)] = rest
 
         if extras.details.size:
             extras.details[i] = estimates, np.sqrt(np.abs(np.diag(covariance)))
         if extras.influences.size:
-            _, gradient = plain.share_gradient(own, estimates, slice(extras.first, extras.last))
-            moves = plain.response(fitted, estimates, gradient) @ fitted.scores(estimates)
+            _, gradient = numpy_formulas.share_gradient(
+                own, estimates, slice(extras.first, extras.last)
+            )
+            moves = numpy_formulas.response(fitted, estimates, gradient) @ fitted.scores(estimates)
             extras.influences[i] = data.weights * moves[places]
         return True
 
@@ -211,5 +215,7 @@ class MinuitEngine:
                 if estimates is None and (found := self._fit_binned(near, drawn.weights)):
                     estimates = found[1]
                 if estimates is not None:
-                    share = plain.share_gradient(own, estimates, slice(self._model.n_signal))[0]
+                    share = numpy_formulas.share_gradient(
+                        own, estimates, slice(self._model.n_signal)
+                    )[0]
             yield counts[-1] * float(np.nan_to_num(share))

@@ -11,8 +11,7 @@ from qfactor_cli.compiled.scratch import small_matrix, small_vector
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store
 from qfactor_cli.local_fit import results
 from qfactor_cli.local_fit.binning import Histogram, bin_events, chi_square
-from qfactor_cli.local_fit.counts import replica_count, stream_of
-from qfactor_cli.local_fit.drawn import refit_drawn
+from qfactor_cli.local_fit.bootstrap import refit_drawn, replica_count, stream_of
 from qfactor_cli.local_fit.errors import factorise_hessian, propagate, respond, update_all_scores
 from qfactor_cli.local_fit.floating import (
     Shapes,
@@ -23,9 +22,9 @@ from qfactor_cli.local_fit.floating import (
     parameter_value,
 )
 from qfactor_cli.local_fit.likelihood import Points, negative_log_likelihood
-from qfactor_cli.local_fit.linear import copy
+from qfactor_cli.local_fit.linear_algebra import copy
 from qfactor_cli.local_fit.results import Status
-from qfactor_cli.local_fit.rows import Rows, find_leaders, join_weights
+from qfactor_cli.local_fit.same_event import Rows, find_leaders, join_weights
 from qfactor_cli.local_fit.solver import fit, refit_yields
 from qfactor_cli.local_fit.sweights import factorise_overlaps, s_weight
 from qfactor_cli.local_fit.task import Events, Extras, Options

@@ -26,7 +26,7 @@ from qfactor_cli.local_fit.likelihood import (
     plain_likelihood,
     update_scores,
 )
-from qfactor_cli.local_fit.linear import bounded_step, copy, factorise, solve
+from qfactor_cli.local_fit.linear_algebra import bounded_step, copy, factorise, solve
 from qfactor_cli.local_fit.yields import blend, fit_yields
 
 MAX_ITERATIONS = 200

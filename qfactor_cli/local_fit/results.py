@@ -39,7 +39,7 @@ class Status(IntEnum):
         )[self]
 
 
-class Column(NamedTuple):
+class ResultColumn(NamedTuple):
     """One column of the output."""
 
     name: str
@@ -51,16 +51,16 @@ class Column(NamedTuple):
 
 # Every output has these. The kernels find them at the start of a row, in this order.
 COMMON = (
-    Column("Q", follows_reference=True),
-    Column("sigma_Q", follows_reference=True),
-    Column("sQ", follows_reference=True),
-    Column("fit_status", "i4"),
-    Column("fit_chi2"),
-    Column("fit_ndf", "i4"),
-    Column("fit_nll"),
-    Column("fit_n_signal"),
-    Column("fit_n_background"),
-    Column("fit_radius"),
+    ResultColumn("Q", follows_reference=True),
+    ResultColumn("sigma_Q", follows_reference=True),
+    ResultColumn("sQ", follows_reference=True),
+    ResultColumn("fit_status", "i4"),
+    ResultColumn("fit_chi2"),
+    ResultColumn("fit_ndf", "i4"),
+    ResultColumn("fit_nll"),
+    ResultColumn("fit_n_signal"),
+    ResultColumn("fit_n_background"),
+    ResultColumn("fit_radius"),
 )
 _place = [column.name for column in COMMON].index
 Q, SIGMA_Q, SQ = _place("Q"), _place("sigma_Q"), _place("sQ")
@@ -74,7 +74,7 @@ PARAMETERS = len(COMMON)
 MAX_SIGMA_Q = 1.0
 
 
-class Layout:
+class ResultLayout:
     """The columns that a config gives, and the place of each in a row of float64 results."""
 
     def __init__(self, config: Config, model: Model) -> None:
@@ -87,15 +87,17 @@ class Layout:
         """The parameters with a column that the fit of the whole sample gives."""
         self.s_weights = {"sQ": slice(0, model.n_signal)}
         """Each column of sWeights, with its terms."""
-        columns = [*COMMON, *(Column(f"fit_{name}") for name in local)]
+        columns = [*COMMON, *(ResultColumn(f"fit_{name}") for name in local)]
         for name, terms in model.term_slices.items() if config.fit.per_component else ():
-            columns += [Column(f"{kind}_{name}", follows_reference=True) for kind in ("Q", "sQ")]
+            columns += [
+                ResultColumn(f"{kind}_{name}", follows_reference=True) for kind in ("Q", "sQ")
+            ]
             self.s_weights[f"sQ_{name}"] = terms
         if config.fit.bootstrap:
-            columns.append(Column("Q_replicas", shape=(config.fit.bootstrap,)))
+            columns.append(ResultColumn("Q_replicas", shape=(config.fit.bootstrap,)))
         if config.input.weight is not None:
-            columns.append(Column("Q_weighted", follows_reference=True))
-        columns += [Column(f"fit_{name}") for name in self.held]
+            columns.append(ResultColumn("Q_weighted", follows_reference=True))
+        columns += [ResultColumn(f"fit_{name}") for name in self.held]
         for name, uses in Counter(column.name for column in columns).items():
             if uses > 1:
                 raise InputError(
@@ -131,3 +133,11 @@ def as_records(rows: Floats, columns: np.dtype) -> Records:
             rows[:, place] = 0
             records[column.name] = values
     return records
+
+
+def blank_records(statuses: Records, columns: np.dtype) -> tuple[Records, Records]:
+    """Records that hold only these statuses, and a view of each as plain bytes, fast to copy."""
+    records = np.zeros(statuses.size, dtype=columns)
+    if statuses.any():
+        records["fit_status"] = statuses
+    return records, records.view(f"V{columns.itemsize}")

@@ -12,7 +12,7 @@ from qfactor_cli.local_fit.likelihood import (
     sum_weights,
     update_scores,
 )
-from qfactor_cli.local_fit.linear import copy
+from qfactor_cli.local_fit.linear_algebra import copy
 from qfactor_cli.local_fit.profile import search
 from qfactor_cli.local_fit.yields import TOLERANCE, blend, fit_yields
 

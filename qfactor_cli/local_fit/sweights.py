@@ -17,7 +17,7 @@ from qfactor_cli.compiled.jit import helper, kernel
 from qfactor_cli.compiled.scratch import small_matrix, small_vector
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
 from qfactor_cli.local_fit.likelihood import FLOOR
-from qfactor_cli.local_fit.linear import factorise, solve
+from qfactor_cli.local_fit.linear_algebra import factorise, solve
 
 # Relative to W's diagonal. It lets two background terms be alike without changing the result.
 RIDGE = 1e-10

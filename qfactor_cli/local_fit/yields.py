@@ -21,7 +21,7 @@ from qfactor_cli.compiled.vectors import (
     where,
 )
 from qfactor_cli.local_fit.likelihood import Points, WeightSums, outer_product
-from qfactor_cli.local_fit.linear import bounded_step
+from qfactor_cli.local_fit.linear_algebra import bounded_step
 
 MAX_ITERATIONS = 200
 # On twice the expected gain in NLL. The step that meets it is still taken, which squares the error.

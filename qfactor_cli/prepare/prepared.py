@@ -12,8 +12,8 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.variables import Variable
-from qfactor_cli.local_fit.moves import Moves
-from qfactor_cli.local_fit.results import Layout
+from qfactor_cli.local_fit.bootstrap import ReplicaShifts
+from qfactor_cli.local_fit.results import ResultLayout
 from qfactor_cli.local_fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
@@ -46,7 +46,7 @@ class Prepared:
     """[group, class, piece, node]. With fixed shapes, one group stands for all."""
     s_weights: Floats
     """[column, position]. Empty with fixed shapes, for which each neighbourhood gives them."""
-    moves: Moves
+    moves: ReplicaShifts
     templates: dict[str, Floats]
     held: list[dict[str, float] | None]
     """The global parameters of each group of `integrals`, or None if its fit failed."""
@@ -68,8 +68,8 @@ class Prepared:
         return Model(self.config, self.templates)
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.config, self._model)
+    def layout(self) -> ResultLayout:
+        return ResultLayout(self.config, self._model)
 
     def model(self, group: int) -> Model:
         """With the group's global parameters held."""
@@ -126,7 +126,7 @@ class Prepared:
             unpack(Grid, "grid"),
             arrays["integrals"],
             arrays["s_weights"],
-            unpack(Moves, "moves"),
+            unpack(ReplicaShifts, "moves"),
             {key: arrays[f"template.{key}"] for key in description["templates"]},
             description["held"],
             description["most_rows"],
@@ -138,4 +138,4 @@ class Prepared:
 
 def output_columns(config: Config) -> np.dtype:
     """The columns that this config gives, without `entry`. This also checks its shapes."""
-    return Layout(config, Model(config)).dtype
+    return ResultLayout(config, Model(config)).dtype

@@ -10,16 +10,17 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
 from qfactor_cli.global_fit.sensitivity import Sensitivity, coefficients_of, sensitivity
-from qfactor_cli.local_fit.counts import replica_counts
-from qfactor_cli.local_fit.moves import Moves
+from qfactor_cli.local_fit.bootstrap import ReplicaShifts, replica_counts
 from qfactor_cli.local_fit.task import Events
 
-NO_MOVES = Moves(np.empty((0, 0), np.float32), np.empty((0, 0), np.float32), np.empty((0, 0, 0)))
+NO_MOVES = ReplicaShifts(
+    np.empty((0, 0), np.float32), np.empty((0, 0), np.float32), np.empty((0, 0, 0))
+)
 
 
 def find_moves(
     config: Config, events: Events, starts: Integers, fits: Sequence[GroupFit | None]
-) -> Moves:
+) -> ReplicaShifts:
     if not (most := max((coefficients_of(fit).size for fit in fits if fit), default=0)):
         return NO_MOVES
     odds, scores = np.zeros((2, events.entries.size, most), dtype=np.float32)
@@ -40,4 +41,4 @@ def find_moves(
             own = slice(first, first + len(found.pulls))
             odds[own, :size], scores[own, :size] = np.clip([found.odds, found.scores], -1e30, 1e30)
             step[:size] += found.pulls.T @ (replica_counts(config.fit.seed, keys[own], count) - 1)
-    return Moves(odds, scores, steps)
+    return ReplicaShifts(odds, scores, steps)

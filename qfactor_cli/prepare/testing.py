@@ -18,7 +18,7 @@ from qfactor_cli.global_fit.variables import SLICES, Variable
 from qfactor_cli.goodness.score_test import Test, run_tests
 from qfactor_cli.goodness.spectra import Cut, Spectrum, cut, make_spectra
 from qfactor_cli.goodness.verdict import GROUPS, verdict
-from qfactor_cli.local_fit.results import Layout
+from qfactor_cli.local_fit.results import ResultLayout
 from qfactor_cli.local_fit.task import Events
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
@@ -69,7 +69,7 @@ def weigh_and_test(
         levels.append(np.repeat(of_group.astype(np.uint16), np.diff(starts)))
 
     parameters = [p for p in model.floating.values() if p.cusps_below is None]
-    chosen = [] if model.is_fixed else list(Layout(config, model).s_weights.values())
+    chosen = [] if model.is_fixed else list(ResultLayout(config, model).s_weights.values())
     s_weights, weights = spill.zeros((len(chosen), cells.size), float, folder), events.weights
     expected = np.zeros((model.n_terms + len(parameters), len(cuts), SLICES, grid.weights.size))
     if model.is_fixed:

@@ -1,20 +1,157 @@
-"""All that can be said of a run without making it."""
+"""What `qfactor check` reports: the events to fit, the state of the output and the cost of a run.
 
+The cost is estimated by doing the preparation, and a little of each other step, in memory.
+"""
+
+import re
+import resource
 import shutil
+import sys
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from qfactor_cli.arrays import Records
+from qfactor_cli.compiled.cache import cache_folder
 from qfactor_cli.files import nearest_folder
-from qfactor_cli.local_fit.results import Status
-from qfactor_cli.messages import collecting, warn
+from qfactor_cli.io.source import BATCH_BYTES
+from qfactor_cli.local_fit.results import Status, as_records, blank_records
+from qfactor_cli.messages import collecting, log, warn
+from qfactor_cli.output.output import Output, Rows
 from qfactor_cli.output.targets import STDOUT
+from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.provenance.matching import State, compare_output
-from qfactor_cli.run.forecast import Forecast, forecast
-from qfactor_cli.run.job import Job
+from qfactor_cli.run.chunks import PART_BYTES, PART_ROWS
+from qfactor_cli.run.fitter import Fitter
+from qfactor_cli.run.job import POOL_SECONDS, Job
 from qfactor_cli.run.summary import count_events
 from qfactor_cli.wording import describe_bytes
+
+# Fits are timed at this many places in the coordinates, for about this long in all.
+PLACES, FIT_SECONDS = 32, 0.5
+TRIAL_ROWS = 20_000
+# Measured, since a check cannot try them without writing: the cost of a byte that goes through
+# the work folder, a worker's own memory, and the batches that each writing thread holds.
+SECONDS_PER_WORK_BYTE = 2.5e-9
+WORKER_BYTES = 25e6
+BATCHES_PER_THREAD = 4
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """An estimate of the time, memory and disk space that a run will take."""
+
+    workers: int
+    seconds: float
+    cpu_seconds: float
+    memory_bytes: int
+    """Of all processes together."""
+    work_folder_bytes: int
+    output_bytes: int
+
+
+def forecast(job: Job, workers: int | None) -> tuple[Prepared, Forecast]:
+    """Times are CPU times, so that other work on the machine does not enter."""
+    prepared, serial = _prepare(job)
+    prepared_bytes = sum(array.nbytes for array in (*prepared.index, *prepared.events))
+    fitted, fits = _fit_some(prepared)
+    output_bytes, writing = _write_some(job.output, _like(fitted, prepared), prepared.statuses.size)
+    row_bytes = fitted.itemsize + 8
+    work_bytes = prepared_bytes + prepared.size * row_bytes
+    shared_out = fits + writing + SECONDS_PER_WORK_BYTE * work_bytes
+
+    workers = workers or (job.threads if fits > POOL_SECONDS else 1)
+    part = min(PART_BYTES, PART_ROWS * row_bytes, prepared.size * row_bytes / workers)
+    fitting = (workers > 1) * workers * WORKER_BYTES + workers * 2 * part
+    merging = 8 * prepared.size + min(
+        BATCHES_PER_THREAD * job.threads * BATCH_BYTES, 2 * prepared.statuses.size * row_bytes
+    )
+    return prepared, Forecast(
+        workers,
+        seconds=serial + shared_out / workers,
+        cpu_seconds=serial + shared_out,
+        memory_bytes=int(max(_memory("VmHWM"), _memory("VmRSS") + max(fitting, merging))),
+        work_folder_bytes=work_bytes,
+        output_bytes=output_bytes,
+    )
+
+
+def _prepare(job: Job) -> tuple[Prepared, float]:
+    """The prepared events, and the time from the start of a run to its first fit."""
+    started, kernels = time.process_time(), _compiled_files()
+    prepared = prepare(job.config, job.dataset, threads=job.threads)
+    Fitter(prepared).rows(0, 1)
+    if _compiled_files() == kernels:
+        return prepared, time.process_time()
+    # That included compiling, which the run is now spared.
+    log.info("The memory below includes compiling. Check again for that of the run alone.")
+    del prepared
+    began = time.process_time()
+    prepared = prepare(job.config, job.dataset, threads=job.threads)
+    return prepared, started + time.process_time() - began
+
+
+def _compiled_files() -> set[Path]:
+    return set(cache_folder().rglob("*.nbc"))
+
+
+def _fit_some(prepared: Prepared) -> tuple[Records, float]:
+    """Some real results, and the time that all would take."""
+    fitter = Fitter(prepared)
+    affordable = max(1, int(FIT_SECONDS / fitter.seconds_per_event()))
+    count = min(affordable, prepared.size, PART_BYTES // fitter.columns.itemsize)
+    places = min(PLACES, count)
+    starts = [place * prepared.size // places for place in range(places)]
+    began = time.process_time()
+    rows = np.concatenate([fitter.rows(start, start + count // places) for start in starts])
+    seconds = (time.process_time() - began) / len(rows) * prepared.size
+    return as_records(rows, fitter.columns), seconds
+
+
+def _like(fitted: Records, prepared: Prepared) -> Rows:
+    """Output rows that compress as the real ones will."""
+
+    def rows(start: int, stop: int) -> Records:
+        rng = np.random.default_rng(0)
+        places = np.linspace(0, prepared.statuses.size - 1, stop - start).astype(np.int64)
+        records, _ = blank_records(statuses := prepared.statuses[places], fitted.dtype)
+        drawn = rng.choice(fitted, np.count_nonzero(statuses == 0))
+        for name in drawn.dtype.names or ():
+            # A result that is drawn twice must not be found twice by the compression.
+            if drawn[name].dtype.kind == "f":
+                drawn[name] *= rng.uniform(0.99, 1, drawn[name].shape)
+        records[statuses == 0] = drawn
+        return records
+
+    return rows
+
+
+def _write_some(output: Output, rows: Rows, total: int) -> tuple[int, float]:
+    """The size of the whole output, and the time to write it."""
+    began = time.process_time()
+    _, empty = output.trial(rows, 1)
+    first = time.process_time()
+    output.trial(rows, 1)
+    second = time.process_time()
+    count, size = output.trial(rows, TRIAL_ROWS)
+    per_row = max(time.process_time() - second - (second - first), 0) / count
+    files = len(output.paths)
+    seconds = first - began + (files - 1) * (second - first) + per_row * total
+    return int(files * empty + (size - empty) / max(count - 1, 1) * total), seconds
+
+
+def _memory(field: str) -> int:
+    """This process's peak (VmHWM) or present (VmRSS) memory."""
+    with suppress(OSError):
+        if found := re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return int(found[1]) * 1024
+    # Only a fallback: on Linux this figure is inherited from whatever started the process.
+    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return most if sys.platform == "darwin" else most * 1024
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,24 @@
-"""Searching and fitting a stretch of events, a block at a time, so that no table of all
-neighbours is ever held."""
+"""Finding and fitting the neighbours of consecutive events.
 
+It goes a block of events at a time, so that no table of all neighbours is ever held.
+"""
+
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.local_fit import results
-from qfactor_cli.local_fit.counts import replica_counts
-from qfactor_cli.local_fit.engines import make_engine
-from qfactor_cli.local_fit.moves import move_shares
-from qfactor_cli.local_fit.results import Status
+from qfactor_cli.local_fit.bootstrap import move_shares, replica_counts
+from qfactor_cli.local_fit.engines import make_engine, runs_compiled
+from qfactor_cli.local_fit.results import Status, as_records, blank_records
 from qfactor_cli.local_fit.task import Engine, Extras, Options, Task
 from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.run.summary import Summary, summarise, tally
 
 # A block is short enough for Ctrl-C to feel prompt.
 BLOCK_SECONDS = 0.1
@@ -149,7 +153,7 @@ class Fitter:
             first = last
         return rows
 
-    def one(self, position: int) -> tuple[Floats, Integers, Floats]:
+    def fit_one(self, position: int) -> tuple[Floats, Integers, Floats]:
         """One event's row, its neighbours' positions, and its estimates with their errors, as
         [value or error, yields then floating parameters]."""
         rows = self._blank_rows(1)
@@ -166,3 +170,30 @@ class Fitter:
             if time.perf_counter() - began > 3 * BLOCK_SECONDS:
                 break
         return (time.perf_counter() - began) / fitted
+
+
+TASK_SECONDS = 0.2
+
+
+def fit_in_memory(prepared: Prepared, *, threads: int = 1) -> tuple[Records, Summary]:
+    """One record for each input row, the same as a run would write.
+
+    The kernels release the GIL, so threads serve, and a calling script needs no `__main__` guard.
+    """
+    columns, local = prepared.layout.dtype, threading.local()
+    records, plain = blank_records(prepared.statuses, columns)
+    step = max(1, int(TASK_SECONDS / Fitter(prepared).seconds_per_event()))
+
+    def fit(start: int) -> dict[str, float]:
+        if not hasattr(local, "fitter"):
+            local.fitter = Fitter(prepared)
+        rows = local.fitter.rows(start, min(start + step, prepared.size))
+        sums = tally(prepared, start, rows)
+        plain[prepared.index.entries[start : start + step]] = as_records(rows, columns).view(
+            plain.dtype
+        )
+        return sums
+
+    is_compiled = runs_compiled(prepared.config.fit.engine, prepared.model(0))
+    with ThreadPoolExecutor(threads if is_compiled else 1) as pool:
+        return records, summarise(prepared, list(pool.map(fit, range(0, prepared.size, step))))

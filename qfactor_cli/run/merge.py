@@ -13,18 +13,11 @@ import numpy as np
 
 from qfactor_cli.arrays import Records
 from qfactor_cli.errors import QFactorError
+from qfactor_cli.local_fit.results import blank_records
 from qfactor_cli.prepare.bundle import Bundle
 
 # The threads of a writer hold about two windows at a time: 3% of a large output.
 MOST_WINDOWS, LEAST_WINDOW_BYTES = 64, 8 << 20
-
-
-def blank_records(statuses: Records, columns: np.dtype) -> tuple[Records, Records]:
-    """Records that hold only these statuses, and a view of each as plain bytes, fast to copy."""
-    records = np.zeros(statuses.size, dtype=columns)
-    if statuses.any():
-        records["fit_status"] = statuses
-    return records, records.view(f"V{columns.itemsize}")
 
 
 @dataclass

@@ -131,7 +131,7 @@ def test_events_of_two_equal_rows_are_events_of_weight_two(engine):
     )
     for entry in range(0, 400, 80):
         expected, found = (
-            Fitter(ready).one(int(np.flatnonzero(ready.index.entries == own)[0]))[0]
+            Fitter(ready).fit_one(int(np.flatnonzero(ready.index.entries == own)[0]))[0]
             for ready, own in ((once, entry), (twice, 2 * entry))
         )
         np.testing.assert_allclose(found, expected[: found.size], rtol=1e-3, atol=1e-4)

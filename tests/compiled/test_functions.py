@@ -5,7 +5,7 @@ from scipy.stats import norm, poisson
 from qfactor_cli.compiled.functions import exp, faddeeva, log, normal_tail
 from qfactor_cli.compiled.jit import kernel
 from qfactor_cli.compiled.vectors import LANES, load, store
-from qfactor_cli.local_fit.counts import replica_count, stream_of
+from qfactor_cli.local_fit.bootstrap import replica_count, stream_of
 
 
 @kernel

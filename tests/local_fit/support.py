@@ -3,8 +3,7 @@ import numpy as np
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.prepare.prepare import prepare
-from qfactor_cli.run.fitter import Fitter
-from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.run.fitter import Fitter, fit_in_memory
 from tests.support import paper_config
 
 
@@ -19,7 +18,7 @@ def results(events, **changes):
 def neighbourhoods(ready, entries):
     """The entries of each of these events' neighbours."""
     fitter, positions = Fitter(ready), np.argsort(ready.index.entries)
-    return [ready.index.entries[fitter.one(int(positions[entry]))[1]] for entry in entries]
+    return [ready.index.entries[fitter.fit_one(int(positions[entry]))[1]] for entry in entries]
 
 
 def neighbours(n_c, **changes):

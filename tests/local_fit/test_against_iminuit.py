@@ -7,7 +7,7 @@ from scipy import integrate
 from scipy.special import voigt_profile
 
 from qfactor_cli import toy
-from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.run.fitter import fit_in_memory
 from tests.local_fit.support import neighbourhoods, neighbours, prepared, results
 from tests.support import FLOATING_VOIGTIAN
 

@@ -45,7 +45,7 @@ def test_the_best_of_the_many_optima_is_found():
     ready = prepared(sample(3000), **model(CUTOFF))
     fitter = Fitter(ready)
     for position in range(0, 3000, 50):
-        row, neighbours, _ = fitter.one(position)
+        row, neighbours, _ = fitter.fit_one(position)
         best = least_nll(ready.events.reference[0, neighbours])
         assert row[results.NLL] == pytest.approx(best, abs=0.01)
 

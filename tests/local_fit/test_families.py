@@ -6,7 +6,7 @@ import pytest
 from benchmarks.families import FAMILIES, generate, prepared
 from benchmarks.solver import compare_engines
 from qfactor_cli.local_fit import results
-from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.run.fitter import fit_in_memory
 
 
 def case(name):

@@ -5,9 +5,8 @@ import pytest
 
 from qfactor_cli import toy
 from qfactor_cli.local_fit import results as columns
-from qfactor_cli.local_fit.counts import replica_count, stream_of
-from qfactor_cli.run.fitter import Fitter
-from qfactor_cli.run.memory import fit_in_memory
+from qfactor_cli.local_fit.bootstrap import replica_count, stream_of
+from qfactor_cli.run.fitter import Fitter, fit_in_memory
 from tests.local_fit.support import neighbours, prepared, results
 from tests.support import FLOATING_VOIGTIAN, VOIGTIAN
 

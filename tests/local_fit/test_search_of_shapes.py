@@ -8,7 +8,7 @@ from benchmarks.drifting_toys import HIGH, LOW, drifting, drifting_config
 from benchmarks.families import FAMILIES, generate, prepared
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
-from qfactor_cli.local_fit import plain, results
+from qfactor_cli.local_fit import numpy_formulas, results
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.run.fitter import Fitter
 
@@ -36,7 +36,7 @@ def test_a_weak_peak_that_may_move_is_found_wherever_it_is_best(signal):
     ready = prepare(load_config(config), from_arrays(events))
     fitter, excess = Fitter(ready), []
     for position in range(0, ready.size, 100):
-        row, neighbours, _ = fitter.one(position)
+        row, neighbours, _ = fitter.fit_one(position)
         excess.append(row[results.NLL] - lowest_on_a_grid(ready.events.reference[0, neighbours]))
     assert max(excess) < 0.1
     assert np.mean(np.array(excess) < 0.01) > 0.97
@@ -50,6 +50,6 @@ def test_interpolated_norms_give_the_nll_of_integrated_ones(name, tmp_path):
     ready = prepared(FAMILIES[name], generate(FAMILIES[name], 4000, seed=3), tmp_path)
     fitter = Fitter(ready)
     for position in range(0, ready.size, 100):
-        row, neighbours, (estimates, _) = fitter.one(position)
-        expected = plain.at_events(ready.model(0), ready.events, neighbours).nll(estimates)
+        row, neighbours, (estimates, _) = fitter.fit_one(position)
+        expected = numpy_formulas.at_events(ready.model(0), ready.events, neighbours).nll(estimates)
         assert row[results.NLL] == pytest.approx(expected, abs=1e-6)

@@ -141,7 +141,7 @@ def test_a_neighbourhood_agrees_with_iminuit(form, engine):
     fitter, places = Fitter(ready), ready.layout.places
     entries = ready.index.entries
     for position in np.flatnonzero(np.abs(events["m"][entries] - 5.22) < 0.02)[:60:30].tolist():
-        row, neighbours, _ = fitter.one(position)
+        row, neighbours, _ = fitter.fit_one(position)
         near, own = entries[neighbours], entries[[position]]
         minuit, n = fit_with_iminuit(
             terms, starts.values(), events["m"][near], events["error"][near]
@@ -242,7 +242,7 @@ def test_a_template_is_shifted_and_smeared(simulation, file):
     def terms(m, _, shift, smear):
         return [normal(m, 5.25 + shift, np.hypot(width, smear)), normal(m, 5.4, 0.024), flat(m)]
 
-    row, neighbours, estimates = Fitter(ready).one(700)
+    row, neighbours, estimates = Fitter(ready).fit_one(700)
     minuit, n = fit_with_iminuit(terms, [-0.05, 0.018], ready.events.reference[0, neighbours], None)
     assert row[results.NLL] == pytest.approx(minuit.fval, abs=0.03)
     np.testing.assert_allclose(estimates[0, n:], minuit.values[n:], atol=2e-4)

@@ -10,8 +10,8 @@ import numpy as np
 
 from qfactor_cli.config.load import load_config
 from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.run.fitter import fit_in_memory
 from qfactor_cli.run.job import Job
-from qfactor_cli.run.memory import fit_in_memory
 from qfactor_cli.toy import generate
 from tests.support import assert_identical, read_parquet, write_job
 

@@ -1,14 +1,20 @@
-"""A replica's refit with local parameters, on only the neighbours that the replica draws.
+"""The Poisson bootstrap of Q: each event's count in each replica, and the replica's refit.
 
-It leaves out 37% of them, and evaluating the shapes is most of its cost.
+A count is Poisson(1), and follows from the seed, the replica and the event's id alone. So it is the
+same in every neighbourhood that holds the event, which carries the correlation between neighbours.
+`stream_of` and `replica_count` work in kernels and, on arrays of uint64, in NumPy.
 """
 
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qfactor_cli.arrays import Floats
-from qfactor_cli.compiled.jit import helper
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.hashing import STRIDE, scramble
+from qfactor_cli.compiled.jit import helper, inlined, kernel
 from qfactor_cli.compiled.references import by_reference
 from qfactor_cli.compiled.vectors import (
     LANES,
@@ -21,8 +27,43 @@ from qfactor_cli.compiled.vectors import (
 )
 from qfactor_cli.local_fit.floating import N_ROWS, Shapes, Stage, evaluate_terms, make_stage
 from qfactor_cli.local_fit.likelihood import Points, make_points, sum_weights
-from qfactor_cli.local_fit.linear import copy
+from qfactor_cli.local_fit.linear_algebra import copy
 from qfactor_cli.local_fit.profile import descend
+
+# One count in 10¹⁰ would exceed 12.
+_THRESHOLDS = tuple(
+    np.uint64(int(2**64 * share))
+    for share in itertools.accumulate(1 / (math.e * math.factorial(k)) for k in range(12))
+)
+
+
+@inlined
+def stream_of(seed: Any, entry: Any) -> Any:
+    return scramble(scramble(seed) ^ entry)
+
+
+@inlined
+def replica_count(stream: Any, replica: Any) -> Any:
+    draw = scramble(stream + replica * STRIDE)
+    copies = 0
+    for threshold in _THRESHOLDS:
+        copies = copies + (draw >= threshold)
+    return copies
+
+
+def replica_counts(seed: int, keys: Integers, n_replicas: int) -> Floats:
+    """[key, replica]. A row's key is its entry, or that of the first row of its event."""
+    counts = np.empty((keys.size, n_replicas))
+    _fill_counts(seed, np.array(keys, dtype=np.int64), counts)
+    return counts
+
+
+@kernel
+def _fill_counts(seed: int, keys: Integers, counts: Floats) -> None:
+    for i in range(keys.size):
+        stream, row = stream_of(np.uint64(seed), np.uint64(keys[i])), counts[i]
+        for replica in range(row.size):
+            row[replica] = replica_count(stream, np.uint64(replica))
 
 
 class Drawn(NamedTuple):
@@ -113,3 +154,38 @@ def refit_drawn(
         return -1
     evaluate_terms(shapes, estimates, smaller)
     return kept - 1 if own else 0
+
+
+class ReplicaShifts(NamedTuple):
+    """The coefficients of the global and smooth parameters, as the replicas see them."""
+
+    odds: NDArray[np.float32]
+    """[position, coefficient]."""
+    scores: NDArray[np.float32]
+    steps: Floats
+    """[group, coefficient, replica]: how far each replica moves each."""
+
+
+@kernel
+def move_shares(
+    moves: ReplicaShifts,
+    group: int,
+    first: int,
+    shares: Floats,
+    neighbours: Integers,
+    influences: Floats,
+    slopes: Floats,
+    out: Floats,
+) -> None:
+    """Add to `out`, as [event, replica], δQ_i = (Q_i (1 − Q_i) odds_i − Σ_j a_ij scores_j) · δβ."""
+    for i in range(shares.size):
+        for k in range(slopes.size):
+            slopes[k] = shares[i] * (1 - shares[i]) * moves.odds[first + i, k]
+        for j in range(neighbours.shape[1]):
+            scores, influence = moves.scores[neighbours[i, j]], influences[i, j]
+            for k in range(slopes.size):
+                slopes[k] -= influence * scores[k]
+        for k in range(slopes.size):
+            steps, slope, row = moves.steps[group, k], slopes[k], out[i]
+            for replica in range(row.size):
+                row[replica] += slope * steps[replica]
