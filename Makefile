@@ -6,19 +6,22 @@ LOWEST ?= .venv-lowest
 PYTEST_OPTIONS ?= -n auto --dist loadfile --no-loadscope-reorder
 BENCH_OPTIONS ?=
 
-.PHONY: demo test test-lowest lint docs figures bench paper closure clean
+.PHONY: demo test test-all test-lowest lint docs figures bench paper closure bytecode clean
 
 demo: $(VENV)/.installed  ## Compute the Q-factors of the paper's example
 	$(BIN)/qfactor run configs/omega.yaml
 
-test: $(VENV)/.installed-test  ## Run the tests
+test: $(VENV)/.installed-test bytecode  ## Run the tests, except those marked `ci`
 	$(BIN)/pytest $(PYTEST_OPTIONS)
+
+test-all: $(VENV)/.installed-test bytecode  ## Run all the tests
+	$(BIN)/pytest $(PYTEST_OPTIONS) -m ''
 
 test-lowest:  ## Run the tests on the lowest declared version of each dependency
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python tests/lowest_versions.py > $(LOWEST)/versions.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/versions.txt --editable '.[test]'
-	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS)
+	$(LOWEST)/bin/pytest $(PYTEST_OPTIONS) -m ''
 
 lint: $(VENV)/.installed-test  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -45,6 +48,10 @@ closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; 
 	$(BIN)/python -m benchmarks.closure
 	$(BIN)/python -m benchmarks.goodness
 	$(BIN)/python -m benchmarks.first_config
+
+# Where PYTHONDONTWRITEBYTECODE is set, each process that a test starts would parse the source anew.
+bytecode: $(VENV)/.installed
+	$(BIN)/python -m compileall -q qfactor_cli
 
 clean:
 	rm -rf $(VENV) $(LOWEST) results dist site

@@ -14,7 +14,7 @@ import uproot
 import yaml
 
 from benchmarks.measure import medians
-from qfactor_cli.output.writers.wide_tree import wide_trees
+from qfactor_cli.output.root import wide_trees
 from qfactor_cli.toy import generate
 
 MODEL = {

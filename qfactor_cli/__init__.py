@@ -27,11 +27,13 @@ __all__ = [  # noqa: RUF022
 ]
 
 if TYPE_CHECKING:
-    from qfactor_cli.api import Estimate, Result, WeightedLikelihood, Yields, compute, load
+    from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
+    from qfactor_cli.analysis.yields import Yields
+    from qfactor_cli.api import Result, compute, load
 else:
 
     def __getattr__(name: str) -> object:
-        """The numerical libraries take a second to import, which `qfactor --help` must not pay."""
+        """Import the API on first use, to spare `qfactor --help` a second of imports."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         from qfactor_cli import api

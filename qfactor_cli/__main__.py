@@ -1,4 +1,4 @@
-"""`python -m qfactor_cli`, the same as `qfactor`."""
+"""`python -m qfactor_cli` does the same as `qfactor`."""
 
 from qfactor_cli.cli import main
 

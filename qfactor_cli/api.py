@@ -7,19 +7,18 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from qfactor_cli.analysis.bins import DEFAULT_BINS
-from qfactor_cli.analysis.diagnostics import caveats, misuses
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
-from qfactor_cli.analysis.obtain import compute_weights, load_weights
-from qfactor_cli.analysis.weighted import WeightedEvents
+from qfactor_cli.analysis.validity import caveats, misuses
+from qfactor_cli.analysis.weighted import WeightedEvents, compute_weights, load_weights
 from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.inputs import open_input
+from qfactor_cli.io.dataset import open_input
 from qfactor_cli.messages import warn
 from qfactor_cli.run.summary import describe_test
-from qfactor_cli.weights import STORED, Kind, Method, Weight
+from qfactor_cli.weights import STORED, Method, Weight, WeightKind
 from qfactor_cli.wording import describe_yield
 
 __all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
@@ -65,7 +64,7 @@ class Result:
         return self._events.dataset.rows
 
     def __getitem__(self, name: str) -> Records:
-        """One of `columns`, as a read-only array."""
+        """Return one of `columns`, as a read-only array."""
         return self._events.column(name)
 
     def __contains__(self, name: object) -> bool:
@@ -126,8 +125,8 @@ class Result:
         >>> print(too_wide.goodness_of_fit["message"])
         The model does not describe the data (...): the peak in mass is narrower than ...
         """
-        found = self._events.record.get("goodness_of_fit")
-        return found and GoodnessOfFit(found)
+        test = self._events.record.get("goodness_of_fit")
+        return test and GoodnessOfFit(test)
 
     def read(self, expression: str) -> Floats:
         """Evaluate a column of the input, or an expression, for every row.
@@ -151,7 +150,7 @@ class Result:
         return self._events.read(expression)
 
     def weights(self, *, weight: Weight = "Q", component: str | None = None) -> Floats:
-        """The weight of each row, ready for a histogram or for another program.
+        """Return the weight of each row, ready for a histogram or for another program.
 
         Parameters
         ----------
@@ -229,15 +228,14 @@ class Result:
           1 to 2        915   483 ± 26
           2 to 5        617   467 ± 23
         """
-        all_bins, ranges = (
-            _for_each(variables, *pair) for pair in (("bins", bins), ("range", range))
-        )
+        all_bins = _per_variable(variables, "bins", bins)
+        ranges = _per_variable(variables, "range", range)
         kind = self._events.kind(weight, component)
-        found = sum_yields(
+        yields = sum_yields(
             self._events, variables, all_bins, ranges, kind=kind, select=select, error=error
         )
         self._warn_of_misuse(variables, kind, select)
-        return found
+        return yields
 
     def likelihood(
         self,
@@ -284,7 +282,10 @@ class Result:
         self._warn_of_misuse(variables, kind, select)
         return cost
 
-    def _warn_of_misuse(self, variables: Sequence[str], kind: Kind, select: str | None) -> None:
+    def _warn_of_misuse(
+        self, variables: Sequence[str], kind: WeightKind, select: str | None
+    ) -> None:
+        """Warn if this kind of weight is not valid in these variables or in this cut."""
         for message in misuses(self._events, variables, kind, select):
             warn(message)
 
@@ -389,10 +390,12 @@ def load(config: ConfigSource, *, settings: Sequence[str] = ()) -> Result:
 
 
 def _configure(config: ConfigSource, settings: Sequence[str]) -> Config:
+    """Load the config with its changes, which may be one text in place of a list."""
     return load_config(config, settings=[settings] if isinstance(settings, str) else settings)
 
 
-def _for_each(variables: Sequence[str], key: str, value: Any) -> list[Any]:
+def _per_variable(variables: Sequence[str], key: str, value: Any) -> list[Any]:
+    """Return the argument `bins` or `range` as a list with one item for each variable."""
     if len(variables) == 1 or not hasattr(value, "__len__"):
         return [value] * len(variables)
     if len(value) != len(variables):

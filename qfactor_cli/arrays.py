@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""Names for the array types that the package passes around, and sums of weights in bins."""
 
 from typing import Any, TypeAlias
 

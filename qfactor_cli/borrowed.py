@@ -29,6 +29,7 @@ HOOKS = {
 
 @cache
 def require_hooks(package: str) -> None:
+    """Raise an error if the installed package lacks one of the private parts that we use."""
     for hook in HOOKS[package]:
         try:
             pkgutil.resolve_name(hook)
@@ -37,6 +38,7 @@ def require_hooks(package: str) -> None:
 
 
 def lacking(package: str, hook: str) -> QFactorError:
+    """Return the error that says that this package lacks `hook`, one of its private parts."""
     return QFactorError(
         f"{package} {import_module(package).__version__} lacks {hook.replace(':', '.')}, which "
         f"qfactor needs. Upgrade qfactor, or install an earlier {package}."

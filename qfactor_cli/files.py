@@ -35,7 +35,7 @@ _TEMPORARY = re.compile(
 
 @contextmanager
 def writing(name: str) -> Iterator[None]:
-    """Turn a full disk and its kin into a message that names the file."""
+    """Turn an `OSError` in the block, such as a full disk, into a message that names the file."""
     try:
         yield
     except BrokenPipeError:
@@ -49,6 +49,7 @@ def writing(name: str) -> Iterator[None]:
 
 @contextmanager
 def standard_output() -> Iterator[BinaryIO]:
+    """Yield stdout as a binary stream, and flush it after the block."""
     with writing("to stdout"), ExitStack() as stack:
         sys.stdout.flush()
         stream = sys.stdout.buffer
@@ -63,7 +64,7 @@ class Memory(io.BytesIO):
     """A file in memory that outlives its writer."""
 
     def close(self) -> None:
-        """uproot closes what it writes to, and the bytes are wanted afterwards."""
+        """Stay open, since uproot closes what it writes to and the bytes are wanted afterwards."""
 
 
 class Staging:
@@ -79,14 +80,15 @@ class Staging:
         self._leftovers: dict[Path, dict[str, list[re.Match[str]]]] = {}
 
     def stage(self, target: Path) -> Path:
-        """The name under which to write it."""
-        name = f"{_prefix(target)}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}.tmp"
-        self._staged[temporary := target.with_name(name)] = target
+        """Return the temporary path to write to, which `commit` will rename to `target`."""
+        unique = f"{_machine_id()}-{os.getpid()}-{secrets.token_hex(4)}"
+        temporary = target.with_name(f"{_temporary_prefix(target)}{unique}.tmp")
+        self._staged[temporary] = target
         return temporary
 
     @contextmanager
     def create(self, path: str) -> Iterator[BinaryIO]:
-        """A file that the user named. Its folder is made, and a fault becomes a message."""
+        """Open a temporary file that will become `path`, and make its folder if need be."""
         # A link at the target stays a link, and the file behind it is replaced.
         target = Path(os.path.realpath(path))
         with writing(f"'{path}'"):
@@ -96,6 +98,7 @@ class Staging:
                 yield file
 
     def commit(self, guard: Callable[[str], AbstractContextManager[object]] = writing) -> None:
+        """Rename all temporary files to their targets. `guard` words the errors of each file."""
         for temporary, target in self._staged.items():
             if self._durable:
                 with guard(f"'{target}'"), temporary.open("rb") as written:
@@ -103,29 +106,32 @@ class Staging:
             with suppress(OSError):
                 shutil.copymode(target, temporary)
         # Stopping halfway would leave new files among old ones.
-        with _signals_held() if len(self._staged) > 1 else nullcontext():
+        with _delaying_signals() if len(self._staged) > 1 else nullcontext():
             for temporary, target in self._staged.items():
                 with guard(f"'{target}'"):
                     temporary.replace(target)
             self._staged.clear()
 
     def close(self) -> None:
+        """Delete the temporary files that were not committed."""
         for temporary in self._staged:
             with suppress(OSError):
                 temporary.unlink()
 
     def _remove_abandoned(self, target: Path) -> None:
+        """Delete the temporary files that killed processes left behind for this target."""
         # One listing serves the thousand outputs that a folder may get.
         if (folder := target.parent) not in self._leftovers:
             self._leftovers[folder] = {}
             with suppress(OSError):
                 for match in filter(None, map(_TEMPORARY.fullmatch, os.listdir(folder))):  # noqa: PTH208
                     self._leftovers[folder].setdefault(match["prefix"], []).append(match)
-        for match in self._leftovers[folder].pop(_prefix(target), []):
+        for match in self._leftovers[folder].pop(_temporary_prefix(target), []):
             with suppress(OSError):
-                is_dead = match["machine"] == _machine() and not _is_running(int(match["process"]))
-                age = time.time() - (path := folder / match[0]).stat().st_mtime
-                if is_dead or age > ABANDONED_SECONDS:
+                is_local = match["machine"] == _machine_id()
+                is_dead = is_local and not _is_running(int(match["process"]))
+                path = folder / match[0]
+                if time.time() - path.stat().st_mtime > ABANDONED_SECONDS or is_dead:
                     path.unlink()
 
 
@@ -141,14 +147,14 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 
 def remove_temporaries(folder: Path, process: int) -> None:
-    """Those that a process of this machine had open when it was killed."""
+    """Delete the temporary files that a killed process of this machine left in the folder."""
     with suppress(OSError):
-        for path in folder.glob(f".*.{_machine()}-{process}-*.tmp"):
+        for path in folder.glob(f".*.{_machine_id()}-{process}-*.tmp"):
             path.unlink()
 
 
 def write_files(contents: Mapping[str, bytes]) -> None:
-    """They appear together, and only once all are written."""
+    """Write each content to its path. The files appear together, once all are written."""
     with closing(Staging()) as staging:
         for path, content in contents.items():
             with staging.create(path) as file:
@@ -157,7 +163,7 @@ def write_files(contents: Mapping[str, bytes]) -> None:
 
 
 def nearest_folder(path: Path) -> Path:
-    """What exists of the way to a file. `Staging` makes the rest."""
+    """Return the deepest folder that already exists on the way to this path."""
     return next(parent for parent in path.absolute().parents if parent.exists())
 
 
@@ -166,18 +172,18 @@ def can_write_in(folder: Path) -> bool:
 
 
 def start_flushing(file: BinaryIO) -> None:
-    """Have the disk work while we prepare the next rows, so that the final fsync is short."""
+    """Start writing the file's cached bytes to disk, so that the final fsync is short."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def _prefix(target: Path) -> str:
+def _temporary_prefix(target: Path) -> str:
     return f".{target.name[:48]}."
 
 
-def _machine() -> str:
-    """Equal only where process numbers mean the same: containers on one host may differ."""
+def _machine_id() -> str:
+    """Return a hash of this host and container, within which process numbers are unique."""
     namespace = 0
     with suppress(OSError):
         namespace = Path("/proc/self/ns/pid").stat().st_ino
@@ -185,17 +191,17 @@ def _machine() -> str:
 
 
 @contextmanager
-def _signals_held() -> Iterator[None]:
-    """Ctrl-C and its kin take effect after the block."""
+def _delaying_signals() -> Iterator[None]:
+    """Delay Ctrl-C, SIGTERM and SIGHUP until the block has ended."""
     arrived: list[int] = []
 
-    def pass_on() -> None:
+    def raise_delayed_signal() -> None:
         if arrived:
             signal.raise_signal(arrived[0])
 
     # A mask would not do: another thread can take the signal, and Python then handles it here.
     with ExitStack() as stack:
-        stack.callback(pass_on)
+        stack.callback(raise_delayed_signal)
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 if (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN):

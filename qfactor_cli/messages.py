@@ -13,22 +13,24 @@ _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", defaul
 
 
 def warn(message: str) -> None:
-    """Tell every open `collecting` block, and the log unless one of them has heard it before."""
+    """Give a warning to every open `collecting` block, and log it unless one has it already."""
     collectors = _collectors.get()
-    if not any(message in heard for heard in collectors):
+    if not any(message in warnings for warnings in collectors):
         log.warning(message)
-    for heard in collectors:
-        if message not in heard:
-            heard.append(message)
+    for warnings in collectors:
+        if message not in warnings:
+            warnings.append(message)
 
 
 @contextmanager
-def collecting(heard: list[str] | None = None, *, alone: bool = False) -> Iterator[list[str]]:
-    """Keep the block's warnings in a list, each once. Blocks may nest; one that is `alone`
-    keeps its warnings from those around it."""
-    heard = [] if heard is None else heard
-    token = _collectors.set((heard,) if alone else (*_collectors.get(), heard))
+def collecting(warnings: list[str] | None = None, *, alone: bool = False) -> Iterator[list[str]]:
+    """Collect the warnings that are given inside the block in a list, each once.
+
+    Blocks may nest. One that is `alone` keeps its warnings from the blocks around it.
+    """
+    warnings = [] if warnings is None else warnings
+    token = _collectors.set((warnings,) if alone else (*_collectors.get(), warnings))
     try:
-        yield heard
+        yield warnings
     finally:
         _collectors.reset(token)

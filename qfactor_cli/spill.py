@@ -1,4 +1,4 @@
-"""Arrays too large to keep in memory, which lie in a file and are worked on a stretch at a time."""
+"""Arrays too large to keep in memory, which lie in a file and are worked on a block at a time."""
 
 import math
 import mmap
@@ -23,7 +23,7 @@ _mappings: WeakSet[mmap.mmap] = WeakSet()
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike, folder: Path | None) -> Records:
-    """If the array is large and there is a folder, it lies there, in a file without a name."""
+    """Return an array of zeros. A large one is mapped to a nameless file in `folder`, if given."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if folder is None or size < LARGE_BYTES or not hasattr(os, "posix_fallocate"):
         return np.zeros(shape, dtype)
@@ -41,10 +41,10 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike, folder: Path | None) -> Reco
     return np.ndarray(shape, dtype, memory)
 
 
-def releasing(stretches: Iterable[T], every: int = 1) -> Iterator[T]:
-    """Pass them on. In between, give back the memory that the arrays in files have taken up."""
-    for number, stretch in enumerate(stretches):
+def releasing(blocks: Iterable[T], every: int = 1) -> Iterator[T]:
+    """Yield the blocks. Before every `every`th, free the memory that file-backed arrays use."""
+    for number, block in enumerate(blocks):
         if not number % every:
             for memory in list(_mappings):
                 memory.madvise(mmap.MADV_DONTNEED)
-        yield stretch
+        yield block

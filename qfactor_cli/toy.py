@@ -19,11 +19,11 @@ PROTON, CHARGED_PION, NEUTRAL_PION = 0.93827209, 0.13957039, 0.1349768
 SIGNAL_FORWARD, BACKGROUND_FORWARD = 2.0, 0.5
 """The b of exp(b cos θ), which the production angle in the centre-of-mass frame follows."""
 PARTICLES = ("beam", "recoil", "pip", "pim", "pi0")
-_BLOCK = 50_000
+_BLOCK_ROWS = 50_000
 
 
 def signal_angles(cos_theta: Floats, phi: Floats, rho: tuple[float, ...] = RHO) -> Floats:
-    """The normalised decay distribution of a vector meson."""
+    """Return the normalised density of a vector meson's decay angles. `rho` is as in `RHO`."""
     rho00, rho1m1, re_rho10 = rho
     sin2 = 1 - cos_theta**2
     shape: Floats = (
@@ -36,12 +36,13 @@ def signal_angles(cos_theta: Floats, phi: Floats, rho: tuple[float, ...] = RHO) 
 
 
 def background_angles(cos_theta: Floats, phi: Floats) -> Floats:
+    """Return the normalised density of the background's decay angles, ∝ 1 + |sin θ cos φ|."""
     shape: Floats = 1 + np.abs(np.sqrt(1 - cos_theta**2) * np.cos(phi))
     return shape / (6 * np.pi)
 
 
 def true_q(mass: Floats, cos_theta: Floats, phi: Floats, signal: int, background: int) -> Floats:
-    """The probability that an event of this mass and these angles is signal."""
+    """Return each event's true signal probability, given the signal and background yields."""
     from scipy.integrate import quad
     from scipy.special import voigt_profile
 
@@ -55,9 +56,10 @@ def true_q(mass: Floats, cos_theta: Floats, phi: Floats, signal: int, background
     return np.asarray(signal_density / (signal_density + background_density))
 
 
-def _draw(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
-    """Rows of mass, cos θ, φ and `extra`."""
-    batches, missing = [np.empty((4, 0))], count
+def _sample(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
+    """Generate `count` signal or background events, as rows of mass, cos θ, φ and `extra`."""
+    batches = [np.empty((4, 0))]
+    missing = count
     while missing > 0:
         size = min(3 * missing + 100, 1_000_000)
         cos_theta, phi = rng.uniform(-1, 1, size), rng.uniform(-np.pi, np.pi, size)
@@ -78,27 +80,30 @@ def _draw(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
 
 
 def _dalitz(rng: np.random.Generator, mass: Floats, is_signal: Records) -> Floats:
-    """In the rest frame of the three pions: the momentum of the π⁺, and that of the π⁻ along it and
-    across it. Background fills the Dalitz plot evenly, and an ω in proportion to |p₊ × p₋|²."""
-    found, pending = np.empty((3, mass.size)), np.arange(mass.size)
+    """Generate three-pion decays at rest. Return |p₊|, and p₋ along p₊ and across it.
+
+    Background fills the Dalitz plot evenly, and an ω in proportion to |p₊ × p₋|².
+    """
+    momenta = np.empty((3, mass.size))
+    pending = np.arange(mass.size)
     while pending.size:
         m = mass[pending]
-        plus, minus = rng.uniform(CHARGED_PION, m / 2, (2, m.size))
-        neutral = m - plus - minus
-        first, second = plus**2 - CHARGED_PION**2, minus**2 - CHARGED_PION**2
-        along = (neutral**2 - NEUTRAL_PION**2 - first - second) / (2 * np.sqrt(first))
-        across_squared = second - along**2
+        e_plus, e_minus = rng.uniform(CHARGED_PION, m / 2, (2, m.size))
+        e_zero = m - e_plus - e_minus
+        p2_plus, p2_minus = e_plus**2 - CHARGED_PION**2, e_minus**2 - CHARGED_PION**2
+        along = (e_zero**2 - NEUTRAL_PION**2 - p2_plus - p2_minus) / (2 * np.sqrt(p2_plus))
+        across2 = p2_minus - along**2
         # |p₊ × p₋|² cannot exceed what it reaches for three of the lighter pions.
-        most = 0.75 * (m**2 / 9 - NEUTRAL_PION**2) ** 2
-        least = np.where(is_signal[pending], rng.uniform(0, most), 0)
-        kept = (neutral > 0) & (first * across_squared > least)
-        found[:, pending[kept]] = np.sqrt(first[kept]), along[kept], np.sqrt(across_squared[kept])
+        ceiling = 0.75 * (m**2 / 9 - NEUTRAL_PION**2) ** 2
+        threshold = np.where(is_signal[pending], rng.uniform(0, ceiling), 0)
+        kept = (e_zero > 0) & (p2_plus * across2 > threshold)
+        momenta[:, pending[kept]] = np.sqrt(p2_plus[kept]), along[kept], np.sqrt(across2[kept])
         pending = pending[~kept]
-    return found
+    return momenta
 
 
-def _tilted(cos_theta: Floats, phi: Floats) -> tuple[Floats, Floats, Floats]:
-    """Right-handed unit vectors: towards larger θ, towards larger φ, and along the direction."""
+def _spherical_axes(cos_theta: Floats, phi: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the unit vectors towards larger θ, towards larger φ, and along the direction."""
     sin_theta, cos, sin = np.sqrt(1 - cos_theta**2), np.cos(phi), np.sin(phi)
     return (
         np.array([cos_theta * cos, cos_theta * sin, -sin_theta]),
@@ -107,8 +112,8 @@ def _tilted(cos_theta: Floats, phi: Floats) -> tuple[Floats, Floats, Floats]:
     )
 
 
-def _along_z(p: Floats, rapidity: Floats) -> Floats:
-    """Rows of px, py, pz and E, boosted."""
+def _boost_along_z(p: Floats, rapidity: Floats) -> Floats:
+    """Boost four-vectors, given as rows of px, py, pz and E, along z by this rapidity."""
     cosh, sinh = np.cosh(rapidity), np.sinh(rapidity)
     return np.array([p[0], p[1], cosh * p[2] + sinh * p[3], cosh * p[3] + sinh * p[2]])
 
@@ -116,25 +121,25 @@ def _along_z(p: Floats, rapidity: Floats) -> Floats:
 def _four_vectors(
     rng: np.random.Generator, mass: Floats, cos_theta: Floats, phi: Floats, is_signal: Records
 ) -> list[Floats]:
-    """The `PARTICLES` in the laboratory. θ and φ are those of p₊ × p₋ in the helicity frame."""
+    """Generate the lab momenta of `PARTICLES`. θ and φ are of p₊ × p₋ in the helicity frame."""
     size = mass.size
     photon = rng.uniform(*BEAM_ENERGIES, size)
-    total = np.sqrt(PROTON * (PROTON + 2 * photon))
-    rapidity = np.arccosh((total**2 + mass**2 - PROTON**2) / (2 * total * mass))
+    sqrt_s = np.sqrt(PROTON * (PROTON + 2 * photon))
+    rapidity = np.arccosh((sqrt_s**2 + mass**2 - PROTON**2) / (2 * sqrt_s * mass))
     slope = np.where(is_signal, SIGNAL_FORWARD, BACKGROUND_FORWARD)
     cos_production = np.log(rng.uniform(np.exp(-slope), np.exp(slope))) / slope
-    helicity_axes = np.array(_tilted(cos_production, rng.uniform(-np.pi, np.pi, size)))
+    helicity_axes = np.array(_spherical_axes(cos_production, rng.uniform(-np.pi, np.pi, size)))
 
-    a, b, _ = _tilted(cos_theta, phi)
+    a, b, _ = _spherical_axes(cos_theta, phi)
     turn = rng.uniform(-np.pi, np.pi, size)
     a, b = a * np.cos(turn) + b * np.sin(turn), b * np.cos(turn) - a * np.sin(turn)
-    first, along, across = _dalitz(rng, mass, is_signal)
-    plus, minus = first * a, along * a + across * b
+    p_plus, along, across = _dalitz(rng, mass, is_signal)
+    plus, minus = p_plus * a, along * a + across * b
     pions = []
     for p, m in ((plus, CHARGED_PION), (minus, CHARGED_PION), (-plus - minus, NEUTRAL_PION)):
-        moving = _along_z(np.array([*p, np.sqrt((p**2).sum(axis=0) + m**2)]), rapidity)
+        moving = _boost_along_z(np.array([*p, np.sqrt((p**2).sum(axis=0) + m**2)]), rapidity)
         moving[:3] = (moving[:3, None] * helicity_axes).sum(axis=0)
-        pions.append(_along_z(moving, np.arcsinh(photon / total)))
+        pions.append(_boost_along_z(moving, np.arcsinh(photon / sqrt_s)))
     beam = np.outer([0, 0, 1, 1], photon)
     return [beam, beam + np.array([[0], [0], [0], [PROTON]]) - sum(pions), *pions]
 
@@ -142,13 +147,13 @@ def _four_vectors(
 def generate(
     signal: int = 10_000, background: int = 10_000, *, seed: int = 0, four_vectors: bool = False
 ) -> dict[str, Records]:
-    """Exactly this many events of each class, shuffled, with the truth beside them.
+    """Generate exactly this many signal and background events, shuffled, with their true Q.
 
     `four_vectors` adds columns, and changes none of the others.
     """
     rng = np.random.default_rng(seed)
     events = np.hstack(
-        [_draw(rng, signal, is_signal=True), _draw(rng, background, is_signal=False)]
+        [_sample(rng, signal, is_signal=True), _sample(rng, background, is_signal=False)]
     )
     order = rng.permutation(signal + background)
     mass, cos_theta, phi, extra = (row[order] for row in events)
@@ -163,8 +168,8 @@ def generate(
     if four_vectors:
         names = [f"{particle}_{part}" for particle in PARTICLES for part in ("px", "py", "pz", "E")]
         parts = np.empty((len(names), order.size))
-        for start in range(0, order.size, _BLOCK):
-            rows = slice(start, start + _BLOCK)
+        for start in range(0, order.size, _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
             block = _four_vectors(rng, mass[rows], cos_theta[rows], phi[rows], order[rows] < signal)
             parts[:, rows] = np.concatenate(block)
         columns |= zip(names, parts, strict=True)

@@ -20,13 +20,13 @@ def describe_bytes(size: float) -> str:
 
 
 def describe_yield(value: SupportsFloat, sign: str = "") -> str:
-    """To a tenth of an event, or to three digits if the weights are small."""
+    """Format a yield to a tenth of an event, or to three digits if it is below one."""
     number = float(value)
     return f"{number:{sign}.3g}" if 0 < abs(number) < 1 else f"{number:{sign},.1f}"
 
 
 def describe_measurement(value: float, error: float) -> str:
-    """To two digits of the error, or to whole numbers."""
+    """Format `value ± error` to two digits of the error, or to integers if the error is large."""
     if not 0 < error < math.inf:
         return f"{value:,.6g} ± {error:g}".replace("-", "−")
     digits = max(0, 1 - math.floor(math.log10(error)))
@@ -34,16 +34,17 @@ def describe_measurement(value: float, error: float) -> str:
 
 
 def describe_p(p_value: float) -> str:
+    """Format a p-value, as in `p = 0.03`."""
     return "p < 1e-20" if p_value < 1e-20 else f"p = {p_value:.2g}"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a table. Its first column is flush left, and the others are flush right."""
+    """Return the lines of a table, with its first column flush left and the others flush right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
 
 
 def abridged(names: Sequence[str], most: int = 12) -> str:
-    """As in `a, b and 3 more`."""
+    """Join the first `most` names and count the rest, as in `a, b and 3 more`."""
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,8 +1,12 @@
 """What the tests of whole commands share."""
 
+import atexit
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +20,8 @@ from qfactor_cli.output.stored import open_output, read_record
 
 ROOT = Path(__file__).parents[1]
 QFACTOR = [sys.executable, "-m", "qfactor_cli"]
+# What the fork server starts with, whatever the test that first needs it has changed.
+_FIRST_ENVIRONMENT = dict(os.environ)
 
 # Other people's files, which we do not ship. If the variable names a wrong folder, the tests fail.
 PUBLIC_DATA = Path(os.environ.get("QFACTOR_PUBLIC_DATA", "")).absolute()
@@ -49,9 +55,32 @@ def write_job(folder, columns, **changes):
     return folder / "config.yaml"
 
 
-def qfactor(*arguments, code=0, text=True, **options):
-    """Run the command as a user would, and check its exit code."""
-    command = [*QFACTOR, *map(str, arguments)]
+@cache
+def forked_qfactor():
+    """Return a command that does what `QFACTOR` does, but with its imports already made."""
+    # A socket's path must be short, and pytest's own folders are not.
+    folder = tempfile.mkdtemp(prefix="fork-server-", dir="/tmp")
+    address = f"{folder}/socket"
+    server = subprocess.Popen(
+        [sys.executable, "-m", "tests.fork_server", "serve", address],
+        cwd=ROOT,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=_FIRST_ENVIRONMENT,
+    )
+    atexit.register(shutil.rmtree, folder)
+    atexit.register(server.communicate)
+    assert server.stdout.readline(), "The fork server did not start."
+    return [sys.executable, "-IS", str(ROOT / "tests" / "fork_server.py"), "run", address]
+
+
+def qfactor(*arguments, code=0, text=True, fresh=False, **options):
+    """Run the command in a process of its own, and check its exit code.
+
+    A `fresh` process starts Python anew, which costs a second. A test needs one if it sets a
+    resource limit, or a variable that is read while Python starts or imports.
+    """
+    command = [*(QFACTOR if fresh else forked_qfactor()), *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=text, timeout=600, **options)
     assert "Traceback" not in str(done.stderr), done.stderr
     assert done.returncode == code, done.stderr

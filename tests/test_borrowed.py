@@ -13,8 +13,8 @@ from qfactor_cli import borrowed
 from qfactor_cli.compiled import jit, linking
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.files import Memory
-from qfactor_cli.output.writers import wide_tree
-from qfactor_cli.output.writers.root import _keep_counter_type
+from qfactor_cli.output import root
+from qfactor_cli.output.root import _keep_counter_type
 
 KERNELS = """
 import numpy as np
@@ -114,14 +114,14 @@ def test_a_wide_tree_is_described_as_uproot_would_but_a_branch_at_a_time(seed, m
     kinds = [np.array([1.5, 2]), np.ones((2, 3), "i2"), ak.Array([[1], []]), ak.Array(["a", "b"])]
     data = {f"{'b' * rng.choice([1, 300])}{i}": kinds[rng.integers(4)] for i in range(50)}
     types = {name: ak.Array(values).type.content for name, values in data.items()}
-    by_uproot, widths = wide_tree._UprootTree._build_out, []
+    by_uproot, widths = root._UprootTree._build_out, []
     monkeypatch.setattr(
-        wide_tree._UprootTree,
+        root._UprootTree,
         "_build_out",
         lambda tree: (widths.append(len(tree._branch_data)), by_uproot(tree))[1],
     )
     with uproot.recreate(buffer := Memory()) as file:
-        with wide_tree.wide_trees():
+        with root.wide_trees():
             tree = file.mktree("t", types, counter_name=lambda _: "n", initial_basket_capacity=1)
         for _ in range(3):
             tree.extend(data)
@@ -129,9 +129,9 @@ def test_a_wide_tree_is_described_as_uproot_would_but_a_branch_at_a_time(seed, m
 
         def described(build):
             text = b"".join(build(cascade))
-            return text, [[b[key] for key in wide_tree._OFFSETS] for b in cascade._branch_data]
+            return text, [[b[key] for key in root._OFFSETS] for b in cascade._branch_data]
 
-        assert described(wide_tree._WideTree._build_out) == described(by_uproot)
+        assert described(root._WideTree._build_out) == described(by_uproot)
     assert max(widths) == 3
     found = read_back(buffer).arrays(list(data))
     assert all(found[name].tolist() == values.tolist() * 3 for name, values in data.items())

@@ -1,1 +1,1 @@
-"""From weights to physics: yields, fitted observables, diagnostics and their pictures."""
+"""From weights to physics: yields, their errors, and the weighted likelihood."""

@@ -14,11 +14,14 @@ MAX_BINS = 1_000_000
 
 
 def make_edges(variable: str, values: Floats, bins: Any, limits: Any) -> Floats:
-    """`bins` is a number or the edges. Without `limits`, even bins span the values."""
+    """Return a variable's bin edges. `bins` is their list, or a number of even bins that span
+    `limits`. Without `limits`, the bins span the values."""
     if isinstance(bins, int | np.integer):
         if not 1 <= bins <= MAX_BINS:
             raise InputError(f"bins: {variable} needs from 1 to {MAX_BINS:,} bins, not {bins}.")
-        low, high = _span(variable, values) if limits is None else _limits(variable, limits)
+        if limits is None:
+            limits = _range_of_values(variable, values)
+        low, high = _checked_range(variable, limits)
         edges = np.linspace(low, high, bins + 1)
         # So that 0.3 is 0.3, and not the number beside it that the arithmetic gives.
         digits = 13 - math.floor(math.log10(max(abs(low), abs(high))))
@@ -37,7 +40,7 @@ def make_edges(variable: str, values: Floats, bins: Any, limits: Any) -> Floats:
 
 
 def _as_floats(values: Any) -> Floats:
-    """Empty for what is not a list of numbers."""
+    """Return a list of numbers as an array, and anything else as an empty array."""
     try:
         floats = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -45,7 +48,8 @@ def _as_floats(values: Any) -> Floats:
     return floats if floats.ndim == 1 else np.empty(0)
 
 
-def _limits(variable: str, limits: Any) -> tuple[float, float]:
+def _checked_range(variable: str, limits: Any) -> tuple[float, float]:
+    """Return a variable's range as two finite numbers in rising order, or refuse it."""
     pair = _as_floats(limits).tolist()
     if len(pair) != 2 or not 0 < pair[1] - pair[0] < np.inf:
         raise InputError(
@@ -55,16 +59,20 @@ def _limits(variable: str, limits: Any) -> tuple[float, float]:
     return pair[0], pair[1]
 
 
-def _span(variable: str, values: Floats) -> tuple[float, float]:
+def _range_of_values(variable: str, values: Floats) -> tuple[float, float]:
+    """Return the smallest and the largest value, and refuse a variable that is constant."""
     if not values.size or values.min() == values.max():
         raise InputError(f"range: {variable} does not vary among the chosen events. Give a range.")
-    return _limits(variable, (float(values.min()), float(values.max())))
+    return float(values.min()), float(values.max())
 
 
 def find_bins(size: int, values: Sequence[Floats], edges: Sequence[Floats]) -> Integers:
-    """The flat number of each event's bin, or −1. As in NumPy, the last bin holds its top edge."""
-    numbers, inside = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
-    for column, own in zip(values, edges, strict=True):
-        numbers = numbers * (own.size - 1) + np.searchsorted(own[1:-1], column, side="right")
-        inside &= (column >= own[0]) & (column <= own[-1])
-    return np.where(inside, numbers, -1)
+    """Return the flat index of the bin of each of `size` events, or −1 outside the bins. `values`
+    and `edges` have an item for each variable. As in NumPy, the last bin holds its top edge."""
+    bins = np.zeros(size, dtype=np.int64)
+    inside = np.ones(size, dtype=bool)
+    for column, axis_edges in zip(values, edges, strict=True):
+        along_axis = np.searchsorted(axis_edges[1:-1], column, side="right")
+        bins = bins * (axis_edges.size - 1) + along_axis
+        inside &= (column >= axis_edges[0]) & (column <= axis_edges[-1])
+    return np.where(inside, bins, -1)

@@ -2,7 +2,7 @@
 
 With s the gradient of an event's log density and H the Hessian, a change δw of the weights moves
 the estimate by H⁻¹ Σ δw s. Independent events then give the sandwich H⁻¹ (Σ w² s sᵀ) H⁻¹
-(Langenbruch, arXiv:1911.01303), and each replica gives one such move without a refit.
+(Langenbruch, arXiv:1911.01303), and each replica gives one such shift without a refit.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,16 +19,15 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.global_fit.rows import sum_by_event
 from qfactor_cli.messages import warn
-from qfactor_cli.weights import Kind
+from qfactor_cli.weights import WeightKind
 from qfactor_cli.wording import aligned, describe_measurement
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
-# Of a parameter's error, for derivatives.
+# The step of a numerical derivative, as a fraction of the parameter's error.
 STEP = 1e-2
 
-
-Method: TypeAlias = Literal["replicas", "influence", "sandwich"]
+FitMethod: TypeAlias = Literal["replicas", "influence", "sandwich"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,7 +59,7 @@ class Estimate:
     values: dict[str, float]
     errors: dict[str, float]
     covariance: Floats
-    method: Method
+    method: FitMethod
 
     def __repr__(self) -> str:
         rows = [[n, describe_measurement(x, self.errors[n])] for n, x in self.values.items()]
@@ -96,7 +95,7 @@ class WeightedLikelihood:
         events: WeightedEvents,
         density: Callable[..., ArrayLike],
         variables: Sequence[str],
-        kind: Kind,
+        kind: WeightKind,
         select: str | None,
     ) -> None:
         # iminuit reads the names and limits of the parameters from this attribute.
@@ -117,6 +116,7 @@ class WeightedLikelihood:
             )
 
     def _densities(self, parameters: Sequence[float] | Floats) -> Floats:
+        """Evaluate the user's density at every chosen event, for these values of its parameters."""
         densities = np.asarray(self._density(*self._values, *parameters), dtype=np.float64)
         if densities.shape != self._weights.shape:
             raise InputError("density: must return one number for each event.")
@@ -124,12 +124,12 @@ class WeightedLikelihood:
 
     def __call__(self, *parameters: float) -> float:
         densities = self._densities(parameters)
-        good = _are_valid(densities)
+        good = _positive_and_finite(densities)
         logs = np.log(densities, where=good, out=np.zeros(densities.size))
         # A floor on the density would reward negative weights for reaching it.
         return float(PENALTY * np.abs(self._weights[~good]).sum() - self._weights @ logs)
 
-    def estimate(self, minuit: Minuit, *, method: Method | None = None) -> Estimate:
+    def estimate(self, minuit: Minuit, *, method: FitMethod | None = None) -> Estimate:
         """Give the result of a finished fit, with errors that allow for the weights.
 
         The errors are of first order, so they do not hold for a parameter at its limit.
@@ -170,7 +170,7 @@ class WeightedLikelihood:
         if method == "influence" and method not in methods:
             raise InputError("method: influence is for Q and background. For sQ, use sandwich.")
         if method is None:
-            method = "sandwich" if self._kind.is_orthogonal else cast(Method, methods[0])
+            method = "sandwich" if self._kind.is_orthogonal else cast(FitMethod, methods[0])
         covariance = self._covariance(self._influences(minuit), method)
         return Estimate(
             values=dict(zip(minuit.parameters, minuit.values, strict=True)),
@@ -179,24 +179,28 @@ class WeightedLikelihood:
             method=method,
         )
 
-    def _covariance(self, influences: Floats, method: Method) -> Floats:
-        events, rows = self._events, self._rows
+    def _covariance(self, influences: Floats, method: FitMethod) -> Floats:
+        """Return the covariance of the fitted parameters, from each event's influence on them."""
+        events = self._events
+        rows = self._rows
         if method == "influence":
             influence, positions = events.influence(self._kind, rows)
             sums = np.zeros((influences.shape[1], events.prepared.size))
             sums[:, positions] = influences.T * events.input_weights[rows] / events.typical_weight
             return influence.covariance(sums)
         if method == "sandwich":
-            moves = sum_by_event(influences.T * self._weights, events.shared_event_ids(rows)).T
+            shifts = sum_by_event(influences.T * self._weights, events.event_ids_if_any(rows)).T
         else:
             blocks = events.replicas(self._kind, rows)
-            moves = np.sum([weights.T @ influences[stretch] for stretch, weights in blocks], axis=0)
-            moves -= moves.mean(axis=0)
-            moves /= events.typical_weight * np.sqrt(len(moves) - 1)
-        return np.asarray(moves.T @ moves)
+            shifts = np.sum(
+                [weights.T @ influences[stretch] for stretch, weights in blocks], axis=0
+            )
+            shifts -= shifts.mean(axis=0)
+            shifts /= events.typical_weight * np.sqrt(len(shifts) - 1)
+        return np.asarray(shifts.T @ shifts)
 
     def _influences(self, minuit: Minuit) -> Floats:
-        """[event, parameter]: how far each unit of an event's weight moves the estimate."""
+        """Return [event, parameter]: how far a unit of each event's weight moves the estimate."""
         best = np.array(minuit.values)
         is_ours = len(best) == len(self._parameters) and minuit.fmin is not None
         if not is_ours or not np.isclose(minuit.fval, self(*best), rtol=1e-12, atol=1e-6):
@@ -210,10 +214,12 @@ class WeightedLikelihood:
             warn("A parameter is at its limit, where symmetric errors do not hold.")
         scores = np.zeros((self._weights.size, best.size))
         for a in np.flatnonzero(~np.array(minuit.fixed)).tolist():
-            below, above, step = best.copy(), best.copy(), STEP * minuit.errors[a]
+            below = best.copy()
+            above = best.copy()
+            step = STEP * minuit.errors[a]
             below[a], above[a] = np.clip([best[a] - step, best[a] + step], *minuit.limits[a])
             lower, upper = self._densities(below), self._densities(above)
-            if not (_are_valid(lower) & _are_valid(upper)).all():
+            if not (_positive_and_finite(lower) & _positive_and_finite(upper)).all():
                 raise QFactorError(
                     "At the fitted values the density is not positive for every event. Limit the "
                     "parameters, or use a form that cannot go negative."
@@ -223,5 +229,5 @@ class WeightedLikelihood:
         return scores @ inverse_hessian
 
 
-def _are_valid(densities: Floats) -> np.typing.NDArray[np.bool_]:
+def _positive_and_finite(densities: Floats) -> np.typing.NDArray[np.bool_]:
     return (densities > 0) & (densities < np.inf)

@@ -19,19 +19,20 @@ NAME = "yield"
 
 
 def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
-    """An open bin becomes the underflow or the overflow. Otherwise those are empty."""
+    """Return a ROOT file with the yields as a histogram. Open bins become under- and overflow."""
 
     def with_flow_bins(values: Floats) -> Floats:
-        closed = [np.isfinite(own[[0, -1]]).astype(int) for own in yields.edges]
+        """Pad each closed end with an empty bin, and flatten the bins in ROOT's order."""
+        closed = [np.isfinite(edges[[0, -1]]).astype(int) for edges in yields.edges]
         return np.pad(values, closed).T.ravel()
 
     axes = []
-    for name, variable, given in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
-        if (edges := given[np.isfinite(given)]).size < 2:
+    for name, variable, all_edges in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
+        if (edges := all_edges[np.isfinite(all_edges)]).size < 2:
             raise InputError(f"--root: {variable} needs two finite edges for ROOT's axis. Add one.")
         is_even = np.allclose(np.diff(edges), np.ptp(edges) / (edges.size - 1), 1e-9, 0)
-        listed = np.empty(0) if is_even else edges
-        axes.append(to_TAxis(name, variable, edges.size - 1, edges[0], edges[-1], listed))
+        uneven_edges = np.empty(0) if is_even else edges
+        axes.append(to_TAxis(name, variable, edges.size - 1, edges[0], edges[-1], uneven_edges))
     # With a stored sum of weights of 0, ROOT works its statistics out from the bins.
     statistics = [0.0] * (4 if len(axes) == 1 else 7)
     histogram = (to_TH1x if len(axes) == 1 else to_TH2x)(

@@ -11,12 +11,11 @@ from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.locations import expand, split_tree
 from qfactor_cli.model.user_function import split_function
-from qfactor_cli.output.overwriting import check_writable
 from qfactor_cli.output.stored import read_record
-from qfactor_cli.output.targets import output_paths
+from qfactor_cli.output.targets import check_writable, output_paths
 
 MARK = "qfactor, for Q-factor event weights"
-"""In the metadata of each plot and page, so that the next one may replace it."""
+"""The text in the metadata of each plot and page, by which the next one may replace it."""
 HISTOGRAM_PROGRAM = "qfactor hist"
 
 _METADATA_BYTES = 4096
@@ -24,7 +23,7 @@ _MATPLOTLIB_PDF = b"%PDF-1.4\n%\xac\xdc \xab\xba"
 
 
 def files_in_use(config: Config, dataset: Dataset) -> list[str]:
-    """What a run of this config reads or writes."""
+    """Return every file that a run of this config reads or writes."""
     files = [source.location for source in dataset.all_sources]
     if config.output.file is not None:
         files += output_paths(config.output.file, dataset)
@@ -39,6 +38,7 @@ def files_in_use(config: Config, dataset: Dataset) -> list[str]:
 def check_destination(
     option: str, path: str, suffixes: Collection[str], protected: Iterable[str], *, force: bool
 ) -> None:
+    """Refuse a path with a wrong suffix, or one that would overwrite a file worth keeping."""
     if Path(path).suffix.lower() not in suffixes:
         raise InputError(f"{option}: '{path}' must end in {', '.join(suffixes)}.")
     check_writable(
@@ -47,6 +47,7 @@ def check_destination(
 
 
 def _is_ours(name: str) -> bool:
+    """Tell whether this file is a plot, page or histogram that qfactor wrote."""
     path = Path(name)
     with path.open("rb") as file:
         start = file.read(_METADATA_BYTES)

@@ -1,4 +1,4 @@
-"""The bins and the kind of axis that some values call for."""
+"""The labels, bins and scales of the plots' axes, chosen without matplotlib."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -6,11 +6,48 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
+from qfactor_cli.config.schema import Config
+from qfactor_cli.expressions import contains
 from qfactor_cli.prepare.spoilers import rounding_step
 
-# The share of events at each end that may be left off an axis, lest they squash the rest.
+LONGEST_LABEL = 32
+# The fraction of events at each end that may be left off an axis, lest they squash the rest.
 TAIL = 0.005
-LOOKED_AT, MOST_WHOLE_NUMBERS = 100_000, 40
+SAMPLED_VALUES = 100_000
+MOST_INTEGER_BINS = 40
+
+
+class Labels:
+    """The label of each expression: its name under `define`, its own text if that is short, or
+    else a stand-in that a caption must explain."""
+
+    def __init__(self, config: Config) -> None:
+        self._define = config.define
+        self._stand_ins = dict[str, str]()
+        self._references = [reference.column for reference in config.reference]
+
+    def _is_same(self, first: str, second: str) -> bool:
+        """Tell whether two expressions are the same, once the names under `define` are expanded."""
+        return contains(first, second, self._define) and contains(second, first, self._define)
+
+    def name(self, expression: str) -> str:
+        """Return the name that `define` gives the expression, or else the expression."""
+        if expression.strip() in self._define:
+            return expression.strip()
+        return next((name for name in self._define if self._is_same(name, expression)), expression)
+
+    def __call__(self, expression: str) -> str:
+        if len(name := self.name(expression)) <= LONGEST_LABEL:
+            return name
+        for number, reference in enumerate(self._references, 1):
+            if self._is_same(reference, name):
+                return f"reference {number}" if len(self._references) > 1 else "reference"
+        return self._stand_ins.setdefault(name, f"variable {len(self._stand_ins) + 1}")
+
+    def explain(self, expressions: Iterable[str]) -> str:
+        """Return a caption's sentences, which spell out the expressions with stand-in labels."""
+        long = {self(text): text for text in expressions if self(text) != self.name(text)}
+        return " ".join(f"“{short}” is {text}." for short, text in long.items())
 
 
 class Binning(NamedTuple):
@@ -23,14 +60,14 @@ class Binning(NamedTuple):
     def centres(self) -> Floats:
         return self.at(0.5)
 
-    def at(self, share: float) -> Floats:
-        """The point that is drawn this far through each bin."""
+    def at(self, fraction: float) -> Floats:
+        """Return the point that is drawn this fraction of the way through each bin."""
         low, high = self.edges[:-1], self.edges[1:]
-        return low * (high / low) ** share if self.is_log else low + share * (high - low)
+        return low * (high / low) ** fraction if self.is_log else low + fraction * (high - low)
 
 
 def has_long_tail(values: Floats) -> bool:
-    """Whether they are positive, and most of them would crowd the low end of a linear axis."""
+    """Tell whether the values are positive, and most would crowd the low end of a linear axis."""
     if not values.size or values.min() <= 0:
         return False
     low, middle, high = np.quantile(values, [TAIL, 0.5, 1 - TAIL])
@@ -40,7 +77,7 @@ def has_long_tail(values: Floats) -> bool:
 
 
 def needs_log(heights: Floats) -> bool:
-    """Whether most of the positive heights would vanish at the foot of a linear axis."""
+    """Tell whether most of the positive heights would vanish at the foot of a linear axis."""
     positive = heights[heights > 0]
     if positive.size < max(3, 0.75 * np.count_nonzero(heights)):
         # Bins that scatter about zero are the point of such a plot, and a logarithm hides half.
@@ -49,15 +86,15 @@ def needs_log(heights: Floats) -> bool:
 
 
 def choose_bins(values: Floats, count: int) -> Binning:
-    """About `count` bins over all but the far outliers, or one for each of a few whole numbers."""
+    """Return about `count` bins over all but far outliers, or a bin for each of a few integers."""
     if not values.size:
         return Binning(np.array([0.0, 1.0]))
     least, most = values.min(), values.max()
-    some = values[:: 1 + values.size // LOOKED_AT]
-    if most - least < MOST_WHOLE_NUMBERS and abs(most) < 1e15 and (values == values.round()).all():
+    sample = values[:: 1 + values.size // SAMPLED_VALUES]
+    if most - least < MOST_INTEGER_BINS and abs(most) < 1e15 and (values == values.round()).all():
         return Binning(np.arange(least - 0.5, most + 1))
-    is_log = least > 0 and has_long_tail(some)
-    scaled = np.log(some) if is_log else some
+    is_log = least > 0 and has_long_tail(sample)
+    scaled = np.log(sample) if is_log else sample
     low, high = np.quantile(scaled, [TAIL, 1 - TAIL])
     reach = (high - low) / 4 if high > low else np.inf
     limits = np.array([low - reach, high + reach])
@@ -70,8 +107,8 @@ def choose_bins(values: Floats, count: int) -> Binning:
 
 
 def reference_edges(values: Floats, limits: tuple[float, float], wanted: float) -> Floats:
-    """About as many even bins as wanted, of a width that takes few digits. If the values are
-    rounded, each bin holds equally many steps, or else the steps would pass for bumps."""
+    """Return about `wanted` even bins within `limits`, of a width that takes few digits. If the
+    values are rounded, each bin holds equally many steps, or the steps would pass for bumps."""
     low, high = limits
     if step := rounding_step(values):
         step = float(np.ptp(values)) / round(np.ptp(values) / step)
@@ -82,25 +119,26 @@ def reference_edges(values: Floats, limits: tuple[float, float], wanted: float) 
         if edges.size > 1:
             return edges
 
-    def digits(count: int) -> int:
+    def digits_of_width(count: int) -> int:
         return len(f"{(high - low) / count:.6e}".partition("e")[0].rstrip("0").replace(".", ""))
 
     counts = range(round(0.75 * wanted), round(1.35 * wanted) + 1)
-    best = min(counts, key=lambda count: (min(digits(count), 3), abs(count - wanted)))
+    best = min(counts, key=lambda count: (min(digits_of_width(count), 3), abs(count - wanted)))
     return np.linspace(low, high, best + 1)
 
 
 def are_cut(edges: Floats, windows: Iterable[tuple[float, float]]) -> Records:
-    """Whether an excluded window takes any part of each bin."""
-    slack, found = 1e-9 * np.ptp(edges), np.zeros(edges.size - 1, dtype=bool)
+    """Tell for each bin whether an excluded window takes any part of it."""
+    slack = 1e-9 * np.ptp(edges)
+    is_cut = np.zeros(edges.size - 1, dtype=bool)
     for low, high in windows:
-        found |= (edges[1:] > low + slack) & (edges[:-1] < high - slack)
-    return found
+        is_cut |= (edges[1:] > low + slack) & (edges[:-1] < high - slack)
+    return is_cut
 
 
 def given_bins(edges: Floats) -> Binning:
-    """A user's edges get a logarithmic axis if the bins grow about as on one. An open bin is drawn
-    as wide as the widest other bin."""
+    """Return the axis on which to draw a user's edges. It is logarithmic if the bins grow about as
+    on one. An open bin is drawn as wide as the widest other bin."""
     finite = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
     is_log = bool(finite[-1] > 20 * finite[0] > 0) and _is_geometric(finite)
     if is_log:
@@ -111,5 +149,6 @@ def given_bins(edges: Floats) -> Binning:
 
 
 def _is_geometric(edges: Floats) -> bool:
+    """Tell whether the bins are clearly more even on a logarithmic axis than on a linear one."""
     linear, logarithmic = (np.diff(x).max() / np.diff(x).min() for x in (edges, np.log(edges)))
     return bool(2 * logarithmic < linear)

@@ -1,21 +1,22 @@
 """The paper's systematic study: the same yields with one config key changed at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qfactor_cli.analysis.diagnostics import misuses
-from qfactor_cli.analysis.obtain import compute_weights
+from qfactor_cli.analysis.validity import misuses
+from qfactor_cli.analysis.weighted import compute_weights
 from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
+from qfactor_cli.config.settings import split_at_commas
 from qfactor_cli.errors import InputError
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.prepared import output_columns
 from qfactor_cli.provenance.identity import NOT_SETTINGS
 from qfactor_cli.run.fitter import Progress
-from qfactor_cli.weights import Kind, Method
+from qfactor_cli.weights import Method, WeightKind
 
 
 @dataclass(frozen=True)
@@ -38,34 +39,18 @@ class Outcome:
     variation: Variation
     total: Yields
     binned: Yields
-    """The total again, if there are no variables."""
-    failed: int
-    p_value: float
-    """Of the test of the model."""
+    """The yields in bins, or the total again if there are no variables."""
+    n_failed_fits: int
+    model_p_value: float
 
 
-def split_values(text: str) -> Iterator[str]:
-    """At the commas outside brackets and quotes, so that a value may be a mapping or a call."""
-    depth, quote, start = 0, "", 0
-    for at, character in enumerate(text):
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "'\"":
-            quote = character
-        elif character == "," and depth == 0:
-            yield text[start:at].strip()
-            start = at + 1
-        else:
-            depth += (character in "([{") - (character in ")]}")
-    yield text[start:].strip()
-
-
-def plan(config: Config, requests: Sequence[str]) -> list[Variation]:
-    """The nominal config, then one for each value in each `key=value,value`, all checked."""
+def plan_variations(config: Config, requests: Sequence[str]) -> list[Variation]:
+    """Return the nominal config, then a checked one for each value in each `key=value,value`."""
     variations = [Variation("", "", config)]
     for request in requests:
         key, _, text = (part.strip() for part in request.partition("="))
-        if not key or not all(values := list(split_values(text))):
+        values = split_at_commas(text)
+        if not key or not all(values):
             raise InputError(
                 f"--vary {request}: write it as key.path=value,value, as in neighbours.n_c=50,200."
             )
@@ -87,15 +72,15 @@ def run_scan(
     bins: Sequence[Any],
     ranges: Sequence[Any],
     *,
-    kind: Kind,
+    kind: WeightKind,
     error: Method | None,
     progress: Progress,
     select: str | None,
     workers: int | None,
 ) -> list[Outcome]:
-    """All in memory, one variation at a time. The first one fixes the bins."""
+    """Fit each variation in memory, and return its yields. The first variation fixes the bins."""
 
-    def outcome(variation: Variation) -> Outcome:
+    def fit_and_sum(variation: Variation) -> Outcome:
         events = compute_weights(variation.config, None, workers)
         events.progress = progress
         total = binned = sum_yields(events, kind=kind, select=select, error=error)
@@ -107,18 +92,17 @@ def run_scan(
             for message in misuses(events, variables, kind, select):
                 warn(message)
         failed = int((events.column("fit_status") == Status.FAILED).sum())
-        return Outcome(
-            variation, total, binned, failed, events.record["goodness_of_fit"]["p_value"]
-        )
+        p_value = events.record["goodness_of_fit"]["p_value"]
+        return Outcome(variation, total, binned, failed, p_value)
 
     outcomes = []
     for number, variation in enumerate(variations, 1):
         log.info("Fitting %d of %d: %s", number, len(variations), variation.label)
         try:
-            outcomes.append(outcome(variation))
+            outcomes.append(fit_and_sum(variation))
         except InputError as fault:
-            raise (
-                InputError(f"--vary {variation.label}: {fault}") if variation.key else fault
-            ) from None
+            if not variation.key:
+                raise
+            raise InputError(f"--vary {variation.label}: {fault}") from None
         bins, ranges = outcomes[0].binned.edges, [None] * len(variables)
     return outcomes

@@ -1,36 +1,44 @@
-"""The input's events beside their weights."""
+"""The input's events beside their weights, which are read from an output or fitted in memory."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qfactor_cli.analysis.influence import Influence
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions import contains
-from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.local_fit.bootstrap import replica_counts
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import collecting, warn
+from qfactor_cli.output.content import renamed
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.sample import event_keys, find_event_ids
+from qfactor_cli.provenance.matching import Outputs, examine, existing_outputs
+from qfactor_cli.provenance.record import findings
 from qfactor_cli.run.cores import allowed_cores
-from qfactor_cli.run.fitter import Progress, no_progress
-from qfactor_cli.weights import Kind, Weight, kind_of
+from qfactor_cli.run.fitter import Progress, fit_in_memory, no_progress
+from qfactor_cli.version import FORMAT_VERSION, __version__
+from qfactor_cli.weights import Weight, WeightKind, kind_of
 
 # Replica values handled at a time, so that no temporary is as large as the whole table.
 BLOCK_VALUES = 1 << 18
+LISTED_MISMATCHES = 12
 
 
 class WeightedEvents:
-    """The input beside our columns, whether those were read from an output or just computed.
+    """The input's columns beside qfactor's, which were read from an output or just computed.
 
-    `names` gives the stored name of each of our columns, and `fetch` its values. `check_files`
-    raises if reading is no longer safe.
+    `names` gives the stored name of each of qfactor's columns, and `read_column` its values.
+    `check_files` raises if a file has changed.
     """
 
     def __init__(
@@ -38,58 +46,62 @@ class WeightedEvents:
         config: Config,
         dataset: Dataset,
         names: Mapping[str, str],
-        fetch: Callable[[str], Records],
+        read_column: Callable[[str], Records],
         record: Mapping[str, Any],
         check_files: Callable[[], None],
         prepared: Prepared | None = None,
     ) -> None:
-        self.threads, self._prepared = allowed_cores(), prepared
+        self.threads = allowed_cores()
+        self._prepared = prepared
         self.progress: Progress = no_progress
         self.config, self.dataset, self.record = config, dataset, record
-        self.names, self.warnings = tuple(names), tuple(record.get("warnings", ()))
+        self.names = tuple(names)
+        self.warnings = tuple(record.get("warnings", ()))
         self._spellings = {v: k for k, v in names.items()} | {name: name for name in names}
         self._stored = set(names.values())
-        self._fetch, self._check_files = fetch, check_files
+        self._read_column = read_column
+        self._check_files = check_files
         self._columns: dict[str, Records] = {}
 
     def column(self, name: str) -> Records:
+        """Return one of qfactor's columns by its usual name, as a read-only array."""
         if name not in self.names:
             raise InputError(f"The result has no column '{name}'. {suggest(str(name), self.names)}")
         if name not in self._columns:
-            self._columns[name] = self._fetch(name)
+            self._columns[name] = self._read_column(name)
             self._columns[name].flags.writeable = False
         return self._columns[name]
 
-    def ours_in(self, expression: str) -> dict[str, str]:
-        """The columns of ours that it uses: their usual names, by the names written."""
-        theirs = self.dataset.columns()
+    def output_columns_in(self, expression: str) -> dict[str, str]:
+        """Return qfactor's columns in an expression, as {name as written: usual name}."""
+        input_columns = self.dataset.columns()
         return {
             written: name
             for written, name in self._spellings.items()
             if name != "Q_replicas"
-            and written not in theirs
+            and written not in input_columns
             and contains(expression, written, self.config.define)
         }
 
     def _warn_of_clashes(self, expression: str) -> None:
-        """Of names by which the input hides a column of ours that has no other."""
+        """Warn if the expression uses an input column that hides qfactor's of the same name."""
+        define = self.config.define
         for name in sorted(self.dataset.columns().keys() & (self._stored - {"entry"})):
-            if self._spellings[name] != "Q_replicas" and contains(
-                expression, name, self.config.define
-            ):
+            if self._spellings[name] != "Q_replicas" and contains(expression, name, define):
                 warn(
                     f"{name} in '{expression}' is the input's column, not ours. To use qfactor's "
                     "column, run with output.prefix and write the prefixed name."
                 )
 
     def read(self, expression: str, key: str = "expression") -> Floats:
-        """An expression of the input's columns and ours. As in ROOT, the input's names win."""
+        """Evaluate an expression for every row. As in ROOT, the input's columns hide ours."""
         if not isinstance(expression, str):
             raise InputError(f"{key}: needs a column's name or an expression, as text.")
-        ours = {written: self.column(name) for written, name in self.ours_in(expression).items()}
+        used = self.output_columns_in(expression)
+        outputs = {written: self.column(name) for written, name in used.items()}
         self._check_files()
         with self.dataset:
-            return self.dataset.read(numbers={key: expression}, beside=ours)[key]
+            return self.dataset.read(numbers={key: expression}, beside=outputs)[key]
 
     @cached_property
     def fitted(self) -> Integers:
@@ -98,61 +110,65 @@ class WeightedEvents:
 
     @cached_property
     def input_weights(self) -> Floats:
+        """Each row's `input.weight`, or 1 if there is none or the row was not fitted."""
         weights = np.ones(self.dataset.rows)
         if (expression := self.config.input.weight) is not None:
-            # Elsewhere it may be missing.
             weights[self.fitted] = self.read(expression, "input.weight")[self.fitted]
         return weights
 
     @cached_property
     def typical_weight(self) -> float:
-        """Σw² / Σ|w| of the input weights: what one event counts for."""
+        """The weight that one event typically counts for: Σw² / Σ|w| of the input weights."""
         sizes = np.abs(self.input_weights[self.fitted])
         return float(sizes @ sizes / sizes.sum()) if sizes.any() else 1.0
 
     @cached_property
     def event_ids(self) -> Integers:
-        """For each row, the first row of its event."""
+        """The id of each row's event, which is the number of that event's first row."""
         if not (keys := event_keys(self.config)):
             return np.arange(self.dataset.rows)
         self._check_files()
         with self.dataset:
             return find_event_ids(list(self.dataset.read(labels=keys).values()))
 
-    def shared_event_ids(self, rows: Integers) -> Integers:
-        """The `event_ids` of these rows. It is empty without `input.event`."""
+    def event_ids_if_any(self, rows: Integers) -> Integers:
+        """Return the event ids of these rows, or an empty array without `input.event`."""
         return self.event_ids[rows] if self.config.input.event else rows[:0]
 
     @property
     def prepared(self) -> Prepared:
-        """What the fits started from. An output does not hold that, so it is worked out again."""
+        """The events and shapes that the fits started from. They are rebuilt for a stored run."""
         if self._prepared is None:
             self._check_files()
             with self.dataset, collecting(list(self.warnings), alone=True):
                 self._prepared = prepare(self.config, self.dataset, threads=self.threads)
         return self._prepared
 
-    def kind(self, weight: Weight, component: str | None = None) -> Kind:
+    def kind(self, weight: Weight, component: str | None = None) -> WeightKind:
+        """Return the kind of weight that the user names, if this run has it."""
         return checked_kind(self.config, weight, component)
 
-    def shares(self, kind: Kind) -> Floats:
-        """Each row's Q, sQ or 1 − Q, without its input weight."""
+    def bare_weights(self, kind: WeightKind) -> Floats:
+        """Return each row's Q, sQ or 1 − Q, without its input weight."""
         stored = self.column(kind.column)
         if not kind.is_complement:
             return stored
         return np.where(self.column("fit_status") < Status.FAILED, 1 - stored, 0.0)
 
-    def weights(self, kind: Kind) -> Floats:
-        return self.shares(kind) * self.input_weights
+    def weights(self, kind: WeightKind) -> Floats:
+        """Return each row's Q, sQ or 1 − Q, times its input weight."""
+        return self.bare_weights(kind) * self.input_weights
 
-    def influence(self, kind: Kind, rows: Integers) -> tuple[Influence, Integers]:
-        """For the errors of sums of this weight; and the positions of these fitted rows."""
-        prepared, model = self.prepared, self.prepared.model(0)
-        entries, positions = prepared.index.entries, np.zeros(self.dataset.rows, dtype=np.int64)
+    def influence(self, kind: WeightKind, rows: Integers) -> tuple[Influence, Integers]:
+        """Return the calculator of this weight's errors, and these rows' positions in the fits."""
+        prepared = self.prepared
+        model = prepared.model(0)
+        entries = prepared.index.entries
+        positions = np.zeros(self.dataset.rows, dtype=np.int64)
         positions[entries] = np.arange(entries.size)
         influence = Influence(
             prepared,
-            self.shares(kind)[entries],
+            self.bare_weights(kind)[entries],
             model.term_slices[kind.component] if kind.component else slice(0, model.n_signal),
             is_complement=kind.is_complement,
             threads=self.threads,
@@ -163,33 +179,35 @@ class WeightedEvents:
     def choose(
         self, variables: Sequence[str], select: str | None = None
     ) -> tuple[Integers, list[Floats]]:
-        """The fitted rows that pass `select` and have all the variables, and those variables."""
+        """Return the fitted rows that pass `select` and have every variable, and their values."""
         rows = self.fitted
         if select is not None:
             passes = self.read(select, "select")[rows]
-            rows = rows[_are_present(select, passes) & (passes != 0)]
+            rows = rows[_finite_or_warn(select, passes) & (passes != 0)]
         values = [self.read(variable, "variable")[rows] for variable in variables]
         for expression in filter(None, (*variables, select)):
             self._warn_of_clashes(expression)
         kept = np.ones(rows.size, dtype=bool)
         for variable, column in zip(variables, values, strict=True):
-            kept &= _are_present(variable, column)
+            kept &= _finite_or_warn(variable, column)
         return rows[kept], [column[kept] for column in values]
 
-    def replicas(self, kind: Kind, rows: Integers) -> Iterator[tuple[slice, Floats]]:
-        """For one stretch of these fitted rows after another, their weights as [row, replica]."""
-        stored, fit = self.column("Q_replicas"), self.config.fit
+    def replicas(self, kind: WeightKind, rows: Integers) -> Iterator[tuple[slice, Floats]]:
+        """Yield each stretch of these fitted rows, with its bootstrap weights: [row, replica]."""
+        stored = self.column("Q_replicas")
+        fit = self.config.fit
         step = max(1, BLOCK_VALUES // fit.bootstrap)
         for start in range(0, rows.size, step):
             block = rows[stretch := slice(start, start + step)]
-            shares = stored[block]
+            weights = stored[block]
             if kind.is_complement:
-                shares = replica_counts(fit.seed, self.event_ids[block], fit.bootstrap) - shares
-            shares *= self.input_weights[block, None]
-            yield stretch, shares
+                weights = replica_counts(fit.seed, self.event_ids[block], fit.bootstrap) - weights
+            weights *= self.input_weights[block, None]
+            yield stretch, weights
 
 
-def checked_kind(config: Config, weight: Weight, component: str | None) -> Kind:
+def checked_kind(config: Config, weight: Weight, component: str | None) -> WeightKind:
+    """Return the kind of weight that the user names, or refuse a component that has none."""
     names = [name for _, name, _ in config.components()]
     if component is not None and component not in names:
         raise InputError(f"component: there is no '{component}'. {suggest(str(component), names)}")
@@ -198,10 +216,101 @@ def checked_kind(config: Config, weight: Weight, component: str | None) -> Kind:
     return kind_of(weight, component)
 
 
-def _are_present(expression: str, values: Floats) -> Records:
+def _finite_or_warn(expression: str, values: Floats) -> Records:
+    """Return which values are finite. Warn if some are not, and raise if none is."""
     present = np.isfinite(values)
     if values.size and not present.any():
         raise InputError(f"{expression} is missing or not finite for every event. Correct it.")
     if missing := np.count_nonzero(~present):
         warn(f"{expression} is missing or not finite for {missing:,} events, which are left out.")
     return present
+
+
+def has_output(config: Config, dataset: Dataset) -> bool:
+    """Tell whether any of the config's output files exists."""
+    is_named = config.output.file not in (None, "-")
+    return is_named and any(Path(path).exists() for path in existing_outputs(config, dataset))
+
+
+def require_match(config: Config, dataset: Dataset, other_fix: str = "") -> Outputs:
+    """Return the run's output files, or refuse them if they are from another config or input."""
+    outputs, mismatches = examine(config, dataset)
+    if mismatches:
+        listed = mismatches[:LISTED_MISMATCHES]
+        rest = len(mismatches) - LISTED_MISMATCHES
+        lines = [
+            f"The output '{config.output.file}' does not belong to this config and input:",
+            *(f"  {line}" for line in listed),
+            *([f"  And {rest} more."] if rest > 0 else []),
+            f"Give the same --set and --input as the run had, or run again. {other_fix}".rstrip(),
+        ]
+        raise InputError("\n".join(lines))
+    return outputs
+
+
+def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
+    """Open the weights that `qfactor run` wrote for this config, beside their input."""
+    inputs = [source.location for source in dataset.all_sources]
+    check_files = _watch_files([*existing_outputs(config, dataset), *inputs])
+    outputs = require_match(config, dataset)
+
+    def read_column(name: str) -> Records:
+        check_files()
+        if len(outputs.files) == 1:
+            return outputs.files[0].read([name])[name]
+        start = 0
+        for number, file in enumerate(outputs.files):
+            part = file.read([name])[name]
+            if number == 0:
+                column = np.empty((dataset.rows, *part.shape[1:]), part.dtype)
+            column[start : start + len(part)] = part
+            start += len(part)
+        return column
+
+    names = outputs.files[0].names
+    return WeightedEvents(config, dataset, names, read_column, outputs.record, check_files)
+
+
+def compute_weights(
+    config: Config, data: Mapping[str, ArrayLike] | None, workers: int | None
+) -> WeightedEvents:
+    """Fit the weights in memory, from `data` or else from the config's input files."""
+    threads = allowed_cores(workers)
+    with collecting() as warnings:
+        with open_input(config, data, threads=threads) as dataset:
+            inputs = [s.location for s in dataset.all_sources if s.format != "memory"]
+            check_files = _watch_files(inputs)
+            prepared = prepare(config, dataset, threads=threads)
+        records, summary = fit_in_memory(prepared, threads=threads)
+    run_findings = findings(prepared.facts, asdict(summary) | {"warnings": warnings})
+    record = {"version": __version__, "format_version": FORMAT_VERSION, **run_findings}
+
+    def read_column(name: str) -> Records:
+        return np.arange(records.size) if name == "entry" else records[name]
+
+    usual_names = ("entry", *(records.dtype.names or ()))
+    names = renamed(usual_names, config.output.rename, config.output.prefix)
+    events = WeightedEvents(config, dataset, names, read_column, record, check_files, prepared)
+    events.threads = threads
+    return events
+
+
+def _watch_files(paths: Sequence[str]) -> Callable[[], None]:
+    """Return a function that raises if any of these files has changed since now. Columns are read
+    when first needed, and by then a new run may have replaced the files."""
+
+    def inode_size_and_time(path: str) -> tuple[int, ...]:
+        try:
+            status = Path(path).stat()
+        except OSError:
+            return ()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    stamps = {path: inode_size_and_time(path) for path in paths}
+
+    def check() -> None:
+        for path, old in stamps.items():
+            if inode_size_and_time(path) != old:
+                raise InputError(f"'{path}' has changed since it was opened. Load it again.")
+
+    return check

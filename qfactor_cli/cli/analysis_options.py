@@ -1,4 +1,4 @@
-"""What `hist`, `inspect`, `report` and `scan` share: bins, destinations and tables."""
+"""What `hist`, `inspect`, `report` and `scan` have in common: bins, destinations and tables."""
 
 import csv
 import itertools
@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qfactor_cli.cli.options import Command
-from qfactor_cli.cli.request import Request
+from qfactor_cli.cli.options import FILE, Command, Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import KINDS
@@ -22,9 +21,9 @@ if TYPE_CHECKING:
     from qfactor_cli.analysis.yields import Yields
     from qfactor_cli.config.schema import Config
     from qfactor_cli.io.dataset import Dataset
+    from qfactor_cli.plots.canvas import Drawing
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
-FILE = click.Path(allow_dash=True, readable=False)
 
 plot_option = click.option("--plot", type=FILE, help="Draw a plot in a .png, .pdf or .svg file.")
 log_option = click.option(
@@ -41,6 +40,7 @@ error_option = click.option(
 
 
 def check_log(is_log: bool | None, plot: str | None) -> None:
+    """Refuse --log without --plot."""
     if is_log and plot is None:
         raise InputError(
             "--log changes only the picture. Add --plot. For uneven bins, use --edges."
@@ -48,6 +48,7 @@ def check_log(is_log: bool | None, plot: str | None) -> None:
 
 
 def takes_bins(command: Command) -> Command:
+    """Give a command the options that choose the bins, the weight, the cut and the error."""
     for option in (
         click.option("--select", metavar="EXPR", help="Count only the events that pass."),
         error_option,
@@ -97,13 +98,14 @@ def parse_bins(
     ranges: Sequence[tuple[str, str]],
     edges: Sequence[str],
 ) -> tuple[list[Any], list[Any]]:
-    """The bins and the range of each variable, checked as far as they can be without data."""
+    """Return each variable's bins and range, checked as far as is possible without data."""
     import numpy as np
 
     from qfactor_cli.analysis.bins import DEFAULT_BINS, make_edges
+    from qfactor_cli.config.settings import split_at_commas
     from qfactor_cli.config.values import number
 
-    def numbers(option: str, texts: Iterable[str]) -> list[float]:
+    def parse_numbers(option: str, texts: Iterable[str]) -> list[float]:
         try:
             return [
                 float(t) if re.fullmatch(r" *[-+]?inf *", t, re.IGNORECASE) else number(t)
@@ -125,16 +127,16 @@ def parse_bins(
                 f"{option} is given {len(given)} time(s) for {count} variable(s). Give it once for "
                 "each variable."
             )
-    listed = [numbers("--edges", text.split(",")) for text in edges]
+    listed = [parse_numbers("--edges", split_at_commas(text)) for text in edges]
     all_bins: list[Any] = [*listed, *bins] or [DEFAULT_BINS] * count
-    limits: list[Any] = [numbers("--range", pair) for pair in ranges] or [None] * count
+    limits: list[Any] = [parse_numbers("--range", pair) for pair in ranges] or [None] * count
     for variable, *binning in zip(variables, all_bins, limits, strict=True):
         make_edges(variable, np.arange(2.0), *binning)
     return all_bins, limits
 
 
 def bin_columns(yields: "Yields") -> dict[str, Sequence[Any]]:
-    """The edges, events, yield and error of each bin. The last variable changes fastest."""
+    """Return each bin's edges, events, yield and error as columns. The last axis runs fastest."""
     prefixes = ("x_", "y_") if len(yields.edges) == 2 else ("",) * len(yields.edges)
     cells = itertools.product(*(itertools.pairwise(edges.tolist()) for edges in yields.edges))
     ends = zip(*(itertools.chain(*cell) for cell in cells), strict=True)
@@ -145,6 +147,7 @@ def bin_columns(yields: "Yields") -> dict[str, Sequence[Any]]:
 
 
 def _check_format(context: click.Context, option: click.Parameter, format: str) -> str:
+    """Refuse a binary --format if stdout cannot take it, before any work is done."""
     if format != "csv":
         from qfactor_cli.output.targets import check_stdout
 
@@ -163,6 +166,7 @@ format_option = click.option(
 
 
 def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: str) -> None:
+    """Write a table to stdout, as csv, arrow or parquet."""
     if format == "csv":
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(headings)
@@ -192,6 +196,7 @@ class Analysis:
     def check_destination(
         self, option: str, path: str | None, suffixes: Collection[str], *, force: bool
     ) -> None:
+        """Refuse an option's path if it has a wrong suffix or would overwrite a needed file."""
         from qfactor_cli.analysis import saving
 
         if path is not None:
@@ -201,18 +206,27 @@ class Analysis:
 
 @contextmanager
 def analysing(request: Request) -> Iterator[Analysis]:
+    """Open the config and its input, for a command that analyses weights."""
     if request.output and Path(request.output).suffix.lower() in (*PLOT_SUFFIXES, ".html"):
         raise InputError(
             f"--output {request.output}: that option names the weights that `qfactor run` wrote. "
             "Name a picture with --plot, and a report with --html."
         )
     with request.opened() as (config, _):
-        from qfactor_cli.io.inputs import open_input
+        from qfactor_cli.io.dataset import open_input
 
         yield Analysis(request, config, open_input(config))
 
 
+def render_for(path: str, drawing: "Drawing") -> bytes:
+    """Return the bytes of a plot, in the format that the path's suffix names."""
+    from qfactor_cli.plots.canvas import render
+
+    return render(drawing, Path(path).suffix)
+
+
 def save(contents: dict[str, bytes]) -> None:
+    """Write the bytes of each file, given by its path, and say so."""
     from qfactor_cli.files import write_files
 
     write_files(contents)

@@ -14,7 +14,7 @@ LINE_SECONDS = 10.0
 
 
 def reopen_closed_streams() -> None:
-    """Otherwise the next file opened takes the stream's number, and messages end up in it."""
+    """Open /dev/null for any closed standard stream, lest the next file opened take its place."""
     # A closed stdout is opened for reading, so that writing data to it still fails.
     streams = {"stdin": os.O_RDONLY, "stdout": os.O_RDONLY, "stderr": os.O_WRONLY}
     for name, flags in streams.items():
@@ -29,7 +29,7 @@ def discard(stream: TextIO) -> None:
 
 
 def say(message: str) -> None:
-    """A run goes on when nobody reads its messages any more."""
+    """Print a message on stderr. If nobody reads the messages any more, the run goes on."""
     try:
         print(message, file=sys.stderr, flush=True)
     except OSError:
@@ -45,20 +45,21 @@ class _ToStderr(logging.Handler):
 
 
 def show_messages(*, quiet: bool = False) -> None:
+    """Send the log to stderr: all messages, or with `quiet` only the warnings."""
     log.handlers, log.propagate = [_ToStderr()], False
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
 @contextmanager
 def progress(total: int, done: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and plain lines in a log."""
+    """Give a function that counts fitted events, for a bar on a terminal or for lines in a log."""
     is_shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
-    with (_bar if is_shown else _lines)(total, done) as advance:
+    with (_progress_bar if is_shown else _progress_lines)(total, done) as advance:
         yield advance
 
 
 @contextmanager
-def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
+def _progress_bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -72,20 +73,21 @@ def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
         redirect_stdout=False,
         redirect_stderr=False,
     ) as bar:
-        task, drawn_at = bar.add_task("Fitting", total=total, completed=done), 0.0
+        task = bar.add_task("Fitting", total=total, completed=done)
+        refreshed_at = 0.0
 
         def advance(events: int) -> None:
-            nonlocal drawn_at
+            nonlocal refreshed_at
             bar.advance(task, events)
-            if time.monotonic() > drawn_at + 0.1:
+            if time.monotonic() > refreshed_at + 0.1:
                 bar.refresh()
-                drawn_at = time.monotonic()
+                refreshed_at = time.monotonic()
 
         yield advance
 
 
 @contextmanager
-def _lines(total: int, done: int) -> Iterator[Callable[[int], None]]:
+def _progress_lines(total: int, done: int) -> Iterator[Callable[[int], None]]:
     log.info("Fitting %s events.", f"{total - done:,}")
     shown_at, shown = time.monotonic(), done
 

@@ -10,13 +10,13 @@ import click
 
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import progress, show_messages
-from qfactor_cli.cli.request import Request
+from qfactor_cli.cli.options import Request
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import abridged
 
 if TYPE_CHECKING:
-    from qfactor_cli.farm.status import Status
+    from qfactor_cli.farm.status import FarmStatus
     from qfactor_cli.farm.submit import Submission
 
 SHOWN_LOGS = 3
@@ -54,13 +54,15 @@ def submit(
     """
     if dry_run and wait:
         raise InputError("--dry-run submits nothing to --wait for. Leave one of them out.")
-    from qfactor_cli.farm.follow import follow
+    from qfactor_cli.farm.submit import follow
     from qfactor_cli.farm.submit import submit as submit_job
 
     with request.job(work_dir=work_dir, force=force) as job:
         submission = submit_job(job, to, chunks, dry_run=dry_run)
         log.info(
-            _describe(submission, request.command("status", *options.work_dir_words(work_dir)))
+            _describe_submission(
+                submission, request.command("status", *options.work_dir_words(work_dir))
+            )
         )
         if not wait:
             if as_json or submission.state == "dry run":
@@ -74,10 +76,12 @@ def submit(
     if as_json:
         click.echo(_as_json(outcome))
     if outcome.state != "complete":
-        raise QFactorError("\n".join(["The jobs ended without an output.", *_lines(outcome)]))
+        raise QFactorError(
+            "\n".join(["The jobs ended without an output.", *_status_lines(outcome)])
+        )
     for warning in outcome.warnings:
         warn(warning)
-    log.info(next(_lines(outcome)))
+    log.info(next(_status_lines(outcome)))
 
 
 @click.command()
@@ -92,9 +96,9 @@ def status(request: Request, work_dir: Path | None, as_json: bool) -> None:
     """
     from qfactor_cli.farm.status import find_status
 
-    with request.job(work_dir=work_dir, shared=True) as job:
-        found = find_status(job)
-    click.echo(_as_json(found) if as_json else "\n".join(_lines(found)))
+    with request.job(work_dir=work_dir, keep_work=True) as job:
+        outcome = find_status(job)
+    click.echo(_as_json(outcome) if as_json else "\n".join(_status_lines(outcome)))
 
 
 @click.command("farm-job", hidden=True)
@@ -109,25 +113,27 @@ def farm_job(plan: Path, task: str) -> None:
     perform(Plan.load(plan), task, progress)
 
 
-def _as_json(outcome: "Status | Submission") -> str:
+def _as_json(outcome: "FarmStatus | Submission") -> str:
     return json.dumps(dataclasses.asdict(outcome))
 
 
-def _describe(submission: "Submission", status_command: str) -> str:
+def _describe_submission(submission: "Submission", status_command: str) -> str:
+    """Say what was submitted, or why nothing was."""
     if submission.state == "complete":
         return "Nothing to submit: the output is up to date."
     if submission.state == "running":
         return f"Nothing to submit while the jobs are in the queue. See: {status_command}"
     steps = [task for task in submission.tasks if "-" not in task]
     if count := len(submission.tasks) - len(steps):
-        steps.insert(-1, f"{count} chunk{'s' * (count > 1)}")
+        steps.insert(-1, f"{count} chunks" if count > 1 else "1 chunk")
     if submission.state == "dry run":
         return f"Would submit {', '.join(steps)}."
     ids = ", ".join(submission.jobs)
     return f"Submitted {', '.join(steps)} (job ids {ids}). See: {status_command}"
 
 
-def _lines(status: "Status") -> Iterator[str]:
+def _status_lines(status: "FarmStatus") -> Iterator[str]:
+    """Yield the lines that `qfactor status` prints."""
     from qfactor_cli.farm.status import STATES
     from qfactor_cli.run.work import as_ranges
 

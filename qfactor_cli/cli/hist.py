@@ -1,15 +1,14 @@
 """`qfactor hist`."""
 
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import analysis_options as common
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import progress
-from qfactor_cli.cli.request import Request
+from qfactor_cli.cli.options import Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import describe_yield
@@ -21,11 +20,11 @@ if TYPE_CHECKING:
 @click.command()
 @options.takes_config
 @click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
-@shared.takes_bins
-@click.option("--root", type=shared.FILE, help="Write a TH1D or TH2D to a .root file.")
-@shared.plot_option
-@shared.log_option
-@shared.format_option
+@common.takes_bins
+@click.option("--root", type=options.FILE, help="Write a TH1D or TH2D to a .root file.")
+@common.plot_option
+@common.log_option
+@common.format_option
 @options.force_option
 def hist(
     request: Request,
@@ -52,51 +51,53 @@ def hist(
     Example:
       qfactor hist config.yaml cos_theta --bins 10 --weight sQ --plot angle.png
     """
-    binning = shared.parse_bins(variables, bins, ranges, edges)
-    shared.check_log(is_log, plot)
+    binning = common.parse_bins(variables, bins, ranges, edges)
+    common.check_log(is_log, plot)
     if (root or plot) and not variables:
         raise InputError("--root and --plot need a variable. Name one after the config.")
-    with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.diagnostics import caveats, compare_sums, misuses
-        from qfactor_cli.analysis.labels import Labels
-        from qfactor_cli.analysis.obtain import load_weights
-        from qfactor_cli.analysis.yields import describe_errors, sum_yields
+    with common.analysing(request) as analysis:
+        from qfactor_cli.analysis.scales import Labels
+        from qfactor_cli.analysis.validity import caveats, misuses
+        from qfactor_cli.analysis.weighted import load_weights
+        from qfactor_cli.analysis.yields import compare_sums, describe_errors, sum_yields
 
         analysis.check_destination("--root", root, [".root"], force=force)
-        analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
+        analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
         events = load_weights(analysis.config, analysis.dataset)
-        events.progress, kind = progress, events.kind(weight, component)
+        events.progress = progress
+        kind = events.kind(weight, component)
         yields = sum_yields(events, variables, *binning, kind=kind, select=select, error=error)
         for message in (*misuses(events, variables, kind, select), *caveats(events)):
             warn(message)
         if not (kind.is_orthogonal or component):
-            log.info(compare_sums(events).measured)
+            log.info(compare_sums(events))
 
     if not (inside := yields.n_events.sum()):
         warn("No event is in these bins. Check the range, its units and any --select.")
     factor = f" × {analysis.config.input.weight}" if analysis.config.input.weight else ""
-    total, count = describe_yield(yields.values.sum()), f"{inside:,} of the {events.fitted.size:,}"
+    total = describe_yield(yields.values.sum())
+    count = f"{inside:,} of the {events.fitted.size:,}"
     where = "in these bins, which hold" if variables else f"± {describe_yield(yields.errors)}, from"
     unit = "rows" if yields.joins_rows else "events"
     log.info("%s%s: %s %s %s fitted %s.", kind.title, factor, total, where, count, unit)
     log.info("The errors come from %s.", describe_errors(yields))
 
-    files, labels = {}, Labels(analysis.config)
+    files = {}
+    labels = Labels(analysis.config)
     if root is not None:
         from qfactor_cli.analysis.root_histogram import root_file
 
         files[root] = root_file(yields, [*map(labels.name, variables)], kind.title)
     if plot is not None:
-        from qfactor_cli.plots.canvas import render
         from qfactor_cli.plots.yields import draw_yields
 
         drawing = partial(
             draw_yields, yields=yields, variables=variables, kind=kind, labels=labels, log=is_log
         )
-        files[plot] = render(drawing, Path(plot).suffix)
-    shared.save(files)
+        files[plot] = common.render_for(plot, drawing)
+    common.save(files)
 
-    columns = shared.bin_columns(yields)
+    columns = common.bin_columns(yields)
     for name in ("fit_correlated", "fit_uncorrelated", "poisson", "paper_total"):
         columns[f"error_{name}"] = getattr(yields, name).ravel().tolist()
-    shared.print_table(columns, zip(*columns.values(), strict=True), format)
+    common.print_table(columns, zip(*columns.values(), strict=True), format)

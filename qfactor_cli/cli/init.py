@@ -67,7 +67,6 @@ def init(
     and the config runs as written.
     """
     from qfactor_cli.files import write_files
-    from qfactor_cli.starter.initialise import check_target
     from qfactor_cli.starter.proposal import propose
     from qfactor_cli.starter.starter import starter_text
     from qfactor_cli.starter.survey import printable, survey
@@ -75,17 +74,17 @@ def init(
     show_messages(quiet=quiet)
     _check_files(files, has_coordinates=bool(coordinates))
     is_piped = output == "-"
-    define = _definitions(definitions)
-    found = survey(files, tree, must_choose=bool(reference or coordinates), define=define)
-    with found.dataset as dataset:
+    define = _parse_definitions(definitions)
+    contents = survey(files, tree, must_choose=bool(reference or coordinates), define=define)
+    with contents.dataset as dataset:
         if not quiet:
-            lines = [*found.lines(), *(() if reference else found.vector_lines())]
+            lines = [*contents.lines(), *(() if reference else contents.vector_lines())]
             click.echo("\n".join(lines), err=is_piped)
         dataset.check_definitions()
         if not is_piped:
-            check_target(output, dataset, force=force)
-        proposal = propose(dataset, reference, coordinates, _range(window), select)
-        text = starter_text(files, found, proposal, None if is_piped else Path(output).parent)
+            _check_output(output, [source.location for source in dataset.all_sources], force=force)
+        proposal = propose(dataset, reference, coordinates, _parse_range(window), select)
+        text = starter_text(files, contents, proposal, None if is_piped else Path(output).parent)
     for line in proposal.findings():
         log.info("%s", printable(line))
     if is_piped:
@@ -112,7 +111,17 @@ def _check_files(files: tuple[str, ...], *, has_coordinates: bool) -> None:
         )
 
 
-def _definitions(texts: tuple[str, ...]) -> dict[str, str]:
+def _check_output(path: str, inputs: list[str], *, force: bool) -> None:
+    """Refuse to write the config under a data file's name, or over a file without `force`."""
+    from qfactor_cli.io.locations import FORMAT_OF_SUFFIX
+    from qfactor_cli.output.targets import check_writable
+
+    check_writable("--output", [path], protected=inputs, is_ours=lambda _: False, force=force)
+    if Path(path).suffix.lower() in FORMAT_OF_SUFFIX:
+        raise InputError(f"--output: '{path}' is to hold the config, not data. End it in .yaml.")
+
+
+def _parse_definitions(texts: tuple[str, ...]) -> dict[str, str]:
     define: dict[str, str] = {}
     for text in texts:
         name, _, expression = (part.strip() for part in text.partition("="))
@@ -124,7 +133,7 @@ def _definitions(texts: tuple[str, ...]) -> dict[str, str]:
     return define
 
 
-def _range(texts: tuple[str, str] | None) -> tuple[float, float] | None:
+def _parse_range(texts: tuple[str, str] | None) -> tuple[float, float] | None:
     from qfactor_cli.config.values import number
 
     if texts is None:

@@ -3,14 +3,13 @@
 import json
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import analysis_options as common
 from qfactor_cli.cli import options
-from qfactor_cli.cli.request import Request
+from qfactor_cli.cli.options import Request
 from qfactor_cli.messages import log
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--file",
-    type=shared.FILE,
+    type=options.FILE,
     help="Count --entry within this input file.  [default: through all input files]",
 )
 @click.option(
@@ -32,8 +31,8 @@ if TYPE_CHECKING:
     is_flag=True,
     help="Go on even if the existing output was made with other settings.",
 )
-@shared.plot_option
-@shared.format_option
+@common.plot_option
+@common.format_option
 @options.json_option
 @options.force_option
 def inspect(
@@ -51,15 +50,15 @@ def inspect(
     The fit goes to stderr, and the table of neighbours to stdout. The fit is done afresh, so no
     run is needed first.
     """
-    with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.inspection import find_entry, fit_again, locate
-        from qfactor_cli.analysis.obtain import has_output, require_match
+    with common.analysing(request) as analysis:
+        from qfactor_cli.analysis.inspection import file_and_row, find_entry, fit_again
+        from qfactor_cli.analysis.weighted import has_output, require_match
         from qfactor_cli.prepare.prepare import prepare
         from qfactor_cli.run.fitter import Fitter
 
         config, dataset = analysis.config, analysis.dataset
         entry = find_entry(dataset, entry, file)
-        analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
+        analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
         if not ignore_output and has_output(config, dataset):
             require_match(config, dataset, "To try other settings, pass --ignore-output.")
         names = [coordinate.column for coordinate in config.neighbours.coordinates]
@@ -69,34 +68,40 @@ def inspect(
             values = dataset.read(numbers={name: name for name in names})
     fit = fit_again(Fitter(prepared), entry)
 
-    location, row = locate(dataset, entry)
+    location, row = file_and_row(dataset, entry)
     where = f", row {row} of {location}" if len(dataset.sources) > 1 else ""
-    own = {name: float(column[entry]) for name, column in values.items()}
-    log.info("\n".join([f"Entry {entry}{where}", *_lines(fit, own)]))
+    event_values = {name: float(column[entry]) for name, column in values.items()}
+    log.info("\n".join([f"Entry {entry}{where}", *_event_lines(fit, event_values)]))
     if plot is not None:
-        from qfactor_cli.plots.canvas import render
         from qfactor_cli.plots.event_fit import draw_event
 
         fitted = prepared.index.entries
         drawing = partial(draw_event, fit=fit, config=config, plane=values, fitted=fitted)
-        shared.save({plot: render(drawing, Path(plot).suffix)})
+        common.save({plot: common.render_for(plot, drawing)})
 
-    ours = {"entry": fit.entries, "distance": fit.distances, "weight": fit.weights}
-    neighbours = {name: column.tolist() for name, column in ours.items()}
-    theirs = {name: column[fit.entries].tolist() for name, column in values.items()}
+    fit_columns = {"entry": fit.entries, "distance": fit.distances, "weight": fit.weights}
+    neighbours = {name: column.tolist() for name, column in fit_columns.items()}
+    input_columns = {name: column[fit.entries].tolist() for name, column in values.items()}
     if as_json:
-        fields = {"entry": entry, "values": own, **fit.columns, "parameters": fit.parameters()}
-        click.echo(json.dumps(fields | {"neighbours": neighbours | {"values": theirs}}))
+        fields = {
+            "entry": entry,
+            "values": event_values,
+            **fit.columns,
+            "parameters": fit.parameters(),
+        }
+        click.echo(json.dumps(fields | {"neighbours": neighbours | {"values": input_columns}}))
     else:
-        rows = zip(*neighbours.values(), *theirs.values(), strict=True)
-        shared.print_table([*neighbours, *theirs], rows, format)
+        rows = zip(*neighbours.values(), *input_columns.values(), strict=True)
+        common.print_table([*neighbours, *input_columns], rows, format)
 
 
-def _lines(fit: "EventFit", own: dict[str, float]) -> Iterator[str]:
+def _event_lines(fit: "EventFit", event_values: dict[str, float]) -> Iterator[str]:
+    """Yield the lines that describe one event's fit."""
     from qfactor_cli.local_fit.results import Status
 
-    columns, status = fit.columns, Status(fit.columns["fit_status"])
-    yield "  " + "   ".join(f"{name} = {value:.6g}" for name, value in own.items())
+    columns = fit.columns
+    status = Status(columns["fit_status"])
+    yield "  " + "   ".join(f"{name} = {value:.6g}" for name, value in event_values.items())
     yield f"  {fit.entries.size:,} neighbours within {fit.distances.max():.4g}"
     yield f"  status {status.value}: {status.meaning}"
     if not fit.has_failed:

@@ -9,9 +9,9 @@ from typing import NoReturn
 
 import click
 
-from qfactor_cli.cli import check, farm, hist, init, inspect, report, run, scan, schema, toy
+from qfactor_cli.cli import farm, hist, init, inspect, report, run, scan, toy
 from qfactor_cli.cli.console import discard, reopen_closed_streams, say
-from qfactor_cli.faults import explain, full_traceback, is_debugging
+from qfactor_cli.errors import explain, full_traceback, is_debugging
 from qfactor_cli.messages import collecting
 from qfactor_cli.version import __version__
 
@@ -48,10 +48,20 @@ def qfactor() -> None:
     """
 
 
+@click.command()
+@click.option("--markdown", is_flag=True, help="Print the config reference instead.")
+def schema(markdown: bool) -> None:
+    """Print the config's JSON Schema, for editors."""
+    from qfactor_cli.config_export.json_schema import schema_text
+    from qfactor_cli.config_export.reference import reference_text
+
+    click.echo((reference_text() if markdown else schema_text()).encode(), nl=False)
+
+
 for _command in (
     toy.toy,
     init.init,
-    check.check,
+    run.check,
     run.run,
     run.merge,
     farm.submit,
@@ -60,7 +70,7 @@ for _command in (
     inspect.inspect,
     report.report,
     scan.scan,
-    schema.schema,
+    schema,
     farm.farm_job,
 ):
     qfactor.add_command(_command)
@@ -72,6 +82,7 @@ def _show_traceback(error: BaseException) -> None:
 
 
 def _stop(error: BaseException, message: str, code: int) -> NoReturn:
+    """Print the message for an error, and exit with this code."""
     _show_traceback(error)
     say(message)
     try:
@@ -82,6 +93,7 @@ def _stop(error: BaseException, message: str, code: int) -> NoReturn:
 
 
 def main() -> None:
+    """Run the command line, and turn any failure into a short message and an exit code."""
     reopen_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         # Not every locale has the Greek letters.
@@ -109,7 +121,9 @@ def main() -> None:
     except click.ClickException as error:
         _show_traceback(error)
         error.show()
-        if error.message.startswith("Got unexpected extra") and "--input" in sys.argv:
+        # Within a command, click has a subclass for every misuse except surplus arguments.
+        has_surplus = type(error) is click.UsageError and error.ctx and error.ctx.parent
+        if has_surplus and "--input" in sys.argv:
             say("For several inputs, quote the pattern or repeat --input.")
         code = error.exit_code
     except Exception as error:
@@ -120,7 +134,7 @@ def main() -> None:
 
 
 def _invoke() -> int:
-    """As click's own `main`, except that a closed pipe and Ctrl-C are left to the caller."""
+    """Run the command and return its exit code. A closed pipe and Ctrl-C reach the caller."""
     if "_QFACTOR_COMPLETE" in os.environ:
         qfactor.main(prog_name="qfactor")
     try:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import analysis_options as common
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import progress
-from qfactor_cli.cli.request import Request
+from qfactor_cli.cli.options import Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import warn
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @options.takes_config
 @click.option(
     "--html",
-    type=shared.FILE,
+    type=options.FILE,
     help="The page to write.  [default: CONFIG_report.html in the current folder]",
 )
 @click.option(
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     metavar="EXPR",
     help="Also show the signal in this variable. May be repeated.",
 )
-@shared.error_option
-@shared.log_option
+@common.error_option
+@common.log_option
 @options.force_option
 def report(
     request: Request,
@@ -50,8 +50,8 @@ def report(
     if html is None:
         stem = Path(request.path).stem if Path(request.path).is_file() else "qfactor"
         html = f"{stem}_report.html"
-    with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.obtain import load_weights
+    with common.analysing(request) as analysis:
+        from qfactor_cli.analysis.weighted import load_weights
         from qfactor_cli.report.page import make_report
 
         if html != "-":
@@ -63,14 +63,14 @@ def report(
                 "`qfactor inspect`."
             )
         events.progress = progress
-        found = make_report(events, variables, error=error, log=is_log)
+        measured = make_report(events, variables, error=error, log=is_log)
         # Preparing the events again has printed whatever the run did not warn of.
         printed = {*events.prepared.facts["warnings"]} - {*events.warnings}
-        for message in found.warnings:
+        for message in measured.warnings:
             if message not in printed:
                 warn(message)
-        page = found.page()
+        page = measured.page()
     if html == "-":
         sys.stdout.buffer.write(page)
     else:
-        shared.save({html: page})
+        common.save({html: page})

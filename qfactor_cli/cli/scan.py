@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from qfactor_cli.cli import analysis_options as shared
+from qfactor_cli.cli import analysis_options as common
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import progress
-from qfactor_cli.cli.request import Request
+from qfactor_cli.cli.options import Request
 from qfactor_cli.messages import log
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.scan import Outcome
-    from qfactor_cli.weights import Kind, Method, Weight
+    from qfactor_cli.weights import Method, Weight, WeightKind
 
 
 @click.command()
@@ -29,10 +28,10 @@ if TYPE_CHECKING:
     metavar="KEY.PATH=A,B,...",
     help="A key and the values to try for it. May be repeated, but one key changes at a time.",
 )
-@shared.takes_bins
-@shared.plot_option
-@shared.log_option
-@shared.format_option
+@common.takes_bins
+@common.plot_option
+@common.log_option
+@common.format_option
 @options.workers_option
 @options.force_option
 def scan(
@@ -62,14 +61,14 @@ def scan(
     Example:
       qfactor scan config.yaml --vary neighbours.n_c=50,400
     """
-    binning = shared.parse_bins(variables, bins, ranges, edges)
-    shared.check_log(is_log, plot)
-    with shared.analysing(request) as analysis:
-        from qfactor_cli.analysis.scan import plan, run_scan
+    binning = common.parse_bins(variables, bins, ranges, edges)
+    common.check_log(is_log, plot)
+    with common.analysing(request) as analysis:
+        from qfactor_cli.analysis.scan import plan_variations, run_scan
         from qfactor_cli.analysis.weighted import checked_kind
 
-        analysis.check_destination("--plot", plot, shared.PLOT_SUFFIXES, force=force)
-        variations = plan(analysis.config, vary)
+        analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
+        variations = plan_variations(analysis.config, vary)
         kind = checked_kind(analysis.config, weight, component)
         outcomes = run_scan(
             variations,
@@ -81,30 +80,27 @@ def scan(
             error=error,
             progress=progress,
         )
-    log.info("\n".join(_totals(outcomes, kind)))
+    log.info("\n".join(_scan_totals(outcomes, kind)))
     if plot is not None:
-        from qfactor_cli.plots.canvas import render
         from qfactor_cli.plots.yields import draw_scan
 
         drawing = partial(draw_scan, outcomes=outcomes, variables=variables, kind=kind, log=is_log)
-        shared.save({plot: render(drawing, Path(plot).suffix)})
-    headings = ["key", "value", *shared.bin_columns(outcomes[0].binned), "shift", "p_value"]
-    shared.print_table(headings, _rows(outcomes), format)
+        common.save({plot: common.render_for(plot, drawing)})
+    headings = ["key", "value", *common.bin_columns(outcomes[0].binned), "shift", "p_value"]
+    common.print_table(headings, _scan_rows(outcomes), format)
 
 
-def _rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
+def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
+    """Yield a row of the scan's table for each variation and bin."""
     for outcome in outcomes:
+        variation = outcome.variation
         shifts = (outcome.binned.values - outcomes[0].binned.values).ravel().tolist()
-        for cells in zip(*shared.bin_columns(outcome.binned).values(), shifts, strict=True):
-            yield [
-                outcome.variation.key or "nominal",
-                outcome.variation.value,
-                *cells,
-                outcome.p_value,
-            ]
+        for cells in zip(*common.bin_columns(outcome.binned).values(), shifts, strict=True):
+            yield [variation.key or "nominal", variation.value, *cells, outcome.model_p_value]
 
 
-def _totals(outcomes: Sequence["Outcome"], kind: "Kind") -> Iterator[str]:
+def _scan_totals(outcomes: Sequence["Outcome"], kind: "WeightKind") -> Iterator[str]:
+    """Yield the lines that compare the total yields of the variations."""
     from qfactor_cli.analysis.yields import describe_errors
 
     nominal = outcomes[0].total
@@ -114,5 +110,5 @@ def _totals(outcomes: Sequence["Outcome"], kind: "Kind") -> Iterator[str]:
         total = outcome.total
         value, error = describe_yield(total.values), describe_yield(total.errors)
         shift = describe_yield(total.values - nominal.values, "+")
-        tests = f"{outcome.failed:7,} {outcome.p_value:8.2g}"
+        tests = f"{outcome.n_failed_fits:7,} {outcome.model_p_value:8.2g}"
         yield f"{value:>14} {error:>10} {shift:>10} {tests}  {outcome.variation.label}"

@@ -1,6 +1,7 @@
 """`qfactor toy`."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import click
@@ -23,27 +24,15 @@ class _Count(click.IntRange):
         return super().convert(value, param, ctx)
 
 
-_COUNT = _Count(0, 10**9)
+_count_option = partial(
+    click.option, type=_Count(0, 10**9), default=10_000, metavar="N", show_default=True
+)
 
 
 @click.command()
-@click.argument("file", type=click.Path(allow_dash=True, readable=False))
-@click.option(
-    "--signal",
-    type=_COUNT,
-    default=10_000,
-    metavar="N",
-    show_default=True,
-    help="The number of ω events.",
-)
-@click.option(
-    "--background",
-    type=_COUNT,
-    default=10_000,
-    metavar="N",
-    show_default=True,
-    help="The number of background events.",
-)
+@click.argument("file", type=options.FILE)
+@_count_option("--signal", help="The number of ω events.")
+@_count_option("--background", help="The number of background events.")
 @click.option(
     "--seed",
     type=click.IntRange(0),
@@ -79,7 +68,7 @@ def toy(
       extra              A variable in which signal and background differ.
       is_signal, true_Q  The truth, to compare the weights with.
     """
-    from qfactor_cli.output.table import check_table_target, write_table
+    from qfactor_cli.output.output import check_table_target, write_table
     from qfactor_cli.toy import generate
 
     show_messages(quiet=quiet)

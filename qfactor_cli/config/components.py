@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import ConfigDict, Discriminator, Field, Tag, model_validator
 
-from qfactor_cli.config.values import Number, OneOrMore, Section, Text, Whole, number
+from qfactor_cli.config.values import Integer, Number, OneOrMore, Section, Text, number
 
 MAX_DEGREE = 20
 MAX_PARTS = 8
@@ -30,7 +30,7 @@ class Floating(Section):
     coordinates."""
 
     @model_validator(mode="after")
-    def _check_order(self) -> Self:
+    def _check_limits(self) -> Self:
         if self.varies_with and self.fit != "smooth":
             raise ValueError("varies_with needs fit: smooth. Add that, or remove varies_with")
         if not self.min < self.max:
@@ -47,6 +47,7 @@ class Floating(Section):
 
 
 def _kind_of_parameter(value: object) -> str:
+    """Tell pydantic whether a parameter is fixed, floating or an expression."""
     if isinstance(value, dict | Floating):
         return "<floating>"
     try:
@@ -103,7 +104,7 @@ class Part(Named):
     """A shape with keys of its own. A `Parametric` keeps any `fraction` among its parameters."""
 
     fraction: Parameter | None = None
-    """The share that one part of a `sum` has of the sum's events inside the range. Every part but
+    """The fraction of a `sum`'s events inside the range that belongs to this part. Every part but
     the last needs it."""
 
 
@@ -111,7 +112,7 @@ class Polynomial(Part):
     """A polynomial that cannot go negative. It is a sum of Bernstein terms with free yields."""
 
     shape: Literal["polynomial"]
-    degree: Annotated[Whole, Field(ge=0, le=MAX_DEGREE)]
+    degree: Annotated[Integer, Field(ge=0, le=MAX_DEGREE)]
     """Degree 0 is flat, and degree 1 is a straight line."""
 
 
@@ -151,10 +152,11 @@ class Sum(Part):
     """The shapes. Each but the last has a `fraction`."""
 
 
-def _kind(value: object) -> str:
+def _kind_of_shape(value: object) -> str:
+    """Tell pydantic which class validates a component, going by its `shape`."""
     shape = value.get("shape") if isinstance(value, dict) else getattr(value, "shape", None)
-    own_keys = ("python", "polynomial", "template", "product", "sum")
-    return f"<{shape}>" if shape in own_keys else "<parametric>"
+    with_a_class = ("python", "polynomial", "template", "product", "sum")
+    return f"<{shape}>" if shape in with_a_class else "<parametric>"
 
 
 Component: TypeAlias = Annotated[
@@ -164,17 +166,17 @@ Component: TypeAlias = Annotated[
     | Annotated[Template, Tag("<template>")]
     | Annotated[Product, Tag("<product>")]
     | Annotated[Sum, Tag("<sum>")],
-    Discriminator(_kind),
+    Discriminator(_kind_of_shape),
 ]
 Product.model_rebuild()
 Sum.model_rebuild()
 
 
 def shapes_in(key: str, axis: int, shape: Component) -> Iterator[tuple[str, int, Component]]:
-    """The key, reference number and settings of each shape that is not made of others."""
+    """Yield the key, reference index and settings of each basic shape within a sum or product."""
     if isinstance(shape, Product):
-        for own, factor in enumerate(shape.factors):
-            yield from shapes_in(f"{key}.factors.{own}", own, factor)
+        for factor_axis, factor in enumerate(shape.factors):
+            yield from shapes_in(f"{key}.factors.{factor_axis}", factor_axis, factor)
     elif isinstance(shape, Sum):
         for position, part in enumerate(shape.parts):
             yield from shapes_in(f"{key}.parts.{position}", axis, part)

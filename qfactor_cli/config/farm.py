@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field, field_validator
 
-from qfactor_cli.config.values import OneOrMore, Section, Text, Whole, brief
+from qfactor_cli.config.values import Integer, OneOrMore, Section, Text, brief
 
 _MEGABYTES = {"M": 1, "G": 1 << 10, "T": 1 << 20}
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -14,11 +14,11 @@ _AMOUNT = r"([0-9]{1,9}(?:\.[0-9]+)?) ?"
 _SPAN = _AMOUNT + "(s|min|m|h|d)"
 
 # What qfactor must set itself for the jobs to run in order and to be found again.
-_OWN_SLURM = (
+_RESERVED_SLURM = (
     "array chdir clusters cpus-per-task dependency error job-name kill-on-invalid-dep nodes ntasks "
     "open-mode output parsable quiet test-only wait wrap"
 )
-_OWN_HTCONDOR = (
+_RESERVED_HTCONDOR = (
     "arguments batch_name error executable initialdir log output queue request_cpus "
     "should_transfer_files transfer_executable transfer_output_files transfer_output_remaps "
     "when_to_transfer_output"
@@ -26,6 +26,7 @@ _OWN_HTCONDOR = (
 
 
 def megabytes(size: str) -> int:
+    """Convert a size such as `500M` or `4G` to megabytes."""
     match = re.fullmatch(_AMOUNT + "([MGT])(?:I?B)?", size.strip().upper())
     if not match or not float(match[1]):
         raise ValueError(f"needs a size with its unit, such as 500M or 4G, not {brief(size)}")
@@ -33,7 +34,7 @@ def megabytes(size: str) -> int:
 
 
 def seconds(duration: str) -> int:
-    """Bare numbers and `1:30` are refused, since each scheduler reads them in its own way."""
+    """Convert a time such as `2h` to seconds. `90` and `1:30` are ambiguous, and are refused."""
     total = 0.0
     if re.fullmatch(f"(?:{_SPAN} ?){{1,4}}", duration.strip()):
         total = sum(float(amount) * _SECONDS[unit] for amount, unit in re.findall(_SPAN, duration))
@@ -45,25 +46,25 @@ def seconds(duration: str) -> int:
     return math.ceil(total)
 
 
-def _size(text: str) -> str:
+def _check_size(text: str) -> str:
     megabytes(text)
     return text
 
 
-def _duration(text: str) -> str:
+def _check_duration(text: str) -> str:
     seconds(text)
     return text
 
 
-def _one_line(text: str) -> str:
+def _check_one_line(text: str) -> str:
     if not text.strip().isprintable() or text.strip().endswith("\\"):
         raise ValueError(f"must be one line that does not end in a backslash, not {brief(text)}")
     return text.strip()
 
 
-Size = Annotated[Text, AfterValidator(_size)]
-Duration = Annotated[Text, AfterValidator(_duration)]
-Directives = dict[str, Annotated[Text, AfterValidator(_one_line)]]
+Size = Annotated[Text, AfterValidator(_check_size)]
+Duration = Annotated[Text, AfterValidator(_check_duration)]
+Directives = dict[str, Annotated[Text, AfterValidator(_check_one_line)]]
 
 
 class Step(Section):
@@ -73,7 +74,7 @@ class Step(Section):
     """The default is `farm.memory`."""
     time: Duration | None = None
     """The default is `farm.time`."""
-    cpus: Annotated[Whole, Field(ge=1, le=4096)] = 1
+    cpus: Annotated[Integer, Field(ge=1, le=4096)] = 1
     """The number of cores for this job."""
 
 
@@ -82,18 +83,18 @@ class Slurm(Section):
 
     directives: Directives = Field(default_factory=dict)
     """Long options of `sbatch` for every job, as in `{partition: short, requeue: true}`."""
-    array_size: Annotated[Whole, Field(ge=1)] = 1000
+    array_size: Annotated[Integer, Field(ge=1)] = 1000
     """The most chunks in one job array. It must not exceed the cluster's `MaxArraySize`."""
 
     @field_validator("directives")
     @classmethod
-    def _check_names(cls, directives: dict[str, str]) -> dict[str, str]:
+    def _check_directive_names(cls, directives: dict[str, str]) -> dict[str, str]:
         for name in directives:
             if not re.fullmatch("[a-z][a-z0-9-]+", name):
                 raise ValueError(f"{brief(name)} must be a long option without --, as in partition")
             # sbatch accepts any unambiguous beginning of an option.
-            if own := [option for option in _OWN_SLURM.split() if option.startswith(name)]:
-                raise ValueError(f"qfactor needs control of --{own[0]}. Remove {name}")
+            if taken := [option for option in _RESERVED_SLURM.split() if option.startswith(name)]:
+                raise ValueError(f"qfactor needs control of --{taken[0]}. Remove {name}")
         return directives
 
 
@@ -103,7 +104,7 @@ class HTCondor(Section):
     transfer: bool = False
     """Set this if the nodes lack a shared file system. Chunk jobs are then sent the prepared
     events, and preparing and merging run on the submit host."""
-    retries: Annotated[Whole, Field(ge=0, le=100)] = 2
+    retries: Annotated[Integer, Field(ge=0, le=100)] = 2
     """How often a failed job is tried again."""
     max_idle: Duration = "7d"
     """A job that no node takes for this long counts as failed."""
@@ -112,11 +113,11 @@ class HTCondor(Section):
 
     @field_validator("directives")
     @classmethod
-    def _check_names(cls, directives: dict[str, str]) -> dict[str, str]:
+    def _check_directive_names(cls, directives: dict[str, str]) -> dict[str, str]:
         for name in directives:
             if not re.fullmatch(r"\+?[A-Za-z_][A-Za-z0-9_.]*", name):
                 raise ValueError(f"{brief(name)} must be a submit command, as in request_disk")
-            if name.lower() in _OWN_HTCONDOR.split():
+            if name.lower() in _RESERVED_HTCONDOR.split():
                 raise ValueError(f"qfactor needs control of {name}. Remove it")
         return directives
 
@@ -128,7 +129,7 @@ class Farm(Section):
     """The memory of each job, as in `500M` or `4G`. By default it is estimated from the sample."""
     time: Duration | None = None
     """The time limit of each job, as in `30m`, `2h` or `01:30:00`. By default the site sets it."""
-    max_running: Annotated[Whole, Field(ge=1, le=100_000)] = 100
+    max_running: Annotated[Integer, Field(ge=1, le=100_000)] = 100
     """The number of chunk jobs that may run at once."""
     prepare: Step = Step()
     """The resources of the job that prepares the events."""
@@ -145,6 +146,7 @@ class Farm(Section):
     """The settings for `submit --to htcondor`."""
 
     def resources(self, step: str) -> Step:
-        """Those of `prepare`, `chunk` or `merge`, with the defaults filled in."""
-        own = {"prepare": self.prepare, "merge": self.merge}.get(step, Step())
-        return Step(memory=own.memory or self.memory, time=own.time or self.time, cpus=own.cpus)
+        """Return the resources of `prepare`, `chunk` or `merge`, with the defaults filled in."""
+        given = {"prepare": self.prepare, "merge": self.merge}.get(step, Step())
+        memory = given.memory or self.memory
+        return Step(memory=memory, time=given.time or self.time, cpus=given.cpus)

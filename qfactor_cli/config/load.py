@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from qfactor_cli.config import syntax
 from qfactor_cli.config.messages import explain
 from qfactor_cli.config.schema import Config
-from qfactor_cli.config.settings import Typed, apply_setting, plain_copy, set_key
+from qfactor_cli.config.settings import CommandLineText, apply_setting, copy_as_yaml_data, set_key
 from qfactor_cli.config.values import as_list
 from qfactor_cli.errors import InputError
 
@@ -26,7 +26,7 @@ def load_config(
     inputs: Sequence[str] = (),
     output: str | None = None,
 ) -> Config:
-    """The config in a file, on stdin (`-`) or in a mapping.
+    """Load and validate the config in a file, on stdin (`-`) or in a mapping.
 
     `settings` are `key.path=value` changes; `inputs` and `output` replace the files.
     """
@@ -36,7 +36,7 @@ def load_config(
     else:
         path = os.fspath(source)
         origin = "the config on stdin" if path == STREAM else path
-        data = syntax.parse(syntax.decode(_read(path), origin), origin)
+        data = syntax.parse(syntax.decode(_read_config_bytes(path), origin), origin)
         # A config behind a pipe, as in <(...), has no folder of its own.
         if path != STREAM and Path(path).is_file() and not path.startswith("/dev/"):
             folder = Path(path).absolute().parent.resolve()
@@ -45,7 +45,7 @@ def load_config(
             f"{origin} is not a config: it needs the keys input, reference, neighbours, signal, "
             "background and output. `qfactor init FILE` writes one."
         )
-    data = plain_copy(data)
+    data = copy_as_yaml_data(data)
     if "neighbors" in data:
         if "neighbours" in data:
             raise InputError(f"{origin}: has both neighbours and neighbors. Keep one of them.")
@@ -53,9 +53,9 @@ def load_config(
     for setting in settings:
         apply_setting(data, setting)
     if inputs:
-        set_key(data, "input.files", [Typed(name) for name in inputs])
+        set_key(data, "input.files", [CommandLineText(name) for name in inputs])
     if output is not None:
-        set_key(data, "output.file", Typed(output))
+        set_key(data, "output.file", CommandLineText(output))
     change_paths(data, lambda path: _absolute(path, folder))
     data = {key: value for key, value in data.items() if value is not None}
     try:
@@ -64,7 +64,7 @@ def load_config(
         raise InputError(explain(failure, data, origin)) from None
 
 
-def _read(path: str) -> bytes:
+def _read_config_bytes(path: str) -> bytes:
     try:
         if path == STREAM:
             return sys.stdin.buffer.read(syntax.MAX_BYTES + 1)
@@ -78,9 +78,10 @@ def _read(path: str) -> bytes:
 
 
 def _absolute(path: str, folder: Path) -> str:
+    """Make a path absolute: from the config's `folder`, or if it was typed, the current one."""
     if path == STREAM or "://" in path or not path.strip():
         return str(path)
-    base = Path.cwd() if isinstance(path, Typed) else folder
+    base = Path.cwd() if isinstance(path, CommandLineText) else folder
     path = os.path.expanduser(path) if path.startswith("~/") else path  # noqa: PTH111
     # Only leading steps up are folded in: after a link, `..` does not undo the step before it.
     rest = re.sub(r"^(\.\./+)+", "", path)
@@ -89,27 +90,28 @@ def _absolute(path: str, folder: Path) -> str:
 
 
 def change_paths(data: dict[str, Any], change: Callable[[str], str]) -> None:
-    """Replace every path in a config's plain data. A function's path ends in `:name`."""
+    """Replace each file path in a config by `change(path)`. A function's path ends in `:name`."""
 
-    def changed(value: Any) -> Any:
+    def change_all(value: Any) -> Any:
+        if isinstance(value, list):
+            return [item if isinstance(item, list) else change_all(item) for item in value]
         # YAML reads a folder called 2018 as a number.
         value = str(value) if isinstance(value, int | float) else value
         return change(value) if isinstance(value, str) else value
 
-    def visit(section: Any, key: str) -> None:
+    def change_paths_under(section: Any, key: str) -> None:
         if isinstance(section, dict) and key in section:
-            value = section[key]
-            section[key] = [*map(changed, value)] if isinstance(value, list) else changed(value)
+            section[key] = change_all(section[key])
 
     if isinstance(inputs := data.get("input"), dict):
         for section in (inputs, *as_list(inputs.get("friends"))):
-            visit(section, "files")
-    visit(data.get("output"), "file")
+            change_paths_under(section, "files")
+    change_paths_under(data.get("output"), "file")
     shapes = as_list(data.get("signal")) + as_list(data.get("background"))
     while shapes:
         if isinstance(shape := shapes.pop(), dict):
             if shape.get("shape") == "python":
-                visit(shape, "function")
+                change_paths_under(shape, "function")
             elif shape.get("shape") == "template":
-                visit(shape, "files")
+                change_paths_under(shape, "files")
             shapes += as_list(shape.get("factors")) + as_list(shape.get("parts"))

@@ -40,26 +40,27 @@ _CAUSES = {
 }
 
 
-def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+def _section_classes_in(annotation: Any) -> Iterator[type[Section]]:
     if arguments := get_args(annotation):
         for argument in arguments:
-            yield from _sections_in(argument)
+            yield from _section_classes_in(argument)
     elif isinstance(annotation, type) and issubclass(annotation, Section):
         yield annotation
 
 
 def keys_under(location: Sequence[str | int]) -> list[str]:
+    """Return the keys that the config allows in the section at this location."""
     section: type[Section] = Config
     for step in map(str, location):
         if step in _TAGGED:
             section = _TAGGED[step]
         elif step in section.model_fields:
-            section = next(_sections_in(section.model_fields[step].annotation), section)
+            section = next(_section_classes_in(section.model_fields[step].annotation), section)
     return list(section.model_fields)
 
 
-def _instead_of(name: str, known: list[str]) -> str:
-    """A key that is right in another section has most likely lost or gained an indent."""
+def _suggest_key(name: str, known: list[str]) -> str:
+    """Suggest a fix for an unknown key: another spelling, or the section where it belongs."""
     if difflib.get_close_matches(name[:200], known, cutoff=0.8):
         return suggest(name, known)
     homes = [f"{top}.{name}" for top in Config.model_fields if name in keys_under([top])]
@@ -68,19 +69,19 @@ def _instead_of(name: str, known: list[str]) -> str:
     return f"It belongs at {' or '.join(homes)}." if homes else suggest(name, known)
 
 
-def _is_tag(step: str | int) -> bool:
+def _is_union_tag(step: str | int) -> bool:
     return isinstance(step, str) and step.startswith("<") and step.endswith(">")
 
 
 def _key_as_typed(location: Sequence[str | int], data: Any) -> str:
-    """The dotted key, without the union tags and list positions that the user did not write."""
+    """Return the dotted key, without the union tags and list positions that the user left out."""
     steps = []
     for step in location:
         if isinstance(step, int):
             if not isinstance(data, list):
                 continue
             data = data[step] if step < len(data) else None
-        elif _is_tag(step) or step == "[key]":
+        elif _is_union_tag(step) or step == "[key]":
             continue
         else:
             data = data.get(step) if isinstance(data, dict) else None
@@ -89,7 +90,8 @@ def _key_as_typed(location: Sequence[str | int], data: Any) -> str:
 
 
 def _cause(error: ErrorDetails) -> str:
-    last = next((step for step in reversed(error["loc"]) if not _is_tag(step)), "")
+    """Say what is wrong with one key's value, and how to mend it."""
+    last = next((step for step in reversed(error["loc"]) if not _is_union_tag(step)), "")
     name = str(last)
     if error["input"] is None and name.endswith(")"):
         return "is not a key: inside { }, put an expression that holds a comma in quotes."
@@ -98,7 +100,7 @@ def _cause(error: ErrorDetails) -> str:
     if error["input"] is None and ":" in name:
         return "is not a key: put a space after the colon."
     if error["type"] == "extra_forbidden":
-        return f"unknown key. {_instead_of(name, keys_under(error['loc'][:-1]))}"
+        return f"unknown key. {_suggest_key(name, keys_under(error['loc'][:-1]))}"
     if error["input"] is None and error["type"] != "missing":
         return "is blank. Fill it in."
     if error["type"] == "string_pattern_mismatch" and name in ("name", "[key]"):
@@ -109,6 +111,7 @@ def _cause(error: ErrorDetails) -> str:
 
 
 def explain(failure: ValidationError, data: Any, origin: str) -> str:
+    """Turn pydantic's errors into a message with one line for each key at fault."""
     # A misspelt key is also a missing one; the suggestion says more, so it goes first.
     errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     lines = [f"{_key_as_typed(e['loc'], data)}: {_cause(e)}" for e in errors[:MAX_REPORTED]]

@@ -1,25 +1,26 @@
 """Every key of the config, with its type, default and limits."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
 from qfactor_cli.config.components import Component, Name, Parameter, shapes_in
 from qfactor_cli.config.farm import Farm
-from qfactor_cli.config.inputs import Definitions, Input
 from qfactor_cli.config.values import (
     CONSTANT_PATTERN,
     NO_COMMAS,
+    Integer,
     Number,
     OneOrMore,
     Section,
     Text,
-    Whole,
     brief,
     number,
 )
+from qfactor_cli.errors import InputError
 
+Definitions: TypeAlias = dict[str, Text]
 MAX_N_C = 100_000
 MAX_COORDINATES = 32
 MAX_COMPONENTS = 16
@@ -28,12 +29,48 @@ MAX_REPLICAS = 10_000
 SCALE_RULES = ("range", "std", "rank")
 
 
+class Friend(Section):
+    """A table with further columns for the input's rows, which are matched by position."""
+
+    files: Annotated[OneOrMore[Text], Field(min_length=1)]
+    """They are named as in `input.files`. Together they must hold as many rows as the input."""
+    tree: Text | None = None
+    """The tree to read. It is needed only when a ROOT file holds several trees."""
+    name: Annotated[str, Field(pattern="^[A-Za-z][A-Za-z0-9_]*$")] | None = None
+    """If the friend has a name, its columns can also be written `name.column`."""
+
+
+class Input(Section):
+    """The events."""
+
+    files: OneOrMore[Text] = Field(default_factory=list)
+    """A path, glob, folder or URL, or a list of them. All files form one sample."""
+    tree: Text | None = None
+    """The tree to read. It is needed only when a ROOT file holds several trees. A pattern such as
+    `DF_*/events` takes all that match."""
+    friends: OneOrMore[Friend] = Field(default_factory=list)
+    """Other files with further columns for the same rows."""
+    select: Text | None = None
+    """A cut, as an expression. Rows that fail it are not fitted, and are nobody's neighbour."""
+    weight: Text | None = None
+    """An expression for each event's weight in the fits. The weight may be negative."""
+    event: OneOrMore[Text] = Field(default_factory=list)
+    """Columns that together identify an event. Rows with the same values count as one event in
+    every error, replica and test."""
+
+    def required_files(self) -> list[str]:
+        """Return the input files, and raise an error if the config names none."""
+        if not self.files:
+            raise InputError("input.files: is missing. Add it to the config, or give --input FILE.")
+        return self.files
+
+
 def _off(value: object) -> object:
-    """Other programs' YAML writes `off` as false."""
+    """Turn `off` into None, and false too, since other programs' YAML writes `off` as false."""
     return None if value is False or value == "off" else value
 
 
-def _scale(value: object) -> str | float:
+def _parse_scale(value: object) -> str | float:
     if isinstance(value, str) and value in SCALE_RULES:
         return str(value)
     try:
@@ -46,7 +83,7 @@ def _scale(value: object) -> str | float:
 
 Scale = Annotated[
     str | float,
-    PlainValidator(_scale),
+    PlainValidator(_parse_scale),
     WithJsonSchema(
         {
             "anyOf": [
@@ -62,18 +99,18 @@ Scale = Annotated[
 ]
 
 
-def _pair(value: object) -> object:
+def _check_is_pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
         hint = f"; {NO_COMMAS}" if isinstance(value, list) and len(value) > 2 else ""
         raise ValueError(f"needs two numbers, as in [0.68, 0.88], not {brief(value)}{hint}")
     return value
 
 
-Interval = Annotated[tuple[Number, Number], BeforeValidator(_pair)]
+Interval = Annotated[tuple[Number, Number], BeforeValidator(_check_is_pair)]
 
 
 def _intervals(value: object) -> object:
-    """One window needs no list around it."""
+    """Put a single `[low, high]` in a list, so that one window needs no brackets around it."""
     is_one = isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple)
     return [value] if is_one else value
 
@@ -92,8 +129,9 @@ class Reference(Section):
 
     @property
     def spans(self) -> list[tuple[float, float]]:
-        """What the windows leave of the range."""
-        (start, stop), spans = self.range, []
+        """The intervals of the range that remain once the windows in `exclude` are cut out."""
+        start, stop = self.range
+        spans = []
         for low, high in (*sorted(self.exclude), (stop, stop)):
             if low > start:
                 spans.append((start, low))
@@ -130,14 +168,14 @@ class Coordinate(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_column(cls, value: Any) -> Any:
+    def _accept_bare_column_name(cls, value: Any) -> Any:
         return {"column": value} if isinstance(value, str | int | float) else value
 
 
 class Neighbours(Section):
     """The choice of the events that enter each fit."""
 
-    n_c: Annotated[Whole, Field(ge=2, le=MAX_N_C)]
+    n_c: Annotated[Integer, Field(ge=2, le=MAX_N_C)]
     """The number of neighbours in each fit."""
     coordinates: Annotated[OneOrMore[Coordinate], Field(min_length=1, max_length=MAX_COORDINATES)]
     """The variables in which distance is measured. Each is a column,
@@ -161,9 +199,9 @@ class Fit(Section):
     `fast`."""
     refit_above: Annotated[Annotated[Number, Field(gt=0)] | None, BeforeValidator(_off)] = None
     """If a fit's χ²/ndf is above this number, a binned χ² fit replaces it."""
-    bootstrap: Annotated[Whole, Field(ge=0, le=MAX_REPLICAS)] = 0
+    bootstrap: Annotated[Integer, Field(ge=0, le=MAX_REPLICAS)] = 0
     """The number of bootstrap replicas. Each repeats the fits on a resampled set of events."""
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 0
     """The seed of the replicas' random numbers."""
     per_component: bool = False
     """Whether to add the columns `Q_<name>` and `sQ_<name>` for every component."""
@@ -217,22 +255,22 @@ class Config(Section):
     """The settings of jobs on Slurm or HTCondor."""
 
     def components(self) -> Iterator[tuple[str, str, Component]]:
-        """The key, name and settings of each component, signal first."""
+        """Yield the key, name and settings of each component, signal first."""
         for side, components in (("signal", self.signal), ("background", self.background)):
             for position, component in enumerate(components):
                 key = item_key(side, position, len(components))
                 yield key, component.name or key.replace(".", "_"), component
 
     def shapes(self) -> Iterator[tuple[str, int, Component]]:
-        """The key, reference number and settings of each shape that is not made of others."""
+        """Yield the key, reference index and settings of each shape that is no sum or product."""
         for key, _, component in self.components():
             yield from shapes_in(key, 0, component)
 
     def resolved(self) -> dict[str, Any]:
-        """Plain data with defaults filled in, which loads back as the same config."""
+        """Return the config as dictionaries and lists, with the defaults filled in."""
         return self.model_dump(mode="json", exclude_none=True)
 
 
 def item_key(key: str, position: int, count: int) -> str:
-    """How messages name one of `count` items under a key that takes one or a list."""
+    """Return the key by which messages name one of `count` items: `signal`, or `signal.1`."""
     return key if count == 1 else f"{key}.{position}"

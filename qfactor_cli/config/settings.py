@@ -1,4 +1,4 @@
-"""The command line's changes to a config's plain data: `--set key.path=value`."""
+"""The command line's changes to a config's data: `--set key.path=value`."""
 
 import os
 import re
@@ -17,21 +17,25 @@ _YAML = re.compile(
 )
 
 
-class Typed(str):
-    """Text from the command line: as a path, it is relative to the current folder."""
+class CommandLineText(str):
+    """A text from the command line. As a path, it is relative to the current folder."""
 
 
-def plain_copy(value: Any, text: type[str] = str, key: object = None) -> Any:
-    """Plain data in which nothing is shared, so that a change to an alias changes nothing else."""
+def copy_as_yaml_data(value: Any, text: type[str] = str, key: object = None) -> Any:
+    """Copy a config as dictionaries and lists, making its texts and paths of the class `text`.
+
+    Each YAML alias gets a separate copy. `key` is the config key that holds `value`.
+    """
     if isinstance(value, Mapping):
-        return {name: plain_copy(item, text, name) for name, item in value.items()}
+        return {name: copy_as_yaml_data(item, text, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain_copy(item, text, key) for item in value]
+        return [copy_as_yaml_data(item, text, key) for item in value]
     is_path = key in _PATH_KEYS and isinstance(value, int | float)
     return text(value) if is_path or isinstance(value, str | os.PathLike) else value
 
 
 def apply_setting(data: dict[str, Any], setting: str) -> None:
+    """Apply one `--set key.path=value` to the config's data."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     key = re.sub(r"\[(\d+)\]", r".\1", key)
     steps = key.split(".")
@@ -41,7 +45,7 @@ def apply_setting(data: dict[str, Any], setting: str) -> None:
         )
     value = syntax.parse(text, f"--set {key}") if _YAML.fullmatch(text) else text
     name = next((step for step in reversed(steps) if not step.isdecimal()), None)
-    set_key(data, key, plain_copy(value, Typed, name))
+    set_key(data, key, copy_as_yaml_data(value, CommandLineText, name))
 
 
 def set_key(data: Any, key: str, value: Any) -> None:
@@ -72,11 +76,12 @@ def set_key(data: Any, key: str, value: Any) -> None:
             child = child[0]
         if isinstance(child, str | int | float) and "coordinates" in steps[: position + 1]:
             child = {"column": child}
-        data[step] = data = child if isinstance(child, dict | list) else {}
+        data[step] = child if isinstance(child, dict | list) else {}
+        data = data[step]
 
 
 def _check_known(key: str, steps: list[str], section: dict[str, Any]) -> None:
-    """Removing a misspelt key would leave the one that was meant in force, without a word."""
+    """Refuse to remove a misspelt key, which would leave the intended one in force."""
     known = [*keys_under(steps[:-1]), *map(str, section)]
     if steps[-1] not in known:
         raise InputError(
@@ -86,7 +91,9 @@ def _check_known(key: str, steps: list[str], section: dict[str, Any]) -> None:
 
 def split_at_commas(text: str) -> list[str]:
     """Split values or expressions at the commas outside brackets, quotes and backticks."""
-    items, depth, quote, start = [], 0, "", 0
+    items = []
+    depth = start = 0
+    quote = ""
     for position, character in enumerate(text):
         if quote:
             quote = "" if character == quote else quote

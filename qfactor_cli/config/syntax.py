@@ -59,7 +59,7 @@ class _Loader(yaml.SafeLoader):
     }
 
     def scan_to_next_token(self) -> None:
-        """YAML allows a tab wherever it is not an indent; PyYAML allows none."""
+        """Skip tabs too, where they are no indent. YAML allows them there, but PyYAML does not."""
         super().scan_to_next_token()
         while blanks := _BLANKS.match(self.buffer, self.pointer):
             is_trailing = self.buffer[blanks.end()] in "#\r\n\0"
@@ -74,7 +74,7 @@ _Loader.add_constructor("tag:yaml.org,2002:float", lambda _, node: _Decimal(node
 
 
 def decode(data: bytes, origin: str) -> str:
-    """The text of a config file, in whichever Unicode encoding it was saved."""
+    """Return the text of a config file, in whichever Unicode encoding it was saved."""
     if len(data) > MAX_BYTES:
         raise InputError(f"{origin} is over {MAX_BYTES:,} bytes, too large for a config.")
     encoding = next((e for mark, e in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
@@ -85,6 +85,7 @@ def decode(data: bytes, origin: str) -> str:
 
 
 def _check_events(text: str) -> None:
+    """Refuse YAML that is too large, or whose tags, anchors or encoding would change a text."""
     depth = 0
     for count, event in enumerate(yaml.parse(text, Loader=_Loader)):
         depth += isinstance(event, yaml.CollectionStartEvent)
@@ -100,9 +101,8 @@ def _check_events(text: str) -> None:
             continue
         start, end = (getattr(mark, "index", 0) for mark in (event.start_mark, event.end_mark))
         if _UNDECODED in text[start:end]:
-            raise _RefusedError(
-                "this is not UTF-8 text. Save the config as UTF-8", event.start_mark
-            )
+            problem = "this is not UTF-8 text. Save the config as UTF-8"
+            raise _RefusedError(problem, event.start_mark)
         if not event.style and "\xa0" in event.value:
             problem = "this holds a no-break space. Type a plain one, or put the text in quotes"
             raise _RefusedError(problem, event.start_mark)
@@ -112,6 +112,7 @@ def _check_events(text: str) -> None:
 
 
 def _check_nodes(root: yaml.Node) -> None:
+    """Refuse repeated keys and aliases that expand too far, and make every key a text."""
     pending = [(root, 0)]
     count = characters = 0
     while pending:
@@ -143,6 +144,7 @@ def _check_nodes(root: yaml.Node) -> None:
 
 
 def parse(text: str, origin: str) -> Any:
+    """Parse YAML into dictionaries and lists. Errors name the `origin` and the line."""
     try:
         _check_events(text)
         loader = _Loader(text)
@@ -172,7 +174,7 @@ def parse(text: str, origin: str) -> Any:
 
 
 def quote(text: str) -> str:
-    """YAML on one line that `parse` reads as exactly this text, also inside [ ] and { }."""
+    """Write a text as one line of YAML that reads back unchanged, also inside [ ] and { }."""
     is_plain = re.fullmatch(r"(\.*/)*[A-Za-z_][A-Za-z0-9_./-]*", text)
     # Other programs read these words as booleans even where we do not.
     if is_plain and text.lower() not in ("null", "true", "false", "yes", "no", "on", "off"):

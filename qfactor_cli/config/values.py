@@ -13,7 +13,7 @@ MAX_CONSTANT_LENGTH = 200
 NO_COMMAS = "write numbers with a decimal point and no commas"
 
 CONSTANTS = {"pi": math.pi, "e": math.e, "M_PI": math.pi}
-# Those that ROOT spells as calls, such as TMath::Pi(). Expressions share them and the namespaces.
+# Constants that ROOT spells as calls, such as TMath::Pi(). Expressions use them too.
 CALLED_CONSTANTS = {
     "Pi": math.pi,
     "TwoPi": 2 * math.pi,
@@ -51,25 +51,25 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
 
-def _compute(node: ast.expr) -> float:
+def _evaluate_constant(node: ast.expr) -> float:
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return float(value)
         case ast.Name(id=name):
             return CONSTANTS[name]
         case ast.UnaryOp(op=op, operand=operand):
-            return _OPERATORS[type(op)](_compute(operand))
+            return _OPERATORS[type(op)](_evaluate_constant(operand))
         case ast.BinOp(left=left, op=op, right=right):
-            return _OPERATORS[type(op)](_compute(left), _compute(right))
+            return _OPERATORS[type(op)](_evaluate_constant(left), _evaluate_constant(right))
         case ast.Call(func=ast.Name(id=name), args=[], keywords=[]):
             return CALLED_CONSTANTS[name]
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
-            return FUNCTIONS[name.lower()](_compute(argument))
+            return FUNCTIONS[name.lower()](_evaluate_constant(argument))
     raise ValueError
 
 
 def number(value: object) -> float:
-    """A finite number, from a number or a constant expression such as `2*pi`."""
+    """Return a finite float, from a number or a constant expression such as `2*pi`."""
     result = math.nan
     try:
         if isinstance(value, str):
@@ -77,7 +77,7 @@ def number(value: object) -> float:
             text = " ".join(value.replace("−", "-").split())
             if len(text) <= MAX_CONSTANT_LENGTH and re.fullmatch(CONSTANT_PATTERN, text):
                 text = re.sub(_NAMESPACE, "", text).replace("^", "**")
-                result = _compute(ast.parse(text, mode="eval").body)
+                result = _evaluate_constant(ast.parse(text, mode="eval").body)
         elif not isinstance(value, bool):
             result = float(value)  # type: ignore[arg-type]
     except (SyntaxError, ValueError, TypeError, KeyError, ArithmeticError):
@@ -88,7 +88,7 @@ def number(value: object) -> float:
     return result
 
 
-def _whole(value: object) -> int:
+def _parse_integer(value: object) -> int:
     if isinstance(value, int) and not isinstance(value, bool):
         return value
     if not (result := number(value)).is_integer():
@@ -96,7 +96,7 @@ def _whole(value: object) -> int:
     return int(result)
 
 
-def _text(value: object) -> str:
+def _parse_text(value: object) -> str:
     if isinstance(value, int | float):
         return str(value)
     if not isinstance(value, str) or not value.strip():
@@ -108,17 +108,18 @@ def _text(value: object) -> str:
 
 
 def as_list(value: object) -> Any:
+    """Return a list or tuple as a list, and anything else as a list of one."""
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def brief(value: object) -> str:
-    """A user's value, cut to fit in a message."""
+    """Show a user's value, cut to fit in a message."""
     text = "nothing" if value is None else repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 T = TypeVar("T")
 Number = Annotated[float, BeforeValidator(number)]
-Whole = Annotated[int, BeforeValidator(_whole)]
-Text = Annotated[str, BeforeValidator(_text)]
+Integer = Annotated[int, BeforeValidator(_parse_integer)]
+Text = Annotated[str, BeforeValidator(_parse_text)]
 OneOrMore = Annotated[list[T], BeforeValidator(as_list)]

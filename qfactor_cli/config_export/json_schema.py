@@ -17,7 +17,7 @@ _BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", 
 _LENGTHS = {"minLength": "minItems", "maxLength": "maxItems"}
 
 
-def _number(kind: str = "number") -> Schema:
+def _number_schema(kind: str = "number") -> Schema:
     return {"type": [kind, "string"], "pattern": f"^{CONSTANT_PATTERN}$"}
 
 
@@ -35,7 +35,7 @@ class _Generator(GenerateJsonSchema):
             return {"anyOf": [inner["items"], inner]}
         if validator.__name__ == "_off":
             return {"anyOf": [*inner["anyOf"], {"enum": ["off"]}]}
-        typed = {"number": _number(), "_whole": _number("integer"), "_text": TEXT}
+        typed = {"number": _number_schema(), "_whole": _number_schema("integer"), "_text": TEXT}
         return inner | typed.get(validator.__name__, {})
 
     def tagged_union_schema(self, schema: Any) -> Schema:
@@ -45,27 +45,23 @@ class _Generator(GenerateJsonSchema):
         return False
 
 
-def _tidy(node: Any) -> Any:
-    """Turn the limits that pydantic leaves in its own words into those of JSON Schema."""
+def _standardise(node: Any) -> Any:
+    """Rewrite pydantic's own keywords in a schema as those of JSON Schema draft 7."""
     if isinstance(node, list):
-        return [*map(_tidy, node)]
+        return [*map(_standardise, node)]
     if not isinstance(node, dict):
         return node
-    node = {
-        key: {name: _tidy(item) for name, item in value.items()}
-        if key in ("properties", "$defs")
-        else value
-        if key == "default"
-        else _tidy(value)
-        for key, value in node.items()
-        if key != "title"
-    }
-    node = {_BOUNDS.get(key, key): value for key, value in node.items()}
+    node = {_BOUNDS.get(key, key): value for key, value in node.items() if key != "title"}
+    for key, value in node.items():
+        if key in ("properties", "$defs"):
+            node[key] = {name: _standardise(item) for name, item in value.items()}
+        elif key != "default":
+            node[key] = _standardise(value)
     lists = [each for each in node.get("anyOf", []) if each.get("type") == "array"]
-    for theirs, ours in _LENGTHS.items():
-        for key in (theirs, ours):
+    for pydantic_key, standard_key in _LENGTHS.items():
+        for key in (pydantic_key, standard_key):
             if lists and key in node:
-                lists[-1][ours] = node.pop(key)
+                lists[-1][standard_key] = node.pop(key)
     if "prefixItems" in node:
         node["items"] = node.pop("prefixItems")
     if "description" in node:
@@ -75,28 +71,32 @@ def _tidy(node: Any) -> Any:
     return node
 
 
-def _parameter(domain: Domain) -> Schema:
+def _parameter_schema(domain: Domain) -> Schema:
     limits: Schema = {}
     if domain != REAL:
         limits = {"minimum": max(round(domain.low, 3), -1) + 0.0}
         limits |= {"maximum": round(domain.high, 3)} if domain.high < REAL.high else {}
     described = "Any number." if domain == REAL else f"Must be {domain.wording}."
-    return {"anyOf": [_number() | limits, _ref("Floating"), _EXPRESSION], "description": described}
+    return {
+        "anyOf": [_number_schema() | limits, _ref("Floating"), _EXPRESSION],
+        "description": described,
+    }
 
 
-def _component(definitions: Schema) -> Schema:
-    """Chosen by `shape`, so that an editor offers and checks only that shape's keys."""
+def _component_schema(definitions: Schema) -> Schema:
+    """Return the schema of a signal or background component, and add each shape to `definitions`.
+    It branches on `shape`, so that an editor offers and checks only that shape's keys."""
     common = definitions.pop("Parametric")["properties"]
     common["fraction"] = definitions["Sum"]["properties"]["fraction"]
     for name, shape in SHAPES.items():
-        parameters = {key: _parameter(domain) for key, domain in shape.parameters.items()}
+        parameters = {key: _parameter_schema(domain) for key, domain in shape.parameters.items()}
         definitions[name] = {
             "type": "object",
             "properties": common | {"shape": {"const": name}} | parameters,
             "required": ["shape", *parameters],
             "additionalProperties": False,
         }
-    definitions["Python"]["additionalProperties"] = _parameter(REAL)
+    definitions["Python"]["additionalProperties"] = _parameter_schema(REAL)
     kinds = {name: name for name in SHAPES}
     kinds |= {name.lower(): name for name in ("Polynomial", "Template", "Python", "Product", "Sum")}
     return {
@@ -113,24 +113,26 @@ def _component(definitions: Schema) -> Schema:
     }
 
 
-def _replace(node: Any, old: Schema, new: Schema) -> Any:
+def _replace_everywhere(node: Any, old: Schema, new: Schema) -> Any:
     if node == old:
         return new
     if isinstance(node, dict):
-        return {key: _replace(value, old, new) for key, value in node.items()}
-    return [_replace(item, old, new) for item in node] if isinstance(node, list) else node
+        return {key: _replace_everywhere(value, old, new) for key, value in node.items()}
+    return (
+        [_replace_everywhere(item, old, new) for item in node] if isinstance(node, list) else node
+    )
 
 
 def json_schema() -> Schema:
-    """Draft 7, which is what editors know best."""
-    schema = _tidy(
+    """Return the config's JSON Schema, in draft 7, which editors know best."""
+    schema = _standardise(
         Config.model_json_schema(ref_template="#/definitions/{model}", schema_generator=_Generator)
     )
     schema["definitions"] = schema.pop("$defs")
     any_shape = schema["properties"]["signal"]["anyOf"][0]
-    schema = _replace(schema, any_shape, _ref("Component"))
-    schema = _replace(schema, _ref("Coordinate"), {"anyOf": [TEXT, _ref("Coordinate")]})
-    schema["definitions"]["Component"] = _component(schema["definitions"])
+    schema = _replace_everywhere(schema, any_shape, _ref("Component"))
+    schema = _replace_everywhere(schema, _ref("Coordinate"), {"anyOf": [TEXT, _ref("Coordinate")]})
+    schema["definitions"]["Component"] = _component_schema(schema["definitions"])
     for section in (schema, *schema["definitions"].values()):
         for entry in section["properties"].values():
             # Pydantic leaves out a description that repeats the definition's.

@@ -15,10 +15,11 @@ from qfactor_cli.model.shapes import REAL, SHAPES
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 _WORDS = {"integer": "whole number", "string": "text", "boolean": "`true` or `false`"}
 _LINKS = {"Component": "[component](#shapes)", "Floating": "[floating](#floating-parameters)"}
-_OWN_KEYS = ("Polynomial", "Template", "Python", "Product", "Sum")
+_SHAPES_WITH_SECTIONS = ("Polynomial", "Template", "Python", "Product", "Sum")
 
 
 def reference_text() -> str:
+    """Return the manual's page on every config key, as Markdown."""
     schema = json_schema()
     definitions = schema["definitions"]
     del schema["properties"]["neighbors"]
@@ -38,47 +39,47 @@ def reference_text() -> str:
     }
     return Template(page).substitute(
         {f"max_{name}": f"{limit:,}" for name, limit in limits.items()},
-        top=_table(schema),
-        sections="\n\n".join(_sections(schema, definitions, {"Component", "Floating"})),
-        shapes="\n".join(_shapes()),
+        top=_table_of_keys(schema),
+        sections="\n\n".join(_nested_sections(schema, definitions, {"Component", "Floating"})),
+        shapes="\n".join(_table_of_shapes()),
         other_shapes="\n\n".join(
-            _section(name, definitions[name], without=("shape", "name", "fraction"))
-            for name in _OWN_KEYS
+            _section_markdown(name, definitions[name], without=("shape", "name", "fraction"))
+            for name in _SHAPES_WITH_SECTIONS
         ),
         name=definitions["Polynomial"]["properties"]["name"]["description"],
         fraction=definitions["Sum"]["properties"]["fraction"]["description"],
-        floating=_table(definitions["Floating"]),
-        constants=_listed(values.CONSTANTS),
-        functions=_listed(values.FUNCTIONS),
+        floating=_table_of_keys(definitions["Floating"]),
+        constants=_in_backticks(values.CONSTANTS),
+        functions=_in_backticks(values.FUNCTIONS),
     )
 
 
-def _listed(names: Schema) -> str:
+def _in_backticks(names: Schema) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
 
-def _referred(node: object) -> Iterator[str]:
+def _referenced_names(node: object) -> Iterator[str]:
     if isinstance(node, dict) and "$ref" in node:
         yield node["$ref"].rpartition("/")[2]
     elif isinstance(node, dict | list):
         for child in node.values() if isinstance(node, dict) else node:
-            yield from _referred(child)
+            yield from _referenced_names(child)
 
 
-def _sections(parent: Schema, definitions: Schema, seen: set[str]) -> Iterator[str]:
-    for name in _referred(parent.get("properties")):
+def _nested_sections(parent: Schema, definitions: Schema, seen: set[str]) -> Iterator[str]:
+    for name in _referenced_names(parent.get("properties")):
         if name not in seen:
             seen.add(name)
-            yield _section(name, definitions[name])
-            yield from _sections(definitions[name], definitions, seen)
+            yield _section_markdown(name, definitions[name])
+            yield from _nested_sections(definitions[name], definitions, seen)
 
 
-def _section(name: str, section: Schema, without: tuple[str, ...] = ()) -> str:
-    parts = (f"### {name.lower()}", section.get("description"), _table(section, without))
+def _section_markdown(name: str, section: Schema, without: tuple[str, ...] = ()) -> str:
+    parts = (f"### {name.lower()}", section.get("description"), _table_of_keys(section, without))
     return "\n\n".join(filter(None, parts))
 
 
-def _table(section: Schema, without: tuple[str, ...] = ()) -> str:
+def _table_of_keys(section: Schema, without: tuple[str, ...] = ()) -> str:
     rows = []
     for key, entry in section["properties"].items():
         default = entry.get("default", "")
@@ -86,41 +87,37 @@ def _table(section: Schema, without: tuple[str, ...] = ()) -> str:
         is_required = key in section.get("required", ())
         cells = (
             f"`{key}`",
-            _kind(entry),
+            _describe_type(entry),
             "required" if is_required else shown and f"`{shown}`",
             entry.get("description", ""),
         )
         if key not in without:
             rows.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
-    return "\n".join(
-        ["| Key | Value | Default | Meaning |", "|---|---|---|---|", *rows] if rows else []
-    )
+    header = ["| Key | Value | Default | Meaning |", "|---|---|---|---|"]
+    return "\n".join([*header, *rows]) if rows else ""
 
 
-def _kind(entry: Schema) -> str:
+def _describe_type(entry: Schema) -> str:
     if "$ref" in entry:
-        name = next(_referred(entry))
+        name = next(_referenced_names(entry))
         return _LINKS.get(name, f"[{name.lower()}](#{name.lower()})")
     if "enum" in entry:
         return ", ".join(f"`{choice}`" for choice in entry["enum"])
     if "anyOf" in entry:
         first, *others = [each for each in entry["anyOf"] if each.get("type") != "null"]
         if others and others[0].get("items") == first:
-            return f"{_kind(first)}, or a list"
-        return " or ".join(map(_kind, [first, *others]))
+            return f"{_describe_type(first)}, or a list"
+        return " or ".join(map(_describe_type, [first, *others]))
     kind = "string" if entry["type"] == TEXT["type"] else values.as_list(entry["type"])[0]
     if kind == "array":
-        items = entry["items"]
-        return (
-            f"[{', '.join(map(_kind, items))}]"
-            if isinstance(items, list)
-            else f"list of {_kind(items)}"
-        )
+        if isinstance(items := entry["items"], list):
+            return f"[{', '.join(map(_describe_type, items))}]"
+        return f"list of {_describe_type(items)}"
     bounds = ", ".join(f"{sign} {entry[key]:,}" for key, sign in _BOUNDS.items() if key in entry)
     return f"{_WORDS.get(kind, kind).replace('object', 'mapping')} {bounds}".strip()
 
 
-def _shapes() -> Iterator[str]:
+def _table_of_shapes() -> Iterator[str]:
     yield "| Shape | Parameters | Conditions |"
     yield "|---|---|---|"
     for name, shape in SHAPES.items():
@@ -128,7 +125,7 @@ def _shapes() -> Iterator[str]:
         for parameter, domain in shape.parameters.items():
             if domain != REAL:
                 by_wording.setdefault(domain.wording, {})[parameter] = domain
-        notes = [f"{_listed(names)} {wording}" for wording, names in by_wording.items()]
+        notes = [f"{_in_backticks(names)} {wording}" for wording, names in by_wording.items()]
         notes += ["two references"] if shape.marginal else []
         notes += ["a range from 0 or above"] if shape.positive_reference else []
-        yield f"| `{name}` | {_listed(dict(shape.parameters))} | {'; '.join(notes)} |"
+        yield f"| `{name}` | {_in_backticks(dict(shape.parameters))} | {'; '.join(notes)} |"

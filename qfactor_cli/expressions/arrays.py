@@ -14,7 +14,7 @@ TEXT = np.dtype(object)
 
 @dataclass(frozen=True)
 class Flat:
-    """One number, boolean or string a row. Where `missing` is set, `data` means nothing."""
+    """A column of one number, boolean or string a row. Ignore `data` where `missing` is set."""
 
     data: Array
     missing: Array | None = None
@@ -25,10 +25,14 @@ class Flat:
     def take(self, rows: Array | slice) -> Flat:
         return Flat(self.data[rows], None if self.missing is None else self.missing[rows])
 
+    def broadcast(self, n_rows: int) -> Flat:
+        missing = None if self.missing is None else np.broadcast_to(self.missing, n_rows)
+        return Flat(np.broadcast_to(self.data, n_rows), missing)
+
 
 @dataclass(frozen=True)
 class Lists:
-    """A list in each row: `counts[i]` items of `content`, from `starts[i]` on."""
+    """A column with a list in each row: `counts[i]` items of `content`, from `starts[i]` on."""
 
     starts: Array
     counts: Array
@@ -38,6 +42,7 @@ class Lists:
 
     @classmethod
     def packed(cls, counts: Array, content: Flat | Lists, missing: Array | None = None) -> Lists:
+        """Make lists whose items follow each other in `content` without gaps."""
         counts = counts.astype(np.int64)
         return cls(np.cumsum(counts) - counts, counts, content, missing)
 
@@ -49,29 +54,30 @@ class Lists:
         return Lists(self.starts[rows], self.counts[rows], self.content, missing)
 
     def offsets(self) -> Array:
+        """Return where each row's list starts in `items()`, followed by the total length."""
         return np.concatenate([[0], np.cumsum(self.counts)])
 
     def items(self) -> Flat | Lists:
-        """The items of all rows, one row after another."""
+        """Return the items of all rows, one row after another."""
         offsets = self.offsets()
         shift = np.repeat(self.starts - offsets[:-1], self.counts)
         return self.content.take(np.arange(offsets[-1]) + shift)
 
-    def element(self, index: Array, unknown: Array | None) -> Flat | Lists:
-        """Item `index` of each row; missing where there is none or the index is `unknown`."""
+    def element(self, index: Array, index_missing: Array | None) -> Flat | Lists:
+        """Return item `index` of each row. It is missing where the item or the index is."""
         absent = (index < 0) | (index >= self.counts)
-        for mask in (self.missing, unknown):
+        for mask in (self.missing, index_missing):
             absent = absent if mask is None else absent | mask
-        content = self.content if len(self.content) else _placeholder(self.content)
+        content = self.content if len(self.content) else _one_dummy_row(self.content)
         picked = content.take(np.where(absent, 0, self.starts + index))
-        return replace(picked, missing=either(absent, picked.missing))
+        return replace(picked, missing=mask_union(absent, picked.missing))
 
 
 Column = Flat | Lists
 
 
-def either(*masks: Array | None) -> Array | None:
-    """The union of masks, where None stands for one with nothing set."""
+def mask_union(*masks: Array | None) -> Array | None:
+    """Return the union of the masks, where None stands for a mask with nothing set."""
     union = None
     for mask in masks:
         if mask is not None:
@@ -80,7 +86,7 @@ def either(*masks: Array | None) -> Array | None:
 
 
 def from_numpy(array: Array) -> Column:
-    """Further dimensions become lists, and a masked array's mask becomes `missing`."""
+    """Make a column of an array. Further dimensions become lists, and a mask `missing`."""
     if array.ndim > 1:
         items = array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
         return Lists.packed(np.full(len(array), array.shape[1]), from_numpy(items))
@@ -93,7 +99,7 @@ def from_numpy(array: Array) -> Column:
 
 
 def to_numpy(column: Column, shape: tuple[int | None, ...]) -> Array:
-    """The inverse of `from_numpy`, for lists of a fixed `shape`. Missing floats become NaN."""
+    """Make an array of a column whose lists have a fixed `shape`. Missing floats become NaN."""
     rows = len(column)
     while isinstance(column, Lists):
         column = column.items()
@@ -103,7 +109,7 @@ def to_numpy(column: Column, shape: tuple[int | None, ...]) -> Array:
     return data.reshape([rows, *(size or 0 for size in shape)])
 
 
-def _placeholder(like: Column) -> Column:
+def _one_dummy_row(like: Column) -> Column:
     if isinstance(like, Lists):
         return Lists.packed(np.zeros(1), like.content)
     return Flat(np.full(1, "" if like.data.dtype == TEXT else 0, like.data.dtype))

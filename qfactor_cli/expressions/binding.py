@@ -1,43 +1,35 @@
-"""From a parsed expression and the names in scope to a function of a batch of rows."""
+"""Turning a parsed expression into an evaluator: a function of the columns of a batch of rows."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 
 from qfactor_cli.errors import suggest
-from qfactor_cli.expressions import kinds, operators
+from qfactor_cli.expressions import kinds
+from qfactor_cli.expressions.arithmetic import as_floats, binary, constant
 from qfactor_cli.expressions.arrays import Flat, Lists
-from qfactor_cli.expressions.frames import FRAMES
-from qfactor_cli.expressions.functions import CONSTANTS, FUNCTIONS, HINTS, plain_name
-from qfactor_cli.expressions.kinds import as_flat, as_list, as_vector
-from qfactor_cli.expressions.lists import (
-    REDUCTIONS,
-    Value,
-    VectorLists,
-    each,
-    element,
-    named,
-    reduced,
-)
+from qfactor_cli.expressions.functions import CONSTANTS, FUNCTIONS, HINTS, canonical_name
+from qfactor_cli.expressions.kinds import REDUCTIONS, Value, VectorLists, as_flat, elementwise
 from qfactor_cli.expressions.scope import Scope
 from qfactor_cli.expressions.syntax import (
     COMPARISONS,
-    Among,
     Call,
     Chain,
     ExpressionError,
-    Index,
     KindError,
     Literal,
     Member,
     Name,
     Node,
+    OneOf,
+    Subscript,
     Unary,
     name_of,
     path_of,
 )
-from qfactor_cli.expressions.values import constant, floats
 from qfactor_cli.expressions.vectors import (
     CONSTRUCTORS,
+    FRAMES,
     METHODS,
     NoEnergyError,
     NoVectorError,
@@ -45,10 +37,10 @@ from qfactor_cli.expressions.vectors import (
     find_vector,
 )
 
-MOST_STEPS = 10_000
+MAX_STEPS = 10_000
 
-Values = Mapping[str, Value]
-Bound = Callable[[Values], Value]
+Columns = Mapping[str, Value]
+Evaluator = Callable[[Columns], Value]
 
 _CALLABLE = [
     *FUNCTIONS,
@@ -59,24 +51,25 @@ _CALLABLE = [
 
 
 class Binder:
-    """A resolver of names, which notes in `names` the columns that will be needed.
+    """A maker of evaluators, which notes in `names` the columns that they will need.
 
-    What it binds expects the value of each definition among the columns.
+    The evaluators expect the value of each definition among the columns.
     """
 
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
         self._steps = 0
         self.names: set[str] = set()
-        self.pitfalls: dict[tuple[type[KindError], str], str] = {}
-        """For a kind of error and a name that may cause it, the reason."""
+        self.hints: dict[tuple[type[KindError], str], str] = {}
+        """Sentences to add to a later error, by its class and the name that may cause it."""
 
-    def bind(self, node: Node) -> Bound:
+    def bind(self, node: Node) -> Evaluator:
+        """Return the function that computes this part of an expression from the columns."""
         # A vector's index is evaluated for each member, so nested ones multiply the cost.
         self._steps += 1
-        if self._steps > MOST_STEPS:
+        if self._steps > MAX_STEPS:
             raise ExpressionError(
-                f"it takes more than {MOST_STEPS:,} steps for each row. Simplify it."
+                f"it takes more than {MAX_STEPS:,} steps for each row. Simplify it."
             )
         match node:
             case Literal(value):
@@ -88,47 +81,49 @@ class Binder:
             ):
                 # So that `event % 2**32` stays exact.
                 return lambda _: constant(base**power)
-            case Among():
-                return self._among(node)
+            case OneOf():
+                return self._bind_one_of(node)
+            case Chain() if node.operators[0] in COMPARISONS:
+                return self._bind_comparison(node)
             case Chain():
-                return (
-                    self._comparison(node)
-                    if node.operators[0] in COMPARISONS
-                    else self._chain(node)
-                )
+                return self._bind_chain(node)
             case Call():
-                return self._call(node)
-        return self._access(node)
+                return self._bind_call(node)
+        return self._bind_name(node)
 
-    def _vector(self, node: Node) -> Bound:
-        """For a place in which no number can stand. There `pi` is the pion, if one is stored."""
+    def _bind_vector(self, node: Node) -> Evaluator:
+        """Bind an operand that must be a vector. There `pi` is the pion, if one is stored."""
         if not self._is_also_vector(node):
             return self.bind(node)
         if isinstance(node, Unary):
-            return _applied(partial(kinds.unary, node.operator, node), [self._vector(node.operand)])
-        return self._access(node, constants=False)
+            operand = self._bind_vector(node.operand)
+            return _applied(partial(kinds.unary, node.operator, node), [operand])
+        return self._bind_name(node, constants=False)
 
     def _is_also_vector(self, node: Node) -> bool:
-        """Whether it is a constant, such as `pi` or `-pi`, whose name a stored vector has too."""
+        """Tell whether the node is a constant, such as `pi`, that also names a stored vector."""
         if isinstance(node, Unary):
             return self._is_also_vector(node.operand)
         is_constant = isinstance(node, Name) and node.name in CONSTANTS
         return is_constant and bool(find_vector(name_of(node), self._scope.columns))
 
-    def _chain(self, node: Chain) -> Bound:
+    def _bind_chain(self, node: Chain) -> Evaluator:
+        """Bind a run of operators other than comparisons, such as `a + b - c`."""
         operands = [self.bind(operand) for operand in node.operands]
         if node.operators[0] in ("+", "-") and any(map(self._is_also_vector, node.operands)):
-            as_vectors = self._steps_of(node, [*map(self._vector, node.operands)])
-            as_numbers = self._steps_of(node, operands)
+            as_vectors = self._left_to_right(node, [*map(self._bind_vector, node.operands)])
+            as_numbers = self._left_to_right(node, operands)
 
-            def evaluate(values: Values) -> Value:
-                has_vector = any(isinstance(own(values), Vector | VectorLists) for own in operands)
+            def evaluate(values: Columns) -> Value:
+                terms = (operand(values) for operand in operands)
+                has_vector = any(isinstance(term, Vector | VectorLists) for term in terms)
                 return (as_vectors if has_vector else as_numbers)(values)
 
             return evaluate
-        return self._steps_of(node, operands)
+        return self._left_to_right(node, operands)
 
-    def _steps_of(self, node: Chain, operands: Sequence[Bound]) -> Bound:
+    def _left_to_right(self, node: Chain, operands: Sequence[Evaluator]) -> Evaluator:
+        """Return the evaluator that applies the chain's operators from left to right."""
         first, *rest = operands
         written = ("^",) if node.caret else node.operators
         steps = [
@@ -136,61 +131,66 @@ class Binder:
             for operator, operand in zip(written, node.operands[1:], strict=True)
         ]
 
-        def evaluate(values: Values) -> Value:
+        def evaluate(values: Columns) -> Value:
             value = first(values)
-            for step, bound in zip(steps, rest, strict=True):
-                value = each(step, value, bound(values))
+            for step, evaluator in zip(steps, rest, strict=True):
+                value = elementwise(step, value, evaluator(values))
             return value
 
         return evaluate
 
-    def _comparison(self, node: Chain) -> Bound:
+    def _bind_comparison(self, node: Chain) -> Evaluator:
+        """Bind a comparison. `a < b < c` means `a < b && b < c`."""
         written = node.operands
         if node.operators in (("==",), ("!=",)) and Literal(0) in written:
-            written = tuple(map(_with_either_remainder, written))
+            written = tuple(map(_percent_as_mod, written))
         operands = [self.bind(operand) for operand in written]
 
-        def evaluate(values: Values) -> Value:
+        def evaluate(values: Columns) -> Value:
             result: Value = constant(True)
             left = operands[0](values)
             for i, operator in enumerate(node.operators):
                 right = operands[i + 1](values)
-                step = each(partial(kinds.compare, operator, node.operands[i : i + 2]), left, right)
-                result = each(partial(operators.binary, "&&"), result, step) if i else step
+                compare = partial(kinds.compare, operator, node.operands[i : i + 2])
+                step = elementwise(compare, left, right)
+                result = elementwise(partial(binary, "&&"), result, step) if i else step
                 left = right
             return result
 
         return evaluate
 
-    def _among(self, node: Among) -> Bound:
+    def _bind_one_of(self, node: OneOf) -> Evaluator:
+        """Bind `x in (a, b)`, which means `x == a || x == b`."""
         value, *choices = [self.bind(part) for part in (node.value, *node.choices)]
 
-        def evaluate(values: Values) -> Value:
+        def evaluate(values: Columns) -> Value:
             result: Value = constant(False)
             left = value(values)
             for choice, written in zip(choices, node.choices, strict=True):
                 equals = partial(kinds.compare, "==", (node.value, written))
-                equal = each(equals, left, choice(values))
-                result = each(partial(operators.binary, "||"), result, equal)
+                equal = elementwise(equals, left, choice(values))
+                result = elementwise(partial(binary, "||"), result, equal)
             return result
 
         return evaluate
 
-    def _call(self, node: Call) -> Bound:
+    def _bind_call(self, node: Call) -> Evaluator:
         path, indices = path_of(node.function)
-        written, arguments = ".".join(path), node.arguments
-        name, count = plain_name(written), len(arguments)
+        written = ".".join(path)
+        name = canonical_name(written)
+        arguments = node.arguments
+        count = len(arguments)
         if isinstance(node.function, Member) and (not path or indices or "." in name):
-            return self._method(node.function.owner, node.function.name, arguments)
+            return self._bind_method(node.function.owner, node.function.name, arguments)
         if not indices:
             if name in ("len", "length$") and count == 1:
-                return self._method(arguments[0], "size", ())
+                return self._bind_method(arguments[0], "size", ())
             if name.removesuffix("$") in REDUCTIONS and count == 1:
-                return self._reduction(written, name.removesuffix("$"), arguments[0])
+                return self._bind_reduction(written, name.removesuffix("$"), arguments[0])
             if name in FRAMES:
-                return self._frame(name, arguments)
+                return self._bind_frame(name, arguments)
             if name in ("cross", "unit", "mag2", "boostvector", "boost") and count:
-                return self._method(arguments[0], written[-len(name) :], arguments[1:])
+                return self._bind_method(arguments[0], written[-len(name) :], arguments[1:])
             if function := FUNCTIONS.get((name, count)):
                 return _applied(
                     lambda *values: function(*map(as_flat, values, arguments)),
@@ -198,124 +198,138 @@ class Binder:
                 )
             for spelling in (name.removesuffix("vector"), name):
                 if constructor := CONSTRUCTORS.get((spelling, count)):
-                    return _built(constructor, [*map(self.bind, arguments)], arguments)
-        raise _not_callable("function", written, name, _CALLABLE)
+                    return _vector_from(constructor, [*map(self.bind, arguments)], arguments)
+        raise _bad_call_error("function", written, name, _CALLABLE)
 
-    def _reduction(self, written: str, name: str, argument: Node) -> Bound:
-        bound = self.bind(argument)
+    def _bind_reduction(self, written: str, name: str, argument: Node) -> Evaluator:
+        """Bind a function such as `sum` or `max`, which turns each row's list into a number."""
+        evaluator = self.bind(argument)
 
-        def evaluate(values: Values) -> Value:
-            if isinstance(value := bound(values), VectorLists):
+        def evaluate(values: Columns) -> Value:
+            if isinstance(value := evaluator(values), VectorLists):
                 raise KindError(
                     f"'{written}' needs numbers, but meets vectors. Pick a property, as in "
                     f"'{written}({name_of(argument) or '(…)'}.Pt())'."
                 )
-            return reduced(name, as_list(value, argument, written))
+            return kinds.reduce_lists(name, kinds.as_list(value, argument, written))
 
         return evaluate
 
-    def _frame(self, name: str, arguments: Sequence[Node]) -> Bound:
+    def _bind_frame(self, name: str, arguments: Sequence[Node]) -> Evaluator:
+        """Bind a call of one of `FRAMES`, such as `helicity(v, parent, recoil, beam)`."""
         function, roles = FRAMES[name]
         signature = f"{name}({', '.join(roles)})"
         if len(arguments) != len(roles):
             raise ExpressionError(f"'{name}' takes {len(roles)} arguments: write '{signature}'.")
 
-        def checked(value: Value, node: Node, role: str) -> Vector:
-            return as_vector(value, node, f"'{role}' in {signature}", needs_energy=role != "v")
+        def checked_vector(value: Value, node: Node, role: str) -> Vector:
+            needed_by = f"'{role}' in {signature}"
+            return kinds.as_vector(value, node, needed_by, needs_energy=role != "v")
 
         return _applied(
-            lambda *values: function(*map(checked, values, arguments, roles)),
-            [self._vector(argument) for argument in arguments],
+            lambda *values: function(*map(checked_vector, values, arguments, roles)),
+            [self._bind_vector(argument) for argument in arguments],
         )
 
-    def _method(self, owner: Node, written: str, arguments: Sequence[Node]) -> Bound:
+    def _bind_method(self, owner: Node, written: str, arguments: Sequence[Node]) -> Evaluator:
+        """Bind `owner.written(arguments)`, a method of a vector or a list, as in `p.Pt()`."""
         if written == "at" and len(arguments) == 1:
-            return self._access(Index(owner, arguments[0]))
+            return self._bind_name(Subscript(owner, arguments[0]))
         if written == "size" and not arguments:
             stored = partial(
-                self._access, any_member=True, constants=not self._is_also_vector(owner)
+                self._bind_name, any_member=True, constants=not self._is_also_vector(owner)
             )
             lists = stored(owner) if name_of(owner) else self.bind(owner)
-            return lambda values: _length(as_list(lists(values), owner, "len"))
+            return lambda values: _list_lengths(kinds.as_list(lists(values), owner, "len"))
         if written.lower() == "boost" and len(arguments) == 3:
             arguments = [Call(Name("TVector3"), tuple(arguments))]
-        nodes, count = (owner, *arguments), len(arguments)
-        vectors = [self._vector(node) for node in nodes]
+        nodes = (owner, *arguments)
+        count = len(arguments)
+        vectors = [self._bind_vector(node) for node in nodes]
         method = METHODS.get((written, count)) or METHODS.get((written.lower(), count))
         if method is None:
-            raise _not_callable("vector property", written, written.lower(), METHODS)
+            raise _bad_call_error("vector property", written, written.lower(), METHODS)
 
-        def apply(*values: Value) -> Value:
-            user = f"'.{written}'"
-            given = [*map(partial(as_vector, user=user), values, nodes)]
+        def call_method(*values: Value) -> Value:
+            needed_by = f"'.{written}'"
+            given = [*map(partial(kinds.as_vector, needed_by=needed_by), values, nodes)]
             try:
                 result = method(*given)
             except NoEnergyError:
                 name = next(name_of(n) for v, n in zip(given, nodes, strict=True) if v.t is None)
-                found = f"'{name}' is" if name else "it meets"
+                subject = f"'{name}' is" if name else "it meets"
                 raise NoEnergyError(
-                    f"{user} needs a four-vector, but {found} a three-vector, which has no energy "
-                    "or mass. Its length is '.Mag()'."
+                    f"{needed_by} needs a four-vector, but {subject} a three-vector, which has no "
+                    "energy or mass. Its length is '.Mag()'."
                 ) from None
             return result if isinstance(result, Vector) else Flat(result)
 
-        return _applied(apply, vectors)
+        return _applied(call_method, vectors)
 
-    def _access(self, node: Node, *, any_member: bool = False, constants: bool = True) -> Bound:
-        """A column, definition, constant or stored vector. `mu[0].pt` is the same as `mu.pt[0]`."""
+    def _bind_name(
+        self, node: Node, *, any_member: bool = False, constants: bool = True
+    ) -> Evaluator:
+        """Bind a column, definition, constant or stored vector, with any indices.
+
+        `mu[0].pt` is the same as `mu.pt[0]`. With `any_member`, one column stands for a vector.
+        """
         path, indices = path_of(node)
-        name, columns = ".".join(path), self._scope.columns
+        name = ".".join(path)
+        columns = self._scope.columns
         if name in self._scope.define:
-            return self._indexed(partial(_defined, name), name, indices)
+            return self._indexed(itemgetter(name), name, indices)
         if name in columns and path:
-            return self._column(name, indices)
+            return self._bind_column(name, indices, label=name)
         if constants and name in CONSTANTS and not indices:
-            if found := find_vector(name, columns):
-                self.pitfalls[NoVectorError, name] = (
+            if stored := find_vector(name, columns):
+                self.hints[NoVectorError, name] = (
                     f"'{name}' is the constant wherever a number could stand. For the particle, "
-                    f"build the vector from {', '.join(found[1])}."
+                    f"build the vector from {', '.join(stored[1])}."
                 )
             return lambda _: constant(CONSTANTS[name])
-        if path and (found := find_vector(name, columns)):
-            constructor, members = found
+        if path and (stored := find_vector(name, columns)):
+            constructor, members = stored
             if len(members) == 3:
-                self.pitfalls[NoEnergyError, name] = _without_energy(name, members)
-            parts = [self._column(member, indices, shown=name) for member in members]
-            return parts[0] if any_member else _built(constructor, parts, [node] * len(parts))
+                self.hints[NoEnergyError, name] = _no_energy_hint(name, members)
+            parts = [self._bind_column(member, indices, label=name) for member in members]
+            return parts[0] if any_member else _vector_from(constructor, parts, [node] * len(parts))
         is_computed = not path or path[0] in self._scope.define
         is_property = len(path) > 1 and (path[-1].lower(), 0) in METHODS
         if is_computed or (is_property and find_vector(".".join(path[:-1]), columns)):
             if isinstance(node, Member):
-                return self._method(node.owner, node.name, ())
-            if isinstance(node, Index):
+                return self._bind_method(node.owner, node.name, ())
+            if isinstance(node, Subscript):
                 return self._indexed(self.bind(node.owner), name or "(…)", [node.index])
-        raise self._scope.unknown(name)
+        raise self._scope.unknown_name_error(name)
 
-    def _column(self, name: str, indices: Sequence[Node], shown: str | None = None) -> Bound:
+    def _bind_column(self, name: str, indices: Sequence[Node], label: str) -> Evaluator:
+        """Bind a column with its indices. Messages call it `label`."""
         self.names.add(name)
 
-        def column(values: Values) -> Value:
+        def read_column(values: Columns) -> Value:
             value = values[name]
-            return named(value, shown or name) if isinstance(value, Flat | Lists) else value
+            return kinds.for_expression(value, label) if isinstance(value, Flat | Lists) else value
 
-        return self._indexed(column, name, indices)
+        return self._indexed(read_column, name, indices)
 
-    def _indexed(self, bound: Bound, name: str, indices: Sequence[Node]) -> Bound:
+    def _indexed(self, evaluator: Evaluator, name: str, indices: Sequence[Node]) -> Evaluator:
+        """Return an evaluator that picks `[i][j]…` from the lists that another one gives."""
         positions = [self.bind(index) for index in indices]
 
-        def evaluate(values: Values) -> Value:
-            value = bound(values)
+        def evaluate(values: Columns) -> Value:
+            value = evaluator(values)
             for position, index in zip(positions, indices, strict=True):
                 if not isinstance(value, Lists | VectorLists):
                     raise KindError(f"'{name}' has too many indices. Remove the last [...].")
                 at = as_flat(position(values), index)
-                value = element(value, at, from_end=_counts_from_end(index))
+                value = kinds.element(value, at, from_end=_counts_from_end(index))
             return value
 
         return evaluate
 
 
-def _without_energy(name: str, members: Sequence[str]) -> str:
+def _no_energy_hint(name: str, members: Sequence[str]) -> str:
+    """Return the hint that a stored vector lacks an energy column, and how to supply one."""
     prefix = members[0][: len(name) + 1]
     wanted = f"{prefix}E or {prefix}M" if members[0].lower().endswith("px") else "for its energy"
     listed = ", ".join(members)
@@ -325,42 +339,43 @@ def _without_energy(name: str, members: Sequence[str]) -> str:
     )
 
 
-def _defined(name: str, values: Values) -> Value:
-    return values[name]
+def _applied(function: Callable[..., Value], arguments: Sequence[Evaluator]) -> Evaluator:
+    """Return the evaluator that applies `function` to the arguments, element by element."""
+    return lambda values: elementwise(function, *(argument(values) for argument in arguments))
 
 
-def _applied(function: Callable[..., Value], arguments: Sequence[Bound]) -> Bound:
-    return lambda values: each(function, *(argument(values) for argument in arguments))
+def _vector_from(
+    constructor: Callable[..., Vector], parts: Sequence[Evaluator], nodes: Sequence[Node]
+) -> Evaluator:
+    """Return the evaluator that constructs a vector from the evaluators of its components."""
+    return _applied(
+        lambda *values: constructor(*map(as_floats, map(as_flat, values, nodes))), parts
+    )
 
 
-def _built(
-    constructor: Callable[..., Vector], parts: Sequence[Bound], nodes: Sequence[Node]
-) -> Bound:
-    return _applied(lambda *values: constructor(*map(floats, map(as_flat, values, nodes))), parts)
-
-
-def _length(lists: Lists) -> Flat:
+def _list_lengths(lists: Lists) -> Flat:
     return Flat(lists.counts, lists.missing)
 
 
-def _with_either_remainder(node: Node) -> Node:
-    """NumPy and ROOT agree on whether a remainder is zero, so there `%` needs no check."""
+def _percent_as_mod(node: Node) -> Node:
+    """Replace a final `%` by `mod`, in a test for zero, on which NumPy and ROOT agree."""
     if isinstance(node, Chain) and node.operators[-1] == "%":
         return Chain((*node.operators[:-1], "mod"), node.operands)
     return node
 
 
 def _counts_from_end(index: Node) -> bool:
-    """Only a written `[-1]` does. In an index column, −1 means that there is no such element."""
+    """Tell whether an index is written like `[-1]`. In a column, −1 means 'no such element'."""
     match index:
         case Unary("-", Literal(value)):
             return value != 0
     return False
 
 
-def _not_callable(
+def _bad_call_error(
     kind: str, written: str, name: str, known: Collection[tuple[str, int]]
 ) -> ExpressionError:
+    """Return the error for an unknown function or method, or a wrong number of arguments."""
     if counts := sorted(str(count) for other, count in known if other == name):
         return ExpressionError(f"'{written}' takes {' or '.join(counts)} argument(s).")
     hint = HINTS.get(name) or suggest(name, sorted({other for other, _ in known}))

@@ -7,18 +7,20 @@ from functools import partial
 import numpy as np
 
 from qfactor_cli.config.values import CALLED_CONSTANTS, NAMESPACES
-from qfactor_cli.expressions import exact
-from qfactor_cli.expressions.arrays import Array, Flat, either
-from qfactor_cli.expressions.operators import binary, unary
-from qfactor_cli.expressions.values import (
+from qfactor_cli.expressions.arithmetic import (
     EXACT_INTEGERS,
+    as_floats,
+    as_integers,
+    binary,
     constant,
-    floats,
-    integers,
+    exact_bounded,
+    from_python_integers,
     is_integer,
-    truth,
+    true_and_false,
+    unary,
     unknown,
 )
+from qfactor_cli.expressions.arrays import Array, Flat, mask_union
 
 # A bare `e` is left out: it is far more often a mistyped energy column.
 CONSTANTS: dict[str, float] = {
@@ -40,60 +42,63 @@ _HINTS = {
     "remainder": "Write 'mod(a, b)' for the sign of b, or 'fmod(a, b)' for the sign of a.",
     "isin": "Write 'x in (1, 2)'.",
 }
-# For what ROOT or NumPy has and expressions lack, where the nearest name would mislead.
+# Advice on functions that ROOT or NumPy has and we lack, where the nearest name would mislead.
 HINTS = {name: hint for names, hint in _HINTS.items() for name in names.split()}
 
 
-def plain_name(name: str) -> str:
-    """`TMath::ATan2` and `np.atan2` both become `atan2`."""
+def canonical_name(name: str) -> str:
+    """Drop a function's namespace and capitals: `TMath::ATan2` and `np.atan2` become `atan2`."""
     return next((name[len(n) :] for n in NAMESPACES if name.startswith(n)), name).lower()
 
 
 def delta_phi(first: Array, second: Array) -> Array:
+    """Return the difference of two azimuthal angles, wrapped into [−π, π)."""
     return np.asarray((first - second + math.pi) % (2 * math.pi) - math.pi)
 
 
 def _on_floats(function: Callable[..., Array], *values: Flat) -> Flat:
-    return Flat(function(*map(floats, values)), unknown(*values))
+    return Flat(function(*map(as_floats, values)), unknown(*values))
 
 
 def _keeping_integers(function: Callable[..., Array], *values: Flat) -> Flat:
+    """Apply the function exactly if all values are integers, and otherwise on floats."""
     if all(map(is_integer, values)):
-        return exact.bounded(function, *values)
+        return exact_bounded(function, *values)
     return _on_floats(function, *values)
 
 
-def _rounded(function: Callable[..., Array], value: Flat) -> Flat:
-    return integers(value, "rounding") if is_integer(value) else _on_floats(function, value)
+def _round_with(function: Callable[..., Array], value: Flat) -> Flat:
+    return as_integers(value, "rounding") if is_integer(value) else _on_floats(function, value)
 
 
 def _int(value: Flat) -> Flat:
-    """A float so large that its last digits are lost gives a missing value."""
+    """Truncate to integers. A float so large that its last digits are lost becomes missing."""
     if not is_integer(value):
         lost = np.abs(value.data) >= EXACT_INTEGERS
-        value = Flat(np.trunc(np.where(lost, 0, value.data)), either(value.missing, lost))
-    return integers(value, "'int'")
+        value = Flat(np.trunc(np.where(lost, 0, value.data)), mask_union(value.missing, lost))
+    return as_integers(value, "'int'")
 
 
-def _bool(value: Flat) -> Flat:
-    return Flat(truth(value)[0], unknown(value))
+def _to_boolean(value: Flat) -> Flat:
+    return Flat(true_and_false(value)[0], unknown(value))
 
 
 def _where(condition: Flat, chosen: Flat, other: Flat) -> Flat:
-    """Only the branch that is taken has to be present."""
-    true, false = truth(condition)
+    """Return `chosen` where the condition holds, or else `other`. The unused one may be missing."""
+    true, false = true_and_false(condition)
     absent = [
         taken & value.missing
         for taken, value in ((true, chosen), (false, other))
         if value.missing is not None
     ]
-    missing = either(~(true | false), *absent)
+    missing = mask_union(~(true | false), *absent)
     if not (is_integer(chosen) and is_integer(other)):
-        return Flat(np.where(true, floats(chosen), floats(other)), missing)
+        return Flat(np.where(true, as_floats(chosen), as_floats(other)), missing)
     if np.result_type(chosen.data, other.data).kind != "f":
         return Flat(np.where(true, chosen.data, other.data), missing)
     data = np.where(true, chosen.data.astype(object), other.data.astype(object))
-    return Flat(exact.narrowed(np.where(missing, 0, data)), missing)  # type: ignore[arg-type]
+    data = np.where(missing, 0, data)  # type: ignore[arg-type]
+    return Flat(from_python_integers(data), missing)
 
 
 _ONE_ARGUMENT: dict[str, Callable[..., Array]] = {
@@ -134,7 +139,7 @@ _TWO_ARGUMENTS: dict[str, Callable[..., Array]] = {
 }
 _SPELLINGS: dict[tuple[str, int], Callable[..., Flat]] = {
     **{(name.lower(), 0): partial(constant, value) for name, value in CALLED_CONSTANTS.items()},
-    **{(names, 1): partial(_rounded, f) for names, f in _ROUNDING.items()},
+    **{(names, 1): partial(_round_with, f) for names, f in _ROUNDING.items()},
     **{(name, 2): partial(binary, operator) for name, operator in _OPERATORS.items()},
     **{(names, 1): partial(_on_floats, f) for names, f in _ONE_ARGUMENT.items()},
     **{(names, 2): partial(_on_floats, f) for names, f in _TWO_ARGUMENTS.items()},
@@ -142,13 +147,13 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Flat]] = {
     ("min minimum", 2): partial(_keeping_integers, np.minimum),
     ("max maximum", 2): partial(_keeping_integers, np.maximum),
     ("clip", 3): partial(_keeping_integers, np.clip),
-    ("isnan", 1): lambda value: Flat(np.isnan(floats(value))),
-    ("isfinite finite", 1): lambda value: Flat(np.isfinite(floats(value))),
-    ("isinf", 1): lambda value: Flat(np.isinf(floats(value))),
+    ("isnan", 1): lambda value: Flat(np.isnan(as_floats(value))),
+    ("isfinite finite", 1): lambda value: Flat(np.isfinite(as_floats(value))),
+    ("isinf", 1): lambda value: Flat(np.isinf(as_floats(value))),
     ("int", 1): _int,
-    ("bool", 1): _bool,
+    ("bool", 1): _to_boolean,
     ("logical_not", 1): partial(unary, "!"),
-    ("logical_xor", 2): lambda a, b: binary("!=", _bool(a), _bool(b)),
+    ("logical_xor", 2): lambda a, b: binary("!=", _to_boolean(a), _to_boolean(b)),
     ("where", 3): _where,
 }
 # Keyed by name and number of arguments: np.sign takes one, and TMath::Sign two.

@@ -1,19 +1,158 @@
-"""Which kinds of value go together: numbers, text, vectors and lists."""
+"""The kinds of value (numbers, text, vectors and lists): which go together, and how."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
-from qfactor_cli.expressions import operators
-from qfactor_cli.expressions.arrays import Flat, Lists
-from qfactor_cli.expressions.lists import Value, as_lists
+import numpy as np
+
+from qfactor_cli.expressions import arithmetic
+from qfactor_cli.expressions.arithmetic import (
+    TextAsNumberError,
+    as_floats,
+    as_integers,
+    from_python_integers,
+    is_integer,
+    is_text,
+    unknown,
+    widened,
+)
+from qfactor_cli.expressions.arrays import Array, Column, Flat, Lists, mask_union
 from qfactor_cli.expressions.syntax import ExpressionError, KindError, Literal, Node, name_of
-from qfactor_cli.expressions.values import TextAsNumberError, floats, is_text
 from qfactor_cli.expressions.vectors import NoEnergyError, NoVectorError, Vector
 
 
+@dataclass(frozen=True)
+class VectorLists:
+    """A list of vectors in each row, held as lists of their `Vector.parts`."""
+
+    parts: list[Lists]
+
+
+Value = Flat | Vector | Lists | VectorLists
+
+
+def lists_or_none(value: Value) -> Lists | None:
+    """Return the value's lists, or its first component's for vectors, or None if it has none."""
+    if isinstance(value, VectorLists):
+        return value.parts[0]
+    return value if isinstance(value, Lists) else None
+
+
+def for_expression(column: Column, name: str) -> Column:
+    """Prepare a column for use in an expression: widen numbers to 64 bits, and name lists."""
+    return widened(column) if isinstance(column, Flat) else replace(column, name=name)
+
+
+def element(value: Lists | VectorLists, index: Flat, *, from_end: bool) -> Value:
+    """Pick the element at `index` from each row's list. With `from_end`, −1 is the last."""
+    index = as_integers(index, "an index")
+    at = index.data.astype(np.int64)
+
+    def pick_from(lists: Lists) -> Column:
+        picked = lists.element(at + lists.counts if from_end else at, index.missing)
+        return for_expression(picked, f"{lists.name}[0]")
+
+    return _map_components(pick_from, value)
+
+
+def elementwise(function: Callable[..., Value], *values: Value) -> Value:
+    """Apply a function of numbers and vectors. Lists go element by element, and give lists."""
+    all_lists = [lists for value in values if (lists := lists_or_none(value)) is not None]
+    if not all_lists:
+        return function(*values)
+    first = all_lists[0]
+    missing = mask_union(*(lists.missing for lists in all_lists))
+    counts = _lengths_or_zero(first, missing)
+    for other in all_lists[1:]:
+        if not np.array_equal(_lengths_or_zero(other, missing), counts):
+            raise ExpressionError(
+                f"the lists '{first.name}' and '{other.name}' differ in length, so their elements "
+                "cannot be paired. Pick one element of either, as in 'x[0]'."
+            )
+    total = int(counts.sum())
+
+    def spread(column: Column) -> Column:
+        """Give one row to each list element: flatten lists, and repeat single values."""
+        if isinstance(column, Lists):
+            return for_expression(replace(column, counts=counts).items(), f"{column.name}[0]")
+        return column.broadcast(len(counts)).take(np.repeat(np.arange(len(counts)), counts))
+
+    def pack_into_lists(items: Column) -> Column:
+        items = items.broadcast(total) if isinstance(items, Flat) else items
+        return for_expression(Lists.packed(counts, items, missing), first.name)
+
+    flattened = (_map_components(spread, value) for value in values)
+    return _map_components(pack_into_lists, elementwise(function, *flattened))
+
+
+def _map_components(function: Callable[..., Column], value: Value) -> Value:
+    """Apply `function` to a column, or to each component of a vector."""
+    if isinstance(value, Flat | Lists):
+        return function(value)
+    parts = [function(part if isinstance(part, Lists) else Flat(part)) for part in value.parts]
+    if numbers := [as_floats(part) for part in parts if isinstance(part, Flat)]:
+        return Vector(*numbers)
+    return VectorLists([part for part in parts if isinstance(part, Lists)])
+
+
+def _lengths_or_zero(lists: Lists, missing: Array | None) -> Array:
+    return lists.counts if missing is None else np.where(missing, 0, lists.counts)
+
+
+def reduce_lists(name: str, lists: Lists) -> Flat:
+    """Reduce each row's list to one number with the function `name` of `REDUCTIONS`.
+
+    The result is missing if an element is, or if the list is empty. An empty list's sum is 0.
+    """
+    counts = _lengths_or_zero(lists, lists.missing)
+    items = replace(lists, counts=counts).items()
+    if isinstance(items, Lists):
+        raise KindError(f"'{lists.name}' holds lists of lists. Pick one, as in '{lists.name}[0]'.")
+    if is_text(items):
+        raise TextAsNumberError(lists.name)
+    items = as_integers(widened(items), name) if is_integer(items) else widened(items)
+    filled = counts > 0
+    starts = (np.cumsum(counts) - counts)[filled]
+    missing = np.zeros(len(counts), bool) if name == "sum" else ~filled
+    data = items.data
+    if (gaps := unknown(items)) is not None:
+        missing[filled] = np.logical_or.reduceat(gaps, starts)
+        data = np.where(gaps, 0, data)
+    values = REDUCTIONS[name](data, starts)
+    result = np.zeros(len(counts), values.dtype)
+    result[filled] = values
+    return Flat(result, mask_union(missing, lists.missing))
+
+
+def _sum(data: Array, starts: Array) -> Array:
+    """Sum the lists that begin at `starts` in `data`, without overflow for integers."""
+    if data.dtype.kind != "f" and np.abs(data.astype(np.float64)).sum() >= 2.0**62:
+        return from_python_integers(np.add.reduceat(data.astype(object), starts))
+    return np.add.reduceat(data, starts)
+
+
+def _position(extreme: np.ufunc, data: Array, starts: Array) -> Array:
+    """Return the index of the first minimum or maximum in each list that begins at `starts`."""
+    best = np.repeat(extreme.reduceat(data, starts), np.diff(starts, append=len(data)))
+    positions = np.where(data == best, np.arange(len(data)), len(data))
+    return np.asarray(np.minimum.reduceat(positions, starts) - starts)
+
+
+REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "sum": _sum,
+    "min": np.minimum.reduceat,
+    "max": np.maximum.reduceat,
+    "argmin": partial(_position, np.minimum),
+    "argmax": partial(_position, np.maximum),
+}
+
+
 def as_flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
+    """Return the value if it is one number a row, or raise an error that names `node`."""
     if isinstance(value, Flat) and (allow_text or not is_text(value)):
         return value
-    if (lists := as_lists(value)) is not None:
+    if (lists := lists_or_none(value)) is not None:
         raise KindError(
             f"'{lists.name}' holds a list in each row. Pick one element, as in '{lists.name}[0]', "
             "or use len, sum, min or max."
@@ -24,20 +163,21 @@ def as_flat(value: Value, node: Node, *, allow_text: bool = False) -> Flat:
     raise TextAsNumberError(name_of(node) or None)
 
 
-def as_vector(value: Value, node: Node, user: str, *, needs_energy: bool = False) -> Vector:
-    """`user` says, for a message, what takes the vector."""
+def as_vector(value: Value, node: Node, needed_by: str, *, needs_energy: bool = False) -> Vector:
+    """Return the value if it is a vector, or raise an error that says what it is `needed_by`."""
     if isinstance(value, Vector) and not (needs_energy and value.t is None):
         return value
     kind = "a three-vector" if isinstance(value, Vector) else "a plain value"
-    found = f"'{name}' is {kind}" if (name := name_of(node)) else f"it meets {kind}"
+    subject = f"'{name}' is {kind}" if (name := name_of(node)) else f"it meets {kind}"
     raise (NoEnergyError if isinstance(value, Vector) else NoVectorError)(
-        f"{user} needs a {'four-' if needs_energy else ''}vector, but {found}. Name a stored "
-        "vector, or build one, as in 'PxPyPzE(px, py, pz, E)'."
+        f"{needed_by} needs a {'four-' if needs_energy else ''}vector, but {subject}. Name a "
+        "stored vector, or build one, as in 'PxPyPzE(px, py, pz, E)'."
     )
 
 
 def as_list(value: Value, node: Node, function: str) -> Lists:
-    if (lists := as_lists(value)) is None:
+    """Return the lists that the value holds, or raise an error that `function` needs lists."""
+    if (lists := lists_or_none(value)) is None:
         raise KindError(
             f"'{function}' works on the list in each row, but '{name_of(node) or 'its argument'}' "
             "holds no lists. Nothing is computed across rows."
@@ -46,29 +186,29 @@ def as_list(value: Value, node: Node, function: str) -> Lists:
 
 
 def unary(operator: str, node: Node, value: Value) -> Value:
+    """Apply an operator such as `-` or `!` to a number or vector, and refuse other values."""
     if isinstance(value, Vector) and operator == "-":
         return value.scaled(-1)
-    return operators.unary(operator, as_flat(value, node))
+    return arithmetic.unary(operator, as_flat(value, node))
 
 
 def binary(operator: str, nodes: Sequence[Node], *values: Value) -> Value:
+    """Apply an operator to two numbers or vectors. `nodes` name the two operands in errors."""
     left, right = (
         value if isinstance(value, Vector) else as_flat(value, node)
         for value, node in zip(values, nodes, strict=True)
     )
     match left, operator, right:
         case Flat(), _, Flat():
-            return operators.binary(operator, left, right)
+            return arithmetic.binary(operator, left, right)
         case Vector(), "+" | "-", Vector():
             return left + (right if operator == "+" else right.scaled(-1))
-        case (Vector() as vector, "*", Flat() as factor) | (
-            Flat() as factor,
-            "*",
-            Vector() as vector,
-        ):
-            return vector.scaled(floats(factor))
+        case Vector(), "*", Flat():
+            return left.scaled(as_floats(right))
+        case Flat(), "*", Vector():
+            return right.scaled(as_floats(left))
         case Vector(), "/", Flat():
-            return left.scaled(1 / floats(right))
+            return left.scaled(1 / as_floats(right))
         case Vector(), "+" | "-", Flat():
             as_vector(right, nodes[1], f"'{operator}' after a vector")
         case Flat(), "+" | "-", Vector():
@@ -80,6 +220,7 @@ def binary(operator: str, nodes: Sequence[Node], *values: Value) -> Value:
 
 
 def compare(operator: str, nodes: Sequence[Node], *values: Value) -> Flat:
+    """Compare two numbers or two texts. `nodes` name the two operands in errors."""
     left, right = (
         as_flat(value, node, allow_text=True) for value, node in zip(values, nodes, strict=True)
     )
@@ -94,4 +235,4 @@ def compare(operator: str, nodes: Sequence[Node], *values: Value) -> Flat:
     if is_text(left) and operator not in ("==", "!="):
         name = max(map(name_of, nodes))
         raise ExpressionError(f"'{name}' is text, which only '==' and '!=' can compare.")
-    return operators.binary(operator, left, right)
+    return arithmetic.binary(operator, left, right)

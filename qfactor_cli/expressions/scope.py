@@ -15,7 +15,7 @@ from qfactor_cli.wording import abridged
 
 @contextmanager
 def defining(name: str) -> Iterator[None]:
-    """Blame a definition for what goes wrong in it."""
+    """Put `define.<name>` before the message of any expression error in the block."""
     try:
         yield
     except ExpressionError as error:
@@ -24,7 +24,7 @@ def defining(name: str) -> Iterator[None]:
 
 
 def names_in(tree: Node) -> list[str]:
-    """Those that stand for values. A function and a value may share a name."""
+    """Return the names in an expression that stand for values, rather than for functions."""
     nodes = [node for level in levels(tree) for node in level]
     called = {id(node.function) for node in nodes if isinstance(node, Call)}
     return [node.name for node in nodes if isinstance(node, Name) and id(node) not in called]
@@ -34,10 +34,11 @@ class Scope:
     """The columns and definitions that an expression can use."""
 
     def __init__(self, columns: Collection[str], define: Mapping[str, str]) -> None:
-        self.columns, self.define = columns, define
+        self.columns = columns
+        self.define = define
 
     def parse(self, text: str) -> Node:
-        """An exact column name wins over a formula."""
+        """Parse the text as a formula, unless it is exactly the name of a column."""
         for name in (text, text.strip()):
             if name in self.columns:
                 return Name(name)
@@ -47,7 +48,7 @@ class Scope:
             raise ExpressionError(f"{error}{self._hint_for_odd_name(text)}") from None
 
     def definitions(self, names: Iterable[str]) -> dict[str, Node]:
-        """The definitions among these names, and those they use, each after all that it needs."""
+        """Parse the definitions that these names need, and order each after those it uses."""
         trees: dict[str, Node] = {}
         needs: dict[str, list[str]] = {}
         pending = [name for name in names if name in self.define][::-1]
@@ -67,7 +68,7 @@ class Scope:
                 "Write one of them in terms of columns."
             ) from None
 
-    def unknown(self, name: str) -> ExpressionError:
+    def unknown_name_error(self, name: str) -> ExpressionError:
         if fields := self._fields(name):
             return ExpressionError(f"'{name}' has fields. Name one, as in '{fields[0]}'.")
         if inner := [column for column in self.columns if column.endswith(f".{name}")]:
@@ -77,9 +78,11 @@ class Scope:
         return ExpressionError(f"there is no column '{name}'. {hint}")
 
     def _fields(self, name: str) -> list[str]:
+        """Return the columns that are called `name.something`."""
         return [column for column in self.columns if column.startswith(f"{name}.")]
 
     def _check_name(self, name: str) -> None:
+        """Refuse a definition's name if it is invalid, or hides a column, constant or vector."""
         if not re.fullmatch(r"[^\W\d]\w*", name) or name in ("and", "or", "not", "in"):
             raise ExpressionError(
                 "this cannot be a name. Use a letter followed by letters, digits or _, other than "
@@ -96,7 +99,7 @@ class Scope:
         raise ExpressionError(f"it would hide {hidden}. Remove it, or choose another name.")
 
     def _hint_for_odd_name(self, text: str) -> str:
-        """Text that does not parse often holds a column name with spaces or brackets."""
+        """Suggest a column whose name has spaces or brackets, for text that does not parse."""
         odd = [name for name in self.columns if not name.replace(".", "_").isidentifier()]
         if inside := [name for name in odd if name in text and f"`{name}`" not in text]:
             return f" Inside an expression, put this name in backticks: `{max(inside, key=len)}`."

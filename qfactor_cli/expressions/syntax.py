@@ -11,9 +11,9 @@ import numpy as np
 
 from qfactor_cli.errors import InputError
 
-MOST_CHARACTERS = 50_000
-MOST_TOKENS = 5_000
-MOST_DEPTH = 64
+MAX_CHARACTERS = 50_000
+MAX_TOKENS = 5_000
+MAX_DEPTH = 64
 EITHER_NOT_BOTH = "For 'one but not both', write '(a > 0) != (b > 0)'; for a power, '**'."
 
 
@@ -48,7 +48,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Index:
+class Subscript:
     """An element of a list, as in `owner[index]`."""
 
     owner: Node
@@ -81,17 +81,17 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Among:
+class OneOf:
     """A test for one of several values, as in `value in (1, 2)`."""
 
     value: Node
     choices: tuple[Node, ...]
 
 
-Node = Literal | Name | Member | Index | Call | Unary | Chain | Among
+Node = Literal | Name | Member | Subscript | Call | Unary | Chain | OneOf
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_LEVELS = [
+_BY_PRECEDENCE = [
     ("||",),
     ("&&",),
     COMPARISONS,
@@ -101,8 +101,8 @@ _LEVELS = [
     ("+", "-"),
     ("*", "/", "//", "%"),
 ]
-_LEVEL_OF = {operator: level for level, group in enumerate(_LEVELS) for operator in group}
-_LEVEL_OF_IN = _LEVEL_OF["<"]
+_PRECEDENCE = {operator: level for level, group in enumerate(_BY_PRECEDENCE) for operator in group}
+_PRECEDENCE_OF_IN = _PRECEDENCE["<"]
 _HINTS = {
     "=": " To compare, write '=='.",
     "[": " To test for one of several values, write 'x in (1, 2)'.",
@@ -134,8 +134,8 @@ class _Token:
 
 @lru_cache(maxsize=256)
 def parse(text: str) -> Node:
-    if len(text) > MOST_CHARACTERS:
-        raise ExpressionError(f"it has more than {MOST_CHARACTERS:,} characters. Shorten it.")
+    if len(text) > MAX_CHARACTERS:
+        raise ExpressionError(f"it has more than {MAX_CHARACTERS:,} characters. Shorten it.")
     tokens = []
     for match in _TOKEN.finditer(text.rstrip()):
         kind = match.lastgroup or ""
@@ -143,22 +143,22 @@ def parse(text: str) -> Node:
         if kind == "name" and word in _WORDS:
             kind, word = "operator", _WORDS[word]
         tokens.append(_Token(kind, word, position))
-    if len(tokens) > MOST_TOKENS:
-        raise ExpressionError(f"it has more than {MOST_TOKENS:,} names, numbers and operators.")
+    if len(tokens) > MAX_TOKENS:
+        raise ExpressionError(f"it has more than {MAX_TOKENS:,} names, numbers and operators.")
     parser = _Parser([*tokens, _Token("end", "", len(text))])
     tree = parser.expression()
     parser.expect("")
-    check_depth(sum(1 for _ in levels(tree)))
+    _check_depth(sum(1 for _ in levels(tree)))
     return tree
 
 
-def check_depth(depth: int) -> None:
-    if depth > MOST_DEPTH:
-        raise ExpressionError(f"it is nested more than {MOST_DEPTH} levels deep. Simplify it.")
+def _check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise ExpressionError(f"it is nested more than {MAX_DEPTH} levels deep. Simplify it.")
 
 
 def levels(tree: Node) -> Iterator[list[Node]]:
-    """The nodes at each depth, from the top."""
+    """Yield the nodes at each depth of the tree, from the top."""
     level = [tree]
     while level:
         yield level
@@ -168,10 +168,10 @@ def levels(tree: Node) -> Iterator[list[Node]]:
 
 
 def path_of(node: Node) -> tuple[list[str], list[Node]]:
-    """The names and the indices in `a.b[i].c`; no names if it does not start with one."""
+    """Return the names and the indices in `a.b[i].c`. There are no names in `f(x).c`."""
     names: list[str] = []
     indices: list[Node] = []
-    while isinstance(node, Member | Index):
+    while isinstance(node, Member | Subscript):
         if isinstance(node, Member):
             names.insert(0, node.name)
         else:
@@ -181,7 +181,7 @@ def path_of(node: Node) -> tuple[list[str], list[Node]]:
 
 
 def name_of(node: Node) -> str:
-    """`a.b.c` for `a.b[i].c`; empty for anything that is computed."""
+    """Return `a.b.c` for `a.b[i].c`, and an empty text for anything that is computed."""
     return ".".join(path_of(node)[0])
 
 
@@ -194,8 +194,9 @@ class _Parser:
         self._bracketed: set[int] = set()
 
     def expression(self) -> Node:
+        """Parse one complete expression, which may be `condition ? a : b`."""
         self._depth += 1
-        check_depth(self._depth)
+        _check_depth(self._depth)
         tree = self._binary(0)
         if self._take("?"):
             chosen = self.expression()
@@ -205,13 +206,15 @@ class _Parser:
         return tree
 
     def expect(self, text: str) -> None:
+        """Consume the next token, which must be `text`. The empty text stands for the end."""
         if not self._take(text):
-            raise self._unexpected(f"'{text}'" if text else "an operator")
+            raise self._unexpected_token_error(f"'{text}'" if text else "an operator")
 
     def _take(self, *texts: str) -> _Token | None:
+        """Consume and return the next token if it is one of `texts`."""
         return self._tokens.pop() if self._tokens[-1].text in texts else None
 
-    def _unexpected(self, wanted: str) -> ExpressionError:
+    def _unexpected_token_error(self, wanted: str) -> ExpressionError:
         token = self._tokens[-1]
         if token.kind == "end":
             return ExpressionError(f"it ends where {wanted} should follow.")
@@ -221,20 +224,22 @@ class _Parser:
         )
 
     def _nested(self, lowest: int) -> Node:
+        """Parse an operand with operators of precedence `lowest` or higher, one level deeper."""
         self._depth += 1
-        check_depth(self._depth)
+        _check_depth(self._depth)
         tree = self._binary(lowest)
         self._depth -= 1
         return tree
 
     def _binary(self, lowest: int) -> Node:
-        tree = self._unary()
-        while (level := self._next_level()) >= lowest:
+        """Parse operands joined by binary operators of precedence `lowest` or higher."""
+        tree = self._parse_unary_or_power()
+        while (level := self._next_precedence()) >= lowest:
             if self._tokens[-1].text in ("in", "not"):
-                tree = self._among(tree)
+                tree = self._one_of(tree)
                 continue
             operators, operands = [], [tree]
-            while token := self._take(*_LEVELS[level]):
+            while token := self._take(*_BY_PRECEDENCE[level]):
                 operators.append(token.text)
                 operands.append(self._nested(level + 1))
             tree = Chain(tuple(operators), tuple(operands))
@@ -242,37 +247,40 @@ class _Parser:
                 self._check_comparison(tree)
         return tree
 
-    def _next_level(self) -> int:
+    def _next_precedence(self) -> int:
+        """Return the precedence of the next token, or −1 if it is no binary operator."""
         ahead = [token.text for token in self._tokens[:-3:-1]]
         is_in = ahead[0] == "in" or ahead == ["not", "in"]
-        return _LEVEL_OF_IN if is_in else _LEVEL_OF.get(ahead[0], -1)
+        return _PRECEDENCE_OF_IN if is_in else _PRECEDENCE.get(ahead[0], -1)
 
-    def _among(self, value: Node) -> Node:
+    def _one_of(self, value: Node) -> Node:
+        """Parse the `in (…)` or `not in (…)` that follows `value`."""
         negated = self._take("not")
         self.expect("in")
         if not (opening := self._take("(", "[")):
-            raise self._unexpected("a list such as '(1, 2)'")
-        tree = Among(value, self._listed(")" if opening.text == "(" else "]"))
+            raise self._unexpected_token_error("a list such as '(1, 2)'")
+        tree = OneOf(value, self._parse_items_until(")" if opening.text == "(" else "]"))
         if not tree.choices:
             raise ExpressionError("the list after 'in' is empty. Name at least one value.")
         is_negation = isinstance(value, Unary) and value.operator in "!~"
         if (
             (is_negation and id(value) not in self._bracketed)
             or self._is_bare(value, "&", "|", *COMPARISONS)
-            or self._next_level() >= _LEVEL_OF_IN
+            or self._next_precedence() >= _PRECEDENCE_OF_IN
         ):
             raise ExpressionError("'in' can be grouped in two ways here. Add brackets.")
         return Unary("!", tree) if negated else tree
 
-    def _listed(self, closing: str) -> tuple[Node, ...]:
+    def _parse_items_until(self, closing: str) -> tuple[Node, ...]:
         items: list[Node] = []
         while not self._take(closing):
             items.append(self.expression())
             if not self._take(",") and self._tokens[-1].text != closing:
-                raise self._unexpected(f"',' or '{closing}'")
+                raise self._unexpected_token_error(f"',' or '{closing}'")
         return tuple(items)
 
     def _check_comparison(self, chain: Chain) -> None:
+        """Refuse a comparison that NumPy and ROOT would read differently."""
         if any(map(self._may_be_xor, chain.operands[1:-1])):
             raise ExpressionError(f"'^' stands between two comparisons. {EITHER_NOT_BOTH}")
         if any(self._is_bare(operand, "&", "|") for operand in chain.operands):
@@ -287,78 +295,81 @@ class _Parser:
             )
 
     def _may_be_xor(self, node: Node) -> bool:
-        """The middle of `a > 0 ^ b > 0`, but not that of `0 < x^2 < 1`."""
-        node = _unsigned(node)
+        """Tell whether a `^` may be meant as xor, as in `a > 0 ^ b > 0` but not `0 < x^2 < 1`."""
+        node = _without_unary_operators(node)
         if not isinstance(node, Chain) or id(node) in self._bracketed:
             return False
         if node.caret:
-            exponent = _unsigned(node.operands[1])
+            exponent = _without_unary_operators(node.operands[1])
             return not isinstance(exponent, Literal) and id(exponent) not in self._bracketed
         return any(map(self._may_be_xor, node.operands))
 
     def _is_bare(self, node: Node, *operators: str) -> bool:
+        """Tell whether the node is a chain of these operators with no brackets around it."""
         bare = isinstance(node, Chain) and node.operators[0] in operators
         return bare and id(node) not in self._bracketed
 
-    def _unary(self) -> Node:
+    def _parse_unary_or_power(self) -> Node:
         if self._take("not"):
-            return Unary("!", self._nested(_LEVEL_OF["<"]))
+            return Unary("!", self._nested(_PRECEDENCE["<"]))
         if token := self._take("-", "+", "!", "~"):
-            return Unary(token.text, self._nested(len(_LEVELS)))
+            return Unary(token.text, self._nested(len(_BY_PRECEDENCE)))
         base = self._postfix()
         if not (token := self._take("**", "^")):
             return base
-        exponent = self._nested(len(_LEVELS))
-        if token.text == "^" and self._is_bare(_unsigned(exponent), "**"):
+        exponent = self._nested(len(_BY_PRECEDENCE))
+        if token.text == "^" and self._is_bare(_without_unary_operators(exponent), "**"):
             raise ExpressionError("'a^b^c' can be read in two ways. Add brackets.")
         return Chain(("**",), (base, exponent), caret=token.text == "^")
 
     def _postfix(self) -> Node:
+        """Parse a value with the `.name`, `[index]` and `(arguments)` that follow it."""
         tree = self._atom()
         while token := self._take(".", "->", "[", "("):
             if token.text == "[":
                 tree = self._indexed(tree)
             elif token.text == "(":
-                tree = Call(tree, self._listed(")"))
+                tree = Call(tree, self._parse_items_until(")"))
             elif self._tokens[-1].kind == "name":
                 tree = Member(tree, self._tokens.pop().text)
             else:
-                raise self._unexpected("a name")
+                raise self._unexpected_token_error("a name")
         return tree
 
     def _indexed(self, tree: Node) -> Node:
-        """`x[0]`, or NumPy's `x[:, 0]`, in which the colon stands for the rows."""
+        """Parse the index of `x[0]`, or of NumPy's `x[:, 0]`, whose colon stands for the rows."""
         if all_rows := self._take(":"):
             self.expect(",")
-        tree = Index(tree, self.expression())
+        tree = Subscript(tree, self.expression())
         while all_rows and self._take(","):
-            tree = Index(tree, self.expression())
+            tree = Subscript(tree, self.expression())
         self.expect("]")
         return tree
 
     def _atom(self) -> Node:
+        """Parse a number, a quoted text, a name or an expression in brackets."""
         if self._take("("):
             tree = self.expression()
             self.expect(")")
             self._bracketed.add(id(tree))
             return tree
         if self._tokens[-1].kind not in ("number", "name", "column", "text"):
-            raise self._unexpected("a column, number or '('")
+            raise self._unexpected_token_error("a column, number or '('")
         token = self._tokens.pop()
         if token.kind == "number":
-            return Literal(_number(token.text))
+            return Literal(_parse_number(token.text))
         if token.kind == "text":
             return Literal(token.text[1:-1])
         return Name(token.text.strip("`"))
 
 
-def _unsigned(node: Node) -> Node:
+def _without_unary_operators(node: Node) -> Node:
     while isinstance(node, Unary):
         node = node.operand
     return node
 
 
-def _number(text: str) -> int | float:
+def _parse_number(text: str) -> int | float:
     text = text.rstrip("uUlL")
     if text[:2] in ("0x", "0X"):
         if (value := int(text, 16)) >= 2**64:

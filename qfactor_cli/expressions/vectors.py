@@ -1,10 +1,11 @@
-"""Four-vectors and three-vectors: which columns make one, and what can be asked of it."""
+"""Four-vectors and three-vectors: their columns, their methods and the frames of a decay."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Vector:
 
     @property
     def parts(self) -> list[Array]:
-        """The arguments that make it."""
+        """The arrays from which `Vector(*parts)` makes this vector again."""
         return [part for part in vars(self).values() if part is not None]
 
     def scaled(self, factor: Array | float) -> Vector:
@@ -75,10 +76,12 @@ class Vector:
 
 
 def dot3(a: Vector, b: Vector) -> Array:
+    """Return the scalar product of the spatial parts."""
     return np.asarray(a.x * b.x + a.y * b.y + a.z * b.z)
 
 
 def _dot(a: Vector, b: Vector) -> Array:
+    """Return the Minkowski product of four-vectors, or the scalar product of three-vectors."""
     return dot3(a, b) if a.t is None and b.t is None else a.energy * b.energy - dot3(a, b)
 
 
@@ -87,23 +90,24 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 def in_rest_frame(p: Vector, parent: Vector) -> Vector:
-    """One boost, with no rotation. Only a time-like parent of positive energy has a rest frame."""
+    """Boost `p` to the parent's rest frame. NaN unless the parent is time-like, with E > 0."""
     mass = np.sqrt(np.where((parent.m2 > 0) & (parent.energy > 0), parent.m2, np.nan))
     energy = _dot(p, parent) / mass
     # The usual (γ − 1) / β² is 0/0 for a parent at rest; this form is not.
-    share = (p.energy + energy) / (parent.energy + mass)
-    x, y, z = p.x - share * parent.x, p.y - share * parent.y, p.z - share * parent.z
-    kept = None if p.given_mass is None else np.where(np.isnan(energy), np.nan, p.given_mass)
-    return Vector(x, y, z, energy, kept)
+    boost = (p.energy + energy) / (parent.energy + mass)
+    x, y, z = p.x - boost * parent.x, p.y - boost * parent.y, p.z - boost * parent.z
+    given_mass = None if p.given_mass is None else np.where(np.isnan(energy), np.nan, p.given_mass)
+    return Vector(x, y, z, energy, given_mass)
 
 
-def _spatial(vector: Vector, method: str) -> Vector:
+def _three_vector(vector: Vector, method: str) -> Vector:
     if vector.t is not None:
         raise KindError(f"'{method}' takes three-vectors. Write '.Vect()' after a four-vector.")
     return vector
 
 
 def _boosted(p: Vector, beta: Vector) -> Vector:
+    """Boost the four-vector `p` by the velocity `beta`, as ROOT's `Boost` does."""
     if beta.t is not None:
         raise KindError(
             "'Boost' takes a velocity, such as '-parent.BoostVector()', not a four-vector. "
@@ -113,13 +117,13 @@ def _boosted(p: Vector, beta: Vector) -> Vector:
 
 
 def _unit(vector: Vector) -> Vector:
-    """As in ROOT, the null vector stays as it is."""
-    square = _spatial(vector, "Unit").p2
+    """Return the unit vector. As in ROOT, the null vector stays as it is."""
+    square = _three_vector(vector, "Unit").p2
     return vector.scaled(1 / np.sqrt(np.where(square == 0, 1, square)))
 
 
 def _signed_root(square: Array) -> Array:
-    """ROOT's convention: a space-like vector has a negative mass."""
+    """Return √|square| with the sign of `square`. As in ROOT, space-like masses are negative."""
     return np.asarray(np.copysign(np.sqrt(np.abs(square)), square))
 
 
@@ -132,7 +136,7 @@ def _squared_length(vector: Vector) -> Array:
     return vector.p2
 
 
-def _with_mass(x: Array, y: Array, z: Array, mass: Array) -> Vector:
+def _four_vector_from_mass(x: Array, y: Array, z: Array, mass: Array) -> Vector:
     energy = np.sqrt(np.maximum(x * x + y * y + z * z + mass * np.abs(mass), 0))
     return Vector(x, y, z, energy, np.where(np.isnan(energy), np.nan, mass))
 
@@ -145,9 +149,9 @@ CONSTRUCTORS: dict[tuple[str, int], Callable[..., Vector]] = {
     ("pxpypze", 4): Vector,
     ("tlorentzvector", 4): Vector,
     ("tvector3", 3): Vector,
-    ("pxpypzm", 4): _with_mass,
+    ("pxpypzm", 4): _four_vector_from_mass,
     ("ptetaphie", 4): lambda pt, eta, phi, e: Vector(*_cartesian(pt, eta, phi), e),
-    ("ptetaphim", 4): lambda pt, eta, phi, m: _with_mass(*_cartesian(pt, eta, phi), m),
+    ("ptetaphim", 4): lambda pt, eta, phi, m: _four_vector_from_mass(*_cartesian(pt, eta, phi), m),
 }
 
 _SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
@@ -165,7 +169,7 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
     ("unit", 0): _unit,
     ("boostvector", 0): lambda v: Vector(v.x, v.y, v.z).scaled(1 / v.energy),
     ("boost", 1): _boosted,
-    ("cross", 1): lambda a, b: cross(_spatial(a, "Cross"), _spatial(b, "Cross")),
+    ("cross", 1): lambda a, b: cross(_three_vector(a, "Cross"), _three_vector(b, "Cross")),
     ("pt perp", 0): lambda v: v.pt,
     ("eta pseudorapidity", 0): lambda v: v.eta,
     ("phi", 0): lambda v: v.phi,
@@ -205,22 +209,60 @@ _LAYOUTS = [
 def find_vector(
     name: str, columns: Collection[str]
 ) -> tuple[Callable[..., Vector], list[str]] | None:
-    """The constructor and the columns of the vector stored as `name.px` or `name_px` and so on."""
+    """Return the constructor and columns of a vector stored as `name.px`, `name_px` or the like."""
     for prefix in (f"{name}.", f"{name}_"):
         members: dict[str, list[str]] = {}
         for column in columns:
             if column.startswith(prefix):
                 members.setdefault(column[len(prefix) :].lower(), []).append(column)
         for constructor, layout in _LAYOUTS:
-            found = [members.get(member, []) for member in layout.split()]
-            if all(len(matches) == 1 for matches in found):
-                return CONSTRUCTORS[constructor, len(found)], [matches[0] for matches in found]
+            candidates = [members.get(member, []) for member in layout.split()]
+            if all(len(matches) == 1 for matches in candidates):
+                components = [matches[0] for matches in candidates]
+                return CONSTRUCTORS[constructor, len(components)], components
     return None
 
 
 def stored_vectors(columns: Collection[str]) -> dict[str, list[str]]:
-    """The columns of each vector that `find_vector` can find."""
+    """Return the name of each vector that these columns hold, with its components' columns."""
     first = r"(.+?)[._](?:px|pt|x|(?:fp\.|fcoordinates\.)?f(?:x|pt))"
     matches = (re.fullmatch(first, column, re.IGNORECASE) for column in columns)
     names = dict.fromkeys(match[1] for match in matches if match)
-    return {name: found[1] for name in names if (found := find_vector(name, columns))}
+    return {name: vector[1] for name in names if (vector := find_vector(name, columns))}
+
+
+# A boosted momentum is uncertain by a few roundings of γE. This is some hundreds of them.
+_ROUNDING = 1e-13
+
+
+def decay_normal(a: Vector, b: Vector, parent: Vector) -> Vector:
+    """Return a × b in the parent's rest frame, which is normal to the plane of its decay."""
+    return cross(in_rest_frame(a, parent), in_rest_frame(b, parent))
+
+
+def _in_axes(v: Vector, parent: Vector, recoil: Vector, beam: Vector, *, z_is_beam: bool) -> Vector:
+    """Return the components of `v` in the parent's helicity or Gottfried–Jackson frame.
+
+    In the parent's rest frame, y is along beam × (−recoil), and z along −recoil or the beam.
+    """
+    incoming, outgoing = in_rest_frame(beam, parent), in_rest_frame(recoil, parent).scaled(-1)
+    incoming_size, outgoing_size = np.sqrt(incoming.p2), np.sqrt(outgoing.p2)
+    normal = cross(incoming, outgoing)
+    normal_size = np.sqrt(normal.p2)
+    # With the beam along the recoil there is no production plane, and the normal is only rounding.
+    gamma = parent.energy / np.sqrt(parent.m2)
+    noise = gamma * (np.abs(beam.energy) * outgoing_size + np.abs(recoil.energy) * incoming_size)
+    one = np.where(normal_size > _ROUNDING * noise, 1, np.nan)
+    y = normal.scaled(one / normal_size)
+    z = incoming.scaled(one / incoming_size) if z_is_beam else outgoing.scaled(one / outgoing_size)
+    v = v if v.t is None else in_rest_frame(v, parent)
+    return Vector(dot3(v, cross(y, z)), dot3(v, y), dot3(v, z))
+
+
+# Each function comes with its arguments' names. All are four-vectors; `v` may be a three-vector.
+FRAMES: dict[str, tuple[Callable[..., Vector], tuple[str, ...]]] = {
+    "in_rest_frame": (in_rest_frame, ("p", "parent")),
+    "decay_normal": (decay_normal, ("a", "b", "parent")),
+    "helicity": (partial(_in_axes, z_is_beam=False), ("v", "parent", "recoil", "beam")),
+    "gottfried_jackson": (partial(_in_axes, z_is_beam=True), ("v", "parent", "recoil", "beam")),
+}

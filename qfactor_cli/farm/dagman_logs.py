@@ -13,21 +13,21 @@ DAG, NODE_STATUS, EVENTS = "qfactor.dag", "nodes.status", f"{LOGS}/events.log"
 _NODE_ENDED = ("5", "6", "7")
 _SUBMITTED, _EXECUTING, _ABORTED, _HELD, _RELEASED = "000", "001", "009", "012", "013"
 _STAMP = r"(?:\d\d/\d\d/\d\d \d\d:\d\d:\d\d(?:\.\d+)?)"
-_MEMORY_FIX = "Raise farm.memory"
 
 
 class Ending(NamedTuple):
-    """What the logs say of one job."""
+    """Why a job ended, and whether it ever started, according to the logs."""
 
     cause: str = ""
     started: bool = False
 
 
 def node_endings(folder: Path) -> dict[str, Ending]:
-    """Of the nodes that DAGMan is finished with."""
-    jobs, refusals = _last_attempts(folder / EVENTS), _refusals(folder)
+    """Return how each node ended, for the nodes that DAGMan is finished with."""
+    jobs = _last_attempts(folder / EVENTS)
+    refusals = _refusals(folder)
     endings = {}
-    for node in _text(folder / NODE_STATUS).split("\n]"):
+    for node in _read_or_empty(folder / NODE_STATUS).split("\n]"):
         fields = dict(re.findall(r'^\s*(\w+) = "?(.*?)"?;', node, re.MULTILINE))
         if fields.get("NodeStatus") in _NODE_ENDED:
             name, details = fields["Node"], fields.get("StatusDetails", "")
@@ -37,29 +37,29 @@ def node_endings(folder: Path) -> dict[str, Ending]:
     return endings
 
 
-def other_endings(folder: Path, nodes: list[str]) -> dict[str, Ending]:
-    """Of nodes that a DAG left unfinished when it ended."""
+def unfinished_endings(folder: Path, nodes: list[str]) -> dict[str, Ending]:
+    """Return why these nodes ended, supposing that the DAG stopped before it finished them."""
     jobs = _last_attempts(folder / EVENTS)
     cause = _last_attempts(folder / f"{DAG}.dagman.log").get("", Ending()).cause
     cause = f"DAGMan {cause}" if cause else _fatal_error(folder)
     return {node: jobs.get(node, Ending())._replace(cause=cause) for node in nodes}
 
 
-def _text(path: Path) -> str:
+def _read_or_empty(path: Path) -> str:
     with suppress(OSError):
         return path.read_text(errors="replace")
     return ""
 
 
 def _events(path: Path) -> Iterator[tuple[str, str, list[str]]]:
-    """Each event's code, its job, and its lines after the first."""
-    for event in _text(path).split("\n...\n"):
-        if found := re.match(r"(\d{3}) \((\d+)\.", event):
-            yield found[1], found[2], [line.strip() for line in event.splitlines()[1:]] or [""]
+    """Yield the code, the job number and the lines after the first of each event in a job log."""
+    for event in _read_or_empty(path).split("\n...\n"):
+        if match := re.match(r"(\d{3}) \((\d+)\.", event):
+            yield match[1], match[2], [line.strip() for line in event.splitlines()[1:]] or [""]
 
 
 def _last_attempts(path: Path) -> dict[str, Ending]:
-    """By node. A job that is no node goes by the empty name."""
+    """Return how each node's last job ended. A job that is no node goes by the empty name."""
     nodes: dict[str, str] = {}
     endings: dict[str, Ending] = {}
     for code, job, lines in _events(path):
@@ -72,7 +72,7 @@ def _last_attempts(path: Path) -> dict[str, Ending]:
         cause, started = endings[node]
         if code == _HELD:
             cause = f"was held: {lines[0].rstrip('.')}"
-            cause += f". {_MEMORY_FIX}" if "memory" in cause.lower() else ""
+            cause += ". Raise farm.memory" if "memory" in cause.lower() else ""
         elif code == _ABORTED and not cause:
             cause = f"was removed: {lines[0].rstrip('.')}"
             if "PeriodicRemove" in cause and "SYSTEM" not in cause.upper():
@@ -84,28 +84,33 @@ def _last_attempts(path: Path) -> dict[str, Ending]:
 
 
 def _messages(folder: Path) -> list[str]:
-    """DAGMan's own, each on one line."""
-    parts = re.split(rf"^\s*{_STAMP} ", _text(folder / f"{DAG}.dagman.out"), flags=re.MULTILINE)
+    """Return the messages in DAGMan's log, each on one line."""
+    text = _read_or_empty(folder / f"{DAG}.dagman.out")
+    parts = re.split(rf"^\s*{_STAMP} ", text, flags=re.MULTILINE)
     return [" ".join(part.split()) for part in parts]
 
 
 def _refusals(folder: Path) -> dict[str, str]:
-    """Why a node's submit file was last refused."""
-    refusals, node, said = {}, "", list[str]()
+    """Return why HTCondor last refused each node's submit file."""
+    refusals = {}
+    node = ""
+    errors: list[str] = []
     for message in _messages(folder):
-        if found := re.match(r"Submitting (?:HTCondor )?Node (\S+) job", message):
-            node, said = found[1], []
-        elif found := re.match(r"(?:From submit: )?(?:submit error|ERROR)\W*(.+)", message):
-            said.append(re.sub(r"^Submit:-?\d+:", "", found[1]))
-        elif message.startswith("Job submit failed after") and said:
+        if match := re.match(r"Submitting (?:HTCondor )?Node (\S+) job", message):
+            node = match[1]
+            errors = []
+        elif match := re.match(r"(?:From submit: )?(?:submit error|ERROR)\W*(.+)", message):
+            errors.append(re.sub(r"^Submit:-?\d+:", "", match[1]))
+        elif message.startswith("Job submit failed after") and errors:
             refusals[node] = (
-                f"was refused: {'; '.join(dict.fromkeys(said))}. Check farm.htcondor.directives; "
+                f"was refused: {'; '.join(dict.fromkeys(errors))}. Check farm.htcondor.directives; "
                 "text after a name with + needs double quotes of its own"
             )
     return refusals
 
 
 def _fatal_error(folder: Path) -> str:
+    """Return the reason why DAGMan aborted, or an empty text if its logs give none."""
     warning = ""
     for message in _messages(folder):
         if message.startswith("Warning"):
@@ -113,5 +118,5 @@ def _fatal_error(folder: Path) -> str:
         elif message.startswith("ERROR: Warning is fatal"):
             return f"DAGMan aborted: {warning}"
     errors = [m for m in _messages(folder) if re.match("ERROR(?!: the following)", m)]
-    errors = errors or _text(folder / f"{DAG}.lib.err").strip().splitlines()
+    errors = errors or _read_or_empty(folder / f"{DAG}.lib.err").strip().splitlines()
     return f"DAGMan aborted: {errors[-1]}" if errors else ""

@@ -25,7 +25,7 @@ MARGIN, STEP_MEGABYTES = 1.5, 128
 
 
 def default_megabytes(config: Config, dataset: Dataset) -> dict[str, int]:
-    """For each of the three steps."""
+    """Estimate the memory that the jobs of each step (prepare, chunk and merge) should ask for."""
     peak = kept = 0.0
     if dataset.rows > TRIAL_ROWS:
         # What the trials would warn of is true only of the thinned sample.
@@ -43,7 +43,7 @@ def default_megabytes(config: Config, dataset: Dataset) -> dict[str, int]:
 
 
 def _extrapolate(config: Config, dataset: Dataset) -> tuple[float, float]:
-    """The bytes that the whole sample takes while it is prepared, and afterwards."""
+    """Estimate the bytes that the full sample takes while it is prepared, and afterwards."""
     # Thinning would make groups too small to be fitted.
     neighbours = config.neighbours.model_copy(update={"group_by": []})
     config = config.model_copy(update={"neighbours": neighbours})
@@ -62,6 +62,7 @@ def _extrapolate(config: Config, dataset: Dataset) -> tuple[float, float]:
 
 
 def _traced(config: Config, dataset: Dataset) -> tuple[int, int]:
+    """Prepare the events, and return the peak memory and the memory still held, in bytes."""
     tracemalloc.start()
     try:
         # Too few events may pass a tight selection. Reading them is then all that counts.
@@ -77,25 +78,27 @@ class _Thinned:
     """A dataset's stand-in with evenly spaced rows. It holds one whole column at a time."""
 
     def __init__(self, dataset: Dataset) -> None:
-        self._dataset, self._spacing = dataset, math.ceil(dataset.rows / TRIAL_ROWS)
+        self._dataset = dataset
+        self._spacing = math.ceil(dataset.rows / TRIAL_ROWS)
         self._columns: dict[tuple[str, str], Any] = {}
         self.failure: QFactorError | None = None
-        """Of reading, which unlike that of a fit says nothing about the thinning."""
+        """An error in reading. Unlike an error in a fit, it cannot be due to the thinning."""
         self.every(1)
 
     def every(self, step: int) -> Dataset:
-        """Keep every `step`th of those rows."""
-        self._step, self.rows = step, math.ceil(self._dataset.rows / (self._spacing * step))
+        """Thin the evenly spaced rows by a further factor `step`, and return this stand-in."""
+        self._step = step
+        self.rows = math.ceil(self._dataset.rows / (self._spacing * step))
         return cast(Dataset, self)
 
     def read(self, **kinds: Mapping[str, str]) -> dict[str, Any]:
         return {
-            key: self._column(kind, key, text)[:: self._step].copy()
+            key: self._read_thinned_column(kind, key, text)[:: self._step].copy()
             for kind, texts in kinds.items()
             for key, text in texts.items()
         }
 
-    def _column(self, kind: str, key: str, text: str) -> Any:
+    def _read_thinned_column(self, kind: str, key: str, text: str) -> Any:
         if (kind, text) not in self._columns:
             only: dict[str, Any] = {kind: {key: text}}
             try:

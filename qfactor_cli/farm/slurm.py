@@ -17,8 +17,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.farm.credentials import credential_files, is_unshared
 from qfactor_cli.farm.plan import CHUNK, LOGS, MERGE, PREPARE, Plan, chunk_task
-from qfactor_cli.farm.scheduler import Entry, call
-from qfactor_cli.farm.script import SHEBANG, job_lines
+from qfactor_cli.farm.scheduler import SHEBANG, QueueEntry, call, job_lines
 from qfactor_cli.messages import warn
 from qfactor_cli.run.work import as_ranges
 
@@ -48,10 +47,11 @@ _MEMORY_FIX = (
 _ARRAY_FIX = "Set farm.slurm.array_size to the MaxArraySize in `scontrol show config`, or less."
 
 
-class Slurm:
+class SlurmScheduler:
     """The `Scheduler` that submits jobs and arrays, chained by their dependencies."""
 
-    submit_command, cancel_command, can_extend = "sbatch", "scancel", True
+    submit_command, cancel_command = "sbatch", "scancel"
+    can_extend = True
 
     def check(self, config: Config, work: Path) -> None:
         for variable, path in credential_files(config).items():
@@ -64,7 +64,7 @@ class Slurm:
     def write(self, plan: Plan) -> list[Path]:
         return [plan.write(f"{part}.sbatch", text) for part, text in _scripts(plan)]
 
-    def submit(self, plan: Plan, live: Sequence[Entry]) -> list[str]:
+    def submit(self, plan: Plan, live: Sequence[QueueEntry]) -> list[str]:
         preparing = [entry.id for entry in live if entry.task == PREPARE]
         running = sorted({e.id.partition("_")[0] for e in live if e.task.startswith(CHUNK)})
         ids: list[str] = []
@@ -96,25 +96,25 @@ class Slurm:
             time.sleep(1)
         return ids
 
-    def entries(self, plans: Sequence[Plan]) -> list[Entry]:
+    def entries(self, plans: Sequence[Plan]) -> list[QueueEntry]:
         # Asking by user, not by id, works also once Slurm has forgotten a job.
         users = ",".join({str(plan.user) for plan in plans})
         options = ["--noheader", "--all", "--array", "--states=all", "--format=%j|%i|%T|%P|%r"]
         names = "|".join(plan.name for plan in plans)
         pattern = rf"^({names})-(prepare|merge|chunks-(\d+))\|(\d+(?:_(\S+))?)\|(\w+)\|(.*?)\|(.*)$"
-        found = []
-        for match in re.finditer(
-            pattern, call("squeue", f"--user={users}", *options), re.MULTILINE
-        ):
+        entries = []
+        listing = call("squeue", f"--user={users}", *options)
+        for match in re.finditer(pattern, listing, re.MULTILINE):
             name, part, first, id, index, state, partitions, reason = match.groups()
             if first is None or (index or "").isdecimal():
                 task = part if first is None else chunk_task(int(first) + int(index))
                 detail = reason if state == "PENDING" and reason != "None" else state
                 detail += _FIXES.get(detail, "")
-                found.append(Entry(name, task, id, _state(state, partitions, reason), detail))
-        return _with_followers(found)
+                our_state = _state(state, partitions, reason)
+                entries.append(QueueEntry(name, task, id, our_state, detail))
+        return _propagate_stuck(entries)
 
-    def log(self, plan: Plan, task: str) -> Path:
+    def log_path(self, plan: Plan, task: str) -> Path:
         if task.startswith(CHUNK):
             number = int(task.partition("-")[2])
             index = number % plan.config.farm.slurm.array_size
@@ -125,6 +125,7 @@ class Slurm:
 def _state(
     state: str, partitions: str, reason: str
 ) -> Literal["queued", "running", "stuck", "ended"]:
+    """Translate a job's state and reason, as `squeue` gives them, into one of our four states."""
     if not _WAITING.fullmatch(state):
         return "ended" if _ENDED.fullmatch(state) else "running"
     # Of several partitions, the reason speaks only for the one that was tried last.
@@ -132,37 +133,40 @@ def _state(
     return "stuck" if is_unfit or _HOPELESS.fullmatch(reason) else "queued"
 
 
-def _with_followers(entries: list[Entry]) -> list[Entry]:
-    """What waits for a job that can never start can never start either."""
+def _propagate_stuck(entries: list[QueueEntry]) -> list[QueueEntry]:
+    """Mark as stuck the queued jobs that wait for a stuck one."""
     stuck = {(e.plan, e.task.partition("-")[0]): e for e in entries if e.state == "stuck"}
 
-    def judged(entry: Entry) -> Entry:
+    def stuck_if_waiting_for_stuck(entry: QueueEntry) -> QueueEntry:
         for step in (PREPARE, CHUNK) if entry.task == MERGE else (PREPARE,):
             if entry.state == "queued" and (cause := stuck.get((entry.plan, step))):
                 return replace(entry, state="stuck", detail=cause.detail)
         return entry
 
-    return [judged(entry) for entry in entries]
+    return [stuck_if_waiting_for_stuck(entry) for entry in entries]
 
 
 def _chunk_log(first: int, index: str) -> str:
+    """Name the log of job `index` in the array that starts at chunk `first`."""
     return f"{CHUNK}-{first}+{index}" if first else f"{CHUNK}-{index}"
 
 
 def _scripts(plan: Plan) -> Iterator[tuple[str, str]]:
-    """The name and text of each job file, in the order of submission."""
+    """Yield the name and text of each job file, in the order of submission."""
     farm = plan.config.farm
     if PREPARE in plan.tasks:
         yield PREPARE, _script(plan, PREPARE, PREPARE, PREPARE, {})
     size = farm.slurm.array_size
-    for first, numbers in groupby(plan.numbers, lambda number: number - number % size):
+    for first, numbers in groupby(plan.chunk_numbers, lambda number: number - number % size):
         array = {"array": f"{as_ranges(n - first for n in numbers)}%{farm.max_running}"}
-        task, part = f"{CHUNK}-$(({first} + SLURM_ARRAY_TASK_ID))", f"chunks-{first}"
+        task = f"{CHUNK}-$(({first} + SLURM_ARRAY_TASK_ID))"
+        part = f"chunks-{first}"
         yield part, _script(plan, part, task, _chunk_log(first, "%a"), array)
     yield MERGE, _script(plan, MERGE, MERGE, MERGE, {})
 
 
 def _script(plan: Plan, part: str, task: str, log: str, extra: dict[str, str]) -> str:
+    """Return the text of the job file `part`, which runs `task`, with `extra` sbatch options."""
     resources = plan.config.farm.resources(part)
     options = {
         "job-name": f"{plan.name}-{part}",
@@ -183,13 +187,13 @@ def _script(plan: Plan, part: str, task: str, log: str, extra: dict[str, str]) -
     if resources.time:
         options["time"] = "{}:{:02}:00".format(*divmod(math.ceil(seconds(resources.time) / 60), 60))
     options |= plan.config.farm.slurm.directives
-    lines = [_directive(name, value) for name, value in options.items() if value != "False"]
+    lines = [_sbatch_line(name, value) for name, value in options.items() if value != "False"]
     return "\n".join(
         [SHEBANG, *lines, "", *redirect, *job_lines(plan, task, plan.config.farm.command)]
     )
 
 
-def _directive(name: str, value: str) -> str:
+def _sbatch_line(name: str, value: str) -> str:
     if value == "True":
         return f"#SBATCH --{name}"
     if not re.fullmatch(r"[\w%+,./:=@-]+", value):

@@ -5,8 +5,7 @@ import socket
 from contextlib import suppress
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.farm.plan import MERGE, PREPARE, Plan
-from qfactor_cli.farm.shipping import RESULT, config_on_node
+from qfactor_cli.farm.plan import MERGE, PREPARE, RESULT, Plan, config_on_node
 from qfactor_cli.messages import log
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.provenance.identity import Fingerprints, identify_code
@@ -17,7 +16,7 @@ from qfactor_cli.run.work import PREPARED, Chunk
 
 
 def perform(plan: Plan, task: str, progress: Progress) -> None:
-    """Any task may be killed, or run a second time."""
+    """Run one task of the plan on this node. Any task may be killed, or run a second time."""
     if task not in plan.tasks:
         raise InputError(f"{task} is not among the tasks of {plan.folder}.")
     log.info("Starting %s on %s.", task, socket.gethostname())
@@ -31,13 +30,13 @@ def perform(plan: Plan, task: str, progress: Progress) -> None:
             # Compile here, rather than in every chunk at once.
             Fitter(prepared).rows(0, 1)
     elif task == MERGE:
-        _merge(plan)
+        _merge_chunks_and_clean_up(plan)
     else:
         _fit(plan, Chunk(int(task.partition("-")[2]), plan.chunks), progress)
     log.info("Finished %s.", task)
 
 
-def _refuse(changes: list[str]) -> None:
+def _refuse_if_changed(changes: list[str]) -> None:
     if changes:
         raise InputError(
             f"Since the submission, {', '.join(changes)} changed, so this job did nothing. "
@@ -46,6 +45,7 @@ def _refuse(changes: list[str]) -> None:
 
 
 def _pinned_job(plan: Plan, step: str) -> Job:
+    """Rebuild the submitted job, and refuse if its inputs or code have changed since."""
     job = Job(
         plan.config,
         work_dir=plan.work.root,
@@ -53,18 +53,20 @@ def _pinned_job(plan: Plan, step: str) -> Job:
         force=plan.force,
         protected=plan.protected,
     )
-    _refuse(job.identity.differences(plan.identity))
+    _refuse_if_changed(job.identity.differences(plan.identity))
     return job
 
 
 def _fit(plan: Plan, chunk: Chunk, progress: Progress) -> None:
-    """This needs only the prepared events. The merge checks that the inputs are still theirs."""
+    """Fit one chunk from the prepared events alone. The merge checks that the inputs match."""
     if plan.transfers:
-        config, source, target = config_on_node(plan), plan.folder / PREPARED, plan.folder / RESULT
+        config = config_on_node(plan)
+        source, target = plan.folder / PREPARED, plan.folder / RESULT
     else:
-        config, source, target = plan.config, plan.work.prepared, plan.work.chunk_path(chunk)
+        config = plan.config
+        source, target = plan.work.prepared, plan.work.chunk_path(chunk)
     code = identify_code(config, Fingerprints()).parts
-    _refuse([name for name, part in code.items() if plan.identity.get(name) != part])
+    _refuse_if_changed([name for name, part in code.items() if plan.identity.get(name) != part])
     bundle = open_prepared(source, plan.identity)
     if open_chunk(chunk, target, bundle.checksum) is None:
         prepared = Prepared.load(config, bundle)
@@ -72,7 +74,7 @@ def _fit(plan: Plan, chunk: Chunk, progress: Progress) -> None:
             write_chunk(Fitter(prepared), chunk, target, advance)
 
 
-def _merge(plan: Plan) -> None:
+def _merge_chunks_and_clean_up(plan: Plan) -> None:
     job = _pinned_job(plan, MERGE)
     if job.finished() is None:
         job.merge(clear=False)

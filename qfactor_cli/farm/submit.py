@@ -1,9 +1,11 @@
-"""Queueing whatever is neither done nor queued already."""
+"""Queueing whatever is neither done nor queued already, and waiting for the jobs to end."""
 
 import os
 import re
 import secrets
 import shutil
+import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +14,24 @@ from typing import Any
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.farm.memory import default_megabytes
 from qfactor_cli.farm.plan import CHUNK, DRY_RUN, MERGE, PREPARE, Plan, chunk_task, submitted_plans
-from qfactor_cli.farm.queue import SCHEDULERS, cancel, how_to_cancel, look_up
-from qfactor_cli.farm.scheduler import Entry
-from qfactor_cli.farm.status import Status, earlier_plans, survey
+from qfactor_cli.farm.scheduler import QueueEntry
+from qfactor_cli.farm.status import (
+    SCHEDULERS,
+    FarmStatus,
+    cancel,
+    earlier_plans,
+    find_status,
+    how_to_cancel,
+    queue_entries,
+    status_of_tasks,
+)
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.sample import check_columns
 from qfactor_cli.run.job import Job
+
+# Schedulers are shared, so we ask less and less often.
+FIRST_PAUSE, GROWTH, LONGEST_PAUSE = 0.5, 1.15, 30.0
+UNREACHABLE_SECONDS = 900
 
 
 @dataclass
@@ -32,7 +46,8 @@ class Submission:
 
 
 def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> Submission:
-    _check_files(job)
+    """Queue the tasks that are neither done nor queued already, on the scheduler `to`."""
+    _refuse_pipes(job)
     if job.finished():
         clear_leftovers(job)
         return Submission("complete")
@@ -50,7 +65,7 @@ def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> S
         with job.folder.submitting():
             # Whoever had the lock before may have failed, and removed the folder.
             job.begin()
-            return _submit(job, to, chunks, dry_run)
+            return _submit_under_lock(job, to, chunks, dry_run)
     finally:
         job.folder.remove_if_unused()
 
@@ -58,24 +73,25 @@ def submit(job: Job, to: str, chunks: int | None, *, dry_run: bool = False) -> S
 def clear_leftovers(job: Job) -> None:
     """Remove the files that DAGMan still needed when its merge ended."""
     plans = submitted_plans(job.folder)
-    if not any(entry.is_live for entry in look_up(plans)):
+    if not any(entry.is_live for entry in queue_entries(plans)):
         shutil.rmtree(job.folder.farm, ignore_errors=True)
         job.folder.remove_if_unused()
 
 
-def _check_files(job: Job) -> None:
+def _refuse_pipes(job: Job) -> None:
     if job.aliases or any(re.match("/(dev/(std|fd/)|proc/)", path) for path in job.identity.files):
         raise InputError("Jobs on a farm cannot read this command's stdin or pipes. Name a file.")
     if job.config.output.file == "-":
         raise InputError("Jobs on a farm cannot write to stdout. Name a file with --output.")
 
 
-def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
+def _submit_under_lock(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
     for others in earlier_plans(job):
-        _refuse_if_live(others[-1], look_up(others), job.identity.differences(others[-1].identity))
+        changes = job.identity.differences(others[-1].identity)
+        _refuse_if_live(others[-1], queue_entries(others), changes)
     plans = submitted_plans(job.folder)
-    entries = look_up(plans)
-    status = survey(job, plans, entries, chunks)
+    entries = queue_entries(plans)
+    status = status_of_tasks(job, plans, entries, chunks)
     if job.finished():
         return Submission("complete")
     if status.chunks is None:
@@ -91,18 +107,18 @@ def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
         if status.failures:
             warn("Failed jobs can be submitted again once the rest of the DAG has ended.")
         return Submission("running")
-    if not (tasks := _tasks_left(status)):
+    if not (tasks := _tasks_to_submit(status)):
         return Submission("running")
     if changes := job.stale_work():
         log.info("Not using earlier work: %s changed.", ", ".join(changes))
-    plan = _new_plan(job, to, status.chunks, tasks, DRY_RUN if dry_run else _next_name(plans))
+    plan = _new_plan(job, to, status.chunks, tasks, DRY_RUN if dry_run else _next_folder(plans))
     # Without prepared events, chunks in the queue are doomed. The new merge replaces the old.
     kept = [e for e in entries if e.is_live and e.task != MERGE and PREPARE not in tasks]
     shutil.rmtree(job.folder.farm / DRY_RUN, ignore_errors=True)
     try:
         files = [str(file) for file in (plan.save(), *SCHEDULERS[to].write(plan))]
     except BaseException:
-        _withdraw(plan)
+        _delete_plan_folder(plan)
         raise
     if dry_run:
         return Submission("dry run", tasks, files=files)
@@ -111,7 +127,8 @@ def _submit(job: Job, to: str, chunks: int | None, dry_run: bool) -> Submission:
     return Submission("submitted", tasks, ids, files)
 
 
-def _refuse_if_live(plan: Plan, entries: Sequence[Entry], changes: list[str]) -> None:
+def _refuse_if_live(plan: Plan, entries: Sequence[QueueEntry], changes: list[str]) -> None:
+    """Refuse to submit if there are `changes` while earlier jobs are still in the queue."""
     if changes and any(entry.is_live for entry in entries):
         raise InputError(
             f"Jobs from before {', '.join(changes)} changed are still in the queue, and use the "
@@ -119,7 +136,7 @@ def _refuse_if_live(plan: Plan, entries: Sequence[Entry], changes: list[str]) ->
         )
 
 
-def _tasks_left(status: Status) -> list[str]:
+def _tasks_to_submit(status: FarmStatus) -> list[str]:
     if status.prepare in ("failed", "missing"):
         return [PREPARE, *map(chunk_task, range(status.chunks or 0)), MERGE]
     numbers = sorted(status.failed + status.missing)
@@ -128,7 +145,7 @@ def _tasks_left(status: Status) -> list[str]:
     return [*map(chunk_task, numbers), MERGE]
 
 
-def _next_name(plans: Sequence[Plan]) -> str:
+def _next_folder(plans: Sequence[Plan]) -> str:
     last = int(plans[-1].folder.name.partition("-")[0]) if plans else 0
     return f"{last + 1:04}-{secrets.token_hex(4)}"
 
@@ -150,7 +167,7 @@ def _new_plan(job: Job, to: str, chunks: int, tasks: list[str], name: str) -> Pl
 
 
 def _with_memory(job: Job) -> dict[str, Any]:
-    """The config's settings, with the memory of every step filled in."""
+    """Return the config's settings, with the memory of every step filled in."""
     settings = job.config.resolved()
     if job.config.farm.memory is None:
         farm = settings.setdefault("farm", {})
@@ -160,16 +177,16 @@ def _with_memory(job: Job) -> dict[str, Any]:
     return settings
 
 
-def _queue(plan: Plan, live: Sequence[Entry]) -> list[str]:
-    """All of the plan's jobs, or none."""
+def _queue(plan: Plan, live: Sequence[QueueEntry]) -> list[str]:
+    """Queue all of the plan's jobs and return their ids. If one fails, cancel them all."""
     try:
         ids = SCHEDULERS[plan.scheduler].submit(plan, live)
-        if stuck := [entry for entry in look_up([plan]) if entry.state == "stuck"]:
+        if stuck := [entry for entry in queue_entries([plan]) if entry.state == "stuck"]:
             raise QFactorError(f"{stuck[0].task} could never start: {stuck[0].detail}")
     except BaseException as error:
         # If the scheduler is out of reach the plan stays, so that its jobs are found later.
-        cancel([plan], look_up([plan]))
-        _withdraw(plan)
+        cancel([plan], queue_entries([plan]))
+        _delete_plan_folder(plan)
         if isinstance(error, QFactorError):
             raise QFactorError(
                 f"{error}\nNothing was submitted. Check `farm` in the config."
@@ -178,7 +195,54 @@ def _queue(plan: Plan, live: Sequence[Entry]) -> list[str]:
     return ids
 
 
-def _withdraw(plan: Plan) -> None:
+def _delete_plan_folder(plan: Plan) -> None:
     shutil.rmtree(plan.folder, ignore_errors=True)
     if not any(plan.work.farm.glob("*")):
         shutil.rmtree(plan.work.farm, ignore_errors=True)
+
+
+def follow(job: Job) -> FarmStatus:
+    """Wait until no task is queued or running, logging the progress. Return the final status."""
+    plans: dict[str, Plan] = {}
+    shown = ""
+    answered_at = time.monotonic()
+    was_idle = False
+    pause = FIRST_PAUSE
+    while True:
+        # Another `submit` may add plans, and the merge takes them all away.
+        plans |= {plan.name: plan for plan in submitted_plans(job.folder)}
+        try:
+            news = _poll(list(plans.values()))
+        except QFactorError as error:
+            if time.monotonic() > answered_at + UNREACHABLE_SECONDS:
+                raise
+            news = f"Asking again, since {error}"
+        else:
+            answered_at = time.monotonic()
+        # A shared file system can lag behind the scheduler, so a failure must be seen twice.
+        if not news and (was_idle or job.finished()):
+            break
+        if news and news != shown:
+            log.info(news)
+            shown = news
+        was_idle = not news
+        time.sleep(pause)
+        pause = min(pause * GROWTH, LONGEST_PAUSE)
+    if (status := find_status(job)).state == "complete":
+        clear_leftovers(job)
+    return status
+
+
+def _poll(plans: list[Plan]) -> str:
+    """Describe the jobs under way, or return "" if none is. Cancel jobs that can never start."""
+    entries = queue_entries(plans)
+    if stuck := [entry for entry in entries if entry.state == "stuck"]:
+        reasons = ", ".join(sorted({entry.detail for entry in stuck}))
+        warn(f"Cancelling jobs that can never start: {reasons}. Check `farm` in the config.")
+        cancel(plans, stuck)
+    if not (live := [entry for entry in entries if entry.is_live]):
+        return ""
+    counts = Counter(e.state for e in live if e.task.startswith((PREPARE, CHUNK, MERGE)))
+    causes = sorted({entry.detail for entry in live if entry.state == "queued" and entry.detail})
+    waiting = f" (waiting for: {', '.join(causes)})" if causes else ""
+    return f"Jobs: {counts['running']} running, {counts['queued']} queued{waiting}."

@@ -1,1 +1,1 @@
-"""The whole sample at once: global and smooth parameters, their sQ, and the test of the model."""
+"""The fit of the whole sample, which gives the global and smooth parameters, and sQ with them."""

@@ -1,11 +1,11 @@
-"""Shares and parameters as smooth functions of the variables, and their likelihood.
+"""Fractions and parameters as smooth functions of the variables, and their likelihood.
 
-Each function η is a constant plus blocks: functions of one variable, or products for two. The
-shares are exp(η_a) / Σ exp(η_b), and a parameter lies 1 / (1 + exp(−η)) of the way between its
-limits. Every coefficient has a Gaussian prior.
+Each function η is a constant plus *blocks*: sums of one variable's basis functions, or of their
+products for two. The terms' fractions are exp(η_a) / Σ exp(η_b), and a parameter lies
+1 / (1 + exp(−η)) of the way between its limits. Every coefficient has a Gaussian prior.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import accumulate, pairwise
@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.global_fit.density import information, mix
-from qfactor_cli.global_fit.descent import Box, State
+from qfactor_cli.global_fit.likelihood import information, mix
+from qfactor_cli.global_fit.minimiser import Box, State
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.global_fit.variables import PAIRED, Basis
 from qfactor_cli.model.model import Model
@@ -26,12 +26,12 @@ CONSTANT_WIDTH, MAX_STEP = 3.0, 1.0
 
 
 class Function(NamedTuple):
-    """The share of one term, relative to the largest one's, or else one parameter."""
+    """What one η describes: a term's fraction relative to the largest, or else a parameter."""
 
     term: int | None
     parameter: Parameter | None
     variables: tuple[int, ...]
-    """Those with which it may vary."""
+    """The indices of the variables on which it may depend."""
 
     @property
     def is_linear(self) -> bool:
@@ -40,31 +40,32 @@ class Function(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Some of a function's coefficients."""
+    """The coefficients with which one function depends on some variables, and their prior."""
 
     function: int
     variables: tuple[int, ...]
-    """None for the constant, one, or a pair."""
+    """Empty for the constant, and otherwise one variable or a pair."""
     coefficients: Floats
     centres: Floats
     precisions: Floats
-    """Of the prior."""
+    """The prior has its mean at `centres`, and the variance 1 / `precisions`."""
 
 
-class Evaluated(NamedTuple):
-    """The curves at some events."""
+class CurveValues(NamedTuple):
+    """The values of the curves at some events."""
 
-    shares: Floats
+    fractions: Floats
+    """[term, event]."""
     quantities: dict[str, Floats | float]
-    rates: dict[str, Floats | float]
+    jacobians: dict[str, Floats | float]
     """∂parameter/∂η."""
     designs: list[Floats]
-    """For each block, [its functions, event]."""
+    """The design matrix of each block, as [basis function, event]."""
 
 
 @dataclass(frozen=True)
 class Curves:
-    """One set of functions, with their coefficients."""
+    """The functions η of one fit, with their coefficients."""
 
     model: Model
     """It holds the parameters that are not among the functions."""
@@ -78,29 +79,34 @@ class Curves:
 
     @cached_property
     def slices(self) -> list[slice]:
+        """Where each block lies in the array of all coefficients."""
         stops = accumulate((block.coefficients.size for block in self.blocks), initial=0)
         return [slice(*ends) for ends in pairwise(stops)]
 
-    def joined(self, field: str) -> Floats:
+    def concatenated(self, field: str) -> Floats:
+        """Return one field of `Block`, such as "coefficients", for all blocks as one array."""
         return np.concatenate([getattr(block, field) for block in self.blocks])
 
-    def moved(self, point: Floats) -> Self:
+    def with_coefficients(self, point: Floats) -> Self:
         pairs = zip(self.blocks, self.slices, strict=True)
-        return replace(self, blocks=[b._replace(coefficients=point[own]) for b, own in pairs])
+        return replace(self, blocks=[b._replace(coefficients=point[span]) for b, span in pairs])
 
     def box(self) -> Box:
+        """Return the limits and the largest step of each coefficient, for the minimiser."""
         sizes = [block.coefficients.size for block in self.blocks]
         is_linear = np.repeat([self.functions[b.function].is_linear for b in self.blocks], sizes)
         limits = np.where(is_linear, np.array([[0], [1], [0.2]]), [[-np.inf], [np.inf], [MAX_STEP]])
         return Box(*limits)
 
     def orders(self, variables: tuple[int, ...]) -> Floats:
-        """How rough each function of a block is."""
+        """Return the order of each basis function in a block; for a pair, the product of both."""
         if len(variables) == 1:
             return self.bases[variables[0]].orders
         return np.outer(*(self.bases[v].orders[:PAIRED] for v in variables)).ravel()
 
-    def at(self, rows: GroupEvents) -> Evaluated:
+    def at(self, rows: GroupEvents) -> CurveValues:
+        """Return the fractions and the parameters at these events."""
+
         @cache
         def functions_of(v: int) -> Floats:
             return self.bases[v].table.take(rows.levels[v], axis=1)
@@ -115,91 +121,90 @@ class Curves:
 
         designs = [design(block.variables) for block in self.blocks]
         etas: list[Floats | float] = [0.0] * len(self.functions)
-        for block, own in zip(self.blocks, designs, strict=True):
+        for block, matrix in zip(self.blocks, designs, strict=True):
             # A function that is constant stays a number, so that its shape is integrated once.
             is_flat = not (block.variables and block.coefficients.any())
-            added = block.coefficients.sum() if is_flat else block.coefficients @ own
+            added = block.coefficients.sum() if is_flat else block.coefficients @ matrix
             etas[block.function] = etas[block.function] + added
-        found = Evaluated(np.ones((self.model.n_terms, rows.size)), {}, {}, designs)
+        fractions, quantities, jacobians = np.ones((self.model.n_terms, rows.size)), {}, {}
         for function, eta in zip(self.functions, etas, strict=True):
             if (p := function.parameter) is None:
-                found.shares[function.term] = np.exp(np.clip(eta, -100, 100))
+                fractions[function.term] = np.exp(np.clip(eta, -100, 100))
                 continue
             unit = eta if function.is_linear else 0.5 + 0.5 * np.tanh(eta / 2)
-            found.quantities[p.name] = value = p.value_at(unit)
-            found.rates[p.name] = p.rate_at(value) * (
-                1 if function.is_linear else unit * (1 - unit)
-            )
-        found.shares[:] /= found.shares.sum(axis=0)
-        return found
+            quantities[p.name] = value = p.value_at(unit)
+            jacobians[p.name] = p.rate_at(value) * (1 if function.is_linear else unit * (1 - unit))
+        fractions /= fractions.sum(axis=0)
+        return CurveValues(fractions, quantities, jacobians, designs)
 
-    def scores(self, rows: GroupEvents, net: float) -> tuple[Floats, Floats, list[Floats]]:
-        """The density, [function, event] of ∂log(density)/∂η, and the designs."""
-        shares, quantities, rates, designs = self.at(rows)
-        mixture = mix(self.model, rows, shares, quantities, self.names, net)
-        mean = (shares * mixture.terms).sum(axis=0)
+    def scores(self, rows: GroupEvents, total_weight: float) -> tuple[Floats, Floats, list[Floats]]:
+        """Return the density, ∂log(density)/∂η as [function, event], and the design matrices."""
+        fractions, quantities, jacobians, designs = self.at(rows)
+        mixture = mix(self.model, rows, fractions, quantities, self.names, total_weight)
+        mean = (fractions * mixture.terms).sum(axis=0)
         scores = [
-            mixture.scores[self.names.index(p.name)] * rates[p.name]
+            mixture.scores[self.names.index(p.name)] * jacobians[p.name]
             if p
-            else shares[term] * (mixture.terms[term] - mean)
+            else fractions[term] * (mixture.terms[term] - mean)
             for term, p, _ in self.functions
         ]
         return mixture.density, np.array(scores), designs
 
-    def spread(self, scores: Floats, designs: list[Floats]) -> Floats:
-        """[coefficient, event], from [function, event]."""
+    def coefficient_scores(self, scores: Floats, designs: list[Floats]) -> Floats:
+        """Turn scores of [function, event] into those of [coefficient, event] by the chain rule."""
         result = np.empty((self.slices[-1].stop, scores.shape[1]))
-        for block, own, design in zip(self.blocks, self.slices, designs, strict=True):
-            np.multiply(design, scores[block.function], out=result[own])
+        for block, span, design in zip(self.blocks, self.slices, designs, strict=True):
+            np.multiply(design, scores[block.function], out=result[span])
         return result
 
     def likelihood(self, rows: GroupEvents, with_hessian: bool) -> State:
-        """Without the prior."""
-        net = float(rows.weights.sum())
+        """Return the NLL of `rows` and its derivatives by the coefficients, without the prior."""
+        total_weight = float(rows.weights.sum())
 
         def sums(some: GroupEvents) -> list[Floats]:
-            density, scores, designs = self.scores(some, net)
-            pulls = [
-                d @ (scores[b.function] * some.weights)
-                for b, d in zip(self.blocks, designs, strict=True)
-            ]
+            density, scores, designs = self.scores(some, total_weight)
+            pairs = zip(self.blocks, designs, strict=True)
+            by_block = [design @ (scores[b.function] * some.weights) for b, design in pairs]
             hessian = np.empty(0)
             if with_hessian:
-                hessian = information(self.spread(scores, designs), some.weights)
-            return [some.weights @ np.log(density), np.concatenate(pulls), hessian]
+                hessian = information(self.coefficient_scores(scores, designs), some.weights)
+            return [some.weights @ np.log(density), np.concatenate(by_block), hessian]
 
-        logs, pulls, hessian = rows.sum(sums)
-        return State(self.joined("coefficients"), -float(logs), -pulls, hessian)
+        log_likelihood, score, hessian = rows.sum(sums)
+        return State(self.concatenated("coefficients"), -float(log_likelihood), -score, hessian)
 
     def with_prior(self, state: State) -> State:
-        precisions, offsets = self.joined("precisions"), state.point - self.joined("centres")
+        """Add the coefficients' Gaussian prior to an NLL and its derivatives."""
+        precisions = self.concatenated("precisions")
+        offsets = state.point - self.concatenated("centres")
         hessian = state.hessian + np.diag(precisions) if state.hessian.size else state.hessian
         value = state.value + 0.5 * float(precisions @ offsets**2)
         return State(state.point, value, state.gradient + precisions * offsets, hessian)
 
-    def blocks_of(self, name: str) -> Iterator[int]:
-        for number, block in enumerate(self.blocks):
-            if (p := self.functions[block.function].parameter) and p.name == name:
-                yield number
+    def blocks_of(self, name: str) -> list[int]:
+        """Return the indices of the blocks that make up this parameter."""
+        parameters = (self.functions[block.function].parameter for block in self.blocks)
+        return [b for b, p in enumerate(parameters) if p and p.name == name]
 
 
 def constant_curves(
     model: Model,
     bases: Sequence[Basis],
-    shares: Floats,
+    fractions: Floats,
     values: dict[str, float],
     variables: dict[str, tuple[int, ...]],
-    net: float,
+    total_weight: float,
 ) -> Curves:
-    """Those that give these constants. `variables` lists the parameters that are to float."""
-    shares, everything = np.maximum(shares, 0.5 / max(net, 10)), tuple(range(len(bases)))
-    terms = [term for term in range(model.n_terms) if term != shares.argmax()]
-    functions = [Function(term, None, everything) for term in terms]
-    functions += [Function(None, model.floating[name], own) for name, own in variables.items()]
+    """Return flat curves at these fractions and parameter values. Only the parameters that are in
+    `variables` float, and it gives the indices of the variables on which each may depend."""
+    fractions = np.maximum(fractions, 0.5 / max(total_weight, 10))
+    terms = [term for term in range(model.n_terms) if term != fractions.argmax()]
+    functions = [Function(term, None, tuple(range(len(bases)))) for term in terms]
+    functions += [Function(None, model.floating[name], vs) for name, vs in variables.items()]
     blocks = []
     for number, (term, p, _) in enumerate(functions):
         if p is None:
-            eta = centre = np.log(shares[term] / shares.max())
+            eta = centre = np.log(fractions[term] / fractions.max())
         else:
             eta, centre = units = np.array([p.unit_of(values[p.name]), p.unit_of(p.start)])
             if not functions[number].is_linear:

@@ -7,12 +7,13 @@ beats leaving it out. This is the sparse Bayesian learning of Tipping and Faul (
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.global_fit.curves import Block, Curves
-from qfactor_cli.global_fit.descent import State, descend, solve
+from qfactor_cli.global_fit.minimiser import State, minimise, solve
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.global_fit.variables import PAIRED
 
@@ -22,163 +23,151 @@ EVIDENCE = {1: 1.0, 2: 4.0}
 # A peak's position needs this many times more. A position that is free to wander can run through
 # chance clumps of background, while a drift that is too small to see only widens the peak.
 FOR_POSITIONS = 3.0
-SHORTLIST, MOST_ROUNDS, LARGE_GAIN = 12, 8, 10.0
+SHORTLIST, MOST_ROUNDS = 12, 8
+LARGE_GAIN = 10.0
 # Most of the work is done on a part of the events, which then grows to the whole.
 FIRST_EVENTS, GROWTH = 50_000, 6
 TOLERANCE = 0.01
-# How much wider the prior of a share's block is, at the least, than that of any shape's.
+# How much wider the prior of a fraction's block is, at the least, than that of any parameter's.
 FREER = 3.0
 
 
 def fit_curves(curves: Curves, rows: GroupEvents) -> Curves | None:
-    """None if the fit does not converge."""
+    """Fit the curves, with the blocks that the data ask for. Return None if that fails."""
     sizes = [rows.size]
     while sizes[-1] > FIRST_EVENTS:
         sizes.append(sizes[-1] // GROWTH + 1)
     for some in map(rows.thinned, reversed(sizes)):
         for _ in range(MOST_ROUNDS):
             wider = replace(curves, blocks=[*curves.blocks, *_shortlist(curves, some)])
-            curves, state, gain = _choose(wider, wider.likelihood(some, True), len(curves.blocks))
-
-            def evaluate(
-                point: Floats, hessian: bool, curves: Curves = curves, some: GroupEvents = some
-            ) -> State:
-                return curves.with_prior(curves.moved(point).likelihood(some, hessian))
-
-            is_moved = not np.isfinite(state.value)
-            first = (
-                evaluate(state.point, False)._replace(hessian=state.hessian) if is_moved else state
-            )
-            if (best := descend(evaluate, first, curves.box(), TOLERANCE)) is None:
+            curves, state, gain = _select(wider, wider.likelihood(some, True), len(curves.blocks))
+            evaluate = partial(_penalised_nll, curves, some)
+            if not np.isfinite(state.value):
+                state = evaluate(state.point, False)._replace(hessian=state.hessian)
+            if (best := minimise(evaluate, state, curves.box(), TOLERANCE)) is None:
                 return None
-            curves = curves.moved(best.point)
+            curves = curves.with_coefficients(best.point)
             if gain < LARGE_GAIN:
                 break
     return curves
 
 
-def _needed(curves: Curves, function: int, variables: tuple[int, ...]) -> float:
+def _penalised_nll(curves: Curves, rows: GroupEvents, point: Floats, with_hessian: bool) -> State:
+    """Return the NLL plus the prior, with `point` as the coefficients."""
+    return curves.with_prior(curves.with_coefficients(point).likelihood(rows, with_hessian))
+
+
+def _threshold(curves: Curves, function: int, variables: tuple[int, ...]) -> float:
+    """Return the gain in log marginal likelihood that a block needs in order to be kept."""
     p = curves.functions[function].parameter
-    return EVIDENCE[len(variables)] * (
-        FOR_POSITIONS if p and p.name in curves.model.positions else 1
-    )
+    is_position = p and p.name in curves.model.positions
+    return EVIDENCE[len(variables)] * (FOR_POSITIONS if is_position else 1)
 
 
-def _evidence(matrix: Floats, pulls: Floats, orders: Floats) -> tuple[float, Floats]:
-    """The best gain of a block with this Hessian and this downward gradient, and the precisions
-    that give it: ½ Σ [τ² r² / (1 + τ² e) − log(1 + τ² e)], over the scaled Hessian's modes."""
+def _best_prior(hessian: Floats, score: Floats, orders: Floats) -> tuple[float, Floats]:
+    """Return the most log marginal likelihood that a block can gain, and its prior's precisions.
+
+    The gain is ½ Σ [τ² r² / (1 + τ² e) − log(1 + τ² e)], where e are the eigenvalues of the scaled
+    `hessian`, which may be just a diagonal, and r is the `score`, −∇NLL, along the eigenvectors.
+    """
     best, precisions = -np.inf, orders
     for power in POWERS:
         scales = orders**-power
-        if matrix.ndim == 1:
-            modes, reach = matrix * scales**2, pulls * scales
+        if hessian.ndim == 1:
+            eigenvalues, r = hessian * scales**2, score * scales
         else:
-            modes, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
-            reach = (pulls * scales) @ vectors
-        spread = 1 + np.outer(WIDTHS**2, np.maximum(modes, 0))
-        gains = 0.5 * (np.outer(WIDTHS, reach) ** 2 / spread - np.log(spread)).sum(axis=1)
+            eigenvalues, vectors = np.linalg.eigh(hessian * np.outer(scales, scales))
+            r = (score * scales) @ vectors
+        spread = 1 + np.outer(WIDTHS**2, np.maximum(eigenvalues, 0))
+        gains = 0.5 * (np.outer(WIDTHS, r) ** 2 / spread - np.log(spread)).sum(axis=1)
         if gains.max() > best:
             best, precisions = float(gains.max()), (WIDTHS[gains.argmax()] * scales) ** -2.0
     return best, precisions
 
 
 def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
-    """The absent blocks with the most evidence, judged as if each stood alone."""
-    bases, net = curves.bases, float(rows.weights.sum())
+    """Return the absent blocks that would most improve the fit, each judged on its own."""
+    bases, total_weight = curves.bases, float(rows.weights.sum())
     flexible = [f for f, function in enumerate(curves.functions) if function.variables]
     if not flexible:
         return []
     starts = np.cumsum([0, *(len(basis.table[:PAIRED]) for basis in bases)])
 
     def sums(some: GroupEvents) -> list[Floats]:
-        pulls = curves.scores(some, net)[1][flexible] * some.weights
-        both = np.array([pulls, pulls**2])
+        """Return Σ score and Σ score² of the coefficients of all pairs, then of each variable."""
+        scores = curves.scores(some, total_weight)[1][flexible] * some.weights
+        both = np.array([scores, scores**2])
         tables = zip(bases, some.levels, strict=True)
         designs = [basis.table.take(levels, axis=1) for basis, levels in tables]
         paired = np.vstack([design[:PAIRED] for design in designs])
-        pairs = [
-            [side * own @ side.T for own in both[k]] for k, side in enumerate((paired, paired**2))
-        ]
+        pairs = [[d * row @ d.T for row in both[k]] for k, d in enumerate((paired, paired**2))]
         return [np.array(pairs), *(np.array([both[0] @ d.T, both[1] @ (d * d).T]) for d in designs)]
+
+    def new_block(f: int, variables: tuple[int, ...]) -> Block:
+        zeros = np.zeros(curves.orders(variables).size)
+        return Block(f, variables, zeros, zeros, zeros)
 
     pairs, *singles = rows.sum(sums)
     present, ranked = {block[:2] for block in curves.blocks}, []
-    for place, f in enumerate(flexible):
+    for k, f in enumerate(flexible):
         varying = [v for v in curves.functions[f].variables if bases[v].orders.size]
-        for own in (*zip(varying), *itertools.combinations(varying, 2)):
-            if (f, own) not in present:
-                spans = (slice(starts[v], starts[v + 1]) for v in own)
-                pulls, squares = (
-                    singles[own[0]][:, place]
-                    if len(own) == 1
-                    else pairs[:, place][:, next(spans), next(spans)]
+        for variables in (*zip(varying), *itertools.combinations(varying, 2)):
+            if (f, variables) not in present:
+                spans = [slice(starts[v], starts[v + 1]) for v in variables]
+                score, diagonal = (
+                    pairs[:, k, spans[0], spans[1]] if spans[1:] else singles[variables[0]][:, k]
                 )
-                gain = _evidence(squares.ravel(), pulls.ravel(), curves.orders(own))[0]
-                if gain > 0.4 * _needed(curves, f, own):
-                    zeros = np.zeros(pulls.size)
-                    ranked.append(
-                        (gain - _needed(curves, f, own), Block(f, own, zeros, zeros, zeros))
-                    )
+                gain = _best_prior(diagonal.ravel(), score.ravel(), curves.orders(variables))[0]
+                if gain > 0.4 * (threshold := _threshold(curves, f, variables)):
+                    ranked.append((gain - threshold, new_block(f, variables)))
     best = [block for _, block in sorted(ranked, key=lambda pair: -pair[0])[:SHORTLIST]]
     present |= {block[:2] for block in best}
-    for own in dict.fromkeys(
-        b.variables for b in (*curves.blocks, *best) if curves.functions[b.function].parameter
-    ):
-        zeros = np.zeros(curves.orders(own).size if own else 0)
-        shares = (
-            f for f in flexible if not curves.functions[f].parameter and (f, own) not in present
-        )
-        best += [Block(f, own, zeros, zeros, zeros) for f in shares]
+    # The fractions are offered every variable with which a parameter may come to vary.
+    fractions = [f for f in flexible if not curves.functions[f].parameter]
+    of_parameters = (b for b in (*curves.blocks, *best) if curves.functions[b.function].parameter)
+    for variables in dict.fromkeys(block.variables for block in of_parameters):
+        best += [new_block(f, variables) for f in fractions if (f, variables) not in present]
     return best
 
 
-def _choose(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, float]:
-    """Keep the blocks that earn their place, each with its best prior. Also returns the state with
-    that prior, whose value is NaN if a block has gone, and the evidence for the new blocks."""
-    blocks, hessian = list(curves.blocks), state.hessian
-    numbers = np.arange(state.point.size)
-    precisions, is_kept = curves.joined("precisions"), numbers < curves.slices[n_old - 1].stop
+def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, float]:
+    """Return the curves with only the blocks that the data support, each with its best prior.
+
+    Also return the NLL `state` with that prior, whose value is NaN if a fitted block has gone, and
+    the log marginal likelihood gained by the blocks after the first `n_old`.
+    """
+    blocks, spans, hessian = curves.blocks, curves.slices, state.hessian
+    is_fraction = [curves.functions[block.function].parameter is None for block in blocks]
+    parameter_blocks = [b for b in range(len(blocks)) if not is_fraction[b]]
+    is_kept = np.arange(state.point.size) < spans[n_old - 1].stop
+    precisions = curves.concatenated("precisions")
     # The parabola is ½ βᵀHβ − targets · β.
-    targets = hessian @ state.point - state.gradient + precisions * curves.joined("centres")
+    targets = hessian @ state.point - state.gradient + precisions * curves.concatenated("centres")
     gains = np.zeros(len(blocks))
-    order = sorted(
-        range(len(blocks)), key=lambda b: not curves.functions[blocks[b].function].parameter
-    )
-    for _ in range(2):
-        for b in order:
-            block, own = blocks[b], curves.slices[b]
-            if not block.variables:
-                continue
-            is_kept[own] = False
-            others = hessian[np.ix_(is_kept, is_kept)] + np.diag(precisions[is_kept])
-            absorbed = solve(others, across := hessian[is_kept, own]).T
-            matrix, pulls = (
-                hessian[own, own] - absorbed @ across,
-                targets[own] - absorbed @ targets[is_kept],
-            )
-            gains[b], precisions[own] = _evidence(matrix, pulls, curves.orders(block.variables))
-            is_kept[own] = gains[b] > _needed(curves, *block[:2])
-            if not curves.functions[block.function].parameter:
-                # A share is at least as free as any shape, or a peak would grow wide to make up for
-                # the lack of it.
-                for other, theirs in zip(blocks, curves.slices, strict=True):
-                    is_shape = curves.functions[other.function].parameter is not None
-                    if is_shape and other.variables == block.variables and is_kept[theirs.start]:
-                        least = precisions[theirs] / FREER**2
-                        precisions[own] = (
-                            np.minimum(precisions[own], least) if is_kept[own.start] else least
-                        )
-                        is_kept[own] = True
-    pairs = zip(blocks, curves.slices, strict=True)
-    kept = [b._replace(precisions=precisions[own]) for b, own in pairs if is_kept[own.start]]
-    chosen = replace(curves, blocks=kept)
-    value = np.nan if state.point[~is_kept].any() else state.value
-    state = State(
-        state.point[is_kept], value, state.gradient[is_kept], hessian[np.ix_(is_kept, is_kept)]
-    )
-    new = [
-        gain
-        for gain, own in zip(gains[n_old:], curves.slices[n_old:], strict=True)
-        if is_kept[own.start]
-    ]
-    return chosen, chosen.with_prior(state), sum(new)
+    for b in 2 * sorted(range(len(blocks)), key=is_fraction.__getitem__):
+        block, span = blocks[b], spans[b]
+        if not block.variables:
+            continue
+        is_kept[span] = False
+        others = hessian[np.ix_(is_kept, is_kept)] + np.diag(precisions[is_kept])
+        absorbed = solve(others, across := hessian[is_kept, span]).T
+        profiled = hessian[span, span] - absorbed @ across
+        score = targets[span] - absorbed @ targets[is_kept]
+        gains[b], precisions[span] = _best_prior(profiled, score, curves.orders(block.variables))
+        is_kept[span] = gains[b] > _threshold(curves, *block[:2])
+        # A fraction is at least as free as any parameter, or a peak would widen to make up for it.
+        of_parameters = [
+            spans[c] for c in parameter_blocks if blocks[c].variables == block.variables
+        ]
+        for other in of_parameters if is_fraction[b] else ():
+            if is_kept[other.start]:
+                before = precisions[span] if is_kept[span.start] else np.inf
+                precisions[span] = np.minimum(before, precisions[other] / FREER**2)
+                is_kept[span] = True
+    kept = [b for b, span in enumerate(spans) if is_kept[span.start]]
+    new_blocks = [blocks[b]._replace(precisions=precisions[spans[b]]) for b in kept]
+    selected = replace(curves, blocks=new_blocks)
+    nll = np.nan if state.point[~is_kept].any() else state.value
+    hessian = hessian[np.ix_(is_kept, is_kept)]
+    state = State(state.point[is_kept], nll, state.gradient[is_kept], hessian)
+    return selected, selected.with_prior(state), sum(gains[b] for b in kept if b >= n_old)

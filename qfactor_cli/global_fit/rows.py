@@ -1,4 +1,4 @@
-"""The events of one group, and passes over them."""
+"""The events of one group, and passes over them in blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeVar
@@ -16,14 +16,15 @@ T = TypeVar("T")
 
 
 class GroupEvents(NamedTuple):
-    """Some events, as the fits of the whole sample see them."""
+    """Some events of one group, in tree order, with all that the global fit needs of them."""
 
     reference: Floats
+    """[reference, event]."""
     weights: Floats
-    """In the unit that makes their variance equal their sum, as for events without weights."""
+    """Divided by `weight_unit`, so that their sum equals its variance, as for a count."""
     columns: dict[str, Floats]
     levels: Sequence[NDArray[np.uint16]]
-    """Of each variable."""
+    """For each variable, the level of each event; see `Variable`."""
     threads: int = 1
 
     @property
@@ -39,10 +40,12 @@ class GroupEvents(NamedTuple):
         )
 
     def thinned(self, most: int) -> Self:
-        """Events in tree order, so these are spread evenly over the coordinates."""
+        """Return at most `most` of the events, spread evenly over the coordinates."""
         return self.take(slice(None, None, -(-self.size // most)))
 
     def map(self, work: Callable[[Self, slice], T], block: int = BLOCK) -> Iterator[T]:
+        """Yield `work(events, their slice)` for each block of events, in order."""
+
         def run(first: int) -> T:
             chosen = slice(first, min(first + block, self.size))
             return work(self.take(chosen), chosen)
@@ -51,25 +54,24 @@ class GroupEvents(NamedTuple):
         return in_order(run, range(0, self.size, block), threads=threads)
 
     def sum(self, work: Callable[[Self], Sequence[Floats]]) -> list[Floats]:
+        """Return the sum over all blocks of events of each array that `work` returns."""
         parts = self.map(lambda rows, _: work(rows))
         totals = list(next(parts))
         for part in parts:
-            totals = [total + own for total, own in zip(totals, part, strict=True)]
+            totals = [total + added for total, added in zip(totals, part, strict=True)]
         return totals
 
 
 def weight_unit(weights: Floats, event_ids: Integers) -> float:
-    """What one independent event counts for: the variance of the sum of weights over that sum."""
-    variance = float(weights @ weights)
-    if event_ids.size:
-        # Rows that cancel within an event need not share their reference value.
-        sums = np.bincount(np.unique(event_ids, return_inverse=True)[1], weights)
-        variance = max(variance, float(sums @ sums))
+    """Return Var(Σw) / Σw, which is the weight that one independent event counts for."""
+    # Rows that cancel within an event need not share their reference value.
+    sums = sum_by_event(weights[None], event_ids)[0]
+    variance = max(float(weights @ weights), float(sums @ sums))
     return variance / float(weights.sum())
 
 
 def sum_by_event(values: Floats, event_ids: Integers) -> Floats:
-    """[quantity, row] summed to [quantity, event]."""
+    """Add up the rows of each event, from [quantity, row] to [quantity, event]."""
     if not event_ids.size:
         return values
     which = np.unique(event_ids, return_inverse=True)[1]

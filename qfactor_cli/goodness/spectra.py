@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers, Records
-from qfactor_cli.global_fit.descent import solve
+from qfactor_cli.global_fit.minimiser import solve
 from qfactor_cli.global_fit.variables import SLICES, Variable
 from qfactor_cli.model.grid import Grid
 

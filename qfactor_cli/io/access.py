@@ -1,18 +1,18 @@
-"""The bytes of a local or remote file."""
+"""Opening a local or remote file as a stream of bytes."""
 
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 import xxhash
 
-from qfactor_cli.errors import InputError, QFactorError
-from qfactor_cli.faults import explain_reading
+from qfactor_cli.errors import InputError, QFactorError, explain_reading
 from qfactor_cli.io.locations import is_url, is_xrootd
-from qfactor_cli.io.remote.file import RemoteFile
+from qfactor_cli.io.remote.file import FsspecFile, RemoteFile
+from qfactor_cli.io.remote.xrootd import XrootdFile
 
 # A server gives whole seconds by its own clock, so a fresh file could change again unseen.
 SETTLED_SECONDS = 60
@@ -29,8 +29,8 @@ def reading(location: str) -> Iterator[None]:
         raise explain_reading(error, location, is_remote=is_url(location)) from error
 
 
-class Access:
-    """One file, opened as often as needed, so that a long chain holds no file descriptors."""
+class FileAccess:
+    """A local or remote file, reopened for each use so that a long chain keeps no file open."""
 
     def __init__(self, location: str) -> None:
         self.location = location
@@ -38,15 +38,15 @@ class Access:
 
     def open(self) -> BinaryIO:
         if is_url(self.location):
-            return self._on_server().open()
+            return self._remote_file().open()
         path = Path(self.location)
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"'{path}' is not a regular file. To read a pipe, use '--input -'.")
         return path.open("rb")
 
     def stamp(self) -> str | None:
-        """For a URL, a text that changes whenever the file does, if the server can tell."""
-        size, modified = self._on_server().facts
+        """Return a hash of a remote file's URL, size and time; None if the time is unreliable."""
+        size, modified = self._remote_file().status
         if not modified or time.time() - modified < SETTLED_SECONDS:
             return None
         # A URL may hold a secret.
@@ -56,21 +56,21 @@ class Access:
         if self._remote is not None:
             self._remote.close()
 
-    def _on_server(self) -> RemoteFile:
+    def _remote_file(self) -> RemoteFile:
+        """Return the reader for this URL's protocol, which is made on first use."""
         if self._remote is None:
-            self._remote = _protocol(self.location)(self.location)
+            if self.location.lower().startswith(("http://", "https://")):
+                from qfactor_cli.io.remote.http import HttpFile
+
+                self._remote = HttpFile(self.location)
+            else:
+                reader = XrootdFile if is_xrootd(self.location) else FsspecFile
+                self._remote = reader(self.location)
         return self._remote
 
 
-def _protocol(url: str) -> type[RemoteFile]:
-    if url.lower().startswith(("http://", "https://")):
-        from qfactor_cli.io.remote.http import HttpFile
-
-        return HttpFile
-    if is_xrootd(url):
-        from qfactor_cli.io.remote.xrootd import XrootdFile
-
-        return XrootdFile
-    from qfactor_cli.io.remote.other import FsspecFile
-
-    return FsspecFile
+@contextmanager
+def open_access(path: str) -> Iterator[FileAccess]:
+    """Give access to a file within a `with` block, in which errors get the file's name."""
+    with reading(path), closing(FileAccess(path)) as access:
+        yield access

@@ -8,29 +8,25 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qfactor_cli.config.inputs import Friend
-from qfactor_cli.config.schema import item_key
+from qfactor_cli.config.schema import Config, Friend, item_key
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberError
-from qfactor_cli.expressions.arrays import Array, Flat, from_numpy
-from qfactor_cli.expressions.lists import Value
+from qfactor_cli.expressions.arithmetic import EXACT_INTEGERS, unknown
+from qfactor_cli.expressions.arrays import TEXT, Array, Flat, from_numpy
+from qfactor_cli.expressions.kinds import Value
 from qfactor_cli.expressions.scope import Scope
 from qfactor_cli.expressions.syntax import KindError
-from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.chain import file_identity, open_chain, warn_of_repeats, warn_of_trees_left_out
-from qfactor_cli.io.formats import detect
-from qfactor_cli.io.friends import Borrowed, FriendChain, borrowed_columns, side_by_side
-from qfactor_cli.io.labels import join_labels
+from qfactor_cli.io.access import open_access, reading
+from qfactor_cli.io.formats import detect_format, open_chain, warn_about_chain
+from qfactor_cli.io.friends import FriendChain, FriendColumn, friend_columns, side_by_side
 from qfactor_cli.io.locations import split_tree
-from qfactor_cli.io.readers.memory import MemorySource
+from qfactor_cli.io.memory import MemorySource
 from qfactor_cli.io.source import Batch, Leaf, Source, with_rows
 
-__all__ = ["Dataset", "file_identity", "from_arrays", "list_trees"]
-
-_NONE: Mapping[str, Any] = MappingProxyType({})
+_EMPTY: Mapping[str, Any] = MappingProxyType({})
 _QUOTED_CHARACTERS = 120
 
-Bound = list[tuple[Source, dict[str, Expression]]]
+BoundFiles = list[tuple[Source, dict[str, Expression]]]  # each file with its parsed expressions
 
 
 class Dataset:
@@ -47,11 +43,13 @@ class Dataset:
         tree: str | None = None,
         *,
         friends: Sequence[Friend] = (),
-        define: Mapping[str, str] = _NONE,
-        ranges: Mapping[str, tuple[float, float]] = _NONE,
+        define: Mapping[str, str] = _EMPTY,
+        ranges: Mapping[str, tuple[float, float]] = _EMPTY,
         threads: int = 1,
     ) -> None:
-        self.define, self.threads, self._ranges = define, threads, ranges
+        self.define = define
+        self.threads = threads
+        self._ranges = ranges
         self.friends: list[FriendChain] = []
         self.listed = () if isinstance(files, MemorySource) else files
         self.sources: list[Source] = (
@@ -59,16 +57,15 @@ class Dataset:
         )
         try:
             for position, friend in enumerate(friends):
-                self._befriend(item_key("input.friends", position, len(friends)), friend)
+                self._add_friend(item_key("input.friends", position, len(friends)), friend)
         except BaseException:
             self.close()
             raise
-        own = {name for source in with_rows(self.sources) for name in source.leaves}
-        self._borrowed: dict[str, Borrowed] = borrowed_columns(self.friends, own)
-        warn_of_repeats(self.sources)
-        warn_of_trees_left_out(self.sources)
+        input_columns = {name for source in with_rows(self.sources) for name in source.leaves}
+        self._friend_columns: dict[str, FriendColumn] = friend_columns(self.friends, input_columns)
+        warn_about_chain(self.sources)
 
-    def _befriend(self, key: str, friend: Friend) -> None:
+    def _add_friend(self, key: str, friend: Friend) -> None:
         try:
             sources = open_chain(friend.files, friend.tree, threads=self.threads)
         except InputError as error:
@@ -83,65 +80,65 @@ class Dataset:
 
     @property
     def all_sources(self) -> list[Source]:
-        """The input's, then the friends'."""
+        """The sources of the input, followed by the sources of its friends."""
         return [*self.sources, *(source for friend in self.friends for source in friend.sources)]
 
     def columns(self) -> dict[str, str]:
-        """The type of each column that all files with rows have, friends and definitions included.
-
-        Fields are named `kin.mass`.
-        """
+        """Return the type of each column that all files with rows have, or that is defined."""
         first, *others = with_rows(self.sources)
         stored = {
             name: leaf.describe()
             for name, leaf in self._leaves(first).items()
-            if name in self._borrowed or all(name in other.leaves for other in others)
+            if name in self._friend_columns or all(name in other.leaves for other in others)
         }
         return stored | dict.fromkeys(self.define, "defined")
 
     def read(
         self,
         *,
-        numbers: Mapping[str, str] = _NONE,
-        labels: Mapping[str, str] = _NONE,
+        numbers: Mapping[str, str] = _EMPTY,
+        labels: Mapping[str, str] = _EMPTY,
         beside: Mapping[str, Array] | None = None,
     ) -> dict[str, Array]:
-        """Evaluate columns or expressions, each under a key that messages call it by.
+        """Evaluate columns or expressions for all rows, and return the arrays under the same keys.
 
         `numbers` give float64, with NaN where a value is missing. `labels` give masked arrays of
         int64, float64 or str. Expressions and definitions may also use the arrays `beside`, which
         have one value for each row and hide any column or definition of their name.
         """
-        texts, beside = {**numbers, **labels}, beside or {}
+        texts = {**numbers, **labels}
+        beside = beside or {}
         # Bind for every file first, so that a column absent from the last one is reported at once.
         bound = self._bind(texts, beside)
         # A damaged file may claim more rows than memory holds.
         with reading(max(self.sources, key=lambda source: source.rows).location):
             result = {key: np.empty(self.rows) for key in numbers}
         parts: dict[str, list[tuple[str, Flat]]] = {key: [] for key in labels}
-        start, files, left = 0, iter(bound), 0
+        files = iter(bound)
+        start = rows_left = 0
         with closing(self._batches(bound, beside)) as batches:
             for rows, stored in batches:
-                if not left:
+                if not rows_left:
                     source, expressions = next(files)
-                    left, leaves = source.rows, self._leaves(source)
-                here = slice(start, start + rows)
+                    rows_left = source.rows
+                    leaves = self._leaves(source)
+                batch_rows = slice(start, start + rows)
                 columns: dict[str, Value] = {**stored}
-                columns |= {name: from_numpy(array[here]) for name, array in beside.items()}
+                columns |= {name: from_numpy(array[batch_rows]) for name, array in beside.items()}
                 for key, expression in expressions.items():
-                    with self._explained(key, texts[key], source):
+                    with self._explaining_errors(key, texts[key], source):
                         if key in parts:
                             parts[key].append((source.location, expression(columns, rows)))
                         else:
-                            result[key][here] = expression.numbers(columns)
+                            result[key][batch_rows] = expression.numbers(columns)
                     if key in result and (ends := self._ranges.get(texts[key])):
                         used = [leaves[name] for name in expression.names - beside.keys()]
-                        _restore_ends(result[key][here], ends, used)
-                start, left = start + rows, left - rows
+                        _snap_to_range_ends(result[key][batch_rows], ends, used)
+                start, rows_left = start + rows, rows_left - rows
         return result | {key: join_labels(key, parts[key]) for key in labels}
 
     def check(self, texts: Mapping[str, str], *, beside: Collection[str] = ()) -> None:
-        """Refuse what `read` would refuse of these expressions, whatever the rows hold."""
+        """Raise an `InputError` if any of these expressions is invalid. No rows are read."""
         self._bind(texts, beside)
 
     def check_definitions(self) -> None:
@@ -150,55 +147,61 @@ class Dataset:
         Scope(names, self.define).definitions(self.define)
 
     def _leaves(self, source: Source) -> dict[str, Leaf]:
-        return source.leaves | {name: column.leaf for name, column in self._borrowed.items()}
+        """Return the columns of one input file together with the friends' columns, by name."""
+        return source.leaves | {name: column.leaf for name, column in self._friend_columns.items()}
 
-    def _bind(self, texts: Mapping[str, str], beside: Collection[str]) -> Bound:
+    def _bind(self, texts: Mapping[str, str], beside: Collection[str]) -> BoundFiles:
+        """Parse and check the expressions in `texts` against the columns of each non-empty file."""
         define = {name: text for name, text in self.define.items() if name not in beside}
         numbers = {name: Leaf(name, name, dtype=np.dtype(np.float64)) for name in beside}
-        bound: Bound = []
+        bound: BoundFiles = []
         previous: dict[str, Leaf] | None = None
         for source in with_rows(self.sources):
             # The files of a chain are mostly alike.
             if (leaves := self._leaves(source) | numbers) != previous:
-                previous, expressions = leaves, {}
+                previous = leaves
+                expressions = {}
                 for key, text in texts.items():
-                    with self._explained(key, text, source):
-                        expressions[key] = _checked(Expression(text, leaves, define), leaves)
+                    with self._explaining_errors(key, text, source):
+                        expressions[key] = Expression(text, leaves, define)
+                        _check_expression(expressions[key], leaves)
             bound.append((source, expressions))
         return bound
 
-    def _batches(self, bound: Bound, beside: Collection[str]) -> Generator[Batch, None, None]:
-        """The columns that the expressions need. No batch spans two of the input's files."""
+    def _batches(self, bound: BoundFiles, beside: Collection[str]) -> Generator[Batch, None, None]:
+        """Yield the columns that the expressions need, in batches that never span two files."""
         needed = [
             {name for expression in expressions.values() for name in expression.names} - {*beside}
             for _, expressions in bound
         ]
 
-        def own() -> Generator[Batch, None, None]:
+        def input_batches() -> Generator[Batch, None, None]:
             for (source, _), names in zip(bound, needed, strict=True):
-                yield from source.batches(sorted(names - {*self._borrowed}), threads=self.threads)
+                stored = sorted(names - {*self._friend_columns})
+                yield from source.batches(stored, threads=self.threads)
 
-        streams = [own()]
-        borrowed = {n: self._borrowed[n] for names in needed for n in names if n in self._borrowed}
+        streams = [input_batches()]
+        all_needed = {name for names in needed for name in names}
+        wanted = {n: column for n, column in self._friend_columns.items() if n in all_needed}
         for friend in self.friends:
-            if names := {
-                n: column.name for n, column in borrowed.items() if column.friend is friend
-            }:
+            names = {n: column.name for n, column in wanted.items() if column.friend is friend}
+            if names:
                 streams.append(friend.batches(names, self.threads))
         with ExitStack() as stack:
             yield from side_by_side([stack.enter_context(closing(stream)) for stream in streams])
 
     @contextmanager
-    def _explained(self, key: str, text: str, source: Source) -> Iterator[None]:
+    def _explaining_errors(self, key: str, text: str, source: Source) -> Iterator[None]:
+        """Turn an expression's error into a message that names the config key, file and fix."""
         try:
             yield
         except ExpressionError as error:
             cause = str(error)
             if isinstance(error, TextAsNumberError) and error.name is not None:
                 holders, name = [source], error.name
-                if column := self._borrowed.get(name):
+                if column := self._friend_columns.get(name):
                     holders, name = column.friend.sources, column.name
-                remarks = (each.leaves[name].remark for each in holders if name in each.leaves)
+                remarks = (s.leaves[name].remark for s in holders if name in s.leaves)
                 cause = f"{cause} {next(filter(None, remarks), '')}".rstrip()
             elif key.startswith("neighbours.") and text.count("(") > text.count(")"):
                 cause += " In a list in [ ], put an expression that holds a comma in quotes."
@@ -222,22 +225,23 @@ class Dataset:
 
 
 def from_arrays(columns: Mapping[str, ArrayLike]) -> Dataset:
-    """A dataset of arrays in memory: NumPy (also masked, structured or 2-D), Awkward or lists."""
+    """Make a dataset of arrays: NumPy (also masked, structured or 2-D), Awkward or lists."""
     return Dataset(MemorySource(columns))
 
 
 def list_trees(location: str) -> dict[str, int]:
-    """The rows of each TTree and RNTuple in a file; nothing for formats without trees."""
+    """Return the number of rows of each TTree and RNTuple in a file; other formats have none."""
     path, _ = split_tree(location)
-    with reading(path), closing(Access(path)) as access:
-        if detect(access) != "root":
+    with open_access(path) as access:
+        if detect_format(access) != "root":
             return {}
         from qfactor_cli.io.root.trees import tree_sizes
 
         return tree_sizes(access)
 
 
-def _checked(expression: Expression, leaves: Mapping[str, Leaf]) -> Expression:
+def _check_expression(expression: Expression, leaves: Mapping[str, Leaf]) -> None:
+    """Raise unless the expression's columns are readable and have suitable types."""
     for name in sorted(expression.names):
         if problem := leaves[name].problem:
             raise ExpressionError(f"the column '{name}' cannot be read: {problem}.")
@@ -248,19 +252,70 @@ def _checked(expression: Expression, leaves: Mapping[str, Leaf]) -> Expression:
     except ExpressionError:
         # Whether a column of a CSV file is text is certain only once all its rows are read.
         pass
-    return expression
 
 
-def _restore_ends(values: Array, ends: tuple[float, float], leaves: Sequence[Leaf]) -> None:
-    """The float32 nearest to 5.1 is below it, and would fall outside a range that starts there."""
+def _snap_to_range_ends(values: Array, ends: tuple[float, float], leaves: Sequence[Leaf]) -> None:
+    """Move values that equal a float32-rounded end of the range onto that end, in place.
+
+    The float32 nearest to 5.1 is below it, and would fall outside a range that starts there.
+    """
     types = {leaf.dtype if leaf.on_disk is None else leaf.on_disk for leaf in leaves}
-    for dtype in {dtype.newbyteorder("=") for dtype in types} & {
-        np.dtype(np.float32),
-        np.dtype(np.float16),
-    }:
+    narrow_floats = {np.dtype(np.float32), np.dtype(np.float16)}
+    for dtype in {dtype.newbyteorder("=") for dtype in types} & narrow_floats:
         with np.errstate(over="ignore"):
             low, high = np.array(ends).astype(dtype).tolist()
         if -np.inf < low < ends[0]:
             values[values == low] = ends[0]
         if ends[1] < high < np.inf:
             values[values == high] = ends[1]
+
+
+def open_input(
+    config: Config, data: Mapping[str, ArrayLike] | None = None, *, threads: int = 1
+) -> Dataset:
+    """Open the config's input files, or the arrays `data` instead, with friends and definitions."""
+    with Dataset(
+        config.input.required_files() if data is None else MemorySource(data),
+        config.input.tree,
+        friends=config.input.friends,
+        define=config.define,
+        ranges={reference.column: reference.range for reference in config.reference},
+        threads=threads,
+    ) as dataset:
+        dataset.check_definitions()
+        return dataset
+
+
+def join_labels(key: str, parts: Sequence[tuple[str, Flat]]) -> Array:
+    """Join (file, values) batches of group labels or event ids, keeping distinct ones distinct."""
+    masks, known = [], []
+    for location, part in parts:
+        missing = unknown(part)
+        masks.append(np.zeros(len(part), bool) | (False if missing is None else missing))
+        known.append((location, part.data[~masks[-1]]))
+    kinds = {data.dtype.kind: location for location, data in known if len(data)}
+    if TEXT.kind in kinds and len(kinds) > 1:
+        text = kinds.pop(TEXT.kind)
+        raise InputError(
+            f"{key}: the values are text in '{text}' but numbers in '{kinds.popitem()[1]}'. "
+            "Give the column one type in all files."
+        )
+    if "f" in kinds:
+        for location, data in known:
+            if data.dtype.kind in "iu" and (np.abs(data.astype(float)) >= EXACT_INTEGERS).any():
+                raise InputError(
+                    f"{key}: the values are floating-point in '{kinds['f']}', but integers too "
+                    f"large for that in '{location}'. Give the column one type in all files."
+                )
+    # uint64 values from 2**63 up wrap to negative ones, and so stay distinct from other positives.
+    if "u" in kinds and any(data.dtype.kind == "i" and (data < 0).any() for _, data in known):
+        raise InputError(
+            f"{key}: the values reach 2**63 in '{kinds['u']}', but others are negative. Make them "
+            "all signed or all unsigned."
+        )
+    dtype = str if TEXT.kind in kinds else np.float64 if "f" in kinds else np.int64
+    values = np.concatenate([np.empty(0, dtype), *(data.astype(dtype) for _, data in known)])
+    mask = np.concatenate([np.empty(0, bool), *masks])
+    joined = np.zeros(len(mask), values.dtype)
+    joined[~mask] = values
+    return np.ma.MaskedArray(joined, mask)

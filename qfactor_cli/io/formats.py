@@ -1,9 +1,16 @@
-"""Telling a file's format by its content, and choosing its reader."""
+"""Recognising a file's format by its content, and opening it as events or as a histogram."""
 
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.locations import split_tree
+from qfactor_cli.io.access import FileAccess, open_access, reading
+from qfactor_cli.io.locations import expand, file_identity, split_tree, with_folder_keys
 from qfactor_cli.io.source import Source
+from qfactor_cli.messages import warn
 
 # The key of a ROOT file, or of the metadata of a Parquet or Arrow file, that holds our provenance.
 PROVENANCE_KEY = "qfactor_provenance"
@@ -15,7 +22,7 @@ _MAGIC = {
     b"ARROW1\0": "arrow",
     b"\xff\xff\xff\xff": "arrow",
 }
-_FOREIGN = {
+_UNSUPPORTED = {
     b"PK\x03\x04": "a zip archive or spreadsheet",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x89HDF": "an HDF5 file",
@@ -24,8 +31,8 @@ _FOREIGN = {
 }
 
 
-def detect(access: Access) -> str:
-    """One of root, parquet, arrow and csv."""
+def detect_format(access: FileAccess) -> str:
+    """Return the file's format, judged by its first bytes: root, parquet, arrow or csv."""
     with access.open() as file:
         head = file.read(32)
         if head.startswith(b"PAR1"):
@@ -34,7 +41,7 @@ def detect(access: Access) -> str:
                 return "parquet"
     if not head:
         raise InputError(f"'{access.location}' is empty. Check the step that makes it.")
-    for magic, kind in _FOREIGN.items():
+    for magic, kind in _UNSUPPORTED.items():
         if head.startswith(magic):
             raise InputError(
                 f"'{access.location}' is {kind}. Give the data as ROOT, Parquet, Arrow or CSV."
@@ -43,25 +50,110 @@ def detect(access: Access) -> str:
 
 
 def open_source(location: str, tree: str | None = None, *, threads: int = 1) -> Source:
-    """Read a file's description. A tree named in the location wins over `tree`."""
-    path, own_tree = split_tree(location)
-    access = Access(path)
+    """Open one file and read its list of columns. A tree in `location` overrides `tree`."""
+    path, named_tree = split_tree(location)
+    access = FileAccess(path)
     try:
         with reading(path):
-            found = detect(access)
-            if found == "root":
+            format = detect_format(access)
+            if format == "root":
                 from qfactor_cli.io.root.trees import open_tree
 
-                return open_tree(access, own_tree or tree)
-            if own_tree is not None:
-                raise InputError(f"'{path}' is not a ROOT file, so remove the tree ':{own_tree}'.")
-            if found == "csv":
+                return open_tree(access, named_tree or tree)
+            if named_tree is not None:
+                raise InputError(
+                    f"'{path}' is not a ROOT file, so remove the tree ':{named_tree}'."
+                )
+            if format == "csv":
                 from qfactor_cli.io.csv.source import CsvSource
 
                 return CsvSource(access, threads=threads)
-            from qfactor_cli.io.readers.arrow import ArrowSource, ParquetSource
+            from qfactor_cli.io.arrow import ArrowSource, ParquetSource
 
-            return ArrowSource(access) if found == "arrow" else ParquetSource(access)
+            return ArrowSource(access) if format == "arrow" else ParquetSource(access)
     except BaseException:
         access.close()
         raise
+
+
+def open_chain(files: Sequence[str], tree: str | None, *, threads: int) -> list[Source]:
+    """Open every file that these paths, patterns and folders name, in TChain's order."""
+    sources: list[Source] = []
+    try:
+        located = with_folder_keys(files)
+        for location, _ in located:
+            sources.append(open_source(location, tree, threads=threads))
+        if any(keys for _, keys in located):
+            from qfactor_cli.io.arrow import add_folder_keys
+
+            add_folder_keys(sources, [keys for _, keys in located])
+        csv_sources = [source for source in sources if source.format == "csv"]
+        if len(csv_sources) > 1:
+            from qfactor_cli.io.csv.source import CsvSource
+
+            CsvSource.unify_text_columns(cast(list[CsvSource], csv_sources))
+    except BaseException:
+        for source in sources:
+            source.access.close()
+        raise
+    return sources
+
+
+def warn_about_chain(sources: Sequence[Source]) -> None:
+    """Warn if a file is listed twice, or if trees of the same name in a file are left unread."""
+    seen = set()
+    for source in sources:
+        if (identity := (file_identity(source.location), source.tree)) in seen:
+            warn(
+                f"'{source.location}' is listed twice in input.files, so its events count "
+                "twice and are their own nearest neighbours. List it once."
+            )
+        seen.add(identity)
+    # One file stands for all, since the files of a chain are laid out alike.
+    read = {(source.location, source.tree) for source in sources}
+    for source in sources:
+        if others := [tree for tree in source.namesakes if (source.location, tree) not in read]:
+            from qfactor_cli.io.root.trees import warn_of_namesakes
+
+            with reading(source.location):
+                return warn_of_namesakes(source, others)
+    return None
+
+
+def read_histograms(files: Sequence[str], name: str | None) -> tuple[Floats, Floats, Floats] | None:
+    """Return edges, contents and variances of the TH1 `name` summed over files; None if absent."""
+    per_file = [_read_histogram(location, name) for location in expand(files)]
+    histograms = [histogram for histogram in per_file if histogram]
+    if not histograms:
+        return None
+    edges, contents, variances = zip(*histograms, strict=True)
+    if len(histograms) < len(per_file) or not all(
+        np.array_equal(other, edges[0]) for other in edges
+    ):
+        raise InputError(
+            f"'{files[0]}' and the other files of its template are not all histograms with the "
+            "same bins. List one kind."
+        )
+    return edges[0], np.sum(contents, axis=0), np.sum(variances, axis=0)
+
+
+def _read_histogram(location: str, name: str | None) -> tuple[Floats, Floats, Floats] | None:
+    """Return the edges, contents and variances of one file's TH1, or None if it has none."""
+    path, name_in_location = split_tree(location)
+    with open_access(path) as access:
+        if (name := name_in_location or name) is None or detect_format(access) != "root":
+            return None
+        from qfactor_cli.io.root.file import open_root
+
+        with open_root(access) as directory:
+            classnames = directory.classnames(cycle=";" in name)
+            if not (kind := classnames.get(name.strip("/"), "")).startswith(("TH", "TProfile")):
+                return None
+            if not kind.startswith("TH1"):
+                raise InputError(f"'{location}' is a {kind}. A template needs a TH1, or events.")
+            histogram = directory[name]
+            arrays = histogram.axis().edges(), histogram.values(), histogram.variances()
+    edges, contents, variances = (np.array(array, dtype=np.float64) for array in arrays)
+    if not np.isfinite(contents + variances).all():
+        raise InputError(f"'{location}' has a bin that is not finite. Correct the histogram.")
+    return edges, contents, variances

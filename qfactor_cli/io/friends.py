@@ -17,18 +17,22 @@ class FriendChain:
     sources: list[Source]
 
     def check_rows(self, inputs: Sequence[Source]) -> None:
-        """Rows are matched by position, so all that can be checked is how many there are."""
-        theirs, ours = with_rows(inputs), with_rows(self.sources)
-        wanted, found = ([source.rows for source in chain] for chain in (theirs, ours))
-        if sum(found) != sum(wanted):
+        """Raise unless the friend's files have as many rows as the input's, in the same order."""
+        input_files, friend_files = with_rows(inputs), with_rows(self.sources)
+        input_rows, friend_rows = (
+            [source.rows for source in chain] for chain in (input_files, friend_files)
+        )
+        if sum(friend_rows) != sum(input_rows):
             others = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
             raise InputError(
-                f"{self.key}: there are {sum(found):,} rows in '{self.sources[0].location}'"
-                f"{others}, but {sum(wanted):,} in the input. A friend is matched by row: make it "
-                "from the same files, without a cut."
+                f"{self.key}: there are {sum(friend_rows):,} rows in '{self.sources[0].location}'"
+                f"{others}, but {sum(input_rows):,} in the input. A friend is matched by row: "
+                "make it from the same files, without a cut."
             )
-        if found != wanted and sorted(found) == sorted(wanted):
-            a, b = next((a, b) for a, b in zip(ours, theirs, strict=True) if a.rows != b.rows)
+        if friend_rows != input_rows and sorted(friend_rows) == sorted(input_rows):
+            a, b = next(
+                (a, b) for a, b in zip(friend_files, input_files, strict=True) if a.rows != b.rows
+            )
             raise InputError(
                 f"{self.key}: its files are in another order than the input's. '{a.location}' "
                 f"({a.rows:,} rows) stands beside '{b.location}' ({b.rows:,} rows). List them one "
@@ -36,7 +40,7 @@ class FriendChain:
             )
 
     def leaves(self) -> Iterator[tuple[str, str, Leaf]]:
-        """Each way to write a column, with the column's own name and its description."""
+        """Yield (name in expressions, name in the file, leaf) for each way to write a column."""
         sources = with_rows(self.sources)
         for name, leaf in {n: leaf for s in sources[::-1] for n, leaf in s.leaves.items()}.items():
             for source in sources:
@@ -49,34 +53,36 @@ class FriendChain:
                 yield f"{self.name}.{name}", name, leaf
 
     def batches(self, names: Mapping[str, str], threads: int) -> Generator[Batch, None, None]:
-        """`names` gives each column's own name, by the name that is written."""
+        """Yield batches of columns. `names` maps their names in expressions to stored names."""
         for source in self.sources:
             for rows, columns in source.batches(sorted({*names.values()}), threads=threads):
                 yield rows, {written: columns[name] for written, name in names.items()}
 
 
 @dataclass(frozen=True)
-class Borrowed:
-    """A friend's column."""
+class FriendColumn:
+    """A column of a friend, with its `name` in the friend's files."""
 
     friend: FriendChain
     name: str
     leaf: Leaf
 
 
-def borrowed_columns(friends: Sequence[FriendChain], own: Collection[str]) -> dict[str, Borrowed]:
-    """The friends' columns, by the names that can be written beside the input's `own`.
+def friend_columns(
+    friends: Sequence[FriendChain], input_columns: Collection[str]
+) -> dict[str, FriendColumn]:
+    """Return the friends' columns, by each name that an expression may use for them.
 
-    A name that could mean two columns is unusable. But the input keeps its names against a friend
-    that has a name, since it has no other way to be asked.
+    A name that could mean two columns is marked unreadable. But the input's column wins over that
+    of a named friend, which can still be reached as `friend.column`.
     """
-    columns: dict[str, Borrowed] = {}
+    columns: dict[str, FriendColumn] = {}
     for friend in friends:
         for written, name, leaf in friend.leaves():
-            if written in own and written == name and friend.name is not None:
+            if written in input_columns and written == name and friend.name is not None:
                 continue
-            if written in own or written in columns:
-                other = "the input" if written in own else columns[written].friend.key
+            if written in input_columns or written in columns:
+                other = "the input" if written in input_columns else columns[written].friend.key
                 fix = (
                     f"Write '{friend.name}.{name}' for the friend's column"
                     if friend.name is not None and written == name
@@ -84,18 +90,18 @@ def borrowed_columns(friends: Sequence[FriendChain], own: Collection[str]) -> di
                 )
                 problem = f"it is ambiguous, as both {other} and {friend.key} have it. {fix}"
                 leaf = replace(leaf, problem=problem)
-            columns[written] = Borrowed(friend, name, leaf)
+            columns[written] = FriendColumn(friend, name, leaf)
     return columns
 
 
 def side_by_side(streams: Sequence[Iterator[Batch]]) -> Iterator[Batch]:
-    """The columns of streams of equal length together, cut wherever one of them is."""
-    held = [next(stream, (0, {})) for stream in streams]
-    while rows := min(size for size, _ in held):
-        yield rows, {n: c.take(slice(rows)) for _, columns in held for n, c in columns.items()}
-        held = [
+    """Merge streams of batches of the same rows into one stream that has all their columns."""
+    pending = [next(stream, (0, {})) for stream in streams]
+    while rows := min(size for size, _ in pending):
+        yield rows, {n: c.take(slice(rows)) for _, columns in pending for n, c in columns.items()}
+        pending = [
             (size - rows, {name: c.take(slice(rows, None)) for name, c in columns.items()})
             if size > rows
             else next(stream, (0, {}))
-            for stream, (size, columns) in zip(streams, held, strict=True)
+            for stream, (size, columns) in zip(streams, pending, strict=True)
         ]

@@ -1,8 +1,12 @@
-"""From what the user lists as input to one location, `path` or `path:tree`, for each file."""
+"""Expanding the paths, patterns and folders that a user lists into one location for each file.
+
+A location is `path` or `path:tree`. Folder names such as `run=7/` also give a file columns, which
+are called its folder keys.
+"""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from glob import iglob
 from pathlib import Path
@@ -26,7 +30,10 @@ FORMAT_OF_SUFFIX = {
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _URL_WITH_TREE = re.compile(r"([^/]+//[^/]*/[^?]*(?:\.root(?:\.\d+)?|\*)(?:\?.*)?):([^:?&=]+)")
-_WILDCARD = re.compile(r"[*?[]")
+WILDCARD = re.compile(r"[*?[]")
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+FolderKeys = Mapping[str, str | None]
 
 
 def is_url(location: str) -> bool:
@@ -37,8 +44,19 @@ def is_xrootd(location: str) -> bool:
     return re.match("x?roots?://", location, re.IGNORECASE) is not None
 
 
+def file_identity(location: str) -> object:
+    """Return a value that is equal for all paths to one file, through symbolic and hard links."""
+    if is_url(location):
+        return location
+    try:
+        status = os.stat(location)  # noqa: PTH116
+    except OSError:
+        return os.path.realpath(location)
+    return status.st_dev, status.st_ino
+
+
 def split_tree(location: str) -> tuple[str, str | None]:
-    """Split `file.root:folder/tree`. A colon in the name of something that exists is kept."""
+    """Split `file.root:folder/tree` into path and tree, unless the colon is in an existing name."""
     if is_url(location):
         match = _URL_WITH_TREE.fullmatch(location)
         return (match[1], match[2]) if match else (location, None)
@@ -53,45 +71,40 @@ def split_tree(location: str) -> tuple[str, str | None]:
 
 
 def stem_of(location: str) -> str:
-    """The file's name without folder and suffix: `run1` for `/data/run1.csv.gz`."""
+    """Return the file's name without folder and suffix: `run1` for `/data/run1.csv.gz`."""
     path = Path(unquote(urlsplit(location).path) if is_url(location) else location)
     return Path(path.stem).stem if path.suffix.lower() in COMPRESSED_SUFFIXES else path.stem
 
 
 def expand(files: Sequence[str]) -> list[str]:
     """Replace each pattern and folder by its files, in the order in which TChain adds them."""
-    return [location for _, location in expand_entries(files)]
+    return [location for _, location in _expand_items(files)]
 
 
-def expand_entries(files: Sequence[str]) -> list[tuple[str, str]]:
-    """Each location, after the entry that gave it."""
+def _expand_items(files: Sequence[str]) -> list[tuple[str, str]]:
+    """Return (item of `files`, location) for every file that the items name."""
     if not files:
         raise InputError("input.files: the list is empty. Name at least one file.")
     locations: list[tuple[str, str]] = []
-    for entry in files:
-        path, tree = _split_entry(entry)
+    for item in files:
+        path, tree = _split_item(item)
         try:
-            found = _urls_of(path) if is_url(path) else [*map(str, _files_of(Path(path)))]
+            paths = _files_of(path)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot look for the input '{path}': {error}.") from error
-        locations += [(entry, file if tree is None else f"{file}:{tree}") for file in found]
+        locations += [(item, file if tree is None else f"{file}:{tree}") for file in paths]
     return locations
 
 
-def _split_entry(entry: str) -> tuple[str, str | None]:
-    path, tree = split_tree(entry)
+def _split_item(item: str) -> tuple[str, str | None]:
+    """Split an item of `input.files` into path and tree, turning a file:// URL into a path."""
+    path, tree = split_tree(item)
     return unquote(urlsplit(path).path) if path.startswith("file://") else path, tree
 
 
-def fixed_folder(entry: str) -> Path:
-    """The folder that an entry names, or that holds its file or its first wildcard."""
-    path = Path(os.path.abspath(_split_entry(entry)[0]))  # noqa: PTH100
-    return next(folder for folder in (path, *path.parents) if os.path.isdir(folder))  # noqa: PTH112
-
-
-def would_take(entry: str, file: str) -> bool:
-    """Whether this pattern or folder will take in a file that is yet to be written."""
-    listed, new = Path(_split_entry(entry)[0]).absolute(), Path(file).absolute()
+def would_match(item: str, file: str) -> bool:
+    """Return whether the pattern or folder `item` will match `file` once that is written."""
+    listed, new = Path(_split_item(item)[0]).absolute(), Path(file).absolute()
     if listed.is_dir():
         return (
             new.is_relative_to(listed)
@@ -101,33 +114,37 @@ def would_take(entry: str, file: str) -> bool:
     folder = nearest_folder(listed)
     if listed.exists() or not new.is_relative_to(folder):
         return False
-    return _fits(new.relative_to(folder).parts, listed.relative_to(folder).parts)
+    return _path_matches(new.relative_to(folder).parts, listed.relative_to(folder).parts)
 
 
-def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
+def _path_matches(names: Sequence[str], patterns: Sequence[str]) -> bool:
+    """Return whether the parts of a path match the parts of a glob pattern, which may hold `**`."""
     if not names or not patterns:
         return not names and not patterns
     if patterns[0] == "**":
-        return len(patterns) == 1 or any(_fits(names[i:], patterns[1:]) for i in range(len(names)))
-    return fnmatchcase(names[0], patterns[0]) and _fits(names[1:], patterns[1:])
+        return len(patterns) == 1 or any(
+            _path_matches(names[i:], patterns[1:]) for i in range(len(names))
+        )
+    return fnmatchcase(names[0], patterns[0]) and _path_matches(names[1:], patterns[1:])
 
 
-def _urls_of(url: str) -> list[str]:
-    return matching_files(url) if is_xrootd(url) else [url]
+def _files_of(location: str) -> list[str]:
+    """Return the files that a URL, path, pattern or folder names."""
+    if is_url(location):
+        return matching_files(location) if is_xrootd(location) else [location]
+    path = Path(location)
+    files = []
+    for match in [path] if path.exists() else _glob(path):
+        files += _files_in_folder(match) if match.is_dir() else [match]
+    return [str(file) for file in files]
 
 
-def _files_of(path: Path) -> list[Path]:
-    matches = [path] if path.exists() else _matches(path)
-    return [
-        file for match in matches for file in (_in_folder(match) if match.is_dir() else [match])
-    ]
-
-
-def _matches(pattern: Path) -> list[Path]:
+def _glob(pattern: Path) -> list[Path]:
+    """Return the sorted paths that match a pattern, or raise an `InputError` if there are none."""
     # Leading folders that exist are taken literally, whatever characters their names hold.
     folder = next(parent for parent in pattern.parents if parent.exists())
     rest = pattern.relative_to(folder)
-    if not _WILDCARD.search(str(rest)):
+    if not WILDCARD.search(str(rest)):
         nearby = sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
         hint = suggest(rest.parts[0], nearby) if nearby else "Check the path."
         raise InputError(f"The input '{pattern}' does not exist. {hint}")
@@ -138,21 +155,19 @@ def _matches(pattern: Path) -> list[Path]:
         matches = [match for match in matches if not match.is_dir()]
     if not matches:
         raise InputError(f"No file matches '{pattern}'. Check the folder and the pattern.")
-    return sorted(matches, key=_by_bytes)
+    return sorted(matches, key=_sort_key)
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _files_in_folder(folder: Path) -> list[Path]:
+    """Return the sorted data files below a folder, which must all have one format."""
     files: list[Path] = []
     for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
         folders[:] = [name for name in folders if not _is_bookkeeping(name)]
         files += [Path(parent, name) for name in names if not _is_bookkeeping(name)]
     by_format: dict[str, list[Path]] = {}
     for file in files:
-        known = [
-            FORMAT_OF_SUFFIX[s] for s in map(str.lower, file.suffixes) if s in FORMAT_OF_SUFFIX
-        ]
-        if known:
-            by_format.setdefault(known[-1], []).append(file)
+        if known := [s for s in map(str.lower, file.suffixes) if s in FORMAT_OF_SUFFIX]:
+            by_format.setdefault(FORMAT_OF_SUFFIX[known[-1]], []).append(file)
     if len(by_format) > 1:
         raise InputError(
             f"The folder '{folder}' holds files of several formats ({', '.join(sorted(by_format))})"
@@ -160,16 +175,60 @@ def _in_folder(folder: Path) -> list[Path]:
         )
     if not files:
         raise InputError(f"The input folder '{folder}' holds no files. Check the path.")
-    return sorted(next(iter(by_format.values()), files), key=_by_bytes)
+    return sorted(next(iter(by_format.values()), files), key=_sort_key)
 
 
 def _is_bookkeeping(name: str) -> bool:
+    """Return whether a name is that of a hidden file, a marker like _SUCCESS or a work folder."""
     return name.startswith((".", "_")) or name.endswith(".qfactor-work")
 
 
-def _by_bytes(path: Path) -> list[bytes]:
+def _sort_key(path: Path) -> list[bytes]:
+    """Return a key that sorts paths in the same order in every locale."""
     return [os.fsencode(part) for part in path.parts]
 
 
 def _raise(error: OSError) -> None:
     raise error
+
+
+def with_folder_keys(files: Sequence[str]) -> list[tuple[str, FolderKeys]]:
+    """Return each location that `expand` gives, with the `name=value` pairs in its folder names.
+
+    A folder counts if it is below the one that the user listed, or below the one common to all
+    files.
+    """
+    expanded = _expand_items(files)
+    paths = {file: split_tree(file)[0] for _, file in expanded if not is_url(file)}
+    paths = {file: path for file, path in paths.items() if ".root" not in Path(path).suffixes}
+    folders = {file: Path(os.path.abspath(path)).parent for file, path in paths.items()}  # noqa: PTH100
+    if not any("=" in str(folder) for folder in folders.values()):
+        return [(file, {}) for _, file in expanded]
+    common_depth = len(Path(os.path.commonpath(list(folders.values()))).parts)
+    ignored_depth = {}
+    for item in files:
+        listed = Path(os.path.abspath(_split_item(item)[0]))  # noqa: PTH100
+        existing = next(filter(os.path.isdir, (listed, *listed.parents)))
+        ignored_depth[item] = min(common_depth, len(existing.parts))
+    return [
+        (
+            file,
+            _keys_in(folders[file].parts[ignored_depth[item] :], file) if file in folders else {},
+        )
+        for item, file in expanded
+    ]
+
+
+def _keys_in(folders: Sequence[str], location: str) -> FolderKeys:
+    """Return the `name=value` pairs among these folder names."""
+    keys: dict[str, str | None] = {}
+    for folder in folders:
+        name, equals, text = (
+            unquote(os.fsencode(part), errors="backslashreplace") for part in folder.partition("=")
+        )
+        value = None if text == _HIVE_NULL else text
+        if name and equals and keys.setdefault(name, value) != value:
+            raise InputError(
+                f"The folders of '{location}' give '{name}' two values. Rename one of them."
+            )
+    return keys

@@ -10,7 +10,7 @@ import numpy as np
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.arrays import TEXT, Column, from_numpy
-from qfactor_cli.io.access import Access, reading
+from qfactor_cli.io.access import FileAccess, reading
 from qfactor_cli.io.locations import is_url, stem_of
 
 BATCH_ROWS = 1 << 17
@@ -28,7 +28,9 @@ class Leaf:
     path: tuple[str, ...] = ()  # the fields that lead to it from there
     dtype: np.dtype[Any] = TEXT
     shape: tuple[int | None, ...] = ()  # a size for each level of lists, None where it varies
-    on_disk: np.dtype[Any] | None = None  # where that may be narrower, as for a Double32_t
+    on_disk: np.dtype[Any] | None = (
+        None  # the stored type, if it may be narrower, as for a Double32_t
+    )
     nullable: bool = False
     counter: str | None = None  # the branch that holds a C array's length
     cpp_class: str | None = None  # the class whose member it is
@@ -36,22 +38,25 @@ class Leaf:
     remark: str = ""  # why it is text, when that may surprise
 
     def describe(self) -> str:
+        """Return the column's type as users see it, such as `float32[3]` or `text`."""
         if self.problem:
             return f"unreadable ({self.problem})"
         sizes = "".join(f"[{'' if size is None else size}]" for size in self.shape)
         return ("text" if self.dtype == TEXT else self.dtype.name) + sizes
 
     def empty(self) -> Column:
-        """A column of its type, without rows."""
+        """Return a column of this leaf's type, without rows."""
         return from_numpy(np.empty((0,) * (1 + len(self.shape)), self.dtype))
 
 
 def by_name(leaves: Iterable[Leaf]) -> dict[str, Leaf]:
-    """Index leaves. A name that occurs twice becomes unusable, since either could be meant."""
+    """Return the leaves by name. A name that occurs twice is marked unreadable."""
     named: dict[str, Leaf] = {}
     for leaf in leaves:
-        twice = leaf.name in named
-        named[leaf.name] = replace(leaf, problem="two columns have this name") if twice else leaf
+        is_repeated = leaf.name in named
+        named[leaf.name] = (
+            replace(leaf, problem="two columns have this name") if is_repeated else leaf
+        )
     return named
 
 
@@ -62,9 +67,9 @@ class Source(ABC):
     rows: int
     leaves: dict[str, Leaf]
     tree: str | None = None
-    namesakes: Sequence[str] = ()  # trees of its name in the folders beside its own
+    namesakes: Sequence[str] = ()  # the trees of the same name in sibling folders
 
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: FileAccess) -> None:
         self.access = access
         self.location = access.location
         self.stem = stem_of(access.location)
@@ -72,36 +77,38 @@ class Source(ABC):
     def batches(
         self, names: Collection[str], *, threads: int = 1, most_rows: int = BATCH_ROWS
     ) -> Generator[Batch, None, None]:
-        """The number of rows and the named leaves, for one batch after another."""
+        """Yield (number of rows, columns by name) for one batch of rows after another."""
         if not names or not self.rows:
             yield from ((min(most_rows, self.rows - i), {}) for i in range(0, self.rows, most_rows))
             return
-        seen = 0
+        rows_read = 0
         leaves = [self.leaves[name] for name in names]
         # Only the main thread hears Ctrl-C while it waits for a server.
         threads = 1 if is_url(self.location) else threads
         with reading(self.location), closing(self._read(leaves, threads)) as parts:
             for columns in parts:
                 lengths = {len(column) for column in columns.values()}
-                seen += max(lengths)
-                if len(lengths) > 1 or seen > self.rows:
-                    raise self.wrong_length()
+                rows_read += max(lengths)
+                if len(lengths) > 1 or rows_read > self.rows:
+                    raise self.wrong_length_error()
                 for start in range(0, max(lengths), most_rows):
                     rows = slice(start, min(start + most_rows, *lengths))
                     yield rows.stop - start, {n: c.take(rows) for n, c in columns.items()}
-        if seen != self.rows:
-            raise self.wrong_length()
+        if rows_read != self.rows:
+            raise self.wrong_length_error()
 
     def column_of(self, leaf: Leaf) -> str:
-        """The name of the whole column that a leaf is, or is a field of."""
+        """Return the name of the top-level column to which a leaf belongs: `kin` for `kin.mass`."""
         if self.format in ("parquet", "arrow"):
             return leaf.key
         return leaf.name.partition(".")[0] if leaf.path or leaf.cpp_class else leaf.name
 
     def leaves_without(self, columns: Collection[str]) -> dict[str, Leaf]:
+        """Return all leaves except those that belong to these top-level columns."""
         return {n: leaf for n, leaf in self.leaves.items() if self.column_of(leaf) not in columns}
 
-    def wrong_length(self) -> InputError:
+    def wrong_length_error(self) -> InputError:
+        """Return the error for a file whose columns do not have its stated number of rows."""
         return InputError(
             f"The columns of '{self.location}' do not all hold its {self.rows:,} rows. The file is "
             "damaged or was changed while being read: copy or make it again."
@@ -109,12 +116,12 @@ class Source(ABC):
 
     @abstractmethod
     def _read(self, leaves: list[Leaf], threads: int) -> Generator[dict[str, Column], None, None]:
-        """The leaves in parts of whatever size suits the file."""
+        """Yield the values of these leaves, by name, in batches of whatever size suits the file."""
 
 
-SomeSource = TypeVar("SomeSource", bound=Source)
+SourceType = TypeVar("SourceType", bound=Source)
 
 
-def with_rows(sources: Sequence[SomeSource]) -> list[SomeSource]:
-    """An empty file's columns do not count, unless all files are empty."""
+def with_rows(sources: Sequence[SourceType]) -> list[SourceType]:
+    """Return the sources that have rows, or only the first one if all are empty."""
     return [source for source in sources if source.rows] or [sources[0]]

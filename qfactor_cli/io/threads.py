@@ -17,9 +17,9 @@ MOST_THREADS = 8
 def in_order(
     work: Callable[[Task], Result], tasks: Iterable[Task], *, threads: int
 ) -> Generator[Result, None, None]:
-    """`map(work, tasks)`, a little ahead of the caller, who counts as one of the `threads`.
+    """Yield `work(task)` for each task in order, while other threads compute the next results.
 
-    Close the generator to end the threads.
+    The caller counts as one of the `threads`. Close the generator to end the others.
     """
     threads = min(threads, MOST_THREADS)
     if threads <= 1:

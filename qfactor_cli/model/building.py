@@ -1,4 +1,4 @@
-"""From the config's shapes to terms: each a sum of products of factors."""
+"""Turning the config's shapes into terms, each a sum of products of factors."""
 
 import itertools
 from collections.abc import Mapping
@@ -10,9 +10,8 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.config import components as spec
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
-from qfactor_cli.model.factors import Bernstein, BuiltIn, Factor, Share
-from qfactor_cli.model.parameters import Monomial, Setting
-from qfactor_cli.model.settings import Settings
+from qfactor_cli.model.factors import Bernstein, BuiltIn, Factor, SumFraction
+from qfactor_cli.model.parameters import Monomial, Setting, SettingReader, bounds_of
 from qfactor_cli.model.shapes import FRACTION, NOT_NEGATIVE, REAL, SHAPES, Domain
 from qfactor_cli.model.template import Movable, Tabulated
 from qfactor_cli.model.user_function import UserFunction, function_file
@@ -21,7 +20,7 @@ SHAPE_NAMES = (*SHAPES, "polynomial", "template", "python", "product", "sum")
 MAX_PRODUCTS = 500
 
 Term: TypeAlias = list[tuple[int, ...]]
-"""The products that it is the sum of, each as the numbers of its factors."""
+"""A sum of products, each given by the indices of its factors."""
 
 
 class Limit(NamedTuple):
@@ -32,22 +31,26 @@ class Limit(NamedTuple):
     domain: Domain
 
 
-class Builder:
-    """The maker of one config's factors. `templates` has the table of each by its key."""
+class TermBuilder:
+    """The maker of one config's terms and factors. `templates` has each template's table by key."""
 
     def __init__(self, config: Config, templates: Mapping[str, Floats]) -> None:
-        self._templates, self.settings = templates, Settings(config)
+        self._templates = templates
+        self.settings = SettingReader(config)
         self._spans = [reference.spans for reference in config.reference]
         self._ranges = [reference.range for reference in config.reference]
         self.factors: list[Factor] = []
         self.limits: list[Limit] = []
 
     def terms(
-        self, key: str, naming: str, shape: spec.Component, axes: list[int], *, shared: bool = False
+        self, key: str, naming: str, shape: spec.Component, axes: list[int], *, in_sum: bool = False
     ) -> list[Term]:
-        """`naming` is a format for the names of parameters. A `shared` shape has a fraction."""
+        """Return the terms of the shape at config `key`, a function of the references `axes`.
+
+        `naming` is a format for its parameters' names. A shape `in_sum` has a fraction.
+        """
         given = dict(shape.parameters) if isinstance(shape, spec.Parametric) else {}
-        if shared:
+        if in_sum:
             given.pop("fraction", None)
         elif _fraction_of(shape) is not None and not isinstance(shape, spec.Python):
             raise InputError(
@@ -55,28 +58,22 @@ class Builder:
                 "rest. Remove it."
             )
         if isinstance(shape, spec.Sum):
-            return [self._sum(key, naming, shape, axes)]
-        self._check_kind(key, shape, axes)
+            return [self._sum_term(key, naming, shape, axes)]
+        self._check_shape_name_and_axes(key, shape, axes)
         if isinstance(shape, spec.Product):
-            return self._product(key, naming, shape)
-        place: dict[str, Any] = {
-            "key": key,
-            "axes": axes,
-            "spans": [self._spans[axis] for axis in axes],
-        }
-        factors: list[Factor]
+            return self._product_terms(key, naming, shape)
+        common: dict[str, Any] = {"key": key, "axes": axes, "spans": [self._spans[a] for a in axes]}
         if isinstance(shape, spec.Polynomial):
             numbers = range(shape.degree + 1)
-            factors = [Bernstein(**place, degree=shape.degree, number=k) for k in numbers]
-        else:
-            factors = [self._factor(key, naming, shape, given, place)]
-        return [[(self._add(factor),)] for factor in factors]
+            basis = [Bernstein(**common, degree=shape.degree, number=k) for k in numbers]
+            return [[(self._add_factor(factor),)] for factor in basis]
+        return [[(self._add_factor(self._make_factor(key, naming, shape, given, common)),)]]
 
-    def _add(self, factor: Factor) -> int:
+    def _add_factor(self, factor: Factor) -> int:
         self.factors.append(factor)
         return len(self.factors) - 1
 
-    def _check_kind(self, key: str, shape: spec.Component, axes: list[int]) -> None:
+    def _check_shape_name_and_axes(self, key: str, shape: spec.Component, axes: list[int]) -> None:
         if shape.shape not in SHAPE_NAMES:
             raise InputError(
                 f"{key}.shape: there is no shape '{shape.shape}'. "
@@ -95,50 +92,56 @@ class Builder:
                 f"{len(axes)}. {fix}."
             )
 
-    def _product(self, key: str, naming: str, shape: spec.Product) -> list[Term]:
-        sides = []
+    def _product_terms(self, key: str, naming: str, shape: spec.Product) -> list[Term]:
+        """Multiply out a `product` shape: one term for each pair of a term in x and one in y."""
+        terms_by_axis = []
         for axis, factor in enumerate(shape.factors):
-            own = naming.format(f"{factor.name}_{{}}" if factor.name else f"{{}}_{'xy'[axis]}")
-            sides.append(self.terms(f"{key}.factors.{axis}", own, factor, [axis]))
+            names = naming.format(f"{factor.name}_{{}}" if factor.name else f"{{}}_{'xy'[axis]}")
+            terms_by_axis.append(self.terms(f"{key}.factors.{axis}", names, factor, [axis]))
         return [
-            _checked(key, [a + b for a, b in itertools.product(*pair)])
-            for pair in itertools.product(*sides)
+            _refuse_if_too_long(key, [a + b for a, b in itertools.product(*pair)])
+            for pair in itertools.product(*terms_by_axis)
         ]
 
-    def _sum(self, key: str, naming: str, shape: spec.Sum, axes: list[int]) -> Term:
-        products, rest = [], [Monomial(1.0)]
+    def _sum_term(self, key: str, naming: str, shape: spec.Sum, axes: list[int]) -> Term:
+        """Return the one term of a `sum` shape: each part times its fraction."""
+        products = []
+        rest = [Monomial(1.0)]
         for position, part in enumerate(shape.parts):
-            own_key = f"{key}.parts.{position}"
-            own = naming.format(f"{part.name or position}_{{}}")
+            part_key = f"{key}.parts.{position}"
+            part_naming = naming.format(f"{part.name or position}_{{}}")
             is_last = position == len(shape.parts) - 1
-            term, *others = self.terms(own_key, own, part, axes, shared=not is_last)
+            term, *others = self.terms(part_key, part_naming, part, axes, in_sum=not is_last)
             if others:
                 raise InputError(
-                    f"{own_key}: a polynomial has a yield for each term, so it cannot be a part "
+                    f"{part_key}: a polynomial has a yield for each term, so it cannot be a part "
                     "of a sum. List it as a component of its own."
                 )
             if is_last:
-                share = Setting(tuple(rest))
-                self._check_rest(key, share)
+                fraction = Setting(tuple(rest))
+                self._check_last_fraction(key, fraction)
             elif (given := _fraction_of(part)) is None:
                 raise InputError(
-                    f"{own_key}.fraction: is missing. Every part but the last has one."
+                    f"{part_key}.fraction: is missing. Every part but the last has one."
                 )
             else:
-                share = self._read(own_key, own, "fraction", given, FRACTION)
-                rest += [m._replace(coefficient=-m.coefficient) for m in share.monomials]
+                fraction = self._read_setting(part_key, part_naming, "fraction", given, FRACTION)
+                rest += [m._replace(coefficient=-m.coefficient) for m in fraction.monomials]
             spans = [self._spans[axes[0]]]
-            number = self._add(Share(key=key, axes=axes[:1], spans=spans, settings={"": share}))
-            products += [(*product, number) for product in term]
-        return _checked(key, products)
+            index = self._add_factor(
+                SumFraction(key=key, axes=axes[:1], spans=spans, settings={"": fraction})
+            )
+            products += [(*product, index) for product in term]
+        return _refuse_if_too_long(key, products)
 
-    def _check_rest(self, key: str, rest: Setting) -> None:
+    def _check_last_fraction(self, key: str, rest: Setting) -> None:
+        """Refuse a sum in which `rest`, 1 minus the other parts' fractions, can be negative."""
         domain = FRACTION._replace(low=-1e-12)
         self.limits.append(Limit(f"{key}.parts", rest, domain))
         if rest.names & self.settings.columns.keys():
             return
         # A setting is linear, so its extremes lie where each parameter is at a limit.
-        limits = {name: self.settings.limits()[name] for name in rest.names}
+        limits = bounds_of(self.settings.parameters[name] for name in rest.names)
         corners = (dict(zip(limits, c, strict=True)) for c in itertools.product(*limits.values()))
         if (least := min(map(rest.value, corners))) <= domain.low:
             raise InputError(
@@ -146,40 +149,41 @@ class Builder:
                 "them or their max, or make the later parts a sum of their own."
             )
 
-    def _read(
+    def _read_setting(
         self, key: str, naming: str, slot: str, given: spec.Parameter, domain: Domain
     ) -> Setting:
         setting = self.settings.read(f"{key}.{slot}", naming.format(slot), given, domain)
         self.limits.append(Limit(f"{key}.{slot}", setting, domain))
         return setting
 
-    def _factor(
+    def _make_factor(
         self,
         key: str,
         naming: str,
         shape: spec.Template | spec.Parametric,
         given: dict[str, spec.Parameter],
-        place: dict[str, Any],
+        common: dict[str, Any],
     ) -> Factor:
-        def read(domains: Mapping[str, Domain]) -> dict[str, Setting]:
-            return {s: self._read(key, naming, s, given[s], d) for s, d in domains.items()}
+        """Build the factor of a template, a Python function or a built-in shape."""
+
+        def read_settings(domains: Mapping[str, Domain]) -> dict[str, Setting]:
+            return {s: self._read_setting(key, naming, s, given[s], d) for s, d in domains.items()}
 
         if isinstance(shape, spec.Template):
             table = self._templates.get(key, np.empty(0))
             if shape.shift == shape.smear == 0:
-                return Tabulated(**place, table=table, limits=self._ranges[place["axes"][0]])
+                return Tabulated(**common, table=table, limits=self._ranges[common["axes"][0]])
             given = {"shift": shape.shift, "smear": shape.smear}
-            settings = read({"shift": REAL, "smear": NOT_NEGATIVE})
-            return Movable(**place, settings=settings, table=table)
+            settings = read_settings({"shift": REAL, "smear": NOT_NEGATIVE})
+            return Movable(**common, settings=settings, table=table)
         if isinstance(shape, spec.Python):
             function_file(key, shape.function)
-            settings = read(dict.fromkeys(given, REAL))
-            floating = self.settings.parameters
-            return UserFunction(
-                **place, settings=settings, function=shape.function, floating=floating
-            )
+            settings = read_settings(dict.fromkeys(given, REAL))
+            common = common | {"function": shape.function, "floating": self.settings.parameters}
+            return UserFunction(**common, settings=settings)
 
-        known, spans = SHAPES[shape.shape], place["spans"][0]
+        known = SHAPES[shape.shape]
+        spans = common["spans"][0]
         for slot in (*given, *known.parameters):
             if slot not in known.parameters:
                 hint = suggest(slot, known.parameters)
@@ -191,28 +195,31 @@ class Builder:
             raise InputError(
                 f"{key}: {shape.shape} needs a reference range that starts at 0 or above."
             )
-        settings = read(known.parameters)
+        settings = read_settings(known.parameters)
         if known.endpoint:
             self._mark_cusps(settings[known.endpoint], spans[-1][1])
-        return BuiltIn(**place, settings=settings, kind=list(SHAPES).index(shape.shape))
+        return BuiltIn(**common, settings=settings, kind=list(SHAPES).index(shape.shape))
 
     def _mark_cusps(self, endpoint: Setting, top: float) -> None:
+        """Set `cusps_below` on each parameter that can move an endpoint below the range's `top`."""
         parameters = self.settings.parameters
+        bounds = bounds_of(parameters.values())
         for name in endpoint.names & parameters.keys():
-            own = parameters[name]
+            parameter = parameters[name]
             if endpoint.monomials != (Monomial(1.0, name),):
-                if len(endpoint.names) > 1 or endpoint.extremes(self.settings.limits())[0] < top:
-                    parameters[name] = own._replace(cusps_below=own.high)
-            elif own.low < top:
-                parameters[name] = own._replace(cusps_below=top)
+                if len(endpoint.names) > 1 or endpoint.extremes(bounds)[0] < top:
+                    parameters[name] = parameter._replace(cusps_below=parameter.high)
+            elif parameter.low < top:
+                parameters[name] = parameter._replace(cusps_below=top)
 
 
 def _fraction_of(shape: spec.Component) -> spec.Parameter | None:
-    is_listed = isinstance(shape, spec.Parametric)
-    return shape.parameters.get("fraction") if is_listed else shape.fraction  # type: ignore[union-attr]
+    return (
+        shape.parameters.get("fraction") if isinstance(shape, spec.Parametric) else shape.fraction
+    )
 
 
-def _checked(key: str, term: Term) -> Term:
+def _refuse_if_too_long(key: str, term: Term) -> Term:
     if len(term) > MAX_PRODUCTS:
         raise InputError(f"{key}: multiplied out, it has over {MAX_PRODUCTS} parts. Simplify it.")
     return term

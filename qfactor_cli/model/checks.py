@@ -14,17 +14,17 @@ from qfactor_cli.model.user_function import UserFunction
 
 # The variance of the signal yield, for each event, above which no sample could measure it.
 MAX_VARIANCE = 1e6
-# A bound on the share of samples that hold a stray although they follow the shapes.
+# The largest probability that a sample which follows the shapes is said to have a stray event.
 STRAY_CHANCE = 1e-4
 
 
 def check_terms(model: Model, quantities: Quantities) -> tuple[Grid, Floats]:
-    """With these values, every term has its area in the range, and signal can be told from
-    background. Returns a grid, and the terms' masses at its nodes."""
+    """Refuse terms that cannot be normalised, or a signal that the background can mimic. Return a
+    grid, and each term's integrals at its nodes, for these values of the parameters."""
     bounds = {name: (value, value) for name, value in quantities.items()}
     for factor in (factor for factor in model.factors if isinstance(factor, UserFunction)):
         # This tries the function at the corners of its limits.
-        factor.peaks(bounds | {name: (p.low, p.high) for name, p in model.floating.items()})
+        factor.peaks(bounds | model.bounds)
     grid = build_grid(model, bounds, [quantities])
     integrals = np.array(model.terms_and_derivatives(grid.nodes, quantities, ())[0]) * grid.weights
     for name, terms in model.term_slices.items():
@@ -51,8 +51,8 @@ def check_terms(model: Model, quantities: Quantities) -> tuple[Grid, Floats]:
 def find_strays(
     model: Model, points: Floats, fixed_parts: Floats, quantities: Quantities, sample_size: int
 ) -> Floats:
-    """The points at which the shapes, as they start, expect next to no event in such a sample.
-    One where every term must vanish is refused."""
+    """Return the `points` at which the starting shapes expect next to no event in a sample of this
+    size. Refuse a point at which every term must vanish."""
     highest = fixed_parts.max(axis=0)
     if (uncovered := np.flatnonzero(~(highest > 0))).size:
         where = ", ".join(f"{value:g}" for value in points[:, uncovered[0]])
@@ -67,7 +67,7 @@ def find_strays(
 
 
 def stray_warnings(strays: Floats) -> Iterator[str]:
-    """Where the background ends, the faintest tail of the signal gives Q = 1."""
+    """Yield a warning if events lie where no shape expects any, so that a faint tail decides Q."""
     if strays.size:
         where = ", ".join(f"{value:g}" for value in strays[:, 0])
         yield (
@@ -78,6 +78,7 @@ def stray_warnings(strays: Floats) -> Iterator[str]:
 
 
 def endpoint_warnings(model: Model) -> Iterator[str]:
+    """Yield a warning for each endpoint, such as an ARGUS cutoff, that floats in the local fits."""
     for parameter in model.parameters:
         if parameter.cusps_below is not None:
             yield (

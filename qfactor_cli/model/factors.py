@@ -1,4 +1,4 @@
-"""Factors: the normalised shapes, and the shares of sums, whose products make up the model."""
+"""Factors: the normalised shapes, and the fractions of sums, whose products make up the model."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ Spans: TypeAlias = Sequence[tuple[float, float]]
 
 
 class Peak(NamedTuple):
-    """Where along a reference a peak can lie, and how narrow it can get."""
+    """The interval of a reference in which a peak can lie, and the least width that it can have."""
 
     axis: int
     low: float
@@ -29,7 +29,7 @@ class Peak(NamedTuple):
 
 
 class PeakSettings(NamedTuple):
-    """The settings that move a factor's peak along a reference, and that widen it."""
+    """The names of the shape parameters that set a peak's position (`place`) and its width."""
 
     axis: int
     place: str
@@ -40,39 +40,45 @@ class PeakSettings(NamedTuple):
 
 @dataclass(kw_only=True)
 class Factor(ABC):
-    """One function of one or two references."""
+    """A normalised function of one or two references."""
 
     key: str
     """Its place in the config, for messages."""
     axes: list[int]
     spans: Sequence[Spans]
-    """For each of its axes, the stretches over which it is normalised."""
+    """For each of its axes, the intervals over which it is normalised."""
     settings: Mapping[str, Setting] = field(default_factory=dict)
+    """What each of the shape's parameters is set to, by its name (its *slot*), such as `mean`."""
 
     @property
     def ranges(self) -> list[tuple[float, float]]:
-        return [(own[0][0], own[-1][1]) for own in self.spans]
+        return [(spans[0][0], spans[-1][1]) for spans in self.spans]
 
     @cached_property
     def names(self) -> set[str]:
-        """The floating parameters and the expressions of columns on which it depends."""
+        """Return the floating parameters and the expressions of columns on which this depends."""
         return {name for setting in self.settings.values() for name in setting.names}
 
     def values(self, quantities: Quantities) -> dict[str, Any]:
+        """Return the value of each of the shape's parameters, given the floating ones and
+        columns."""
         return {slot: setting.value(quantities) for slot, setting in self.settings.items()}
 
     @abstractmethod
     def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
-        """[the density, then its derivative by each of `slots`; set; point].
+        """Return the density and its derivatives by the parameters `slots`, as [row, set, point].
 
-        `points` is [own axis, 1 or set, point]. A value is a number, or an array with one for each
-        set; if none is an array, so that there is one set, so must `points` have.
+        Each of the `values` is a number, or an array with one number for each set of values.
+        `points` is [axis, 1 or set, point].
         """
 
     def peaks(self, bounds: Bounds) -> list[Peak]:
+        """Return where the shape can peak, and how narrowly, with its parameters within
+        `bounds`."""
         return []
 
     def peak_settings(self) -> list[PeakSettings]:
+        """Return, for each peak, which of the shape's parameters set its position and width."""
         return []
 
 
@@ -86,15 +92,16 @@ class Compiled(Factor):
 
     @cached_property
     def boxes(self) -> Floats:
-        """[span, low and high in x, then in y]."""
-        across = self.spans[1] if len(self.spans) == 2 else [(0.0, 0.0)]
-        return np.array([(*x, *y) for x, y in itertools.product(self.spans[0], across)], float)
+        """Return the rectangles to normalise over, as [rectangle, low and high in x, then in y]."""
+        spans_y = self.spans[1] if len(self.spans) == 2 else [(0.0, 0.0)]
+        return np.array([(*x, *y) for x, y in itertools.product(self.spans[0], spans_y)], float)
 
     def packed(self, values: Mapping[str, Any]) -> Floats:
-        """[set, the values and ranges as the kernels read them]."""
+        """Return the parameters' values and then the ranges, as the [set, value] array for
+        kernels."""
         result = np.zeros((max(map(np.size, values.values())), N_VALUES))
-        for place, slot in enumerate(self.settings):
-            result[:, place] = values[slot]
+        for index, slot in enumerate(self.settings):
+            result[:, index] = values[slot]
         result[:, LOW : LOW + 2 * len(self.spans)] = np.ravel(self.ranges)
         return result
 
@@ -107,7 +114,7 @@ class Compiled(Factor):
 
 @dataclass(kw_only=True)
 class BuiltIn(Compiled):
-    """One of SHAPES."""
+    """A factor whose shape is listed in SHAPES."""
 
     def peak_settings(self) -> list[PeakSettings]:
         peaks = list(SHAPES.values())[self.kind].peaks
@@ -125,15 +132,15 @@ class BuiltIn(Compiled):
 
 
 @dataclass(kw_only=True)
-class Share(Compiled):
-    """The fraction that a part has of its sum. It does not depend on the reference."""
+class SumFraction(Compiled):
+    """The fraction by which a part of a `sum` is multiplied. It is constant in the reference."""
 
     kind: int = SHARE
 
 
 @dataclass(kw_only=True)
 class Bernstein(Factor):
-    """One of the degree + 1 terms of a polynomial. None is negative anywhere."""
+    """One of the degree + 1 Bernstein basis polynomials, none of which is negative anywhere."""
 
     degree: int
     number: int
@@ -149,10 +156,11 @@ class Bernstein(Factor):
 
     @cached_property
     def _area(self) -> float:
-        """By a rule that is exact for this degree."""
+        """Return the exact integral over the range without its excluded windows."""
         nodes, weights = np.polynomial.legendre.leggauss(self.degree // 2 + 1)
         halves = [((low + high) / 2, (high - low) / 2) for low, high in self.spans[0]]
         return math.fsum(half * weights @ self._density(mid + half * nodes) for mid, half in halves)
 
     def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
-        return self._density(points) / self._area if self.spans[0][1:] else self._density(points)
+        density = self._density(points)
+        return density / self._area if len(self.spans[0]) > 1 else density

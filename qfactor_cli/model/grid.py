@@ -25,10 +25,10 @@ class _Fineness(NamedTuple):
     even_cells: int
     nodes: int
     """Gauss-Legendre nodes along each axis of a cell."""
-    share: float
-    """The most that a cell along one axis may hold of any term."""
+    fraction: float
+    """The largest fraction of any term that one bin of an axis may hold."""
     error: float
-    """The most that its integral may be off."""
+    """The largest error of a term's integral over one bin of an axis."""
     max_cells: int
 
 
@@ -48,9 +48,9 @@ class Grid(NamedTuple):
     edges_y: Floats
     """Empty with one reference."""
     order: Integers
-    """The place in the list of the cell (i, j), flattened."""
+    """For each cell (i, j), flattened, its index in the list of cells."""
     nodes: Floats
-    """[reference, node]."""
+    """The points of the integration rule, as [reference, node]."""
     weights: Floats
     """Each node's weight in an integral. It is 0 in an excluded window."""
 
@@ -59,18 +59,20 @@ class Grid(NamedTuple):
         return padded(self.order.size)
 
     def cells_of(self, points: Floats) -> Integers:
+        """Return the index of the cell that holds each of the `points`, given as [reference,
+        point]."""
         flat = np.zeros(points.shape[1], dtype=np.int64)
         for edges, values in zip((self.edges_x, self.edges_y), points, strict=False):
             append_interval(edges, np.ascontiguousarray(values), flat)
-        cells: Integers = self.order[flat]
-        return cells
+        return np.asarray(self.order[flat])
 
 
 @kernel
 def append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
-    """Add an axis to flat cell numbers. Unlike `searchsorted`, it has no branch to mispredict."""
+    """Set `flat` to flat × (number of bins) + the bin of each value, by a branch-free bisection."""
     for j in range(values.size):
-        first, width = 0, edges.size - 1
+        first = 0
+        width = edges.size - 1
         while width > 1:
             first += width // 2 * (edges[first + width // 2] <= values[j])
             width -= width // 2
@@ -80,25 +82,25 @@ def append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
 def build_grid(
     model: Model, bounds: Bounds, probes: Sequence[Quantities], *, for_tests: bool = False
 ) -> Grid:
-    """`bounds` hold every quantity. `probes` are sets of values at which the integrals are
-    checked, a typical one first; the corners of the bounds of any parameter missing from them are
-    checked too. A grid `for_tests` can show a second peak like the first anywhere in the range."""
+    """Build a grid that is fine enough for every shape that the parameters' `bounds` allow.
+
+    The integrals are checked at each set of values in `probes`, a typical one first, and at the
+    bounds of any parameter that they lack. A grid `for_tests` of the model also resolves a second
+    peak as narrow as the first, anywhere in the range.
+    """
     fineness = _FINENESS[len(model.ranges)]
     peaks = [(factor.key, peak) for factor in model.factors for peak in factor.peaks(bounds)]
+    max_count = fineness.even_cells * (4 if for_tests else 1)
     edges = []
     for axis, limits in enumerate(model.ranges):
         count = fineness.even_cells
         widths = [peak.width for _, peak in peaks if peak.axis == axis]
-        while (
-            for_tests
-            and count < 4 * fineness.even_cells
-            and np.ptp(limits) > 2 * count * min(widths, default=np.inf)
-        ):
+        while count < max_count and np.ptp(limits) > 2 * count * min(widths, default=np.inf):
             count *= 2
         line = np.union1d(np.linspace(*limits, count + 1), np.ravel(model.spans[axis]))
         for key, peak in peaks:
             if peak.axis == axis:
-                line = _resolve(line, peak, key, fineness.max_cells)
+                line = _resolve_peak(line, peak, key, fineness.max_cells)
         edges.append(line)
     free = [p for p in model.parameters if p.name not in probes[0]]
     probes = [{p.name: p.start for p in free} | dict(probe) for probe in probes]
@@ -107,32 +109,32 @@ def build_grid(
         probes += [{**probes[0], **dict(c)} for c in itertools.islice(corners, MAX_PROBES)]
     for number, values in enumerate(probes):
         for axis in range(len(edges)):
-            edges[axis] = _refine(model, values, edges, axis, fineness, by_share=number == 0)
+            edges[axis] = _refine(model, values, edges, axis, fineness, by_content=number == 0)
 
-    nodes, weights = _nodes(model, edges, fineness.nodes)
-    path = _path(weights.shape[1:])
+    nodes, weights = _gauss_nodes(model, edges, fineness.nodes)
+    path = _snake_order(weights.shape[1:])
     n_padding = padded(path.size) - path.size
-    listed = np.concatenate([path, np.full(n_padding, path[-1])])
-    nodes = nodes.reshape(len(edges), len(weights), -1)[:, :, listed].reshape(len(edges), -1)
-    weights = weights.reshape(len(weights), -1)[:, listed]
+    padded_path = np.concatenate([path, np.full(n_padding, path[-1])])
+    nodes = nodes.reshape(len(edges), len(weights), -1)[:, :, padded_path].reshape(len(edges), -1)
+    weights = weights.reshape(len(weights), -1)[:, padded_path]
     weights[:, path.size :] = 0
-    nodes = np.ascontiguousarray(nodes)
     edges_y = edges[1] if len(edges) == 2 else np.empty(0)
-    return Grid(edges[0], edges_y, np.argsort(path), nodes, weights.ravel())
+    return Grid(edges[0], edges_y, np.argsort(path), np.ascontiguousarray(nodes), weights.ravel())
 
 
-def _halve(edges: Floats, chosen: np.ndarray) -> Floats:
+def _halve_cells(edges: Floats, chosen: np.ndarray) -> Floats:
     return np.unique(np.concatenate([edges, ((edges[:-1] + edges[1:]) / 2)[chosen]]))
 
 
-def _resolve(edges: Floats, peak: Peak, key: str, max_cells: int) -> Floats:
-    """Halve cells until none is wider than the peak, or than its distance from the peak."""
+def _resolve_peak(edges: Floats, peak: Peak, key: str, max_cells: int) -> Floats:
+    """Halve cells until none is wider than both the peak and its distance from the peak."""
     while True:
         distance = np.maximum(peak.low - edges[1:], edges[:-1] - peak.high)
-        finer = _halve(edges, np.diff(edges) > np.maximum(peak.width, 0.7 * distance))
+        finer = _halve_cells(edges, np.diff(edges) > np.maximum(peak.width, 0.7 * distance))
         if finer.size == edges.size:
             return edges
-        if (edges := finer).size > max_cells:
+        edges = finer
+        if edges.size > max_cells:
             raise InputError(
                 f"{key}: a peak as narrow as {peak.width:g} that may lie anywhere from "
                 f"{peak.low:g} to {peak.high:g} could settle on single events. Raise the min of "
@@ -140,8 +142,9 @@ def _resolve(edges: Floats, peak: Peak, key: str, max_cells: int) -> Floats:
             )
 
 
-def _nodes(model: Model, edges: list[Floats], order: int) -> tuple[Floats, Floats]:
-    """Nodes as [reference, node, *cell], and their weights as [node, *cell]."""
+def _gauss_nodes(model: Model, edges: list[Floats], order: int) -> tuple[Floats, Floats]:
+    """Return each cell's Gauss-Legendre nodes [reference, node, *cell] and weights [node,
+    *cell]."""
     unit_nodes, unit_weights = np.polynomial.legendre.leggauss(order)
     lines = [e[:-1] + np.diff(e) * (unit_nodes[:, None] + 1) / 2 for e in edges]
     widths = [np.diff(e) * unit_weights[:, None] / 2 for e in edges]
@@ -155,9 +158,11 @@ def _nodes(model: Model, edges: list[Floats], order: int) -> tuple[Floats, Float
     return np.stack([x, y]).reshape(2, *shape), weights.reshape(shape)
 
 
-def _strips(model: Model, values: Quantities, edges: list[Floats], axis: int, order: int) -> Floats:
-    """Each term's integral over each cell, as [term, cell along `axis`, cell across]."""
-    nodes, weights = _nodes(model, edges, order)
+def _cell_integrals(
+    model: Model, values: Quantities, edges: list[Floats], axis: int, order: int
+) -> Floats:
+    """Return each term's integral over each cell, as [term, cell along `axis`, cell across]."""
+    nodes, weights = _gauss_nodes(model, edges, order)
     terms = np.array(model.terms_and_derivatives(nodes.reshape(len(edges), -1), values, ())[0])
     cells: Floats = (terms.reshape(-1, *weights.shape) * weights).sum(axis=1)
     return np.moveaxis(cells, 1 + axis, 1).reshape(model.n_terms, edges[axis].size - 1, -1)
@@ -170,28 +175,32 @@ def _refine(
     axis: int,
     fineness: _Fineness,
     *,
-    by_share: bool,
+    by_content: bool,
 ) -> Floats:
-    """Halve the cells along one axis that hold too much, or whose integral changes on halving."""
+    """Return the edges along `axis`, after halving the cells whose integrals are inaccurate and, if
+    `by_content`, those that hold too much of a term."""
     line = edges[axis]
     for _ in range(40):
         halved = np.insert(line, np.arange(1, line.size), (line[:-1] + line[1:]) / 2)
         coarse, fine = (
-            _strips(model, values, [*edges[:axis], e, *edges[axis + 1 :]], axis, fineness.nodes)
+            _cell_integrals(
+                model, values, [*edges[:axis], e, *edges[axis + 1 :]], axis, fineness.nodes
+            )
             for e in (line, halved)
         )
         fine = fine[:, ::2] + fine[:, 1::2]
         chosen = np.abs(fine - coarse).sum(axis=2).max(axis=0) > fineness.error
-        if by_share:
-            chosen |= fine.sum(axis=2).max(axis=0) > fineness.share
+        if by_content:
+            chosen |= fine.sum(axis=2).max(axis=0) > fineness.fraction
         if not chosen.any() or line.size + chosen.sum() > fineness.max_cells:
             break
-        line = _halve(line, chosen)
+        line = _halve_cells(line, chosen)
     return line
 
 
-def _path(shape: tuple[int, ...]) -> Integers:
-    """The flat numbers of the cells, snaking through strips so that any stretch is compact."""
+def _snake_order(shape: tuple[int, ...]) -> Integers:
+    """Return the flat indices of the cells along a snaking path, which keeps near cells
+    together."""
     if len(shape) == 1:
         return np.arange(shape[0])
     i, j = np.indices(shape).reshape(2, -1)

@@ -1,4 +1,4 @@
-"""The sum of all components."""
+"""The model: the sum of all components, each with its yields."""
 
 import copy
 import functools
@@ -12,7 +12,7 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.compiled.scratch import SIZE as MAX_FREE
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.model.building import Builder, Term
+from qfactor_cli.model.building import Term, TermBuilder
 from qfactor_cli.model.factors import Compiled
 from qfactor_cli.model.parameters import Parameter, Quantities, bounds_of
 from qfactor_cli.model.user_function import UserFunction
@@ -47,7 +47,8 @@ class Model:
     def __init__(self, config: Config, templates: Mapping[str, Floats] | None = None) -> None:
         self.ranges = [reference.range for reference in config.reference]
         self.spans = [reference.spans for reference in config.reference]
-        builder, axes = Builder(config, templates or {}), list(range(len(self.ranges)))
+        builder = TermBuilder(config, templates or {})
+        axes = list(range(len(self.ranges)))
         self._terms: list[Term] = []
         self.term_slices: dict[str, slice] = {}
         self.keys: dict[str, str] = {}
@@ -56,19 +57,22 @@ class Model:
                 raise InputError(f"{key}.name: two components are called {name}. Rename one.")
             first = len(self._terms)
             self._terms += builder.terms(key, f"{name}_{{}}", component, axes)
-            self.term_slices[name], self.keys[name] = slice(first, len(self._terms)), key
+            self.term_slices[name] = slice(first, len(self._terms))
+            self.keys[name] = key
         builder.settings.check_all_used()
-        self.factors, self.limits = builder.factors, builder.limits
+        self.factors = builder.factors
+        self.limits = builder.limits
         self.columns = builder.settings.columns
         self.floating = builder.settings.parameters
+        """Every fitted parameter by its name, whether local, global or smooth."""
         self.parameters = [p for p in self.floating.values() if p.fit == "local"]
-        """Those of the floating parameters that each neighbourhood's fit varies."""
+        """Only the local parameters: those of `floating` that each neighbourhood's fit varies."""
         self.varying = [*self.columns, *(n for n, p in self.floating.items() if p.fit == "smooth")]
-        """The quantities that each event has its own value of."""
+        """The names of the columns and smooth parameters, which differ from event to event."""
         self.held: dict[str, Any] = {}
         self.n_terms = len(self._terms)
         self.n_signal = list(self.term_slices.values())[len(config.signal)].start
-        self._check_size(config.neighbours.n_c)
+        self._check_parameter_count(config.neighbours.n_c)
 
         names = {parameter.name for parameter in self.parameters}
         self.local_factors = [f for f, factor in enumerate(self.factors) if factor.names & names]
@@ -78,30 +82,32 @@ class Model:
                 local = tuple(f for f in product if f in self.local_factors)
                 fixed = tuple(f for f in product if f not in local)
                 pieces.setdefault((term, local), []).append(fixed)
-        self.pieces = [Piece(*both, fixed) for both, fixed in pieces.items()]
+        self.pieces = [Piece(term, local, fixed) for (term, local), fixed in pieces.items()]
 
     def holding(self, quantities: Quantities) -> Self:
-        """The same model, which takes these values wherever it is given no others."""
+        """Return a copy of the model that uses these parameter values unless it is given others."""
         model = copy.copy(self)
         model.held = {**self.held, **quantities}
         return model
 
     @property
     def starts(self) -> Floats:
+        """Return the starting values of the local parameters."""
         return np.array([parameter.start for parameter in self.parameters])
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """The lower and upper limit of each floating parameter, by its name."""
+        """Return the lower and upper limit of each floating parameter, by its name."""
         return bounds_of(self.floating.values())
 
     @property
     def is_fixed(self) -> bool:
-        """Whether every event has the same shapes, and they are known."""
+        """Tell whether the shapes depend on no floating parameter and on no column."""
         return not (self.floating or self.columns)
 
     @property
     def is_compiled(self) -> bool:
+        """Tell whether kernels can evaluate every factor that has a local parameter."""
         return all(isinstance(self.factors[f], Compiled) for f in self.local_factors)
 
     @property
@@ -109,6 +115,7 @@ class Model:
         return any(isinstance(factor, UserFunction) for factor in self.factors)
 
     def terms_with(self, parameter: str) -> list[int]:
+        """Return the indices of the terms that depend on this parameter."""
         return [
             term
             for term, products in enumerate(self._terms)
@@ -117,47 +124,39 @@ class Model:
 
     @functools.cached_property
     def positions(self) -> set[str]:
-        """The floating parameters that move a peak."""
+        """Return the names of the floating parameters that move a peak."""
         return {
             name
             for factor in self.factors
-            for peak_settings in factor.peak_settings()
-            for name in factor.settings[peak_settings.place].names & self.floating.keys()
-            if peak_settings.widths
-            or self.ranges[peak_settings.axis][0]
-            <= self.floating[name].low
-            <= self.ranges[peak_settings.axis][1]
+            for axis, place, widths, _ in factor.peak_settings()
+            for name in factor.settings[place].names & self.floating.keys()
+            if widths or self.ranges[axis][0] <= self.floating[name].low <= self.ranges[axis][1]
         }
 
     def is_natural(self, p: Parameter, end: str) -> bool:
-        """Whether a limit is one that cannot be widened, as 0 is for a smear or a fraction."""
+        """Tell whether the limit at `end` (min or max) is physical, as 0 is for a fraction."""
         at = {p.name: p.low if end == "min" else p.high}
-        values = [
-            (setting.value(at), domain)
-            for _, setting, domain in self.limits
-            if setting.names == at.keys()
-        ]
         return any(
-            min(value - domain.low, domain.high - value) < 1e-11
-            for value, domain in values
-            if domain.low <= 0
+            min(setting.value(at) - domain.low, domain.high - setting.value(at)) < 1e-11
+            for _, setting, domain in self.limits
+            if setting.names == at.keys() and domain.low <= 0
         )
 
-    def _rows(
+    def _evaluate(
         self, f: int, points: Floats, given: Quantities, slots: Sequence[str], on_nodes: bool
     ) -> Floats:
+        """Return the density of factor `f` at the points, then its derivatives by `slots`."""
         factor = self.factors[f]
-        values, own = factor.values(given), points[factor.axes]
-        if on_nodes:
-            return factor.rows(own[:, None], values, slots)
-        if any(map(np.ndim, values.values())):
-            return factor.rows(own[:, :, None], values, slots)[:, :, 0]
-        return factor.rows(own[:, None], values, slots)[:, 0]
+        values = factor.values(given)
+        if not on_nodes and any(map(np.ndim, values.values())):
+            return factor.rows(points[factor.axes][:, :, None], values, slots)[:, :, 0]
+        result = factor.rows(points[factor.axes][:, None], values, slots)
+        return result if on_nodes else result[:, 0]
 
     def fixed_parts(self, points: Floats, quantities: Quantities | None = None) -> Floats:
-        """[piece, point]."""
+        """Return the factors without local parameters, multiplied out, as [piece, point]."""
         given = {**self.held, **(quantities or {})}
-        density = functools.cache(lambda f: self._rows(f, points, given, (), False)[0])
+        density = functools.cache(lambda f: self._evaluate(f, points, given, (), False)[0])
         parts = np.empty((len(self.pieces), points.shape[1]))
         for part, piece in zip(parts, self.pieces, strict=True):
             part[:] = _sum(_product(map(density, product)) for product in piece.fixed)
@@ -170,10 +169,11 @@ class Model:
         values: Sequence[float],
         quantities: Quantities | None = None,
     ) -> Floats:
-        """[term, point], from the fixed parts and the `values` of the local parameters."""
+        """Return the terms as [term, point]: `fixed_parts` times the factors that have local
+        parameters, which take these `values`."""
         given = {**self.held, **(quantities or {})}
         given |= {p.name: value for p, value in zip(self.parameters, values, strict=True)}
-        densities = {f: self._rows(f, points, given, (), False)[0] for f in self.local_factors}
+        densities = {f: self._evaluate(f, points, given, (), False)[0] for f in self.local_factors}
         terms = np.zeros((self.n_terms, points.shape[1]))
         for part, piece in zip(fixed_parts, self.pieces, strict=True):
             terms[piece.term] += _product([part, *(densities[f] for f in piece.local)])
@@ -182,6 +182,8 @@ class Model:
     def terms(
         self, points: Floats, values: Sequence[float], quantities: Quantities | None = None
     ) -> Floats:
+        """Return each term's density as [term, point], with these `values` of the local
+        parameters."""
         return self.complete(self.fixed_parts(points, quantities), points, values, quantities)
 
     def terms_and_derivatives(
@@ -192,27 +194,26 @@ class Model:
         *,
         on_nodes: bool = False,
     ) -> tuple[list[Floats], list[Derivative]]:
-        """The terms and their derivatives by these parameters, local ones being quantities too.
-        With `on_nodes`, what is the same for all events has one row."""
-        given, densities, derivatives = {**self.held, **quantities}, [], []
+        """Return each term's density, and its derivatives by `parameters`. `quantities` must hold
+        the local parameters too. With `on_nodes`, what is the same for all events has one row."""
+        given = {**self.held, **quantities}
+        densities, derivatives = [], []
         for f, factor in enumerate(self.factors):
-            slots = [
-                s for s, own in factor.settings.items() if not own.names.isdisjoint(parameters)
-            ]
-            density, *rows = self._rows(f, points, given, slots, on_nodes)
+            settings = factor.settings
+            slots = [slot for slot in settings if not settings[slot].names.isdisjoint(parameters)]
+            density, *by_slots = self._evaluate(f, points, given, slots, on_nodes)
             by_name: dict[str, list[Floats]] = {}
-            for slot, row in zip(slots, rows, strict=True):
-                for name in filter(
-                    (setting := factor.settings[slot]).names.__contains__, parameters
-                ):
-                    slope = np.asarray(setting.slope(name, given))
-                    slope = slope[:, None] if on_nodes and slope.ndim else slope
-                    is_plain = not slope.ndim and slope == 1
-                    by_name.setdefault(name, []).append(row if is_plain else slope * row)
+            for slot, by_slot in zip(slots, by_slots, strict=True):
+                for name in settings[slot].names.intersection(parameters):
+                    # The chain rule.
+                    inner = np.asarray(settings[slot].derivative(name, given))
+                    inner = inner[:, None] if on_nodes and inner.ndim else inner
+                    is_one = not inner.ndim and inner == 1
+                    by_name.setdefault(name, []).append(by_slot if is_one else inner * by_slot)
             densities.append(density)
-            derivatives.append({name: _sum(rows) for name, rows in by_name.items()})
+            derivatives.append({name: _sum(summands) for name, summands in by_name.items()})
 
-        terms, slopes = [], []
+        terms, term_derivatives = [], []
         for term, products in enumerate(self._terms):
             terms.append(_sum(_product(densities[f] for f in product) for product in products))
             for name in parameters:
@@ -223,10 +224,10 @@ class Model:
                     for f in product
                     if name in derivatives[f]
                 ]:
-                    slopes.append(Derivative(term, name, _sum(summands)))
-        return terms, slopes
+                    term_derivatives.append(Derivative(term, name, _sum(summands)))
+        return terms, term_derivatives
 
-    def _check_size(self, n_c: int) -> None:
+    def _check_parameter_count(self, n_c: int) -> None:
         if (free := self.n_terms + len(self.floating)) > MAX_FREE:
             raise InputError(
                 f"signal and background have {free} free yields and parameters; the limit is "

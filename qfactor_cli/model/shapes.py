@@ -44,7 +44,7 @@ CURVATURE = Domain(-1e-300, 1e30, "0 or more (it is χ, as in scipy; RooFit's c 
 
 @dataclass(frozen=True)
 class Shape:
-    """One entry of SHAPES."""
+    """A built-in shape: its parameters, its density, and what integration must know of it."""
 
     parameters: Mapping[str, Domain]
     density: Callable[..., Density]
@@ -67,12 +67,13 @@ def gaussian(p: Values, x: Vector) -> Density:
 
 @inlined
 def _smooth_peak(p: Values) -> Landmarks:
+    """Return the landmarks of a peak without kinks, whose centre and width are p[0] and p[1]."""
     return p[0], p[1], NONE, NONE
 
 
 @inlined
 def voigtian(p: Values, x: Vector) -> Density:
-    """Re w(z) with z = (x − mean + i width / 2) / (σ √2)."""
+    """Return Re w(z) and its logarithmic derivatives; z = (x − mean + i width / 2) / (σ √2)."""
     mean, width, sigma = p[:3]
     unit = 1 / (sigma * math.sqrt(2))
     z_re, z_im = (x - mean) * unit, 0.5 * width * unit
@@ -80,14 +81,14 @@ def voigtian(p: Values, x: Vector) -> Density:
     w_re = maximum(w_re, 1e-100)
     # w′ = 2i / √π − 2 z w, here over Re w.
     inverse = 1.0 / w_re
-    slope_re = 2.0 * (z_im * w_im - z_re * w_re) * inverse
-    slope_im = 2.0 * (1 / math.sqrt(math.pi) - z_re * w_im - z_im * w_re) * inverse
-    by_sigma = (z_im * slope_im - z_re * slope_re) * (1 / sigma)
-    return w_re, -unit * slope_re, -0.5 * unit * slope_im, by_sigma
+    prime_re = 2.0 * (z_im * w_im - z_re * w_re) * inverse
+    prime_im = 2.0 * (1 / math.sqrt(math.pi) - z_re * w_im - z_im * w_re) * inverse
+    by_sigma = (z_im * prime_im - z_re * prime_re) * (1 / sigma)
+    return w_re, -unit * prime_re, -0.5 * unit * prime_im, by_sigma
 
 
 @inlined
-def _voigtian_peak(p: Values) -> Landmarks:
+def _voigtian_landmarks(p: Values) -> Landmarks:
     return p[0], 0.5 * p[1] + p[2], NONE, NONE
 
 
@@ -101,7 +102,7 @@ def breit_wigner(p: Values, x: Vector) -> Density:
 
 @inlined
 def relativistic_breit_wigner(p: Values, x: Vector) -> Density:
-    """1 / ((x² − mean²)² + mean² width²), with a constant width."""
+    """Return 1 / ((x² − mean²)² + mean² width²), rescaled, and its logarithmic derivatives."""
     mean, width = p[:2]
     z = (x - mean) * (x + mean) * (1 / (mean * width))
     value = 1.0 / (1.0 + z * z)
@@ -109,17 +110,18 @@ def relativistic_breit_wigner(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _resonance(p: Values) -> Landmarks:
+def _resonance_landmarks(p: Values) -> Landmarks:
     return p[0], 0.5 * min(p[1], math.sqrt(abs(p[0]) * p[1]) + 1e-3 * p[1]), NONE, NONE
 
 
 @inlined
 def _power_tail(z: Vector, alpha: float, n: float) -> Density:
-    """The logarithm of a Gaussian that turns into a power law above z = alpha, and its
-    derivatives by z, alpha and n."""
+    """Return the logarithm of a unit Gaussian that turns into a power law of exponent n above z =
+    alpha, and its derivatives by z, alpha and n."""
     core, excess = minimum(z, alpha), maximum(z - alpha, 0.0)
     base = 1.0 + excess * (alpha / n)
-    log_base, inverse = log(base), 1.0 / base
+    log_base = log(base)
+    inverse = 1.0 / base
     by_alpha = (alpha - excess) * inverse - alpha
     return -0.5 * core * core - n * log_base, -core * inverse, by_alpha, 1.0 - inverse - log_base
 
@@ -133,7 +135,7 @@ def crystal_ball(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _one_tail(p: Values) -> Landmarks:
+def _crystal_ball_landmarks(p: Values) -> Landmarks:
     return p[0], p[1], p[0] - p[2] * p[1], NONE
 
 
@@ -148,7 +150,7 @@ def double_crystal_ball(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _two_tails(p: Values) -> Landmarks:
+def _double_crystal_ball_landmarks(p: Values) -> Landmarks:
     return p[0], p[1], p[0] - p[2] * p[1], p[0] + p[4] * p[1]
 
 
@@ -159,13 +161,14 @@ def exponential(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _exponential_edge(p: Values) -> Landmarks:
+def _exponential_landmarks(p: Values) -> Landmarks:
     return p[HIGH] if p[0] > 0 else p[LOW], 2 / abs(p[0]), NONE, NONE
 
 
 @inlined
 def argus(p: Values, x: Vector) -> Density:
-    """x u^power exp(−curvature² u / 2) with u = 1 − (x / cutoff)², and 0 above the cutoff."""
+    """Return x u^power exp(−curvature² u / 2) and its logarithmic derivatives, where u = 1 − (x /
+    cutoff)². It is 0 above the cutoff."""
     cutoff, curvature, power = p[:3]
     u = (cutoff - x) * (cutoff + x) * (1 / cutoff**2)
     inside = u > 0.0
@@ -177,8 +180,8 @@ def argus(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _endpoint(p: Values) -> Landmarks:
-    # The slope is infinite at the cutoff, so the integration must close in on it.
+def _argus_landmarks(p: Values) -> Landmarks:
+    # The derivative is infinite at the cutoff, so the integration must close in on it.
     return p[0], 1e-12 * p[0], NONE, NONE
 
 
@@ -186,13 +189,14 @@ def _endpoint(p: Values) -> Landmarks:
 def gaussian2d(p: Values, x: Vector, y: Vector) -> Density:
     mean_x, mean_y, sigma_x, sigma_y, rho = p[:5]
     u, v = (x - mean_x) * (1 / sigma_x), (y - mean_y) * (1 / sigma_y)
-    pull_u, pull_v = (u - rho * v) * (1 / (1 - rho**2)), (v - rho * u) * (1 / (1 - rho**2))
-    by_x, by_y = pull_u * (1 / sigma_x), pull_v * (1 / sigma_y)
-    return exp(-0.5 * (u * pull_u + v * pull_v)), by_x, by_y, u * by_x, v * by_y, pull_u * pull_v
+    grad_u, grad_v = (u - rho * v) * (1 / (1 - rho**2)), (v - rho * u) * (1 / (1 - rho**2))
+    by_x, by_y = grad_u * (1 / sigma_x), grad_v * (1 / sigma_y)
+    return exp(-0.5 * (u * grad_u + v * grad_v)), by_x, by_y, u * by_x, v * by_y, grad_u * grad_v
 
 
 @inlined
 def _gaussian2d_marginal(p: Values, x: Vector) -> Density:
+    """Return `gaussian2d` integrated over the range of y, and its logarithmic derivatives."""
     mean_x, mean_y, sigma_x, sigma_y, rho = p[:5]
     root = math.sqrt(1 - rho**2)
     u = (x - mean_x) * (1 / sigma_x)
@@ -200,14 +204,14 @@ def _gaussian2d_marginal(p: Values, x: Vector) -> Density:
     a = ((p[LOW_Y] - mean_y) / sigma_y - rho * u) * (1 / root)
     b = ((p[HIGH_Y] - mean_y) / sigma_y - rho * u) * (1 / root)
     tail_a, tail_b = normal_tail(a), normal_tail(b)
-    share = maximum(where(a * b < 0.0, 1.0 - tail_a - tail_b, abs(tail_a - tail_b)), 1e-150)
-    scale = (1 / math.sqrt(2 * math.pi)) / share
+    inside = maximum(where(a * b < 0.0, 1.0 - tail_a - tail_b, abs(tail_a - tail_b)), 1e-150)
+    scale = (1 / math.sqrt(2 * math.pi)) / inside
     at_a, at_b = exp(-0.5 * a * a) * scale, exp(-0.5 * b * b) * scale
     # The mean and the mean square of y in those units give every derivative.
     first, second = at_a - at_b, 1.0 + a * at_a - b * at_b
     by_x = (u - first * (rho / root)) * (1 / sigma_x)
     return (
-        exp(-0.5 * u * u) * share * (math.sqrt(2 * math.pi) * sigma_y * root),
+        exp(-0.5 * u * u) * inside * (math.sqrt(2 * math.pi) * sigma_y * root),
         by_x,
         first * (1 / (root * sigma_y)),
         u * by_x,
@@ -217,7 +221,7 @@ def _gaussian2d_marginal(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _tilted_peak(p: Values) -> Landmarks:
+def _gaussian2d_landmarks(p: Values) -> Landmarks:
     # With a strong correlation, the marginal drops sharply where the ridge leaves the range of y.
     mean_x, mean_y, sigma_x, sigma_y, rho = p[:5]
     if abs(rho) < 0.5:
@@ -228,38 +232,39 @@ def _tilted_peak(p: Values) -> Landmarks:
 
 
 _CORE = {"mean": REAL, "sigma": POSITIVE}
+_RESONANCE = {"mean": REAL, "width": POSITIVE}
 _SIGMA_PEAK, _WIDTH_PEAK = (("mean", "sigma"),), (("mean", "width"),)
 
 SHAPES = {
     "gaussian": Shape(_CORE, gaussian, _smooth_peak, _SIGMA_PEAK),
     "voigtian": Shape(
-        {"mean": REAL, "width": POSITIVE, "sigma": POSITIVE},
-        voigtian,
-        _voigtian_peak,
-        peaks=(("mean", "width", "sigma"),),
+        _RESONANCE | _CORE, voigtian, _voigtian_landmarks, (("mean", "width", "sigma"),)
     ),
-    "breit_wigner": Shape({"mean": REAL, "width": POSITIVE}, breit_wigner, _resonance, _WIDTH_PEAK),
+    "breit_wigner": Shape(_RESONANCE, breit_wigner, _resonance_landmarks, _WIDTH_PEAK),
     "relativistic_breit_wigner": Shape(
         {"mean": POSITIVE, "width": POSITIVE},
         relativistic_breit_wigner,
-        _resonance,
+        _resonance_landmarks,
         _WIDTH_PEAK,
         positive_reference=True,
     ),
     "crystal_ball": Shape(
-        _CORE | {"alpha": POSITIVE, "n": POSITIVE}, crystal_ball, _one_tail, _SIGMA_PEAK
+        _CORE | {"alpha": POSITIVE, "n": POSITIVE},
+        crystal_ball,
+        _crystal_ball_landmarks,
+        _SIGMA_PEAK,
     ),
     "double_crystal_ball": Shape(
         _CORE | dict.fromkeys(["alpha_low", "n_low", "alpha_high", "n_high"], POSITIVE),
         double_crystal_ball,
-        _two_tails,
+        _double_crystal_ball_landmarks,
         _SIGMA_PEAK,
     ),
-    "exponential": Shape({"slope": REAL}, exponential, _exponential_edge),
+    "exponential": Shape({"slope": REAL}, exponential, _exponential_landmarks),
     "argus": Shape(
         {"cutoff": POSITIVE, "curvature": CURVATURE, "power": POSITIVE},
         argus,
-        _endpoint,
+        _argus_landmarks,
         positive_reference=True,
         endpoint="cutoff",
     ),
@@ -267,7 +272,7 @@ SHAPES = {
         {"mean_x": REAL, "mean_y": REAL, "sigma_x": POSITIVE, "sigma_y": POSITIVE}
         | {"rho": CORRELATION},
         gaussian2d,
-        _tilted_peak,
+        _gaussian2d_landmarks,
         peaks=(("mean_x", "sigma_x"), ("mean_y", "sigma_y")),
         marginal=_gaussian2d_marginal,
     ),

@@ -27,8 +27,8 @@ def make_spline(
     reach: tuple[float, float],
     smears: tuple[float, float],
 ) -> Floats:
-    """`smoothed(x, width)` is the density at x, convolved with a Gaussian of that σ. `reach` is
-    the stretch of the unshifted template that can enter the range."""
+    """Tabulate a template's cumulative integral over the interval `reach`, for smears between
+    `smears`. `smoothed(x, width)` is its density at x, convolved with a Gaussian of that σ."""
     step = max(math.hypot(bandwidth, smears[0]) / KNOTS_PER_WIDTH, np.ptp(reach) / MAX_KNOTS)
     x = np.arange(reach[0] - 3 * step, reach[1] + 4 * step, step)
     low, high = (math.log(bandwidth**2 + smear**2) for smear in smears)
@@ -40,60 +40,67 @@ def make_spline(
     return np.concatenate([header, *integrals])
 
 
-def sharpest(table: Floats) -> tuple[Floats, Floats]:
-    """Points in x and the masses around them, at the least smear."""
+def sharpest_histogram(table: Floats) -> tuple[Floats, Floats]:
+    """Return the bin centres and bin integrals of the tabulated template at its least smear."""
     size = int(table[N_KNOTS])
     x = table[FIRST_X] + (np.arange(size - 1) + 0.5) / table[PER_X]
     return x, np.diff(table[HEADER + size :][:size])
 
 
 @inlined
-def _locate(place: float, size: float) -> tuple[int, Four, Four, Four]:
-    """The first of the four knots around a place, their weights, and two derivatives of those."""
-    place = min(max(place, 1.0), size - 2.000001)
-    t = place - int(place)
+def _basis_at(position: float, size: float) -> tuple[int, Four, Four, Four]:
+    """Return the first of the four knots around `position`, their cubic B-spline weights, and the
+    weights' first and second derivatives. `position` counts knots, of which there are `size`."""
+    position = min(max(position, 1.0), size - 2.000001)
+    t = position - int(position)
     s = 1 - t
     weights = s * s * s / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t * t * t / 6
-    slopes = -s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2
-    return int(place) - 1, weights, slopes, (s, 3 * t - 2, 3 * s - 2, t)
+    firsts = -s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2
+    return int(position) - 1, weights, firsts, (s, 3 * t - 2, 3 * s - 2, t)
 
 
 @helper
-def _spline(table: Floats, values: Floats, x: float) -> tuple[float, float, float, float, float]:
-    """C, ∂C/∂x, ∂²C/∂x², ∂C/∂smear and ∂²C/∂x∂smear. `values` are the shift and the smear."""
-    variance, per_x = table[VARIANCE] + values[1] ** 2, table[PER_X]
+def _cumulative(
+    table: Floats, values: Floats, x: float
+) -> tuple[float, float, float, float, float]:
+    """Return the template's cumulative integral C at x, then ∂C/∂x, ∂²C/∂x², ∂C/∂smear and
+    ∂²C/∂x∂smear. `values` are the shift and the smear."""
+    variance = table[VARIANCE] + values[1] ** 2
+    per_x = table[PER_X]
     level = (math.log(variance) - table[FIRST_LEVEL]) / LEVEL_STEP
-    row, across, across_slopes, _ = _locate(level, table[N_LEVELS])
-    knot, along, slopes, bends = _locate((x - values[0] - table[FIRST_X]) * per_x, table[N_KNOTS])
+    row, across, across_firsts, _ = _basis_at(level, table[N_LEVELS])
+    position = (x - values[0] - table[FIRST_X]) * per_x
+    knot, along, firsts, seconds = _basis_at(position, table[N_KNOTS])
     c = c_x = c_xx = c_v = c_xv = 0.0
     for i in range(4):
         first = HEADER + (row + i) * int(table[N_KNOTS]) + knot
-        value = slope = bend = 0.0
+        value = by_x = by_xx = 0.0
         for k in range(4):
             # Differences from the first knot are exactly 0 where the template is empty.
             rise = table[first + k] - table[first]
-            value, slope = value + along[k] * rise, slope + slopes[k] * rise
-            bend += bends[k] * rise
+            value += along[k] * rise
+            by_x += firsts[k] * rise
+            by_xx += seconds[k] * rise
         value += table[first]
-        c, c_x, c_xx = c + across[i] * value, c_x + across[i] * slope, c_xx + across[i] * bend
-        c_v, c_xv = c_v + across_slopes[i] * value, c_xv + across_slopes[i] * slope
+        c, c_x, c_xx = c + across[i] * value, c_x + across[i] * by_x, c_xx + across[i] * by_xx
+        c_v, c_xv = c_v + across_firsts[i] * value, c_xv + across_firsts[i] * by_x
     per_smear = 2 * values[1] / (variance * LEVEL_STEP)
     return c, c_x * per_x, c_xx * per_x**2, c_v * per_smear, c_xv * per_x * per_smear
 
 
 @helper
 def tabulate_spline(table: Floats, values: Floats, x: Floats, size: int, out: Floats) -> None:
-    """The density, then the derivatives of its logarithm by the shift and by the smear."""
+    """Fill `out` with the template's density f at x, then ∂log f/∂shift and ∂log f/∂smear."""
     for j in range(size):
-        _, density, slope, _, by_smear = _spline(table, values, x[j])
+        _, density, by_x, _, by_smear = _cumulative(table, values, x[j])
         inverse = 1 / density if density > 1e-14 * table[PER_X] else 0.0
-        out[0, j], out[1, j], out[2, j] = max(density, 0.0), -slope * inverse, by_smear * inverse
+        out[0, j], out[1, j], out[2, j] = max(density, 0.0), -by_x * inverse, by_smear * inverse
 
 
 @helper
 def add_spline_moments(table: Floats, values: Floats, low: float, high: float, out: Floats) -> None:
-    """Add the integral from low to high, and its derivatives by the shift and by the smear."""
-    below, above = _spline(table, values, low), _spline(table, values, high)
+    """Add to `out` the template's integral from low to high, then its ∂/∂shift and ∂/∂smear."""
+    below, above = _cumulative(table, values, low), _cumulative(table, values, high)
     out[0] += above[0] - below[0]
     out[1] -= above[1] - below[1]
     out[2] += above[3] - below[3]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from qfactor_cli.errors import InputError
 from qfactor_cli.model.evaluate import TABLE
 from qfactor_cli.model.factors import Compiled, Factor, Peak, PeakSettings
 from qfactor_cli.model.parameters import Bounds
-from qfactor_cli.model.spline import make_spline, sharpest
+from qfactor_cli.model.spline import make_spline, sharpest_histogram
 
 INTERVALS = 2**14
 MIN_EVENTS = 20
@@ -25,7 +26,7 @@ class Smoothed(NamedTuple):
     table: Floats
     bandwidth: float
     widening: float
-    """About how much the smoothing has widened the peaks, as a share of their width."""
+    """About how much the smoothing has widened the peaks, as a fraction of their width."""
     negative: float
     """The area that negative weights took below zero, which the table leaves out."""
 
@@ -33,7 +34,7 @@ class Smoothed(NamedTuple):
 def smooth(
     key: str, x: Floats, weights: Floats, limits: tuple[float, float], bandwidth: float | None
 ) -> Smoothed:
-    """A Gaussian kernel estimate of events, mirrored at the ends."""
+    """Return the Gaussian kernel density estimate of the events `x`, mirrored at the `limits`."""
     low, high = limits
     usable = (x >= low) & (x <= high) & np.isfinite(weights)
     x, weights = x[usable], weights[usable]
@@ -44,15 +45,16 @@ def smooth(
             "weight and units."
         )
     weights = weights / weights.sum()
-    # Share each event between the two points beside it.
-    place = (x - low) / (high - low) * INTERVALS
-    left = np.minimum(place.astype(np.int64), INTERVALS - 1)
-    integrals = np.bincount(left, weights * (left + 1 - place), INTERVALS + 1)
-    integrals += np.bincount(left + 1, weights * (place - left), INTERVALS + 1)
-    cosines = _cosines(integrals)
+    # Divide each event between the two points beside it.
+    position = (x - low) / (high - low) * INTERVALS
+    left = np.minimum(position.astype(np.int64), INTERVALS - 1)
+    integrals = np.bincount(left, weights * (left + 1 - position), INTERVALS + 1)
+    integrals += np.bincount(left + 1, weights * (position - left), INTERVALS + 1)
+    cosines = _cosine_series(integrals)
     if bandwidth is None:
-        return _smoothed(cosines, _choose_width(place / INTERVALS, weights, cosines), limits)
-    return _smoothed(cosines, bandwidth / (high - low), limits)
+        width = _choose_bandwidth(position / INTERVALS, weights, cosines)
+        return _smooth_series(cosines, width, limits)
+    return _smooth_series(cosines, bandwidth / (high - low), limits)
 
 
 def smooth_histogram(
@@ -63,10 +65,12 @@ def smooth_histogram(
     limits: tuple[float, float],
     bandwidth: float | None,
 ) -> Smoothed:
-    """The same for a histogram. A curve that keeps each bin's content stands for its events."""
+    """Return the Gaussian kernel density estimate of a histogram, mirrored at the `limits`. A curve
+    that keeps each bin's content stands for the events."""
     from scipy.interpolate import PchipInterpolator
 
-    (low, high), step = limits, (limits[1] - limits[0]) / INTERVALS
+    low, high = limits
+    step = (high - low) / INTERVALS
     borders = np.clip(np.linspace(low - step / 2, high + step / 2, INTERVALS + 2), low, high)
     borders = np.clip(borders, edges[0], edges[-1])
     integrals = np.diff(PchipInterpolator(edges, np.cumsum([0, *contents]))(borders))
@@ -75,23 +79,24 @@ def smooth_histogram(
             f"{key}: the histogram has nothing in {low:g} to {high:g}; it runs from {edges[0]:g} "
             f"to {edges[-1]:g}. Check its name and units."
         )
-    cosines = _cosines(integrals / integrals.sum())
+    cosines = _cosine_series(integrals / integrals.sum())
     if bandwidth is not None:
-        return _smoothed(cosines, bandwidth / (high - low), limits)
+        return _smooth_series(cosines, bandwidth / (high - low), limits)
     inside = (edges[1:] > low) & (edges[:-1] < high)
     inverse_size = float(variances[inside].sum() / integrals.sum() ** 2)
     least = max(0.1 * float(np.diff(edges)[inside].min()) / (high - low), 1 / INTERVALS)
-    return _smoothed(cosines, _plug_in(cosines, inverse_size, 0.1, least), limits)
+    return _smooth_series(cosines, _plug_in_bandwidth(cosines, inverse_size, 0.1, least), limits)
 
 
-def _cosines(integrals: Records) -> Floats:
-    """The series of masses at the even points, with the range unfolded into a circle."""
+def _cosine_series(integrals: Records) -> Floats:
+    """Return the Fourier cosine coefficients of bin contents at even points across the range."""
     circle = np.concatenate([integrals, integrals[-2:0:-1]])
     circle[[0, INTERVALS]] *= 2
     return np.fft.rfft(circle).real / 2
 
 
-def _smoothed(cosines: Floats, width: float, limits: tuple[float, float]) -> Smoothed:
+def _smooth_series(cosines: Floats, width: float, limits: tuple[float, float]) -> Smoothed:
+    """Convolve a cosine series with a Gaussian of σ = `width` × the range, and normalise it."""
     low, high = limits
     table = np.fft.irfft(cosines * _damping(width))[: INTERVALS + 1]
     negative = float(np.maximum(-table, 0).sum() / table.sum())
@@ -103,15 +108,13 @@ def _smoothed(cosines: Floats, width: float, limits: tuple[float, float]) -> Smo
 
 
 def _damping(width: float) -> Floats:
-    exponents: Floats = np.minimum(_WAVES * width, 30) ** 2
-    return np.exp(-0.5 * exponents)
+    """Return the factor by which a Gaussian of σ = `width` × the range damps each cosine term."""
+    return np.asarray(np.exp(-0.5 * np.minimum(_WAVES * width, 30) ** 2))
 
 
-def _choose_width(x: Floats, weights: Floats, cosines: Floats) -> float:
-    """In ranges: the plug-in estimate of the width with the least integrated squared error.
-
-    It is approached from above, so that it never resolves rounding or clumps of near copies.
-    """
+def _choose_bandwidth(x: Floats, weights: Floats, cosines: Floats) -> float:
+    """Return the kernel's σ with the least integrated squared error, for events `x` in 0 to 1. It
+    is approached from above, so that it never resolves rounding or clumps of near copies."""
     steps = np.diff(np.unique(x))
     least = max(0.6 * float(np.median(steps)) if steps.size else 0, 1 / INTERVALS)
     if steps.size == x.size - 1 and np.isclose(steps, steps.min(), rtol=0.01, atol=0).mean() > 0.5:
@@ -119,10 +122,14 @@ def _choose_width(x: Floats, weights: Floats, cosines: Floats) -> float:
         return least
     spread = np.sqrt(np.cov(x, aweights=np.abs(weights), ddof=0))
     inverse_size = float(weights @ weights)
-    return _plug_in(cosines, inverse_size, 1.06 * float(spread) * inverse_size**0.2, least)
+    return _plug_in_bandwidth(
+        cosines, inverse_size, 1.06 * float(spread) * inverse_size**0.2, least
+    )
 
 
-def _plug_in(cosines: Floats, inverse_size: float, start: float, least: float) -> float:
+def _plug_in_bandwidth(cosines: Floats, inverse_size: float, start: float, least: float) -> float:
+    """Lower the kernel's σ from `start` to its plug-in optimum, but not below `least`. Widths are
+    fractions of the range, and `inverse_size` is 1 / (the effective number of events)."""
     width = max(start, least)
     for _ in range(100):
         curvature = 2 * np.sum((_WAVES**2 * cosines * _damping(2 * width)) ** 2) + 1e-300
@@ -139,16 +146,16 @@ def movable_table(
     reach: tuple[float, float],
     smears: tuple[float, float],
 ) -> Floats:
-    """The spline of a template that was smoothed between `limits`. Beyond them it keeps the value
-    that it has there."""
+    """Return the spline table by which kernels shift and smear a template within `reach`. Beyond
+    the `limits` between which it was smoothed, the template is taken to be constant."""
     low, high = reach[0] - 6 * smears[1], reach[1] + 6 * smears[1]
     knots = np.linspace(low, high, INTERVALS + 1)
     padded = np.interp(knots, np.linspace(*limits, INTERVALS + 1), template.table)
     cosines = np.fft.rfft(np.concatenate([padded, padded[-2:0:-1]])).real
 
     def smoothed(x: Floats, width: float) -> Floats:
-        more = np.sqrt(max(width**2 - template.bandwidth**2, 0)) / (high - low)
-        table = np.maximum(np.fft.irfft(cosines * _damping(more))[: INTERVALS + 1], 0)
+        extra_width = np.sqrt(max(width**2 - template.bandwidth**2, 0)) / (high - low)
+        table = np.maximum(np.fft.irfft(cosines * _damping(extra_width))[: INTERVALS + 1], 0)
         return np.asarray(np.interp(x, knots, table))
 
     return make_spline(smoothed, template.bandwidth, reach, smears)
@@ -156,14 +163,14 @@ def movable_table(
 
 @dataclass(kw_only=True)
 class Tabulated(Factor):
-    """Straight lines between the even points of a table."""
+    """A template without shift or smear, interpolated linearly between even points."""
 
     table: Floats
     limits: tuple[float, float]
+    """The whole range, of which an excluded window may cut off an end."""
 
     @cached_property
     def _knots(self) -> Floats:
-        """The table spans the range, of which a window may cut off an end."""
         return np.linspace(*self.limits, self.table.size)
 
     @cached_property
@@ -190,18 +197,16 @@ class Movable(Compiled):
         low, high = self.settings["shift"].extremes(bounds)
         return [
             peak._replace(low=peak.low + low, high=peak.high + high)
-            for peak in quantile_peaks(self.axes[0], *sharpest(self.table))
+            for peak in quantile_peaks(self.axes[0], *sharpest_histogram(self.table))
         ]
 
     def peak_settings(self) -> list[PeakSettings]:
-        x, integrals = sharpest(self.table)
+        x, integrals = sharpest_histogram(self.table)
         return [PeakSettings(self.axes[0], "shift", ["smear"], float(x[integrals.argmax()]))]
 
 
 def quantile_peaks(axis: int, x: Floats, integrals: Floats) -> list[Peak]:
-    """Stretches that each hold an equal share of a shape about which nothing else is known."""
-    shares = np.cumsum(integrals) / integrals.sum()
-    edges = np.unique(x[np.searchsorted(shares, np.linspace(0.01, 0.99, 17))])
-    return [
-        Peak(axis, edge, edge, width) for edge, width in zip(edges, np.diff(edges), strict=False)
-    ]
+    """Describe an unknown shape, with these `integrals` at x, as a peak at each of 16 quantiles."""
+    cumulative = np.cumsum(integrals) / integrals.sum()
+    edges = np.unique(x[np.searchsorted(cumulative, np.linspace(0.01, 0.99, 17))])
+    return [Peak(axis, low, low, high - low) for low, high in pairwise(edges)]

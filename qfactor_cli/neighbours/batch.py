@@ -13,13 +13,13 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
-    Counts32,
     Floats32,
-    Singles,
-    aligned_singles,
-    repeated,
-    smaller,
-    write,
+    Indices32,
+    Vector32,
+    aligned_zeros32,
+    minimum,
+    spread,
+    store,
 )
 from qfactor_cli.neighbours.index import Index
 
@@ -78,7 +78,7 @@ class Batch(NamedTuple):
     levels: Floats32
     """[level, row, ROW]: the queries that are left at some depths of a walk. Row 0 has their
     limits, which are float32 bounds, and the next have their coordinates. Level 0 has them all."""
-    members: Counts32
+    members: Indices32
     """[level, ROW]: which queries those are."""
     room: int
     overflows: Integers
@@ -86,7 +86,7 @@ class Batch(NamedTuple):
     sizes: Integers
     squares: Floats32
     """[query, room]: the squared distances of each query's `sizes` candidates..."""
-    positions: Counts32
+    positions: Indices32
     """...and their positions, which ascend."""
 
 
@@ -104,9 +104,9 @@ def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> B
     floor += 1e-300 * float(index.inverse_scales.max())
     origin, scales = np.zeros((2, axes))
     frame = Frame(
-        origin, np.ones(1), scales, floor, aligned_singles(axes), np.zeros(axes, np.int64)
+        origin, np.ones(1), scales, floor, aligned_zeros32(axes), np.zeros(axes, np.int64)
     )
-    members = aligned_singles(MAX_LEVELS * ROW).view(np.uint32)
+    members = aligned_zeros32(MAX_LEVELS * ROW).view(np.uint32)
     members[:ROW] = np.arange(ROW)
     return Batch(
         wanted,
@@ -119,13 +119,13 @@ def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> B
         estimates=np.zeros(queries),
         ceilings=np.zeros(queries),
         offsets=np.zeros(queries),
-        levels=aligned_singles(MAX_LEVELS * (axes + 1) * ROW),
+        levels=aligned_zeros32(MAX_LEVELS * (axes + 1) * ROW),
         members=members,
         room=room,
         overflows=np.zeros(queries, dtype=np.int64),
         sizes=np.zeros(queries, dtype=np.int64),
-        squares=aligned_singles(queries * room),
-        positions=aligned_singles(queries * room).view(np.uint32),
+        squares=aligned_zeros32(queries * room),
+        positions=aligned_zeros32(queries * room).view(np.uint32),
     )
 
 
@@ -137,8 +137,8 @@ def nearest_turn(difference: float, period: float) -> float:
 
 
 @inlined
-def shorter(gap: Singles, period: Singles) -> Singles:
-    return smaller(abs(gap), period - abs(gap))
+def shorter(gap: Vector32, period: Vector32) -> Vector32:
+    return minimum(abs(gap), period - abs(gap))
 
 
 @inlined
@@ -185,7 +185,7 @@ def enter_frame(index: Index, batch: Batch, first: int, leader: int, queries: in
         frame.periods[axis] = period * frame.scales[axis] if period < np.inf else np.inf
     # A walk measures four queries at a time, so up to three past the last must be idle too.
     for k in range(0, queries + 3, WIDTH):
-        write(levels, k, repeated(IDLE))
+        store(levels, k, spread(IDLE))
     refused = 0
     for query in range(leader, queries):
         if batch.stages[query] != batch.stages[leader]:

@@ -9,13 +9,13 @@ from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
     Floats32,
     add_square,
-    larger,
-    read,
-    read_one,
-    repeated,
-    smaller,
-    square_root,
-    write,
+    load,
+    load_one,
+    maximum,
+    minimum,
+    spread,
+    sqrt,
+    store,
 )
 from qfactor_cli.neighbours.batch import GUESS, ROW, SURVEY, Batch, nearest_turn, shorter
 from qfactor_cli.neighbours.index import HIGH, LOW, NEXT, START, STOP, Index
@@ -103,15 +103,15 @@ def add_estimates(
     limits, events = level * (axes + 1) * ROW, index.nodes[node, STOP] - index.nodes[node, START]
     for k in range(0, size, WIDTH):
         # The mean of the squared distance, and a quarter of its variance in a flat cell.
-        square, variance = repeated(second), repeated(fourth / 5)
+        square, variance = spread(second), spread(fourth / 5)
         for axis in range(axes):
-            gap = read(levels, limits + (axis + 1) * ROW + k) - read_one(cell_box, 2 * axis)
-            gap = shorter(gap, read_one(frame.periods, axis))
+            gap = load(levels, limits + (axis + 1) * ROW + k) - load_one(cell_box, 2 * axis)
+            gap = shorter(gap, load_one(frame.periods, axis))
             square = add_square(square, gap)
-            variance = add_square(variance, gap * read_one(cell_box, 2 * axis + 1))
-        z = (square_root(read(levels, limits + k) * square) - square) / square_root(variance)
+            variance = add_square(variance, gap * load_one(cell_box, 2 * axis + 1))
+        z = (sqrt(load(levels, limits + k) * square) - square) / sqrt(variance)
         # The share z deviations from the mean distance is about (1 + z/4)⁵, by trial.
-        t = smaller(larger(repeated(1.0) + z * repeated(0.25), repeated(0.0)), repeated(1.0))
-        write(lanes, 0, t * t * (t * t) * t * repeated(events))
+        t = minimum(maximum(spread(1.0) + z * spread(0.25), spread(0.0)), spread(1.0))
+        store(lanes, 0, t * t * (t * t) * t * spread(events))
         for lane in range(min(size - k, WIDTH)):
             batch.estimates[batch.members[level * ROW + k + lane]] += lanes[lane]

@@ -31,7 +31,7 @@ from qfactor_cli.neighbours.walk import Walk, collect, make_walk
 class Search:
     """The search of an index built for the same `n_c` and `most_rows`. Each thread needs its own.
 
-    Positions with equal `event_ids` are rows of one event. Without `include_self` they leave together.
+    Rows with equal `event_ids` are one event. Without `include_self` they are left out together.
     """
 
     def __init__(

@@ -13,16 +13,16 @@ from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
-    Counts32,
+    Indices32,
     at_most,
-    count_bits,
-    larger,
-    largest_lane,
-    numbered_from,
-    read,
-    repeated,
-    write,
-    write_chosen,
+    count,
+    indices_from,
+    largest,
+    load,
+    maximum,
+    spread,
+    store,
+    store_chosen,
     zero_above,
 )
 from qfactor_cli.neighbours.batch import Batch, slack
@@ -34,12 +34,12 @@ MAX_THRESHOLDS = 14
 class Doubtful(NamedTuple):
     """The candidates that float32 cannot settle."""
 
-    slots: Counts32
+    slots: Indices32
     """Their places in `Batch.squares`."""
     squares: Floats
     ranks: NDArray[np.uint64]
     """The lower wins a tie."""
-    order: Counts32
+    order: Indices32
 
 
 def make_doubtful(room: int) -> Doubtful:
@@ -55,15 +55,15 @@ def _bracket(batch: Batch, start: int, stop: int, limit: float) -> tuple[float, 
     low, high, n_low, n_high = 0.0, limit, 0, stop - start
     for _ in range(MAX_THRESHOLDS):
         if n_high == wanted:
-            farthest = repeated(0.0)
+            farthest = spread(0.0)
             for j in range(start, stop, WIDTH):
-                farthest = larger(farthest, zero_above(read(squares, j), repeated(high)))
-            low = high = largest_lane(farthest)
+                farthest = maximum(farthest, zero_above(load(squares, j), spread(high)))
+            low = high = largest(farthest)
             break
         lack, excess = wanted - n_low + 0.5, (n_high - wanted + 0.5) * (1.0 if n_low else power)
         threshold, below = np.float64(np.float32(low + (high - low) * lack / (lack + excess))), 0
         for j in range(start, stop, WIDTH):
-            below += count_bits(at_most(read(squares, j), repeated(threshold)))
+            below += count(at_most(load(squares, j), spread(threshold)))
         if below >= wanted:
             high, n_high = threshold, below
         else:
@@ -106,20 +106,20 @@ def keep_nearest(index: Index, batch: Batch, doubtful: Doubtful, query: int, eve
         stop, batch.sizes[query] = kept, kept - start
     if stop - start < batch.wanted:
         return np.inf
-    write(squares, stop, repeated(np.inf))
+    store(squares, stop, spread(np.inf))
     low, high = _bracket(batch, start, stop, np.float64(batch.levels[query]))
 
     # The last one wanted is truly within one slack of the bracket, and each candidate is within
     # one slack of where it seems. So two slacks outside the bracket, its side is certain.
     doubt = 2 * slack(batch, query)
     low, high = np.sqrt(low) - doubt, np.sqrt(high) + doubt
-    inner, outer = repeated(low * abs(low)), repeated(high * high)
+    inner, outer = spread(low * abs(low)), spread(high * high)
     size, wanted = 0, batch.wanted
     for j in range(start, stop, WIDTH):
-        certain = at_most(read(squares, j), inner)
-        unsure = at_most(read(squares, j), outer) ^ certain
-        write_chosen(doubtful.slots, size, numbered_from(j), unsure)
-        size, wanted = size + count_bits(unsure), wanted - count_bits(certain)
+        certain = at_most(load(squares, j), inner)
+        unsure = at_most(load(squares, j), outer) ^ certain
+        store_chosen(doubtful.slots, size, indices_from(j), unsure)
+        size, wanted = size + count(unsure), wanted - count(certain)
 
     for k in range(size):
         position, square = positions[doubtful.slots[k]], 0.0
@@ -140,9 +140,9 @@ def keep_nearest(index: Index, batch: Batch, doubtful: Doubtful, query: int, eve
 
     kept = start
     for j in range(start, stop, WIDTH):
-        near = at_most(read(squares, j), outer)
-        write_chosen(positions, kept, read(positions, j), near)
-        write_chosen(squares, kept, read(squares, j), near)
-        kept += count_bits(near)
+        near = at_most(load(squares, j), outer)
+        store_chosen(positions, kept, load(positions, j), near)
+        store_chosen(squares, kept, load(squares, j), near)
+        kept += count(near)
     batch.sizes[query] = batch.wanted
     return farthest

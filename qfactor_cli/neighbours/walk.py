@@ -9,27 +9,28 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Integers
+from qfactor_cli.compiled import vectors
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.simd_float32 import (
     WIDTH,
-    Counts32,
     Floats32,
-    Singles,
+    Indices32,
+    Vector32,
     add_square,
-    aligned_singles,
+    aligned_zeros32,
     at_most,
-    count_bits,
-    larger,
-    narrowed,
-    numbered_from,
+    count,
+    indices_from,
+    load,
+    load_one,
+    maximum,
     prefetch,
-    read,
-    read_one,
-    repeated,
-    write,
-    write_chosen,
+    spread,
+    store,
+    store_chosen,
+    to_float32,
 )
-from qfactor_cli.compiled.vectors import LANES, load, where
+from qfactor_cli.compiled.vectors import LANES, where
 from qfactor_cli.neighbours.batch import (
     IDLE,
     MAX_LEVELS,
@@ -70,11 +71,11 @@ class Walk(NamedTuple):
     """[coordinate, centre or half-width]."""
     masks: Integers
     """For each vector of a level, which queries reach the node..."""
-    arrivals: Counts32
+    arrivals: Indices32
     """...and the same as a list."""
     tile: Floats32
     """[coordinate, WIDTH]: the events being scanned."""
-    hits: Counts32
+    hits: Indices32
     """The queries with a candidate among those..."""
     hit_squares: Floats32
     """...and their distances from all of them."""
@@ -84,7 +85,7 @@ def make_walk(axes: int) -> Walk:
     counts, ends = np.zeros((2, MAX_LEVELS), dtype=np.int64)
     arrivals, hits = np.zeros((2, ROW), dtype=np.uint32)
     masks = np.zeros(ROW // WIDTH, dtype=np.int64)
-    box, tile, hit_squares = map(aligned_singles, (2 * axes, WIDTH * axes, WIDTH * ROW))
+    box, tile, hit_squares = map(aligned_zeros32, (2 * axes, WIDTH * axes, WIDTH * ROW))
     return Walk(counts, ends, box, masks, arrivals, tile, hits, hit_squares)
 
 
@@ -100,15 +101,15 @@ def _arrive(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> in
         box[2 * axis], box[2 * axis + 1] = centre * scale, half * scale * WIDER
     size, limits = 0, level * (axes + 1) * ROW
     for vector in range((walk.counts[level] + WIDTH - 1) // WIDTH):
-        square, k = repeated(0.0), vector * WIDTH
+        square, k = spread(0.0), vector * WIDTH
         for axis in range(axes):
-            gap = abs(read(levels, limits + (axis + 1) * ROW + k) - read_one(box, 2 * axis))
+            gap = abs(load(levels, limits + (axis + 1) * ROW + k) - load_one(box, 2 * axis))
             if periods[axis] < np.inf:
-                gap = shorter(gap, read_one(frame.periods, axis))
-            square = add_square(square, larger(gap - read_one(box, 2 * axis + 1), repeated(0.0)))
-        walk.masks[vector] = near = at_most(square, read(levels, limits + k))
-        write_chosen(walk.arrivals, size, read(batch.members, level * ROW + k), near)
-        size += count_bits(near)
+                gap = shorter(gap, load_one(frame.periods, axis))
+            square = add_square(square, maximum(gap - load_one(box, 2 * axis + 1), spread(0.0)))
+        walk.masks[vector] = near = at_most(square, load(levels, limits + k))
+        store_chosen(walk.arrivals, size, load(batch.members, level * ROW + k), near)
+        size += count(near)
     return size
 
 
@@ -120,13 +121,13 @@ def _descend(batch: Batch, walk: Walk, level: int) -> None:
     for vector in range((walk.counts[level] + WIDTH - 1) // WIDTH):
         near, k = walk.masks[vector], vector * WIDTH
         for row in range(rows):
-            write_chosen(
-                levels, below + row * ROW + size, read(levels, above + row * ROW + k), near
+            store_chosen(
+                levels, below + row * ROW + size, load(levels, above + row * ROW + k), near
             )
-        members = read(batch.members, level * ROW + k)
-        write_chosen(batch.members, (level + 1) * ROW + size, members, near)
-        size += count_bits(near)
-    write(levels, below + size, repeated(IDLE))
+        members = load(batch.members, level * ROW + k)
+        store_chosen(batch.members, (level + 1) * ROW + size, members, near)
+        size += count(near)
+    store(levels, below + size, spread(IDLE))
     walk.counts[level + 1] = size
 
 
@@ -134,25 +135,25 @@ def _descend(batch: Batch, walk: Walk, level: int) -> None:
 def _fill_tile(index: Index, batch: Batch, tile: Floats32, start: int) -> None:
     frame = batch.frame
     for axis in range(index.points.shape[0]):
-        a = load(index.points[axis], start) - frame.origin[axis]
-        b = load(index.points[axis], start + LANES) - frame.origin[axis]
+        a = vectors.load(index.points[axis], start) - frame.origin[axis]
+        b = vectors.load(index.points[axis], start + LANES) - frame.origin[axis]
         period = index.periods[axis]
         if period < np.inf:
             a = where(abs(a) > period / 2, a - where(a > 0, period, -period), a)
             b = where(abs(b) > period / 2, b - where(b > 0, period, -period), b)
-        write(tile, axis * WIDTH, narrowed(a * frame.scales[axis], b * frame.scales[axis]))
+        store(tile, axis * WIDTH, to_float32(a * frame.scales[axis], b * frame.scales[axis]))
 
 
 @inlined
-def _note(batch: Batch, walk: Walk, n_hits: int, query: int, square: Singles) -> int:
+def _note(batch: Batch, walk: Walk, n_hits: int, query: int, square: Vector32) -> int:
     walk.hits[np.uint64(n_hits)] = query
-    write(walk.hit_squares, n_hits * WIDTH, square)
-    near: int = at_most(square, read_one(batch.levels, query))
+    store(walk.hit_squares, n_hits * WIDTH, square)
+    near: int = at_most(square, load_one(batch.levels, query))
     return n_hits + (near != 0)
 
 
 @inlined
-def _measure(batch: Batch, walk: Walk, size: int, blank: Singles) -> int:
+def _measure(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
     """Find the arrivals with a candidate in the tile. Four at a time keep the processor busy."""
     frame, levels, arrivals, tile = batch.frame, batch.levels, walk.arrivals, walk.tile
     n_hits, wraps, periods = 0, frame.wraps, frame.periods
@@ -161,11 +162,11 @@ def _measure(batch: Batch, walk: Walk, size: int, blank: Singles) -> int:
         a, b, c, d = arrivals[k], arrivals[k + 1], arrivals[k + 2], arrivals[k + 3]
         square_a = square_b = square_c = square_d = blank
         for axis in range(wraps.size):
-            events, row = read(tile, axis * WIDTH), (axis + 1) * ROW
-            gap_a, gap_b = events - read_one(levels, row + a), events - read_one(levels, row + b)
-            gap_c, gap_d = events - read_one(levels, row + c), events - read_one(levels, row + d)
+            events, row = load(tile, axis * WIDTH), (axis + 1) * ROW
+            gap_a, gap_b = events - load_one(levels, row + a), events - load_one(levels, row + b)
+            gap_c, gap_d = events - load_one(levels, row + c), events - load_one(levels, row + d)
             if wraps[axis]:
-                period = read_one(periods, axis)
+                period = load_one(periods, axis)
                 gap_a, gap_b = shorter(gap_a, period), shorter(gap_b, period)
                 gap_c, gap_d = shorter(gap_c, period), shorter(gap_d, period)
             square_a, square_b = add_square(square_a, gap_a), add_square(square_b, gap_b)
@@ -253,18 +254,18 @@ def collect(
         if stop - start > SCAN_SIZE:
             # Beyond its first `enough`, the events of a pile lose every tie.
             stop = min(stop, start + batch.enough)
-        write(walk.arrivals, size, numbered_from(queries))
+        store(walk.arrivals, size, indices_from(queries))
         for j in range(start, stop, WIDTH):
             _fill_tile(index, batch, walk.tile, j)
-            n_hits = _measure(batch, walk, size, read(BLANKS, max(j + WIDTH - stop, 0)))
+            n_hits = _measure(batch, walk, size, load(BLANKS, max(j + WIDTH - stop, 0)))
             for hit in range(n_hits):
-                query, square = walk.hits[hit], read(walk.hit_squares, hit * WIDTH)
+                query, square = walk.hits[hit], load(walk.hit_squares, hit * WIDTH)
                 lane = first + query - j
                 itself = 1 << lane if 0 <= lane < WIDTH else 0
-                near = at_most(square, read_one(batch.levels, query)) & ~itself
-                write_chosen(squares, query * room + sizes[query], square, near)
-                write_chosen(positions, query * room + sizes[query], numbered_from(j), near)
-                sizes[query] += count_bits(near)
+                near = at_most(square, load_one(batch.levels, query)) & ~itself
+                store_chosen(squares, query * room + sizes[query], square, near)
+                store_chosen(positions, query * room + sizes[query], indices_from(j), near)
+                sizes[query] += count(near)
                 prefetch(squares, query * room + sizes[query] + 24)
                 prefetch(positions, query * room + sizes[query] + 24)
                 if sizes[query] > room - 2 * WIDTH:

@@ -1,12 +1,12 @@
-"""Checking an output before the fits, and writing it after them."""
+"""Writing a run's outputs, which are checked before the fits, and writing toy samples."""
 
 import json
 import re
 import sys
-from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
@@ -18,34 +18,33 @@ from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.source import BATCH_BYTES, Source
 from qfactor_cli.io.threads import in_order
 from qfactor_cli.messages import warn
-from qfactor_cli.output import naming, targets
-from qfactor_cli.output.targets import STDOUT, STEM, output_paths
-from qfactor_cli.output.writers.base import Content
-from qfactor_cli.output.writers.choice import open_writer
-
-if TYPE_CHECKING:
-    from qfactor_cli.output.copying import Copy
+from qfactor_cli.output import targets
+from qfactor_cli.output.content import Content, Writer, check_tree_name, file_headings, stored_names
+from qfactor_cli.output.copying import Copy, compatible_sources
+from qfactor_cli.output.stored import read_record
+from qfactor_cli.output.targets import STDOUT, STEM, check_writable, output_paths
 
 DEFAULT_TREE = "qfactor"
 
-Rows = Callable[[int, int], Array]
+Rows = Callable[[int, int], Array]  # returns the results for the entries from start to stop
 _Tasks = Generator[tuple[int, int, Any], None, None]
+TOY_PROGRAM = "qfactor toy"
 
 
 @dataclass(frozen=True)
 class _File:
-    """One output, and its place in the whole sample."""
+    """One output file, and the rows of the sample that it holds."""
 
     path: str
     tree: str | None
     first_row: int
     rows: int
     source: int | None
-    copy: "Copy | None"
+    copy: Copy | None
 
 
 class Output:
-    """The files of one run. Making one does every check and writes nothing."""
+    """The output files of one run. The constructor does every check and writes nothing."""
 
     def __init__(
         self,
@@ -65,27 +64,26 @@ class Output:
     ) -> None:
         self.format = targets.choose_format(file, format)
         self.paths = output_paths(file, dataset)
-        self._mode, self._dataset, self._protected, self._force = mode, dataset, protected, force
+        self._mode = mode
+        self._dataset = dataset
+        self._protected = protected
+        self._force = force
         self._check_targets()
         targets.check_names(self.paths, dataset)
         self._columns = _stored_types(columns, dtype)
-        self.names = naming.stored_names(
-            self._columns.names or (), rename=rename, prefix=prefix, format=self.format
-        )
-        headings = naming.headings(self.names, self._columns, self.format)
+        self.names = stored_names(self._columns.names or (), rename, prefix, self.format)
+        headings = file_headings(self.names, self._columns, self.format)
         self._check_drop(drop)
         self._check_clashes(headings, drop)
         self._files: list[_File] = []
         first_row = 0
         for i, path in enumerate(self.paths):
             sources = [dataset.sources[i]] if STEM in file else dataset.sources
-            copy = None
-            if mode == "copy":
-                from qfactor_cli.output.copying import plan_copy
-
-                copy = plan_copy(sources, self.format, taken=headings, drop=drop)
-            rows, index = sum(source.rows for source in sources), i if STEM in file else None
-            self._files.append(_File(path, self._tree(tree, sources), first_row, rows, index, copy))
+            copy = _plan_copy(sources, self.format, headings, drop) if mode == "copy" else None
+            rows = sum(source.rows for source in sources)
+            index = i if STEM in file else None
+            tree_name = self._tree_name(tree, sources)
+            self._files.append(_File(path, tree_name, first_row, rows, index, copy))
             first_row += rows
         self.tree = self._files[0].tree
         if self.format == "root":
@@ -101,9 +99,10 @@ class Output:
         threads: int = 1,
         before_commit: Callable[[], None] | None = None,
     ) -> None:
-        """Stream `rows(start, stop)` of the whole sample into the files, then put them in place.
+        """Write the results to temporary files, then move all of them into place.
 
-        `records` holds the provenance of each file.
+        `rows(start, stop)` returns the results for those entries of the sample, and `records` holds
+        the provenance of each file. `before_commit` may raise to keep the files from appearing.
         """
         check = before_commit or (lambda: None)
         if self.paths == [STDOUT]:
@@ -124,9 +123,10 @@ class Output:
             staging.commit()
 
     def trial(self, rows: Rows, count: int) -> tuple[int, int]:
-        """Write up to `count` rows of the longest file into memory. Returns the rows and bytes."""
+        """Write up to `count` rows into memory, and return the numbers of rows and bytes."""
         longest = max(self._files, key=lambda file: file.rows)
-        file, stream = replace(longest, first_row=0), Memory()
+        file = replace(longest, first_row=0)
+        stream = Memory()
         with closing(self._tasks(file, count)) as tasks:
             first = next(tasks)
         self._write(stream, file, rows, {}, 1, (task for task in [first]))
@@ -141,6 +141,7 @@ class Output:
         threads: int,
         tasks: _Tasks | None = None,
     ) -> None:
+        """Write one file to the stream: its provenance, the results and any copied columns."""
         types = {stored: self._columns[name] for name, stored in self.names.items()}
         record = {
             "names": self.names,
@@ -155,18 +156,19 @@ class Output:
         }
         text = json.dumps({**provenance, "output": record})
         content = Content(types, file.copy, file.tree, text, is_pipe=file.path == STDOUT)
-        with open_writer(self.format, stream, content) as writer:
+        with _open_writer(self.format, stream, content) as writer:
 
             def prepare(task: tuple[int, int, Any]) -> Any:
+                """Fetch the results for one batch of rows, and convert them for the writer."""
                 start, stop, copied = task
                 fitted = rows(file.first_row + start, file.first_row + stop)
-                ours = {
+                results = {
                     stored: np.arange(start, stop)
                     if name == "entry"
-                    else _fit(fitted[name], types[stored])
+                    else _to_stored_precision(fitted[name], types[stored])
                     for name, stored in self.names.items()
                 }
-                return writer.prepare(ours, copied)
+                return writer.prepare(results, copied)
 
             with (
                 closing(tasks or self._tasks(file)) as pending,
@@ -178,36 +180,39 @@ class Output:
                         start_flushing(stream)
 
     def _tasks(self, file: _File, most_rows: int = sys.maxsize) -> _Tasks:
-        most = max(1, min(most_rows, BATCH_BYTES // self._columns.itemsize))
+        """Yield (first row, end row, copied input columns or None) for each batch of a file."""
+        batch_rows = max(1, min(most_rows, BATCH_BYTES // self._columns.itemsize))
         if file.copy is None:
-            yield from ((i, min(i + most, file.rows), None) for i in range(0, file.rows, most))
+            for start in range(0, file.rows, batch_rows):
+                yield start, min(start + batch_rows, file.rows), None
             return
         start = 0
-        with closing(file.copy.parts(most)) as parts:
+        with closing(file.copy.parts(batch_rows)) as parts:
             for size, copied in parts:
                 yield start, start + size, copied
                 start += size
 
     def _check_targets(self) -> None:
+        """Raise if an output would overwrite a file that must be kept, or cannot be written."""
         if self.paths == [STDOUT]:
             inputs = [source.location for source in self._dataset.all_sources]
             targets.check_stdout(self.format, [*inputs, *self._protected])
         else:
-            targets.check_targets(
-                self.paths, self._dataset, protected=self._protected, force=self._force
-            )
+            targets.check_targets(self.paths, self._dataset, self._protected, force=self._force)
 
-    def _tree(self, asked: str | None, sources: Sequence[Source]) -> str | None:
+    def _tree_name(self, asked: str | None, sources: Sequence[Source]) -> str | None:
+        """Return the tree's name: the one asked for, the input's in a copy, or the default."""
         if self.format != "root":
             return None
         inherited = (sources[0].tree or "").partition(";")[0] if self._mode == "copy" else ""
         # Of a pattern such as DF_*/events, only what follows the last wildcard can name a tree.
         inherited = re.sub(r".*[*?\[][^/]*/?", "", inherited)
         tree = (inherited or DEFAULT_TREE) if asked is None else asked
-        naming.check_tree_name(tree)
+        check_tree_name(tree)
         return tree
 
     def _check_drop(self, drop: Sequence[str]) -> None:
+        """Raise unless `output.drop` names only top-level input columns of a copy."""
         if not drop:
             return
         if self._mode != "copy":
@@ -223,10 +228,11 @@ class Output:
                 )
 
     def _check_clashes(self, headings: Mapping[str, str], drop: Sequence[str]) -> None:
-        theirs = {name for source in self._dataset.sources for name in source.leaves_without(drop)}
+        """Refuse a copy, or warn for a friend, if the input has columns with qfactor's names."""
+        input_names = {name for s in self._dataset.sources for name in s.leaves_without(drop)}
         if self._mode == "copy":
-            theirs |= {name.partition(".")[0] for name in theirs}
-        if not (clashes := [heading for heading in headings if heading in theirs]):
+            input_names |= {name.partition(".")[0] for name in input_names}
+        if not (clashes := [heading for heading in headings if heading in input_names]):
             return
         listed = ", ".join(f"'{name}'" for name in clashes[:12])
         fix = (
@@ -245,21 +251,83 @@ class Output:
 
 
 def _stored_types(columns: np.dtype[Any], floats: str) -> np.dtype[np.void]:
-    fields = [
-        (
-            name,
-            floats if columns[name].base.kind == "f" else columns[name].base,
-            columns[name].shape,
-        )
-        for name in columns.names or ()
-    ]
+    """Return the dtype of a stored row: `entry`, then the columns with floats of type `floats`."""
+    fields = []
+    for name in columns.names or ():
+        base = columns[name].base
+        fields.append((name, floats if base.kind == "f" else base, columns[name].shape))
     return np.dtype([("entry", np.int64), *fields])
 
 
-def _fit(values: Array, stored: np.dtype[Any]) -> Array:
-    """Values beyond float32's range become its largest number rather than infinity."""
+def _to_stored_precision(values: Array, stored: np.dtype[Any]) -> Array:
+    """Round values to float32 if that is the stored type, clipping them rather than overflowing."""
     if stored.base != np.float32:
         return values
     largest = float(np.finfo(np.float32).max)
     with np.errstate(under="ignore"):
         return np.asarray(np.clip(values, -largest, largest), np.float32)
+
+
+def _plan_copy(
+    sources: Sequence[Source], format: str, taken: Collection[str], drop: Collection[str]
+) -> Copy:
+    """Plan the copy of the input's columns, except `drop`. `taken` are qfactor's own names."""
+    if format == "root":
+        from qfactor_cli.output.root import RootCopy
+
+        return RootCopy(compatible_sources(sources, format, drop), taken, drop)
+    from qfactor_cli.output.arrow import ArrowCopy
+
+    return ArrowCopy(compatible_sources(sources, format, drop), format, drop=drop)
+
+
+def _open_writer(format: str, stream: BinaryIO, content: Content) -> AbstractContextManager[Writer]:
+    """Open a writer of this format, which finishes its file only if the `with` block succeeds."""
+    if format == "root":
+        from qfactor_cli.output.root import open_root_writer
+
+        return open_root_writer(stream, content)
+    if format == "csv":
+        from qfactor_cli.output.csv import open_csv_writer
+
+        return open_csv_writer(stream, content)
+    from qfactor_cli.output.arrow import open_arrow_writer
+
+    return open_arrow_writer(stream, content, parquet=format == "parquet")
+
+
+def check_table_target(file: str, format: str | None, *, force: bool) -> str:
+    """Check that a toy sample may be written to `file`, and return the format to write."""
+    format = targets.choose_format(file, format)
+    if file == STDOUT:
+        targets.check_stdout(format, [])
+    else:
+        check_writable("toy", [file], protected=[], is_ours=_is_toy_sample, force=force)
+    return format
+
+
+def _is_toy_sample(path: str) -> bool:
+    try:
+        return read_record(path, TOY_PROGRAM) is not None
+    except InputError:
+        return False
+
+
+def write_table(
+    file: str, format: str, columns: Mapping[str, Array], *, tree: str, record: Mapping[str, Any]
+) -> None:
+    """Write the columns of a toy sample to a file or stdout, with `record` as its provenance."""
+    types = {name: values.dtype for name, values in columns.items()}
+    is_pipe = file == STDOUT
+    content = Content(types, None, tree, json.dumps({"program": TOY_PROGRAM, **record}), is_pipe)
+    rows = len(next(iter(columns.values())))
+    step = BATCH_BYTES // sum(kind.itemsize for kind in types.values())
+    with closing(Staging()) as staging:
+        with (
+            standard_output() if is_pipe else staging.create(file) as stream,
+            _open_writer(format, stream, content) as writer,
+        ):
+            for start in range(0, rows, step):
+                batch = {name: values[start : start + step] for name, values in columns.items()}
+                writer.append(writer.prepare(batch, None))
+        staging.commit()

@@ -9,9 +9,9 @@ from fnmatch import fnmatchcase
 
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.io.access import reading
+from qfactor_cli.io.locations import WILDCARD
 from qfactor_cli.io.source import Source
 
-_WILDCARD = re.compile(r"[*?[]")
 # TObject's fBits follow the headers of TTree, TNamed and TObject, and its fUniqueID.
 _OBJECT_BITS = struct.Struct(">18xI")
 _ENTRIES_RESHUFFLED = 1 << 19
@@ -20,33 +20,36 @@ _ENTRIES_RESHUFFLED = 1 << 19
 def friend_lines(
     tree: str, outputs: Sequence[str], sources: Sequence[Source], first_input: str
 ) -> Iterator[str]:
-    """`outputs` and `first_input` are paths as they are to be shown."""
+    """Yield the ROOT commands with which a user adds the outputs as friends of the input."""
     name, file = _quoted(tree), _quoted(outputs[0])
     pattern = sources[0].tree or ""
-    if is_chained := bool(_WILDCARD.search(pattern)):
+    if is_chained := bool(WILDCARD.search(pattern)):
         yield from _chain_of_trees(pattern, first_input)
         if len(sources) > 1:
             yield "  and likewise for the other inputs, in their order"
     start = "  " if is_chained else "In ROOT: "
     # ROOT gives no friends to a tree that threads wrote, but ours has that very tree's order. In a
     # chain the mark comes back with each file, so there the two change places.
-    is_marked = any(map(_is_reshuffled, sources))
-    if len(outputs) > 1 or (is_marked and (is_chained or len(sources) > 1)):
+    is_reshuffled = any(map(_is_reshuffled, sources))
+    if len(outputs) > 1 or (is_reshuffled and (is_chained or len(sources) > 1)):
         yield f"{start}TChain weights({name}); weights.Add({file});"
-        others = "add the others in the order of their inputs, then " * (len(outputs) > 1)
-        if is_marked:
+        others = "add the others in the order of their inputs, then " if len(outputs) > 1 else ""
+        if is_reshuffled:
             yield f"  {others}weights.AddFriend(&chain); // and use weights in place of chain"
         else:
             yield f"  {others}chain.AddFriend(&weights);"
     elif is_chained:
         yield f"{start}chain.AddFriend({name}, {file});"
     else:
-        reset = "tree->ResetBit(TTree::kEntriesReshuffled); " * is_marked
+        reset = "tree->ResetBit(TTree::kEntriesReshuffled); " if is_reshuffled else ""
         yield f"{start}{reset}tree->AddFriend({name}, {file});"
 
 
 def _is_reshuffled(source: Source) -> bool:
-    """From the first bytes of its trees, since parsing a wide one takes seconds."""
+    """Return whether ROOT has marked a TTree of this source as kEntriesReshuffled.
+
+    Only the tree's first bytes are decoded, since parsing a wide tree takes seconds.
+    """
     if source.format != "ttree":
         return False
     from qfactor_cli.io.root.file import open_root
@@ -69,9 +72,9 @@ def _is_reshuffled(source: Source) -> bool:
 
 
 def _chain_of_trees(pattern: str, path: str) -> Iterator[str]:
-    """A TChain takes no pattern for its tree, and a file need not be in the order of names."""
+    """Yield ROOT commands that chain the trees matching a pattern, in the file's own order."""
     folders, _, tree = pattern.partition("/")
-    if not tree or _WILDCARD.search(tree) or "[" in folders:
+    if not tree or WILDCARD.search(tree) or "[" in folders:
         yield f"In ROOT: make a TChain chain of the trees {pattern}, in the order that .ls shows;"
         return
     regex = re.escape(folders).replace(r"\*", ".*").replace(r"\?", ".")
@@ -84,4 +87,5 @@ def _chain_of_trees(pattern: str, path: str) -> Iterator[str]:
 
 
 def _quoted(text: str) -> str:
+    """Return the text as a C++ string literal."""
     return json.dumps(text, ensure_ascii=False)

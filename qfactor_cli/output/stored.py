@@ -11,22 +11,22 @@ import numpy as np
 
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions.arrays import TEXT, Array, Flat, to_numpy
-from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.formats import CSV_PROVENANCE_PREFIX, PROVENANCE_KEY, detect, open_source
+from qfactor_cli.io.access import FileAccess, open_access, reading
+from qfactor_cli.io.formats import CSV_PROVENANCE_PREFIX, PROVENANCE_KEY, detect_format, open_source
 from qfactor_cli.io.locations import is_url
 from qfactor_cli.io.source import Source
-from qfactor_cli.output.naming import spread
+from qfactor_cli.output.content import csv_headings
 from qfactor_cli.version import FORMAT_VERSION
 
 
 def open_output(path: str) -> tuple[dict[str, Any], "StoredColumns"]:
-    """Its record, in the format version that it was written in, and its columns."""
+    """Return an output's provenance record, in the format it was written in, and its columns."""
     if not is_url(path) and not Path(path).exists():
         raise InputError(f"The output '{path}' does not exist. Make it with 'qfactor run'.")
     if (record := read_record(path)) is None:
         raise InputError(f"'{path}' was not written by qfactor. Name the output of a run.")
     if not isinstance(version := record.get("format_version"), int):
-        raise damaged_record(path)
+        raise damaged_record_error(path)
     if version > FORMAT_VERSION:
         raise InputError(
             f"'{path}' was written by qfactor {record.get('version')} in format {version}, but "
@@ -35,24 +35,27 @@ def open_output(path: str) -> tuple[dict[str, Any], "StoredColumns"]:
     return record, StoredColumns(path, record)
 
 
-def damaged_record(path: str) -> InputError:
+def damaged_record_error(path: str) -> InputError:
     return InputError(f"The record of the run in '{path}' is damaged. Run again.")
 
 
 class StoredColumns:
-    """Our columns in one output. Its `layout` is the `output` field of the file's record."""
+    """The columns that qfactor wrote to one file. `layout` is the `output` field of its record."""
 
     def __init__(self, path: str, record: dict[str, Any]) -> None:
         try:
-            self.path, self.layout = path, record["output"]
+            self.path = path
+            self.layout = record["output"]
             self.names: dict[str, str] = {**self.layout["names"]}
-            self.tree, self._rows = self.layout["tree"], self.layout["rows"]
+            self.tree = self.layout["tree"]
+            self._rows = self.layout["rows"]
             types = {name: self.layout["types"][name] for name in ("entry", *self.names)}
             self._types = {n: np.dtype((kind, tuple(shape))) for n, (kind, *shape) in types.items()}
         except (LookupError, TypeError, ValueError) as error:
-            raise damaged_record(path) from error
+            raise damaged_record_error(path) from error
 
     def read(self, names: Collection[str] | None = None) -> dict[str, Array]:
+        """Return these columns, or all, by qfactor's names for them. Floats become float64."""
         result = {}
         for name in self.names if names is None else names:
             if name not in self.names:
@@ -65,44 +68,47 @@ class StoredColumns:
                 result[name][rows] = values
         return result
 
-    def check_whole(self) -> None:
-        """Read through all our columns, and refuse damage or another order of rows."""
+    def check_intact(self) -> None:
+        """Read all of qfactor's columns, and raise if they are damaged or reordered."""
         for rows, columns in self._batches(list(self.names)):
             for message in reordering(self.path, columns["entry"], rows.start):
                 raise InputError(message)
 
     def headings(self, name: str, format: str) -> list[str]:
+        """Return the names under which a column is stored: several for an array in CSV."""
         stored = self.names[name]
-        return spread(stored, self._types[name].shape) if format == "csv" else [stored]
+        return csv_headings(stored, self._types[name].shape) if format == "csv" else [stored]
 
     @cached_property
     def _source(self) -> Source:
+        """The opened file, which must still have the recorded number of rows."""
         source = open_source(self.path, self.tree)
         source.access.close()
         if source.rows != self._rows:
-            raise self._changed()
+            raise self._changed_error()
         return source
 
-    def _changed(self) -> InputError:
+    def _changed_error(self) -> InputError:
         return InputError(f"'{self.path}' has been cut or changed since it was written. Run again.")
 
     def _batches(self, names: list[str]) -> Iterator[tuple[slice, dict[str, Array]]]:
-        """One stretch of rows after another, with these columns as they were written."""
-        source, start = self._source, 0
+        """Yield (slice of rows, columns by name) for each batch, with the types as written."""
+        source = self._source
+        start = 0
         headings = {name: self.headings(name, source.format) for name in names}
-        wanted = [heading for each in headings.values() for heading in each]
+        wanted = [heading for stored_names in headings.values() for heading in stored_names]
         if not source.leaves.keys() >= set(wanted):
-            raise self._changed()
+            raise self._changed_error()
         with reading(self.path), closing(source.access), closing(source.batches(wanted)) as batches:
             for rows, columns in batches:
                 for column in columns.values():
                     is_text = isinstance(column, Flat) and column.data.dtype == TEXT
                     if is_text or (column.missing is not None and column.missing.any()):
-                        raise self._changed()
+                        raise self._changed_error()
                 batch = {}
-                for name, each in headings.items():
+                for name, stored_names in headings.items():
                     kind = self._types[name]
-                    parts = [to_numpy(columns[h], source.leaves[h].shape) for h in each]
+                    parts = [to_numpy(columns[n], source.leaves[n].shape) for n in stored_names]
                     values = np.stack(parts, 1).reshape(rows, *kind.shape)
                     batch[name] = values.astype(kind.base, copy=False)
                 yield slice(start, start + rows), batch
@@ -110,43 +116,43 @@ class StoredColumns:
 
 
 def reordering(path: str, entries: Array, first: int = 0) -> Iterator[str]:
-    """A sentence, if the entries from this row on are not those of their rows."""
+    """Yield an error sentence unless `entries` counts up in steps of one from `first`."""
     if not np.array_equal(entries, first + np.arange(entries.size)):
         yield f"The rows of '{path}' have been reordered since it was written."
 
 
 def is_replaceable(path: str) -> bool:
-    """Whether a file is one of ours to which nobody has added anything.
+    """Return whether qfactor wrote this file and nobody has added anything to it.
 
     Other programs carry our provenance along when they add columns or histograms.
     """
     try:
         stored = StoredColumns(path, read_record(path) or {})
-        with reading(path), closing(Access(path)) as access:
-            format = detect(access)
+        with open_access(path) as access:
+            format = detect_format(access)
             if format == "root":
                 from qfactor_cli.io.root.file import open_root
 
                 with open_root(access) as directory:
-                    kinds = directory.classnames(cycle=False)
-                objects = {name for name, kind in kinds.items() if "TDirectory" not in kind}
+                    classnames = directory.classnames(cycle=False)
+                objects = {name for name, kind in classnames.items() if "TDirectory" not in kind}
                 if objects != {PROVENANCE_KEY, stored.tree}:
                     return False
             if stored.layout.get("mode") == "copy":
                 return True
-            ours = {h for name in stored.names for h in stored.headings(name, format)}
+            written = {h for name in stored.names for h in stored.headings(name, format)}
             if format == "csv":
                 from qfactor_cli.io.csv.source import read_layout
 
-                return set(read_layout(access).names) == ours
-            return set(open_source(path, stored.tree).leaves) == ours
+                return set(read_layout(access).names) == written
+            return set(open_source(path, stored.tree).leaves) == written
     except InputError:
         return False
 
 
 def read_record(path: str, program: str = "qfactor") -> dict[str, Any] | None:
-    """The provenance, if this program wrote the file. An unreadable file is an error."""
-    with reading(path), closing(Access(path)) as access:
+    """Return the file's provenance record, or None if `program` did not write the file."""
+    with open_access(path) as access:
         text = _provenance_text(access)
     try:
         provenance = json.loads(text or "null")
@@ -156,8 +162,9 @@ def read_record(path: str, program: str = "qfactor") -> dict[str, Any] | None:
     return provenance if is_ours else None
 
 
-def _provenance_text(access: Access) -> str | bytes | None:
-    format = detect(access)
+def _provenance_text(access: FileAccess) -> str | bytes | None:
+    """Return the JSON text of the provenance stored in a file of any format, or None."""
+    format = detect_format(access)
     if format == "csv":
         with access.open() as file:
             marked = file.read(len(CSV_PROVENANCE_PREFIX)) == CSV_PROVENANCE_PREFIX
@@ -168,7 +175,7 @@ def _provenance_text(access: Access) -> str | bytes | None:
         with open_root(access) as directory:
             marked = directory.classnames(cycle=False).get(PROVENANCE_KEY) == "TObjString"
             return str(directory[PROVENANCE_KEY]) if marked else None
-    from qfactor_cli.io.readers.arrow import ArrowSource, ParquetSource
+    from qfactor_cli.io.arrow import ArrowSource, ParquetSource
 
     source = ArrowSource(access) if format == "arrow" else ParquetSource(access)
     return (source.schema.metadata or {}).get(PROVENANCE_KEY.encode())

@@ -1,24 +1,25 @@
-"""Where an output goes, in which format, and whether it may."""
+"""Where a file goes, in which format, and whether it may be written there."""
 
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
 from qfactor_cli.errors import InputError, suggest
-from qfactor_cli.io.dataset import Dataset, file_identity
+from qfactor_cli.files import can_write_in, nearest_folder
+from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.locations import (
     COMPRESSED_SUFFIXES,
     FORMAT_OF_SUFFIX,
+    file_identity,
     is_url,
     split_tree,
-    would_take,
+    would_match,
 )
 from qfactor_cli.messages import warn
-from qfactor_cli.output.overwriting import check_writable
 from qfactor_cli.output.stored import is_replaceable
 
 STDOUT = "-"
@@ -27,13 +28,14 @@ FORMATS = ("root", "parquet", "arrow", "csv")
 
 
 def output_paths(file: str, dataset: Dataset) -> list[str]:
-    """One path, or with `{stem}` one for each input."""
+    """Return the output's path, or one path for each input file if it holds `{stem}`."""
     if STEM not in file:
         return [file]
     return [file.replace(STEM, source.stem) for source in dataset.sources]
 
 
 def choose_format(file: str, asked: str | None) -> str:
+    """Return the output format: the one asked for, or the one that the file's suffix implies."""
     if asked is not None and asked not in FORMATS:
         raise InputError(f"'{asked}' is not an output format. {suggest(asked, FORMATS)}")
     if file == STDOUT:
@@ -60,6 +62,7 @@ def choose_format(file: str, asked: str | None) -> str:
 
 
 def check_stdout(format: str, inputs: Iterable[str]) -> None:
+    """Raise if binary data would go to a terminal, or stdout is redirected to an input."""
     if format != "csv" and sys.stdout.isatty():
         raise InputError(f"Binary {format} data would go to the terminal. Redirect it to a file.")
     with suppress(OSError):
@@ -72,8 +75,9 @@ def check_stdout(format: str, inputs: Iterable[str]) -> None:
 
 
 def check_targets(
-    paths: Sequence[str], dataset: Dataset, *, protected: Iterable[str], force: bool
+    paths: Sequence[str], dataset: Dataset, protected: Iterable[str], *, force: bool
 ) -> None:
+    """Raise unless every output path may be written, and no two of them are the same file."""
     kept = [source.location for source in dataset.all_sources]
     kept += [split_tree(location)[0] for location in protected]
     check_writable("output.file", paths, protected=kept, is_ours=is_replaceable, force=force)
@@ -91,7 +95,7 @@ def check_targets(
 
 
 def check_order(paths: Sequence[str], dataset: Dataset) -> None:
-    """ROOT matches friends by position, and says nothing if their chain is in another order."""
+    """Warn if the outputs sort unlike their inputs, so that a friend TChain would not match."""
     inputs = [source.location for source in dataset.sources]
     if inputs == sorted(inputs) and (wrong := [p for p in pairwise(paths) if p[0] > p[1]]):
         warn(
@@ -102,17 +106,62 @@ def check_order(paths: Sequence[str], dataset: Dataset) -> None:
 
 
 def check_names(paths: Sequence[str], dataset: Dataset) -> None:
-    """Warn of a name that will do for this run, but is unlikely to be what was meant."""
+    """Warn if an output's name has an unknown `{field}`, or will match an input pattern later."""
     if paths == [STDOUT]:
         return
     if field := re.search(r"\{\w*\}", Path(paths[0]).name):
         warn(f"output.file: {field[0]} stays as it is. Only {STEM} stands for an input's name.")
     listed = {"input.files": dataset.listed} | {f"{f.key}.files": f.listed for f in dataset.friends}
-    for key, entries in listed.items():
-        for entry in entries:
-            if not is_url(entry) and would_take(entry, paths[0]):
+    for key, items in listed.items():
+        for item in items:
+            if not is_url(item) and would_match(item, paths[0]):
                 warn(
-                    f"'{entry}' in {key} will also match the output '{paths[0]}', so later "
+                    f"'{item}' in {key} will also match the output '{paths[0]}', so later "
                     "commands would read it as events. Write it to another folder, or narrow the "
                     "input."
                 )
+
+
+def check_writable(
+    option: str,
+    paths: Iterable[str],
+    *,
+    protected: Iterable[str],
+    is_ours: Callable[[str], bool],
+    force: bool,
+    can_pipe: bool = True,
+) -> None:
+    """Raise an `InputError`, starting with `option`, unless every path may be written.
+
+    A `protected` file is never replaced, under any name. Any other existing file is replaced only
+    if `is_ours(path)` or with `force`. Call this before the work, so that a slip costs nothing.
+    """
+    kept = {file_identity(path): path for path in protected}
+    for path in paths:
+        try:
+            target = path if is_url(path) else os.path.realpath(path)
+            if is_url(path):
+                problem = "is a URL. Write a local file, then copy it."
+            elif same := kept.get(file_identity(target)):
+                problem = (
+                    f"is an input or another file in use ('{same}'), which is never overwritten. "
+                    "Choose another name or folder, outside what input.files matches."
+                )
+            elif Path(path).exists() and not Path(target).is_file():
+                other = ", or '-' for stdout" if can_pipe else ""
+                problem = f"is a folder, pipe or device. Name a file{other}."
+            elif not can_write_in(folder := nearest_folder(Path(target))):
+                problem = (
+                    f"cannot be written, since '{folder}' is not a folder that you may write to. "
+                    "Choose another one."
+                )
+            elif Path(target).exists() and not force and not is_ours(target):
+                problem = (
+                    "exists, and may hold your own work. Choose another name, or pass --force to "
+                    "replace it."
+                )
+            else:
+                continue
+        except OSError as error:
+            problem = f"cannot be used: {error.strerror}."
+        raise InputError(f"{option}: '{path}' {problem}")

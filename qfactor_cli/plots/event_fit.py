@@ -8,11 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qfactor_cli.analysis.inspection import EventFit
-from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.scales import are_cut, has_long_tail
+from qfactor_cli.analysis.scales import Labels, are_cut, has_long_tail
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.config.schema import Config
-from qfactor_cli.plots.axes import mark_windows, use_log
 from qfactor_cli.plots.canvas import (
     BACKGROUND,
     FAINT,
@@ -21,25 +19,30 @@ from qfactor_cli.plots.canvas import (
     WIDTH,
     footnote,
     legend_below,
+    mark_windows,
+    use_log,
 )
 
-CURVE_POINTS, PROJECTED_POINTS, SHOWN_EVENTS = 600, 400, 20_000
+CURVE_POINTS = 600
+PROJECTED_POINTS = 400
+SHOWN_EVENTS = 20_000
 
 
 def projection(fit: EventFit, axis: int) -> tuple[Floats, Floats]:
-    """The fitted densities along one reference, integrated over any other."""
-    lines = []
+    """Return points along one reference, and the fitted signal and background densities there."""
+    grids = []
     for number, (low, high) in enumerate(fit.model.ranges):
         count = CURVE_POINTS if number == axis else PROJECTED_POINTS
-        lines.append(low + (high - low) * (np.arange(count) + 0.5) / count)
-    mesh = np.array(np.meshgrid(*lines, indexing="ij"))
-    densities = fit.densities(mesh.reshape(len(lines), -1)).reshape(2, *mesh.shape[1:])
-    if len(lines) == 2:
+        grids.append(low + (high - low) * (np.arange(count) + 0.5) / count)
+    mesh = np.array(np.meshgrid(*grids, indexing="ij"))
+    densities = fit.densities(mesh.reshape(len(grids), -1)).reshape(2, *mesh.shape[1:])
+    if len(grids) == 2:
         densities = densities.mean(axis=2 - axis) * np.ptp(fit.model.ranges[1 - axis])
-    return lines[axis], densities
+    return grids[axis], densities
 
 
 def describe_fit(fit: EventFit) -> str:
+    """Return a plot's title: the event's entry, its Q and its fit's χ²."""
     if fit.has_failed:
         return f"Entry {fit.entry}: the fit failed"
     columns = fit.columns
@@ -50,7 +53,9 @@ def describe_fit(fit: EventFit) -> str:
 
 
 def draw_spectrum(axes: Axes, fit: EventFit, config: Config, axis: int) -> None:
-    values, reference = fit.references[axis], config.reference[axis]
+    """Draw one event's neighbours and their fit, along the reference number `axis`."""
+    values = fit.references[axis]
+    reference = config.reference[axis]
     edges = np.linspace(*reference.range, 1 + 5 * int(np.clip(values.size / 25, 2, 6)))
     sums, variances = (np.histogram(values, edges, weights=fit.weights**k)[0] for k in (1, 2))
     centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
@@ -72,31 +77,34 @@ def draw_spectrum(axes: Axes, fit: EventFit, config: Config, axis: int) -> None:
 def draw_event(
     figure: Figure, fit: EventFit, config: Config, plane: Mapping[str, Floats], fitted: Integers
 ) -> None:
-    """The neighbours are shown among the `fitted` rows in the first two variables of `plane`."""
+    """Draw one event's fit, and its neighbours among the `fitted` rows in the first two variables
+    of `plane`."""
     count = len(config.reference)
     figure.set_size_inches(4.8 * (count + 1), 4.2)
-    *spectra, place = figure.subplots(1, count + 1)
+    *spectra, scatter = figure.subplots(1, count + 1)
     for axis, axes in enumerate(spectra):
         draw_spectrum(axes, fit, config, axis)
     spectra[0].legend()
     (x_name, x), (y_name, y) = islice(cycle(plane.items()), 2)
-    few = fitted[:: max(1, fitted.size // SHOWN_EVENTS)]
-    place.plot(x[few], y[few], ".", ms=1.5, color=FAINT, rasterized=True)
-    place.plot(x[fit.entries], y[fit.entries], ".", ms=3, color=SIGNAL, label="Neighbours")
-    place.plot(x[fit.entry], y[fit.entry], "+", ms=11, mew=2, color=BACKGROUND, label="This event")
+    sample = fitted[:: max(1, fitted.size // SHOWN_EVENTS)]
+    scatter.plot(x[sample], y[sample], ".", ms=1.5, color=FAINT, rasterized=True)
+    scatter.plot(x[fit.entries], y[fit.entries], ".", ms=3, color=SIGNAL, label="Neighbours")
+    scatter.plot(
+        x[fit.entry], y[fit.entry], "+", ms=11, mew=2, color=BACKGROUND, label="This event"
+    )
     labels = Labels(config)
-    place.set(xlabel=labels(x_name), ylabel=labels(y_name))
-    place.locator_params(nbins=5)
+    scatter.set(xlabel=labels(x_name), ylabel=labels(y_name))
+    scatter.locator_params(nbins=5)
     for name, values in (("x", x), ("y", y)):
         if has_long_tail(values[fitted]):
-            use_log(place, name)
-    place.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+            use_log(scatter, name)
+    scatter.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     figure.suptitle(describe_fit(fit))
-    footnote(figure, labels.explain([*(own.column for own in config.reference), x_name, y_name]))
+    footnote(figure, labels.explain([*(r.column for r in config.reference), x_name, y_name]))
 
 
 def draw_fits(figure: Figure, fits: Sequence[EventFit], config: Config) -> None:
-    """Side by side, with a row for each reference."""
+    """Draw several events' fits side by side, with a row for each reference."""
     rows = len(config.reference)
     figure.set_size_inches(WIDTH, 3.1 * rows + 0.3)
     for column, fit in zip(figure.subplots(rows, len(fits), squeeze=False).T, fits, strict=True):

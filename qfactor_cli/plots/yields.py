@@ -7,18 +7,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.scales import given_bins, needs_log
+from qfactor_cli.analysis.scales import Labels, given_bins, needs_log
 from qfactor_cli.analysis.scan import Outcome
 from qfactor_cli.analysis.yields import Yields, name_method
 from qfactor_cli.arrays import Floats
-from qfactor_cli.plots.axes import label_log, mark_hidden, scale_heights, span_given_bins
-from qfactor_cli.plots.canvas import COLOURS, FAINT, INK, SIGNAL, WIDTH, footnote, label
-from qfactor_cli.weights import Kind
+from qfactor_cli.plots.canvas import (
+    COLOURS,
+    FAINT,
+    INK,
+    SIGNAL,
+    WIDTH,
+    footnote,
+    label_log,
+    mark_hidden,
+    scale_heights,
+    span_given_bins,
+    wrap_label,
+)
+from qfactor_cli.weights import WeightKind
 from qfactor_cli.wording import describe_p
 
 
-def _points(axes: Axes, yields: Yields, colour: str, log: bool | None) -> None:
+def _draw_points(axes: Axes, yields: Yields, colour: str, log: bool | None) -> None:
+    """Draw the yields in bins of one variable, as points with error bars."""
     binning = given_bins(yields.edges[0])
     centres, edges = binning.centres, binning.edges
     reach = [centres - edges[:-1], edges[1:] - centres]
@@ -30,12 +41,12 @@ def _points(axes: Axes, yields: Yields, colour: str, log: bool | None) -> None:
         axes.legend()
 
 
-def _map(figure: Figure, axes: Axes, yields: Yields, values: Floats, is_log: bool) -> None:
-    """Bins without events stay white, as do those that a logarithmic scale cannot show."""
+def _draw_map(figure: Figure, axes: Axes, yields: Yields, values: Floats, is_log: bool) -> None:
+    """Draw `values` as colours in two variables. Empty bins, and any off the scale, stay white."""
     shown = np.ma.masked_where((yields.n_events == 0) | (is_log & (values <= 0)), values)
     is_log = is_log and bool(shown.count())
     norm = "log" if is_log else "linear"
-    edges = [given_bins(own).edges for own in yields.edges]
+    edges = [given_bins(axis_edges).edges for axis_edges in yields.edges]
     bar = figure.colorbar(axes.pcolormesh(*edges, shown.T, norm=norm, rasterized=True))
     if is_log:
         label_log(bar.ax.yaxis)
@@ -47,20 +58,21 @@ def draw_yields(
     figure: Figure,
     yields: Yields,
     variables: Sequence[str],
-    kind: Kind,
+    kind: WeightKind,
     labels: Labels,
     log: bool | None,
 ) -> None:
+    """Draw the yields in one variable as points, or in two as maps of the values and errors."""
     errors = f"Errors: {name_method(yields)}"
     if len(variables) == 1:
-        _points(axes := figure.subplots(), yields, SIGNAL, log)
+        _draw_points(axes := figure.subplots(), yields, SIGNAL, log)
         axes.set(xlabel=labels(variables[0]), ylabel=f"{kind.title} per bin", title=errors)
     else:
         figure.set_size_inches(WIDTH, 4.4)
         is_log = needs_log(yields.values.ravel()) if log is None else log
         maps = {kind.title: yields.values, errors: yields.errors}
         for axes, (title, values) in zip(figure.subplots(1, 2), maps.items(), strict=True):
-            _map(figure, axes, yields, values, is_log)
+            _draw_map(figure, axes, yields, values, is_log)
             axes.set(xlabel=labels(variables[0]), ylabel=labels(variables[1]), title=title)
     footnote(figure, labels.explain(variables))
 
@@ -69,41 +81,45 @@ def draw_scan(
     figure: Figure,
     outcomes: Sequence[Outcome],
     variables: Sequence[str],
-    kind: Kind,
+    kind: WeightKind,
     log: bool | None,
 ) -> None:
-    """The totals; with one variable, also the nominal yields and each bin's shift."""
-    names = [label(outcome.variation.label, 45) for outcome in outcomes]
-    row = 0.4 + 0.15 * max(name.count("\n") for name in names)
-    height, is_binned = 1.2 + row * len(outcomes), len(variables) == 1
+    """Draw each variation's total. With one variable, add the nominal yields and their shifts."""
+    names = [wrap_label(outcome.variation.label, 45) for outcome in outcomes]
+    row_height = 0.4 + 0.15 * max(name.count("\n") for name in names)
+    height = 1.2 + row_height * len(outcomes)
+    is_binned = len(variables) == 1
     figure.set_size_inches(9, height + 5 * is_binned)
-    places = figure.add_gridspec(1 + is_binned, height_ratios=[height, 5][: 1 + is_binned])
+    grid = figure.add_gridspec(1 + is_binned, height_ratios=[height, 5][: 1 + is_binned])
     styles = cycle((colour, marker) for marker in "osD^v" for colour in COLOURS)
     styled = list(zip(outcomes, chain([(INK, "o")], styles), strict=False))
 
-    totals, nominal = figure.add_subfigure(places[0]).subplots(), outcomes[0]
+    totals = figure.add_subfigure(grid[0]).subplots()
+    nominal = outcomes[0]
     middle, error = float(nominal.total.values), float(nominal.total.errors)
     totals.axvspan(middle - error, middle + error, color=FAINT, alpha=0.5, lw=0)
     totals.axvline(middle, color=INK, lw=1)
     for place, (outcome, (colour, marker)) in enumerate(styled):
         totals.plot(outcome.total.values, place, marker, color=colour)
-        where, test = totals.get_yaxis_transform(), describe_p(outcome.p_value)
+        where = totals.get_yaxis_transform()
+        test = describe_p(outcome.model_p_value)
         totals.text(1.01, place, test, va="center", size="small", transform=where)
     totals.set_yticks(range(len(outcomes)), names)
     totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{kind.title}, total")
-    totals.set_title(label(f"Grey: nominal error ({name_method(nominal.total)})"))
+    totals.set_title(wrap_label(f"Grey: nominal error ({name_method(nominal.total)})"))
     if not is_binned:
         return
 
-    above, shifts = figure.add_subfigure(places[1]).subplots(2, sharex=True)
-    _points(above, base := nominal.binned, INK, log)
+    above, shifts = figure.add_subfigure(grid[1]).subplots(2, sharex=True)
+    _draw_points(above, base := nominal.binned, INK, log)
     above.set_ylabel("Nominal yield per bin")
-    edges, centres = (binning := given_bins(base.edges[0])).edges, binning.centres
-    shifts.stairs(base.errors, edges, baseline=-base.errors, fill=True, color=FAINT, alpha=0.5)
+    binning = given_bins(base.edges[0])
+    errors = base.errors
+    shifts.stairs(errors, binning.edges, baseline=-errors, fill=True, color=FAINT, alpha=0.5)
     shifts.axhline(0, color=INK, lw=1)
     for outcome, (colour, marker) in styled[1:]:
-        moved = outcome.binned.values - base.values
-        shifts.plot(centres, moved, marker=marker, ms=4, lw=1, color=colour)
+        shift = outcome.binned.values - base.values
+        shifts.plot(binning.centres, shift, marker=marker, ms=4, lw=1, color=colour)
     labels = Labels(nominal.variation.config)
     shifts.set(xlabel=labels(variables[0]), ylabel="Shift from nominal")
     footnote(figure, labels.explain(variables))

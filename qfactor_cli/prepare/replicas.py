@@ -7,9 +7,8 @@ import numpy as np
 
 from qfactor_cli.arrays import Integers
 from qfactor_cli.config.schema import Config
-from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.group import GroupFit, Sensitivity
 from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
-from qfactor_cli.global_fit.sensitivity import Sensitivity, coefficients_of, sensitivity
 from qfactor_cli.local_fit.bootstrap import ReplicaShifts, replica_counts
 from qfactor_cli.local_fit.task import Events
 
@@ -21,13 +20,13 @@ NO_MOVES = ReplicaShifts(
 def find_moves(
     config: Config, events: Events, starts: Integers, fits: Sequence[GroupFit | None]
 ) -> ReplicaShifts:
-    if not (most := max((coefficients_of(fit).size for fit in fits if fit), default=0)):
+    if not (most := max((fit.shape_coefficients.size for fit in fits if fit), default=0)):
         return NO_MOVES
     odds, scores = np.zeros((2, events.entries.size, most), dtype=np.float32)
     steps, count = np.zeros((len(fits), most, config.fit.bootstrap)), config.fit.bootstrap
     keys = events.event_ids if events.event_ids.size else events.entries
     for fit, step, (start, stop) in zip(fits, steps, pairwise(starts), strict=True):
-        if fit is None or not (size := coefficients_of(fit).size):
+        if fit is None or not (size := fit.shape_coefficients.size):
             continue
         block = max(64, min(BLOCK, (1 << 20) // count))
         signal = slice(fit.curves.model.n_signal)
@@ -35,10 +34,12 @@ def find_moves(
         def work(
             rows: GroupEvents, _: slice, fit: GroupFit = fit, signal: slice = signal
         ) -> Sensitivity:
-            return sensitivity(fit, rows, signal)
+            return fit.sensitivity(rows, signal)
 
         for first, found in zip(range(start, stop, block), fit.rows.map(work, block), strict=True):
-            own = slice(first, first + len(found.pulls))
+            own = slice(first, first + len(found.influences))
             odds[own, :size], scores[own, :size] = np.clip([found.odds, found.scores], -1e30, 1e30)
-            step[:size] += found.pulls.T @ (replica_counts(config.fit.seed, keys[own], count) - 1)
+            step[:size] += found.influences.T @ (
+                replica_counts(config.fit.seed, keys[own], count) - 1
+            )
     return ReplicaShifts(odds, scores, steps)

@@ -15,7 +15,7 @@ from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import warn
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.settings import Column
+from qfactor_cli.model.parameters import Column
 
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)

@@ -59,6 +59,21 @@ def fit_groups(
     return fits
 
 
+def parameters_at_limit(fit: GroupFit) -> list[tuple[Parameter, str]]:
+    """Return each parameter that a limit of the user's holds back, with "min" or "max"."""
+    model = fit.curves.model
+    fractions, quantities, *_ = fit.curves.at(fit.rows.thinned(LOOKED_AT))
+    ends = set(fit.at_limit.items())
+    for name in filter(fit.varying, quantities):
+        units = model.floating[name].unit_of(quantities[name])
+        sizes = fractions[model.terms_with(name)].sum(axis=0)
+        for end, is_there in (("min", units < NEAR_LIMIT), ("max", units > 1 - NEAR_LIMIT)):
+            if np.average(is_there, weights=sizes) > MANY_AT_LIMIT:
+                ends.add((name, end))
+    pairs = ((model.floating[name], end) for name, end in sorted(ends))
+    return [(parameter, end) for parameter, end in pairs if not model.is_natural(parameter, end)]
+
+
 def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> None:
     """Say which parameters the data could not tell, and warn of those that a limit holds back."""
     held: dict[str, list[str]] = {}
@@ -68,18 +83,8 @@ def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> N
             continue
         for name in fit.undetermined:
             held.setdefault(name, []).append(group)
-        rows = fit.rows.thinned(LOOKED_AT)
-        (shares, quantities, *_), model = fit.curves.at(rows), fit.curves.model
-        ends = set(fit.at_limit.items())
-        for name in filter(fit.varying, quantities):
-            units = model.floating[name].unit_of(quantities[name])
-            sizes = shares[model.terms_with(name)].sum(axis=0)
-            for end, is_there in (("min", units < NEAR_LIMIT), ("max", units > 1 - NEAR_LIMIT)):
-                if np.average(is_there, weights=sizes) > MANY_AT_LIMIT:
-                    ends.add((name, end))
-        for name, end in sorted(ends):
-            if not model.is_natural(p := model.floating[name], end):
-                limited.setdefault((p, end), []).append(group)
+        for parameter, end in parameters_at_limit(fit):
+            limited.setdefault((parameter, end), []).append(group)
 
     def where(groups: list[str]) -> str:
         return f" for {abridged(groups, 3)}" if groups[0] else ""

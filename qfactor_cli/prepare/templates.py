@@ -10,7 +10,7 @@ from qfactor_cli.config.components import Template
 from qfactor_cli.config.schema import Config, Reference
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.histogram import read_histograms
+from qfactor_cli.io.formats import read_histograms
 from qfactor_cli.messages import log, warn
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.template import Movable, Smoothed, movable_table, smooth, smooth_histogram

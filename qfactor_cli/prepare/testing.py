@@ -13,7 +13,7 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.hashing import scramble
 from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.group import GroupFit, variables_of
-from qfactor_cli.global_fit.sweights import weigh
+from qfactor_cli.global_fit.sweights import fill_s_weights
 from qfactor_cli.global_fit.variables import SLICES, Variable
 from qfactor_cli.goodness.score_test import Test, run_tests
 from qfactor_cli.goodness.spectra import Cut, Spectrum, cut, make_spectra
@@ -80,7 +80,7 @@ def weigh_and_test(
             weights[slice(*ends)] = 0
             continue
         lookups, out = [own.lookup for own in cuts[: len(variables)]], s_weights[:, slice(*ends)]
-        found = weigh(fit, grid, config.neighbours.n_c, lookups, chosen, out)
+        found = fill_s_weights(fit, grid, config.neighbours.n_c, lookups, chosen, out)
         # Back from the group's own unit of weight.
         found *= (
             weights[slice(*ends)].sum() if weights.size else fit.rows.size

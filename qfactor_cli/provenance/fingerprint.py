@@ -1,11 +1,10 @@
 """A short string that changes when a file's content does."""
 
 import io
-from contextlib import closing
 
 import xxhash
 
-from qfactor_cli.io.access import Access, reading
+from qfactor_cli.io.access import open_access
 from qfactor_cli.io.locations import is_url, split_tree
 
 WHOLE_FILE_BYTES = 1 << 30
@@ -15,10 +14,10 @@ REMOTE_SAMPLES = 16
 
 
 def fingerprint(location: str) -> str:
-    """The size and a hash of the content, or of evenly spread samples if it is large or remote."""
+    """Return a file's size with a hash of its content, or of samples if it is large or remote."""
     path, _ = split_tree(location)
     digest = xxhash.xxh3_128()
-    with reading(path), closing(Access(path)) as access, access.open() as file:
+    with open_access(path) as access, access.open() as file:
         size = file.seek(0, io.SEEK_END)
         sampled = is_url(path) or size > WHOLE_FILE_BYTES
         samples = REMOTE_SAMPLES if is_url(path) else LOCAL_SAMPLES

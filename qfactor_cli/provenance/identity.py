@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -16,18 +16,17 @@ import xxhash
 from qfactor_cli.config.components import Python, Template
 from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config, item_key
-from qfactor_cli.config.settings import plain_copy
+from qfactor_cli.config.settings import copy_as_yaml_data
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.files import atomic
-from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.locations import is_url, split_tree
-from qfactor_cli.io.readers.folder_keys import with_folder_keys
+from qfactor_cli.io.access import open_access
+from qfactor_cli.io.locations import is_url, split_tree, with_folder_keys
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.user_function import UserFunction, function_file
 from qfactor_cli.provenance.fingerprint import fingerprint
 from qfactor_cli.version import __version__, source_files
 
-# These say where things go and how the work is shared out, and change no number.
+# These say where things go and how the work is divided, and change no number.
 NOT_SETTINGS = ("output", "farm")
 INPUT = "input"
 
@@ -36,18 +35,22 @@ _SETTLED_SECONDS = 3
 
 
 def digest(data: Any) -> str:
+    """Return a hash of JSON-like data that does not depend on the order of keys."""
     return xxhash.xxh3_64_hexdigest(json.dumps(data, sort_keys=True).encode())
 
 
 def describe_function(fingerprint: str, name: str, values: str) -> dict[str, str]:
-    """`values` is a hash of what it returns, which shows a change in what it imports or reads."""
+    """Return the record of a Python shape: its file's fingerprint, its name and its values' hash.
+
+    The hash of sampled `values` reveals a change in anything that the function imports or reads.
+    """
     return {"fingerprint": fingerprint, "name": name, "values": values}
 
 
 def _stamp(path: str) -> str | None:
-    """A text that changes whenever the file does, if its times can be trusted for that."""
+    """Return a text made of a file's size and times, or None if it could change unnoticed."""
     if is_url(path):
-        with reading(path), closing(Access(path)) as access:
+        with open_access(path) as access:
             return access.stamp()
     try:
         status = os.stat(path)  # noqa: PTH116
@@ -59,24 +62,24 @@ def _stamp(path: str) -> str | None:
 
 
 class Fingerprints:
-    """Fingerprints of files, remembered for as long as a file's size and times stay the same, so
-    that a thousand jobs do not each read every input."""
+    """A cache of fingerprints by file size and times, so that jobs need not read every input."""
 
-    def __init__(self, memory: Path | None = None) -> None:
+    def __init__(self, cache_file: Path | None = None) -> None:
         self._known: dict[str, Any] = {}
-        if memory is not None:
+        if cache_file is not None:
             with suppress(OSError, ValueError, TypeError):
-                self._known = dict(json.loads(memory.read_text()))
+                self._known = dict(json.loads(cache_file.read_text()))
 
     def __call__(self, path: str) -> str:
+        """Return the file's fingerprint, from the cache if the file has not changed."""
         stamp = _stamp(path)
-        found = str((stamp and self._known.get(stamp)) or fingerprint(path))
+        file_fingerprint = str((stamp and self._known.get(stamp)) or fingerprint(path))
         if stamp:
-            self._known[stamp] = found
-        return found
+            self._known[stamp] = file_fingerprint
+        return file_fingerprint
 
-    def save(self, memory: Path) -> None:
-        with suppress(OSError), atomic(memory, durable=False) as temporary:
+    def save(self, cache_file: Path) -> None:
+        with suppress(OSError), atomic(cache_file, durable=False) as temporary:
             temporary.write_text(json.dumps(self._known))
 
 
@@ -85,11 +88,11 @@ class Identity:
     """All that a result depends on."""
 
     parts: dict[str, Any]
-    """By the names that messages use. None holds a path, so work can move between machines."""
+    """Each dependency, by its name in messages. None holds a path, so that work can be moved."""
     files: dict[str, str]
     """The fingerprint of each file that is read: inputs, friends, templates and functions."""
     functions: dict[str, dict[str, str]]
-    """Each Python shape, by its key."""
+    """The description of each Python shape, by its key in the config."""
     templates: dict[str, str] = field(default_factory=dict)
     """A digest of each template's files, by its key."""
     folder_keys: dict[tuple[str, str], dict[str, str | None]] = field(default_factory=dict)
@@ -97,13 +100,15 @@ class Identity:
 
     @property
     def key(self) -> str:
+        """The hash of all the parts, which identifies the run."""
         return digest(self.parts)
 
     def differences(self, parts: dict[str, Any]) -> list[str]:
-        """The names of what differs from another identity's `parts`."""
+        """Return the names of the parts that differ from another identity's `parts`."""
         return [name for name in self.parts | parts if self.parts.get(name) != parts.get(name)]
 
     def check_unchanged(self, config: Config, fingerprints: Fingerprints) -> None:
+        """Raise if an input, template or Python shape has changed since this identity was made."""
         try:
             now = identify(config, fingerprints)
         except InputError as error:
@@ -123,10 +128,14 @@ def _program() -> str:
 
 
 def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str, Any]:
-    """The keys of a config's plain data that bear on the numbers, by the dotted names that `--set`
-    takes, with paths blanked. A list of several sections is one value unless it is `itemised`."""
+    """Return the settings that affect the numbers, by the dotted names that `--set` takes.
+
+    `resolved` is a config as dictionaries and lists. Paths are blanked. A list of several sections
+    is one value, unless `itemised` is set.
+    """
 
     def flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+        """Yield (dotted key, value) for every setting nested in `value`."""
         is_sections = isinstance(value, list) and value and all(isinstance(v, dict) for v in value)
         if is_sections and (itemised or len(value) == 1):
             for position, item in enumerate(value):
@@ -137,7 +146,9 @@ def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str
         elif key != "input.files":
             yield key, value
 
-    data = {key: plain_copy(value) for key, value in resolved.items() if key not in NOT_SETTINGS}
+    data = {
+        key: copy_as_yaml_data(value) for key, value in resolved.items() if key not in NOT_SETTINGS
+    }
     change_paths(data, lambda _: "")
     define = data.pop("define", {})
     data["define"] = _definitions_in_use(define, data)
@@ -145,7 +156,7 @@ def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str
 
 
 def _definitions_in_use(define: dict[str, str], settings: Any) -> dict[str, str]:
-    """A name that is defined only for a histogram changes no weight."""
+    """Return the definitions that the settings use, directly or through other definitions."""
     used: dict[str, str] = {}
     pending = [settings]
     while pending:
@@ -160,9 +171,11 @@ def _definitions_in_use(define: dict[str, str], settings: Any) -> dict[str, str]
 
 
 def identify(config: Config, fingerprints: Fingerprints) -> Identity:
+    """Collect all that the result depends on: settings, code and the contents of files."""
     files, templates, folder_keys = {}, {}, {}
 
     def contents(key: str, locations: list[str]) -> list[Any]:
+        """Return [fingerprint, tree, folder keys, time] for each file, and note it under `key`."""
         described = []
         for location, keys in with_folder_keys(locations):
             path, tree = split_tree(location)
@@ -178,8 +191,10 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
     parts = settings_of(config.resolved()) | code.parts | {"the input": contents(INPUT, inputs)}
     for position, friend in enumerate(friends):
         key = item_key("input.friends", position, len(friends))
-        with _naming(key):
+        try:
             parts[f"the files of {key}"] = contents(key, friend.files)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
     for key, _, shape in config.shapes():
         if isinstance(shape, Template):
             parts[f"the template of {key}"] = described = contents(key, shape.files)
@@ -187,16 +202,8 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
     return Identity(parts, files | code.files, code.functions, templates, folder_keys)
 
 
-@contextmanager
-def _naming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-
-
 def identify_code(config: Config, fingerprints: Fingerprints) -> Identity:
-    """The parts that can still bear on a fit once the events are prepared."""
+    """Return the identity of the code alone: qfactor's source and the user's Python shapes."""
     files, functions = {}, {}
     parts: dict[str, Any] = {"the version of qfactor": _program()}
     factors = {factor.key: factor for factor in Model(config).factors}

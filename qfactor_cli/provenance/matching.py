@@ -1,33 +1,46 @@
-"""Whether an existing output belongs to a config and its inputs.
+"""Whether an existing output belongs to a config and its inputs, and if not, how they differ.
 
-To `examine` only contents count. Names, file times and the version of qfactor do not, so a result
+Only contents count for a match. Names, file times and the version of qfactor do not, so a result
 stays usable when it is moved, copied or read by a later release. `finished_run` is stricter, since
 it decides that no work is left.
 """
 
+import json
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import ValidationError
 
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.output.stored import StoredColumns, damaged_record, open_output, reordering
+from qfactor_cli.io.locations import is_url
+from qfactor_cli.output.stored import StoredColumns, damaged_record_error, open_output, reordering
 from qfactor_cli.output.targets import STDOUT, output_paths
-from qfactor_cli.provenance import format_1
-from qfactor_cli.provenance.differences import (
-    changed_chain,
-    changed_form,
-    changed_settings,
-    changed_shapes,
+from qfactor_cli.provenance.identity import (
+    INPUT,
+    NOT_SETTINGS,
+    Fingerprints,
+    Identity,
+    digest,
+    identify,
+    settings_of,
 )
-from qfactor_cli.provenance.identity import Fingerprints, Identity, identify
-from qfactor_cli.provenance.record import Record, describe_inputs
+from qfactor_cli.provenance.record import (
+    Record,
+    content_of,
+    describe_chain,
+    describe_inputs,
+    upgrade_format_1,
+)
 
 State = Literal["absent", "matches", "differs"]
+_TREE = re.compile(r"input(\.friends(\.\d+)?)?\.tree")
 
 
 @dataclass
@@ -36,18 +49,18 @@ class Outputs:
 
     files: list[StoredColumns] = field(default_factory=list)
     runs: dict[str, Record] = field(default_factory=dict)
-    """A record of each run that wrote some of them, with the `inputs` of all that run's files."""
-    forms: list[Record] = field(default_factory=list)
-    """Each config that they record with another `output` section."""
+    """The record of each run that wrote any of the files, with the `inputs` of all its files."""
+    configs: list[Record] = field(default_factory=list)
+    """The recorded configs, one for each change of the `output` section from file to file."""
 
     @property
     def record(self) -> Record:
-        """That of the first file, which holds every finding."""
+        """The record of the first file, which holds all the run's findings."""
         return next(iter(self.runs.values()))
 
 
 def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
-    """Where a run of this config has put its result."""
+    """Return the paths to which a run of this config writes. Stdout is refused."""
     if config.output.file in (None, STDOUT):
         raise InputError(
             "output.file: must name the file that `qfactor run` wrote. Add it to the config, or "
@@ -57,51 +70,52 @@ def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
 
 
 def open_outputs(paths: Sequence[str]) -> Outputs:
-    """A missing or foreign output is an `InputError`."""
-    outputs, previous = Outputs(), None
+    """Open output files and gather their records. Refuse any that qfactor did not write."""
+    outputs = Outputs()
+    previous = None
     for path in paths:
         record, columns = open_output(path)
         outputs.files.append(columns)
-        with _whole_record(path):
-            if (form := record["config"].get("output")) != previous or not outputs.forms:
-                outputs.forms.append(record["config"])
-            previous = form
+        with _reading_record(path):
+            if (section := record["config"].get("output")) != previous or not outputs.configs:
+                outputs.configs.append(record["config"])
+            previous = section
             if record["format_version"] == 1:
-                if (run := format_1.run_of(record)) not in outputs.runs:
-                    outputs.runs[run] = format_1.upgraded(record)
+                if (run := digest(record["identity"])) not in outputs.runs:
+                    outputs.runs[run] = upgrade_format_1(record)
             elif (first := outputs.runs.setdefault(record["run"], record)) is not record:
                 first["inputs"] += record["inputs"]
     return outputs
 
 
 def examine(config: Config, dataset: Dataset) -> tuple[Outputs, list[str]]:
-    """The existing outputs, and a sentence for each thing that differs between them and what this
-    config would make of these inputs."""
+    """Open the outputs, and list how they differ from what this config would make of the input."""
     paths = existing_outputs(config, dataset)
-    outputs, identity = open_outputs(paths), identify(config, Fingerprints())
+    outputs = open_outputs(paths)
+    identity = identify(config, Fingerprints())
     chains = describe_inputs(dataset, identity)
-    found: list[str] = []
-    changed: list[str] = []
-    with _whole_record(config.output.file or ""):
+    differences: list[str] = []
+    changed_files: list[str] = []
+    with _reading_record(config.output.file or ""):
         for record in outputs.runs.values():
-            found += changed_settings(record["config"], config)
-            found += changed_shapes(record, identity)
+            differences += _changed_settings(record["config"], config)
+            differences += _changed_shapes(record, identity)
             known: dict[str, dict[int, Record]] = defaultdict(dict)
             for file in record["inputs"]:
                 known[file["chain"]][file["number"]] = file
             # A friend that came or went is a changed setting.
             for chain in filter(record["chains"].__contains__, chains):
-                changed += changed_chain(
+                changed_files += _changed_chain(
                     chain, record["chains"][chain], known[chain], chains[chain]
                 )
-        found += changed or _wrong_shares(outputs, dataset)
+        differences += changed_files or _misplaced_rows(outputs, dataset)
     for columns in outputs.files:
-        found += reordering(columns.path, columns.read(["entry"])["entry"])
-    return outputs, list(dict.fromkeys(found))
+        differences += reordering(columns.path, columns.read(["entry"])["entry"])
+    return outputs, list(dict.fromkeys(differences))
 
 
 def compare_output(config: Config, dataset: Dataset) -> tuple[State, list[str]]:
-    """Whether the output is there, whole and as the config asks, with each difference."""
+    """Return whether the output is absent, matches the config or differs, with the differences."""
     paths = output_paths(config.output.file or STDOUT, dataset)
     missing = [path for path in paths if path == STDOUT or not Path(path).exists()]
     if len(missing) == len(paths):
@@ -110,61 +124,160 @@ def compare_output(config: Config, dataset: Dataset) -> tuple[State, list[str]]:
         return "differs", [f"'{path}' does not exist." for path in missing]
     try:
         outputs, differences = examine(config, dataset)
-        differences = differences or _unusable(outputs, config)
+        differences = differences or _storage_problems(outputs, config)
     except InputError as error:
         differences = [str(error)]
     return ("differs" if differences else "matches"), differences
 
 
 def finished_run(config: Config, dataset: Dataset, identity: Identity) -> Record | None:
-    """The record of the outputs, if each is whole and is what a run would write now."""
+    """Return the outputs' record if they are intact and just what this code would write now."""
     paths = output_paths(config.output.file or STDOUT, dataset)
     if all(path != STDOUT and Path(path).is_file() for path in paths):
-        with suppress(InputError), _whole_record(paths[0]):
+        with suppress(InputError), _reading_record(paths[0]):
             outputs = open_outputs(paths)
-            is_current = [*outputs.runs] == [identity.key]
-            if is_current and not (
-                any(_wrong_shares(outputs, dataset)) or _unusable(outputs, config)
-            ):
-                return outputs.record
+            if [*outputs.runs] != [identity.key] or any(_misplaced_rows(outputs, dataset)):
+                return None
+            return None if _storage_problems(outputs, config) else outputs.record
     return None
 
 
 def usable_run(config: Config, dataset: Dataset) -> Record | None:
-    """The record of the outputs, if they are whole and match, whichever qfactor wrote them."""
+    """Return the outputs' record if they are intact and match, whichever release wrote them."""
     with suppress(InputError):
         outputs, differences = examine(config, dataset)
-        if not (differences or _unusable(outputs, config)):
+        if not (differences or _storage_problems(outputs, config)):
             return outputs.record
     return None
 
 
-def _unusable(outputs: Outputs, config: Config) -> list[str]:
-    """Why the next tool could not use the right numbers. Damage is an `InputError`."""
+def _storage_problems(outputs: Outputs, config: Config) -> list[str]:
+    """Check the files for damage, and return how their `output` settings differ from the config."""
     for columns in outputs.files:
-        columns.check_whole()
-    return list(dict.fromkeys(s for each in outputs.forms for s in changed_form(each, config)))
+        columns.check_intact()
+    changes = (_changed_output_settings(recorded, config) for recorded in outputs.configs)
+    return list(dict.fromkeys(sentence for sentences in changes for sentence in sentences))
 
 
-def _wrong_shares(outputs: Outputs, dataset: Dataset) -> Iterator[str]:
-    """With `{stem}`, each file must hold the rows of the input that it is named after."""
+def _misplaced_rows(outputs: Outputs, dataset: Dataset) -> Iterator[str]:
+    """Yield a sentence for each output that lacks the rows of the input it is named after."""
 
-    def named(number: int | None) -> str:
-        return "all the inputs" if number is None else f"'{dataset.sources[number].location}'"
-
+    inputs: dict[int | None, str] = {i: f"'{s.location}'" for i, s in enumerate(dataset.sources)}
+    inputs[None] = "all the inputs"
     first_row = 0
     for position, columns in enumerate(outputs.files):
         number = position if len(outputs.files) > 1 else None
         rows = dataset.rows if number is None else dataset.sources[number].rows
         if (columns.layout["first_row"], columns.layout["rows"]) != (first_row, rows):
-            held = named(columns.layout["source"])
-            yield f"'{columns.path}' holds the weights of {held}, not of {named(number)}."
+            actual_input = inputs[columns.layout["source"]]
+            yield f"'{columns.path}' holds the weights of {actual_input}, not of {inputs[number]}."
         first_row += rows
 
 
 @contextmanager
-def _whole_record(path: str) -> Iterator[None]:
+def _reading_record(path: str) -> Iterator[None]:
+    """Report a missing or mistyped field as a damaged record in the file `path`."""
     try:
         yield
     except (LookupError, TypeError, AttributeError, ValueError) as error:
-        raise damaged_record(path) from error
+        raise damaged_record_error(path) from error
+
+
+def _changed_settings(recorded: Record, config: Config) -> Iterator[str]:
+    """Yield a sentence for each setting that differs between a recorded config and this one."""
+
+    def shown(settings: dict[str, Any], key: str) -> str:
+        """Return a setting's value as a message shows it."""
+        if key not in settings:
+            return "not set"
+        value = settings[key]
+        return value if isinstance(value, str) and value else json.dumps(value, ensure_ascii=False)
+
+    then, now = _settings(_with_defaults(recorded)), _settings(config.resolved())
+    for key in now | then:
+        if then.get(key) != now.get(key):
+            yield f"{key} is {shown(now, key)}, but was {shown(then, key)} in the run."
+
+
+def _changed_output_settings(recorded: Record, config: Config) -> Iterator[str]:
+    """Yield a sentence for each key of `output`, except the file, that differs from the record."""
+    then, now = recorded.get("output", {}), config.resolved()["output"]
+    for key in type(config.output).model_fields:
+        if key != "file" and then.get(key) != now.get(key):
+            was, becomes = (repr(keys[key]) if key in keys else "not set" for keys in (then, now))
+            yield f"output.{key} is {becomes}, but was {was} in the run."
+
+
+def _changed_shapes(record: Record, identity: Identity) -> Iterator[str]:
+    """Yield a sentence for each Python shape or template that has changed since the run."""
+    for kind, then, now in (
+        ("function", record["functions"], identity.functions),
+        ("template", record["templates"], identity.templates),
+    ):
+        for key in sorted(then.keys() & now.keys()):
+            if then[key] != now[key]:
+                yield f"The {kind} of {key} has changed since the run."
+
+
+def _changed_chain(
+    chain: str, recorded: Record, known: Mapping[int, Record], now: Sequence[Record]
+) -> Iterator[str]:
+    """Yield sentences on how the files of the input, or of a friend, differ from the recorded run.
+
+    `recorded` is the run's `describe_chain`, `known` holds the files that the outputs at hand list,
+    by number, and `now` describes today's files.
+    """
+    if recorded == (present := describe_chain(now)):
+        return
+    noun = "input" if chain == INPUT else "friend"
+    if recorded["files"] != len(now):
+        yield (
+            f"{'The input' if chain == INPUT else chain} is {len(now):,} file(s) with "
+            f"{present['rows']:,} rows, but was {recorded['files']:,} with "
+            f"{recorded['rows']:,} in the run."
+        )
+        return
+    pairs = [
+        (known[n], now[n]) for n in sorted(known) if content_of(known[n]) != content_of(now[n])
+    ]
+    if not pairs:
+        yield f"Some outputs are from a run in which another {noun} file had other contents."
+    elif sorted(map(content_of, known.values())) == sorted(map(content_of, now)):
+        old, new = pairs[0]
+        yield (
+            f"The {noun} files are in another order: number {new['number'] + 1} is "
+            f"'{new['name']}', but was '{old['name']}' in the run."
+        )
+    else:
+        yield from (_changed_file(noun, old, new) for old, new in pairs)
+
+
+def _changed_file(noun: str, old: Record, new: Record) -> str:
+    """Return a sentence that says how an input file differs from the one on record."""
+    name, was = f"The {noun} '{new['name']}'", f"'{old['name']}'"
+    if old["tree"] and new["tree"] and old["tree"] != new["tree"]:
+        return f"{name} is read from the tree {new['tree']}, but was from {old['tree']}."
+    if old["rows"] != new["rows"]:
+        return f"{name} has {new['rows']:,} rows, but {was} had {old['rows']:,} in the run."
+    if old["fingerprint"] == new["fingerprint"]:
+        return f"The folders of '{new['name']}' give it other columns than in the run."
+    if is_url(old["name"]) != is_url(new["name"]):
+        return f"{name} cannot be compared with {was}, as only one of them is a URL."
+    return f"{name} has other contents than {was} had in the run."
+
+
+def _with_defaults(recorded: Record) -> Record:
+    """Return a recorded config with defaults for the keys that later releases added."""
+    kept = {key: value for key, value in recorded.items() if key not in NOT_SETTINGS}
+    with suppress(ValidationError):
+        return Config.model_validate(kept).resolved()
+    return kept
+
+
+def _settings(resolved: Record) -> dict[str, Any]:
+    """Return the settings to compare, by dotted key. Names of files and trees do not count."""
+    return {
+        key: "set" if key.endswith(".files") and isinstance(value, list) else value
+        for key, value in settings_of(resolved, itemised=True).items()
+        if not _TREE.fullmatch(key) and value != []
+    }

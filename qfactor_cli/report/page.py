@@ -1,10 +1,12 @@
 """One HTML page about a run, with its pictures inside it."""
 
-from collections.abc import Iterator, Sequence
+import base64
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from html import escape
 from importlib.resources import files
+from itertools import chain
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -13,39 +15,76 @@ import numpy as np
 import yaml
 from scipy.special import chdtrc
 
-from qfactor_cli.analysis.bands import bands
 from qfactor_cli.analysis.diagnostics import Finding, count_statuses, diagnose, goodness_of_fit
 from qfactor_cli.analysis.inspection import EventFit, fit_again
-from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.overlays import SPLOT, Comparison, Sums, compare, orthogonal_total
-from qfactor_cli.analysis.projections import project
+from qfactor_cli.analysis.overlays import SPLOT, Comparison, Sums, compare, total_of_s_weights
+from qfactor_cli.analysis.projections import (
+    describe_slice,
+    global_fits_of,
+    group_names,
+    parameter_bands,
+    project,
+    worst_slices,
+)
 from qfactor_cli.analysis.saving import MARK
-from qfactor_cli.analysis.slices import describe_slice, global_fits_of, group_names, worst_slices
+from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.analysis.yields import METHODS, ROWS_FIRST
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.local_fit.results import Status
-from qfactor_cli.plots.canvas import COLOURS
+from qfactor_cli.plots.canvas import COLOURS, Drawing, render
 from qfactor_cli.plots.event_fit import draw_fits
-from qfactor_cli.plots.model import Panel, draw_bands, draw_projections
-from qfactor_cli.plots.sample import draw_distributions, draw_overlays, draw_split
-from qfactor_cli.report.markup import Html, figure, table, tag
+from qfactor_cli.plots.report_figures import (
+    Panel,
+    draw_bands,
+    draw_distributions,
+    draw_overlays,
+    draw_projections,
+    draw_weighted_reference,
+)
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.run.summary import count_events
 from qfactor_cli.version import __version__
 from qfactor_cli.weights import Method
 from qfactor_cli.wording import abridged, describe_measurement, describe_p
 
-SHOWN_FITS, SHOWN_SLICES, LISTED_PARAMETERS = 3, 3, 60
+SHOWN_FITS = 3
+SHOWN_SLICES = 3
+LISTED_PARAMETERS = 60
 
 
-def _total(sums: Sums) -> str:
+class Html(str):
+    """A piece of our own markup. Any other text is escaped on its way into the page."""
+
+
+def tag(name: str, *children: str, kind: str = "") -> Html:
+    """Return an HTML element of the CSS class `kind`. Children that are not `Html` are escaped."""
+    inner = "".join(child if isinstance(child, Html) else escape(child) for child in children)
+    attributes = f' class="{escape(kind)}"' if kind else ""
+    return Html(f"<{name}{attributes}>{inner}</{name}>\n")
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "numbers") -> Html:
+    head = tag("tr", *(tag("th", heading) for heading in headings))
+    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
+    return tag("table", head, *body, kind=kind)
+
+
+def figure(draw: Drawing, *sentences: str) -> Html:
+    """Draw a picture, and return it as HTML with the sentences as its caption."""
+    caption = " ".join(filter(None, sentences))
+    data = base64.b64encode(render(draw)).decode()
+    image = Html(f'<img alt="{escape(sentences[0])}" src="data:image/png;base64,{data}">')
+    return tag("figure", image, tag("figcaption", caption))
+
+
+def _describe_total(sums: Sums) -> str:
     return describe_measurement(float(sums.values[0]), float(sums.errors[0]))
 
 
 @dataclass(frozen=True)
 class Report:
-    """All that was measured for the page. Its sections are methods."""
+    """The measurements for the page. Each section of the page is a method."""
 
     events: WeightedEvents
     labels: Labels
@@ -56,24 +95,23 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        found = [str(finding) for finding in self.findings if finding.advice]
-        return [*filter(None, [goodness_of_fit(self.events)["message"]]), *found]
+        advice = [str(finding) for finding in self.findings if finding.advice]
+        return [*filter(None, [goodness_of_fit(self.events)["message"]]), *advice]
 
     def page(self) -> bytes:
+        """Draw every picture, and return the finished HTML file."""
         config = self.events.config
         title = f"Q-factors of {abridged([Path(file).name for file in config.input.files], 1)}"
         settings = {key: value for key, value in config.resolved().items() if key != "farm"}
         style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 2**30}
-        text = "".join(
-            yaml.safe_dump(
-                {key: own}, default_flow_style=False if key == "define" else None, **style
-            )
-            for key, own in settings.items()
-        )
+        text = ""
+        for key, value in settings.items():
+            flow_style = False if key == "define" else None
+            text += yaml.safe_dump({key: value}, default_flow_style=flow_style, **style)
         sections = {
             "Yields": self._yields(),
             "The model and the data": self._model(),
-            "Shape parameters": self._parameters(),
+            "Shape parameters": chain(self._global_parameters(), self._varying_parameters()),
             "The signal in each variable": self._overlays(),
             "Notes": self._notes(),
             "Weights": self._weights(),
@@ -88,18 +126,16 @@ class Report:
         filled = page.substitute(mark=MARK, title=escape(title), body="".join(body))
         return filled.encode(errors="replace")
 
-    def _explained(self, *variables: str) -> str:
-        return self.labels.explain(variables)
-
-    @property
-    def _references(self) -> list[str]:
-        return [reference.column for reference in self.events.config.reference]
+    def _explain_labels(self, *variables: str) -> str:
+        """Spell out any stand-in labels of the references and these variables, for a caption."""
+        return self.labels.explain([*(r.column for r in self.events.config.reference), *variables])
 
     def _opening(self) -> Iterator[Html]:
-        events, test = self.events, goodness_of_fit(self.events)
-        yield tag(
-            "p", "Signal yield ", tag("b", _total(self.comparison.totals["sQ"])), kind="yield"
-        )
+        """Yield the top of the page: the signal yield, the test of the model and any warnings."""
+        events = self.events
+        test = goodness_of_fit(events)
+        total = _describe_total(self.comparison.totals["sQ"])
+        yield tag("p", "Signal yield ", tag("b", total), kind="yield")
         factor = f" × {weight}" if (weight := events.config.input.weight) else ""
         rows, fitted = events.dataset.rows, events.fitted.size
         text = f"This is the sum of sQ{factor} over "
@@ -114,8 +150,8 @@ class Report:
             yield tag("p", "The cut is ", tag("code", cut))
         if events.config.input.event:
             count = count_events(events.prepared)
-            shared = f"The {events.prepared.size:,} fitted rows belong to {count:,} events."
-            yield tag("p", f"{shared} The errors allow for that, but the yields count every row.")
+            counts = f"The {events.prepared.size:,} fitted rows belong to {count:,} events."
+            yield tag("p", f"{counts} The errors allow for that, but the yields count every row.")
         p_value = describe_p(test["p_value"])
         if test["message"]:
             yield _box("warning", "The model fails its test", test["message"])
@@ -133,25 +169,33 @@ class Report:
                 yield _box("warning", f"Warning: {finding.topic.lower()}", str(finding))
 
     def _yields(self) -> Iterator[Html]:
-        events, totals = self.events, self.comparison.totals
-        joined = ROWS_FIRST * bool(events.config.input.event)
+        """Yield the table of the total yields, by each weight and for each component."""
+        events = self.events
+        totals = self.comparison.totals
+        joined = ROWS_FIRST if events.config.input.event else ""
         squares = METHODS["squares"] + joined
-        held = f"√Σ w²{joined}{' and' if joined else ', with'} the shapes held"
+        splot_method = f"√Σ w²{joined}{' and' if joined else ', with'} the shapes held"
         rows = [
-            ["Signal, by sQ", _total(totals["sQ"]), squares],
-            ["Signal, by Q", _total(totals["Q"]), self.comparison.q_errors],
+            ["Signal, by sQ", _describe_total(totals["sQ"]), squares],
+            ["Signal, by Q", _describe_total(totals["Q"]), self.comparison.q_error_method],
             ["Signal, by one global sPlot"]
-            + ([_total(totals[SPLOT]), held] if SPLOT in totals else ["its fit fails", ""]),
+            + (
+                [_describe_total(totals[SPLOT]), splot_method]
+                if SPLOT in totals
+                else ["its fit fails", ""]
+            ),
         ]
-        background = orthogonal_total(events, 1 - events.column("sQ"))
-        rows.append(["Background, by 1 − sQ", _total(background), f"√Σ (1 − sQ)²{joined}"])
+        background = total_of_s_weights(events, 1 - events.column("sQ"))
+        rows.append(["Background, by 1 − sQ", _describe_total(background), f"√Σ (1 − sQ)²{joined}"])
         for _, name, _ in events.config.components() if events.config.fit.per_component else ():
-            own = orthogonal_total(events, events.column(f"sQ_{name}"))
-            rows.append([f"Component {name}, by sQ_{name}", _total(own), squares])
+            total = total_of_s_weights(events, events.column(f"sQ_{name}"))
+            rows.append([f"Component {name}, by sQ_{name}", _describe_total(total), squares])
         yield table(["Yield", "Rows" if joined else "Events", "Error from"], rows)
 
     def _model(self) -> Iterator[Html]:
-        prepared, axes = self.events.prepared, range(len(self._references))
+        """Yield the pictures of the model against all the data, and against the worst slices."""
+        prepared = self.events.prepared
+        axes = range(len(self.events.config.reference))
         draw = partial(draw_projections, config=prepared.config, log=self.log)
         everything = global_fits_of(prepared).tested.spectra[0]
         shown = [Panel("All events", axis, project(prepared, everything, axis)) for axis in axes]
@@ -160,77 +204,72 @@ class Report:
             "The data, and the sum of every event's shapes with the yields fitted again.",
             "A pull is the distance of a bin from the model, in standard deviations.",
             "About 95% of them should lie in the grey band.",
-            self._explained(*self._references),
+            self._explain_labels(),
         )
         if slices := worst_slices(prepared, SHOWN_SLICES):
-            shown = [
-                Panel(
-                    describe_slice(self.events, own, self.labels),
-                    axis,
-                    project(prepared, own, axis),
-                )
-                for axis in axes
-                for own in slices
-            ]
+            titled = [(describe_slice(self.events, s, self.labels), s) for s in slices]
+            shown = [Panel(title, a, project(prepared, s, a)) for a in axes for title, s in titled]
             yield figure(
                 partial(draw, shown=shown, columns=len(slices)),
                 "The slices that fit worst, each with its own yields.",
                 f"They were picked from {len(global_fits_of(prepared).tested.spectra) - 1}, "
                 "so a right model too looks a little worse here.",
-                self._explained(*self._references, *(own.variable or "" for own in slices)),
+                self._explain_labels(*(s.variable or "" for s in slices)),
             )
 
-    def _parameters(self) -> Iterator[Html]:
+    def _global_parameters(self) -> Iterator[Html]:
+        """Yield the table of the parameters that have one value for a group or for all events."""
+        rows = [
+            [name, describe_measurement(p["value"], p["error"]), fitted["group"] or "all events"]
+            for fitted in self.events.prepared.facts["global_parameters"]
+            for name, p in fitted["parameters"].items()
+        ]
+        if rows:
+            yield table(["Global parameter", "Value", "Fitted to"], rows[:LISTED_PARAMETERS])
+        if len(rows) > LISTED_PARAMETERS:
+            yield tag("p", f"The output records {len(rows) - LISTED_PARAMETERS:,} more.")
+
+    def _varying_parameters(self) -> Iterator[Html]:
+        """Yield the curves of the parameters that vary, and notes on those that do not."""
         prepared = self.events.prepared
-        if held := [
-            [
-                name,
-                describe_measurement(own["value"], own["error"]),
-                fitted["group"] or "all events",
-            ]
-            for fitted in prepared.facts["global_parameters"]
-            for name, own in fitted["parameters"].items()
-        ]:
-            yield table(["Global parameter", "Value", "Fitted to"], held[:LISTED_PARAMETERS])
-            if (rest := len(held) - LISTED_PARAMETERS) > 0:
-                yield tag("p", f"The output records {rest:,} more.")
         fits = {g: fit for g, fit in enumerate(global_fits_of(prepared).fits) if fit}
-        if idle := sorted({name for fit in fits.values() for name in fit.undetermined}):
-            where = " in some groups" * (len(fits) > 1)
+        if names := sorted({name for fit in fits.values() for name in fit.undetermined}):
+            where = " in some groups" if len(fits) > 1 else ""
             reason = "since there is too little of their component"
-            yield tag("p", f"These stay at their starts{where}, {reason}: {', '.join(idle)}.")
+            yield tag("p", f"These stay at their starts{where}, {reason}: {', '.join(names)}.")
         largest = sorted(sorted(fits, key=lambda g: -fits[g].rows.size)[: len(COLOURS)])
-        found = [list(bands(fits[g])) for g in largest]
-        varying = {band[:2] for own in found for band in own if band.varies}
-        drawn = {name for name, _ in varying}
-        if steady := {
-            band.parameter: f" = {band.values.mean():.5g}".replace("-", "−") * (len(fits) == 1)
-            for own in found
-            for band in own
-            if band.parameter not in drawn
-        }:
-            where = f" in the largest {len(largest)} groups" * (len(fits) > len(largest))
-            listed = ", ".join(name + value for name, value in steady.items())
+        omits_groups = len(fits) > len(largest)
+        by_group = [list(parameter_bands(fits[g])) for g in largest]
+        all_bands = [band for bands in by_group for band in bands]
+        varying = {band[:2] for band in all_bands if band.varies}
+        varying_names = {name for name, _ in varying}
+        constants = {b.parameter: b.values for b in all_bands if b.parameter not in varying_names}
+        if constants:
+            where = f" in the largest {len(largest)} groups" if omits_groups else ""
+            listed = ", ".join(
+                name + f" = {values.mean():.5g}".replace("-", "−") if len(fits) == 1 else name
+                for name, values in constants.items()
+            )
             yield tag("p", f"These show no sign of varying{where}: {listed}.")
-        if not any(found := [[band for band in own if band[:2] in varying] for own in found]):
+        if not varying:
             return
+        by_group = [[band for band in bands if band[:2] in varying] for bands in by_group]
         names = group_names(self.events, prepared.index.group_starts[largest], self.labels)
-        groups = dict(zip(names, found, strict=True))
-        local = ", ".join(p.name for p in prepared.model(0).parameters if p.name in drawn)
+        local = ", ".join(p.name for p in prepared.model(0).parameters if p.name in varying_names)
+        note = f"For {local}, sQ uses the curve, and Q the value from each neighbourhood's fit."
         yield figure(
-            partial(draw_bands, groups=groups, labels=self.labels),
+            partial(draw_bands, groups=dict(zip(names, by_group, strict=True)), labels=self.labels),
             "Each parameter that varies, against each variable that it depends on.",
             "The band is one standard deviation.",
             "A curve is the mean over the events of the parameter's component, so it also shows "
             "the effect of any correlated variable.",
-            f"For {local}, sQ uses the curve, and Q the value from each neighbourhood's fit."
-            * bool(local),
-            f"These are the largest {len(largest)} of {len(fits)} groups."
-            * (len(fits) > len(largest)),
-            self._explained(*(band.variable for own in found for band in own)),
+            note if local else "",
+            f"These are the largest {len(largest)} of {len(fits)} groups." if omits_groups else "",
+            self.labels.explain(band.variable for bands in by_group for band in bands),
         )
 
     def _overlays(self) -> Iterator[Html]:
+        """Yield the picture of the signal in each variable, by sQ, by Q and by a global sPlot."""
         overlays = self.comparison.overlays
         yield figure(
             partial(draw_overlays, overlays=overlays, labels=self.labels, log=self.log),
@@ -241,23 +280,25 @@ class Report:
             "Where Q stays on one side over many bins, it is biased.",
             "The global sPlot has one set of shapes for all events, so it is biased where the "
             "true shapes vary.",
-            self._explained(*(overlay.variable for overlay in overlays)),
+            self.labels.explain(overlay.variable for overlay in overlays),
         )
 
     def _notes(self) -> Iterator[Html]:
-        notes = [[own.topic, own.measured] for own in self.findings if not own.advice]
+        """Yield the table of the checks that gave no warning."""
+        notes = [[check.topic, check.measured] for check in self.findings if not check.advice]
         yield table(["Check", "Outcome"], notes, kind="words")
-        named = [own.column for own in self.events.config.neighbours.coordinates]
-        if explained := self._explained(*self._references, *named):
+        coordinates = [c.column for c in self.events.config.neighbours.coordinates]
+        if explained := self._explain_labels(*coordinates):
             yield tag("p", explained)
 
     def _weights(self) -> Iterator[Html]:
+        """Yield the pictures of the weights, and the table of the fits' statuses."""
         events = self.events
         yield figure(
-            partial(draw_split, events=events, labels=self.labels, log=self.log),
+            partial(draw_weighted_reference, events=events, labels=self.labels, log=self.log),
             "The reference, weighted by Q and by 1 − Q.",
             "A background that does not peak should run smoothly under the signal.",
-            self._explained(*self._references),
+            self._explain_labels(),
         )
         yield figure(
             partial(draw_distributions, events=events, log=self.log),
@@ -272,7 +313,9 @@ class Report:
         yield table(["fit_status", "Rows", "Share"], rows)
 
     def _single_fits(self) -> Iterator[Html]:
-        events, fitter = self.events, Fitter(self.events.prepared)
+        """Yield pictures of a few neighbourhoods' fits: typical, worst and failed ones."""
+        events = self.events
+        fitter = Fitter(events.prepared)
         rows = events.fitted[events.column("fit_ndf")[events.fitted] > 0]
         chi2, ndf = events.column("fit_chi2")[rows], events.column("fit_ndf")[rows]
         # χ²/ndf orders the fits whose probabilities underflow.
@@ -291,11 +334,12 @@ class Report:
                 candidates = candidates[~np.isin(candidates, [fit.entry, *fit.entries])]
             if fits:
                 drawing = partial(draw_fits, fits=fits, config=events.config)
-                yield figure(drawing, caption, self._explained(*self._references))
+                yield figure(drawing, caption, self._explain_labels())
         yield tag("p", "qfactor inspect --entry N shows the fit of any event.")
 
 
 def _box(kind: str, heading: str, text: str) -> Html:
+    """Return a coloured box, whose `kind` is ok, note or warning."""
     return tag("div", tag("b", heading), tag("p", text), kind=f"check {kind}")
 
 
@@ -306,9 +350,9 @@ def make_report(
     error: Method | None = None,
     log: bool | None = None,
 ) -> Report:
-    """`variables` are shown after the coordinates."""
+    """Measure what the report shows. It has the signal in the coordinates and in `variables`."""
     labels = Labels(events.config)
-    shown = [own.column for own in events.config.neighbours.coordinates] + list(variables)
+    shown = [c.column for c in events.config.neighbours.coordinates] + list(variables)
     distinct = {labels(text): text for text in shown}
     comparison = compare(events, list(distinct.values()), error)
     return Report(events, labels, comparison, diagnose(events, labels), log)

@@ -9,8 +9,7 @@ from typing import Any
 
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, QFactorError
-from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.inputs import open_input
+from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.local_fit.engines import runs_compiled
 from qfactor_cli.messages import collecting, log, warn
 from qfactor_cli.output.output import Output

@@ -17,9 +17,8 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
-from qfactor_cli import faults
 from qfactor_cli.config.schema import Config
-from qfactor_cli.errors import QFactorError
+from qfactor_cli.errors import QFactorError, explain, full_traceback, is_debugging
 from qfactor_cli.files import remove_temporaries
 from qfactor_cli.prepare.bundle import Bundle
 from qfactor_cli.prepare.prepared import Prepared
@@ -154,7 +153,7 @@ def _work(
     except Exception as error:
         # The parent may have gone, or memory may not suffice even for this.
         with suppress(Exception):
-            if faults.is_debugging():
-                print(faults.full_traceback(error), file=sys.stderr, flush=True)
-            connection.send(faults.explain(error, " in a worker"))
+            if is_debugging():
+                print(full_traceback(error), file=sys.stderr, flush=True)
+            connection.send(explain(error, " in a worker"))
         os._exit(1)

@@ -1,1 +1,1 @@
-"""Help with writing a config: a starter from the data, a forecast of its run, and its schema."""
+"""`qfactor init`: a first config, with a range and shapes that are chosen by fitting the data."""

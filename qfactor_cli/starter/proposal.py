@@ -1,37 +1,47 @@
 """The settings that the data suggest for a reference and some coordinates."""
 
+import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Integers, Records
+from qfactor_cli.config.settings import split_at_commas
 from qfactor_cli.errors import InputError
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.coordinates import is_azimuth, squashed_bulk
 from qfactor_cli.prepare.gaps import _gaps
-from qfactor_cli.prepare.sample import some_positions
-from qfactor_cli.starter.binned import Fit
-from qfactor_cli.starter.designs import Section, Window, rounded
-from qfactor_cli.starter.peaks import find_peaks, range_around, whole_range
-from qfactor_cli.starter.repairs import MOST_PEAKS, settle
-from qfactor_cli.starter.scene import Scene
-from qfactor_cli.starter.shared_events import event_columns
-from qfactor_cli.starter.spectrum import MIN_EVENTS, Bump, Spectrum
-from qfactor_cli.starter.trial import USUAL_N_C, Events, Trial, best_trial, neighbours_for
+from qfactor_cli.prepare.sample import LOOKED_AT, find_event_ids, some_positions
+from qfactor_cli.prepare.spoilers import MANY_REPEATS, repeated_share
+from qfactor_cli.starter.binned import BinnedFit, FitRegion
+from qfactor_cli.starter.candidates import Section, Window, rounded
+from qfactor_cli.starter.peaks import (
+    MIN_EVENTS,
+    Bump,
+    MassSpectrum,
+    find_peaks,
+    range_around,
+    rounded_range,
+)
+from qfactor_cli.starter.selection import MOST_PEAKS, choose_region
+from qfactor_cli.starter.trial import USUAL_N_C, Trial, TrialSample, best_trial, neighbours_for
 from qfactor_cli.wording import describe_p
 
 # Half-widths of the range in σ: the usual one, and that for a peak with long tails.
 REACHES = (12.0, 24.0)
-# Models whose signals differ by this share, and by far more than their errors, are worth a warning.
+# Signals that differ by this fraction, and by far more than their errors, are worth a warning.
 MODEL_SPREAD = 0.1
+
+MOST_COLUMNS, MOST_ROWS_EACH = 10, 20
+_EVENT_LIKE = re.compile("event|evt|run|spill|lumi", re.IGNORECASE)
 
 
 @dataclass
-class Axis:
+class ProposedCoordinate:
     """A proposed coordinate, with what decides its period and its scale."""
 
     column: str
@@ -53,19 +63,18 @@ class Proposal:
     peak: Bump | None = None
     model: Trial | None = None
     event: list[str] = field(default_factory=list)
-    coordinates: list[Axis] = field(default_factory=list)
+    coordinates: list[ProposedCoordinate] = field(default_factory=list)
     n_c: int = USUAL_N_C
     select: str | None = None
 
     def blanks(self) -> list[str]:
-        keys = {
-            "reference": self.reference,
-            "neighbours.coordinates": self.coordinates,
-            "signal": self.model,
-        }
-        return [key for key, value in keys.items() if not value]
+        """Return the config keys that the user still has to fill in."""
+        keys = ("reference", "neighbours.coordinates", "signal")
+        values = (self.reference, self.coordinates, self.model)
+        return [key for key, value in zip(keys, values, strict=True) if not value]
 
     def findings(self) -> Iterator[str]:
+        """Yield sentences that tell the user what was found and chosen."""
         if self.event:
             yield (
                 f"Some events fill several rows, so input.event is [{', '.join(self.event)}]. The "
@@ -78,11 +87,10 @@ class Proposal:
         yield f"The model is {model.design.name}."
         for start, stop in model.design.exclude:
             yield f"It leaves out {start} to {stop}, where no smooth shape follows the events."
-        for name, own in model.drifts.items():
-            variables = ", ".join(own["varies_with"])
-            least, most = (
-                rounded(own[end], (own["max"] - own["min"]) / 10 or 1e-9) for end in ("min", "max")
-            )
+        for name, span in model.drifts.items():
+            variables = ", ".join(span["varies_with"])
+            precision = (span["max"] - span["min"]) / 10 or 1e-9
+            least, most = rounded(span["min"], precision), rounded(span["max"], precision)
             yield f"{name} varies with {variables}, from {least:.10g} to {most:.10g}."
         unit = "rows" if self.event else "events"
         yield f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} {unit}."
@@ -103,7 +111,8 @@ def propose(
     window: tuple[float, float] | None,
     select: str | None = None,
 ) -> Proposal:
-    names = [name for text in coordinates for name in _split(text, dataset.columns())]
+    """Choose a starter config's range, shapes, coordinates and n_c from the data."""
+    names = [name for text in coordinates for name in _split_coordinates(text, dataset.columns())]
     wanted = {f"--coordinates {name}": name for name in names}
     wanted |= {"--reference": reference} if reference is not None else {}
     cut = {} if select is None else {"--select": select}
@@ -120,44 +129,50 @@ def propose(
         kept &= np.isfinite(values)
     if not kept.any():
         raise InputError(f"No row has a value for all of {', '.join(wanted.values())}. Drop one.")
-    proposal, rows = Proposal(reference, window, select=select), np.flatnonzero(kept)
+    proposal = Proposal(reference, window, select=select)
+    rows = np.flatnonzero(kept)
     if reference is not None:
         masses = columns["--reference"][rows]
-        scenes = _find_scenes(proposal, masses, dataset.columns())
-        scene, fits = settle(scenes) if scenes else (None, [])
-        low, high = scene.range if scene else proposal.range or (-np.inf, np.inf)
+        regions = _find_regions(proposal, masses, dataset.columns())
+        region, fits = choose_region(regions) if regions else (None, [])
+        low, high = region.range if region else proposal.range or (-np.inf, np.inf)
         # Rounding the range may have left out the only two events there are.
         if (inside := (masses >= low) & (masses <= high)).any():
             rows = rows[inside]
     named = {wanted[key]: values[rows] for key, values in columns.items()}
     names = list(dict.fromkeys(names))
-    proposal.coordinates = [_axis(name, named[name], is_alone=len(names) == 1) for name in names]
+    proposal.coordinates = [
+        _propose_coordinate(name, named[name], is_alone=len(names) == 1) for name in names
+    ]
     if reference is not None:
-        labels = event_columns(dataset, rows, named[reference])
+        labels = _event_columns(dataset, rows, named[reference])
         proposal.event = list(labels)
         sections: dict[str, Section] = {
             "input": {"event": proposal.event} if labels else {},
             "reference": {"column": reference},
-            "neighbours": {"coordinates": [axis.section for axis in proposal.coordinates]},
+            "neighbours": {
+                "coordinates": [coordinate.section for coordinate in proposal.coordinates]
+            },
         }
-        if scene:
-            events = Events(named | labels, reference, sections) if names else None
-            _propose_model(proposal, scene, fits, events)
+        if region:
+            events = TrialSample(named | labels, reference, sections) if names else None
+            _propose_model(proposal, region, fits, events)
     proposal.n_c = neighbours_for(rows.size, proposal.model.design.terms if proposal.model else 0)
     return proposal
 
 
 def _propose_model(
-    proposal: Proposal, scene: Scene, fits: list[Fit], events: Events | None
+    proposal: Proposal, region: FitRegion, fits: list[BinnedFit], events: TrialSample | None
 ) -> None:
-    proposal.range = scene.range
-    if (trial := best_trial(scene, fits, events)) is None:
+    """Put the best model into the proposal, and warn if it fails its test or is ambiguous."""
+    proposal.range = region.range
+    if (trial := best_trial(region, fits, events)) is None:
         warn(
-            f"No model could be fitted to the peak at {scene.peak.centre:.4g}. Try another "
+            f"No model could be fitted to the peak at {region.peak.centre:.4g}. Try another "
             "--range, or give the signal's mean and sigma yourself."
         )
         return
-    proposal.peak, proposal.model = scene.peak, trial
+    proposal.peak, proposal.model = region.peak, trial
     if trial.p_value < REJECTED:
         warn("Even the best model that was tried fails its test. Edit it, or try another --range.")
     elif any(
@@ -170,12 +185,15 @@ def _propose_model(
             f"{min(signals):,.0f} to {max(signals):,.0f} events. Widen the range, or take "
             "the shapes from simulation."
         )
-    for message in trial.warnings:
+    for message in trial.prepared.facts["warnings"] if trial.prepared else ():
         warn(message)
 
 
-def _find_scenes(proposal: Proposal, values: Floats, taken: Collection[str]) -> list[Scene]:
-    """One for each range that may serve. If there is no peak, this sets the proposal's range."""
+def _find_regions(
+    proposal: Proposal, values: Floats, column_names: Collection[str]
+) -> list[FitRegion]:
+    """Return a usual and a wide region around the clearest peak. Without one, only set the
+    range."""
     name, window = proposal.reference, proposal.range
     extent = f"{name} runs from {values.min():g} to {values.max():g}"
     if window:
@@ -187,29 +205,29 @@ def _find_scenes(proposal: Proposal, values: Floats, taken: Collection[str]) -> 
             f"--reference: {name} is nearly constant or too large to fit; {extent}. Choose a "
             "continuous variable with a peak, such as a mass."
         )
-    spectrum = Spectrum(values)
+    spectrum = MassSpectrum(values)
     if not (peaks := find_peaks(spectrum)):
-        proposal.range = window or whole_range(spectrum)
+        proposal.range = window or rounded_range(spectrum, spectrum.low, spectrum.high)
         cause = "" if spectrum.is_searchable else f": it takes under {MIN_EVENTS} different values"
         warn(
             f"Found no peak in {name} between {spectrum.low:g} and {spectrum.high:g}{cause}. "
             "Check that it is the right column, or give the signal's mean and sigma yourself."
         )
         return []
-    if places := [f"{other.centre:.4g}" for other in peaks[1:]]:
-        log.info(
-            "%s also peaks at %s. To take another peak, give --range.", name, ", ".join(places)
-        )
-    scenes = []
-    for low, high in dict.fromkeys(window or range_around(spectrum, peaks, own) for own in REACHES):
+    if places := ", ".join(f"{other.centre:.4g}" for other in peaks[1:]):
+        log.info("%s also peaks at %s. To take another peak, give --range.", name, places)
+    regions = []
+    for low, high in dict.fromkeys(window or range_around(spectrum, peaks, n) for n in REACHES):
         others = tuple(other for other in peaks[1:] if low < other.centre < high)[:MOST_PEAKS]
         empty = _empty_windows(values[(values >= low) & (values <= high)], low, high)
-        scenes.append(Scene(spectrum, peaks[0], (low, high), bool(window), empty, others, taken))
-    return scenes
+        regions.append(
+            FitRegion(spectrum, peaks[0], (low, high), bool(window), empty, others, column_names)
+        )
+    return regions
 
 
 def _empty_windows(values: Floats, low: float, high: float) -> tuple[Window, ...]:
-    """Where a cut has removed the events."""
+    """Return the intervals between low and high from which a cut has removed the events."""
     step = (high - low) / 1000
     return tuple(
         (
@@ -220,26 +238,64 @@ def _empty_windows(values: Floats, low: float, high: float) -> tuple[Window, ...
     )
 
 
-def _axis(name: str, values: Floats, *, is_alone: bool) -> Axis:
+def _propose_coordinate(name: str, values: Floats, *, is_alone: bool) -> ProposedCoordinate:
     if is_azimuth(name, values):
-        return Axis(name, is_angle=True)
+        return ProposedCoordinate(name, is_angle=True)
     span = float(values.max()) - float(values.min())
-    return Axis(name, has_outliers=not is_alone and bool(squashed_bulk(values, span)))
+    return ProposedCoordinate(name, has_outliers=not is_alone and bool(squashed_bulk(values, span)))
 
 
-def _split(text: str, columns: Collection[str]) -> Iterator[str]:
-    """At the commas that are not inside brackets, quotes or a column's exact name."""
+def _split_coordinates(text: str, columns: Collection[str]) -> Iterator[str]:
+    """Split `--coordinates` at the commas outside brackets, quotes and a column's exact name."""
     pieces = text.split(",")
     while pieces:
-        joined = [",".join(pieces[:count]).strip() for count in range(1, len(pieces) + 1)]
-        exact = [i for i, name in enumerate(joined) if name in columns]
-        whole = (i for i, name in enumerate(joined) if _is_closed(name))
-        last = exact[-1] if exact else next(whole, len(pieces) - 1)
-        if joined[last]:
-            yield joined[last]
-        del pieces[: last + 1]
+        prefixes = [",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1)]
+        name = next((p for p in prefixes if p in columns), split_at_commas(prefixes[0])[0])
+        if name:
+            yield name
+        del pieces[: name.count(",") + 1]
 
 
-def _is_closed(text: str) -> bool:
-    bare = re.sub(r"`[^`]*`|\"[^\"]*\"|'[^']*'", "", text)
-    return not set(bare) & set("`\"'") and sum(map(bare.count, "([")) <= sum(map(bare.count, ")]"))
+def _event_columns(dataset: Dataset, rows: Integers, masses: Floats) -> dict[str, Records]:
+    """Return the one or two columns that identify an event, if the `masses` of `rows` repeat."""
+    if repeated_share(masses) < MANY_REPEATS:
+        return {}
+    names = [
+        name
+        for name, kind in dataset.columns().items()
+        if re.fullmatch(r"u?int\d+", kind) or (kind == "float64" and _EVENT_LIKE.search(name))
+    ]
+    names = sorted(names, key=lambda name: not _EVENT_LIKE.search(name))[:MOST_COLUMNS]
+    try:
+        read = dataset.read(labels={name: name for name in names}) if names else {}
+    except InputError:
+        return {}
+    columns = {
+        name: np.ma.getdata(values)[rows]
+        for name, values in read.items()
+        if not np.ma.getmaskarray(values)[rows].any()
+    }
+    first = masses[:LOOKED_AT]
+
+    def explains_repeats(name: str) -> bool:
+        event_ids = find_event_ids([columns[name][: first.size], first])
+        return repeated_share(first[np.unique(event_ids)]) < MANY_REPEATS
+
+    def count_events(chosen: tuple[str, ...]) -> int:
+        event_ids = find_event_ids([columns[name] for name in chosen])
+        return int(np.count_nonzero(event_ids == np.arange(event_ids.size)))
+
+    # A column that is the same in all the rows of an event explains the repeats. Of those, the
+    # right ones also tell the events apart. Names settle it before counts do.
+    per_event = [name for name in columns if explains_repeats(name)]
+    for choices in ([name for name in per_event if _EVENT_LIKE.search(name)], per_event):
+        if not choices:
+            continue
+        n_events: dict[tuple[str, ...], int] = {(name,): count_events((name,)) for name in choices}
+        (finest,) = max(n_events, key=n_events.__getitem__)
+        pairs = (pair for pair in itertools.combinations(choices, 2) if finest in pair)
+        n_events |= {pair: count_events(pair) for pair in pairs}
+        best = max(n_events, key=n_events.__getitem__)
+        if n_events[best] * MOST_ROWS_EACH > rows.size:
+            return {name: columns[name] for name in best}
+    return {}

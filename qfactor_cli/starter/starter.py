@@ -4,13 +4,13 @@ a comment."""
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from qfactor_cli.config.syntax import quote
 from qfactor_cli.io.locations import is_url, split_tree
-from qfactor_cli.starter.designs import Section
-from qfactor_cli.starter.proposal import Axis, Proposal
+from qfactor_cli.starter.candidates import Section
+from qfactor_cli.starter.proposal import Proposal, ProposedCoordinate
 from qfactor_cli.starter.survey import Survey
 from qfactor_cli.starter.trial import Trial
 
@@ -20,20 +20,22 @@ _SUFFIXES = {"ttree": "root", "rntuple": "root"}
 def starter_text(
     files: Sequence[str], survey: Survey, proposal: Proposal, folder: Path | None
 ) -> str:
-    """For a config in `folder`. Without one, its paths to the inputs are absolute."""
+    """Return the YAML of a starter config in `folder`; without one, its input paths are
+    absolute."""
+    definitions = [f"  {quote(key)}: {quote(text)}" for key, text in survey.dataset.define.items()]
     sections = (
         ["# Paths are relative to this file. `qfactor check` tests it, and `qfactor run` runs it."],
-        _input([_seen_from(folder, file) for file in files], survey.tree, proposal),
-        *_definitions(survey.dataset.define),
-        _reference(proposal),
-        _neighbours(proposal),
-        *_shapes(proposal.model),
-        _output(files, survey),
+        _input_lines([_path_from(folder, file) for file in files], survey.tree, proposal),
+        ["define:", *definitions] if definitions else [],
+        _reference_lines(proposal),
+        _neighbours_lines(proposal),
+        *_shape_sections(proposal.model),
+        _output_lines(files, survey),
     )
-    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
 
 
-def _input(files: list[str], tree: str | None, proposal: Proposal) -> Iterator[str]:
+def _input_lines(files: list[str], tree: str | None, proposal: Proposal) -> Iterator[str]:
     yield "input:"
     if len(files) == 1:
         yield f"  files: {quote(files[0])}"
@@ -52,12 +54,7 @@ def _input(files: list[str], tree: str | None, proposal: Proposal) -> Iterator[s
     yield "  # weight: accidental_weight         # each event's weight in every fit"
 
 
-def _definitions(define: Mapping[str, str]) -> Iterator[list[str]]:
-    if define:
-        yield ["define:", *(f"  {quote(name)}: {quote(text)}" for name, text in define.items())]
-
-
-def _reference(proposal: Proposal) -> Iterator[str]:
+def _reference_lines(proposal: Proposal) -> Iterator[str]:
     yield "# The column or expression in which the shapes are known, usually a mass. Events outside"
     yield "# the range keep their row in the output, with weight 0."
     yield "reference:"
@@ -68,26 +65,26 @@ def _reference(proposal: Proposal) -> Iterator[str]:
         yield f"  exclude: {[list(window) for window in windows]}"
 
 
-def _neighbours(proposal: Proposal) -> Iterator[str]:
+def _neighbours_lines(proposal: Proposal) -> Iterator[str]:
     yield "neighbours:"
     yield "  # Events in each fit. More gives steadier fits, but blurs the coordinates."
     yield f"  n_c: {proposal.n_c}"
     yield "  # The variables to be studied afterwards. Each is scaled by its range, unless it says"
     yield "  # otherwise."
     yield "  coordinates:" + ("" if proposal.coordinates else " # fill in: [cos_theta, phi]")
-    yield from (f"    - {_coordinate(axis)}" for axis in proposal.coordinates)
+    yield from (f"    - {_coordinate_yaml(coordinate)}" for coordinate in proposal.coordinates)
 
 
-def _coordinate(axis: Axis) -> str:
-    name = quote(axis.column)
-    if axis.is_angle:
+def _coordinate_yaml(coordinate: ProposedCoordinate) -> str:
+    name = quote(coordinate.column)
+    if coordinate.is_angle:
         return f"{{column: {name}, period: 2*pi}}  # an angle: its two ends are joined"
-    if axis.has_outliers:
+    if coordinate.has_outliers:
         return f"{{column: {name}, scale: rank}}  # outliers would set its range"
     return name
 
 
-def _shapes(model: Trial | None) -> Iterator[list[str]]:
+def _shape_sections(model: Trial | None) -> Iterator[list[str]]:
     if model is None:
         yield ["signal:", "  shape: gaussian", "  mean: # fill in", "  sigma: # fill in"]
         yield ["background: {shape: polynomial, degree: 1}"]
@@ -99,14 +96,18 @@ def _shapes(model: Trial | None) -> Iterator[list[str]]:
         "vary with the coordinates, if the data ask for that. A plain number in place of the "
         "braces fixes a parameter: the errors shrink, but a wrong value biases the yield."
     )
-    if signal.shared:
-        yield ["# What the signal uses twice.", "parameters:", *_block(dict(signal.shared), "  ")]
-    yield [*_comment(signal.reason), "signal:", *_block(signal.section, "  ")]
+    if signal.named_parameters:
+        yield [
+            "# What the signal uses twice.",
+            "parameters:",
+            *_yaml_mapping(dict(signal.named_parameters), "  "),
+        ]
+    yield [*_comment(signal.reason), "signal:", *_yaml_mapping(signal.section, "  ")]
     if len(backgrounds) == 1:
         (only,) = backgrounds
-        yield [*_comment(only.reason), "background:", *_block(only.section, "  ")]
+        yield [*_comment(only.reason), "background:", *_yaml_mapping(only.section, "  ")]
     else:
-        items = ([*_comment(own.reason, "  "), *_item(own.section, "  ")] for own in backgrounds)
+        items = (_comment(b.reason, "  ") + _yaml_list_item(b.section, "  ") for b in backgrounds)
         yield ["background:", *(line for item in items for line in item)]
 
 
@@ -114,24 +115,24 @@ def _comment(text: str, indent: str = "") -> list[str]:
     return textwrap.wrap(text, 92, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
 
 
-def _block(section: Section, indent: str) -> Iterator[str]:
+def _yaml_mapping(section: Section, indent: str) -> Iterator[str]:
     for key, value in section.items():
         if isinstance(value, list):
             yield f"{indent}{key}:"
-            yield from (line for own in value for line in _item(own, f"{indent}  "))
+            yield from (line for each in value for line in _yaml_list_item(each, f"{indent}  "))
         elif isinstance(value, dict):
-            pairs = (f"{name}: {str(own).removesuffix('.0')}" for name, own in value.items())
+            pairs = (f"{name}: {str(each).removesuffix('.0')}" for name, each in value.items())
             yield f"{indent}{key}: {{{', '.join(pairs)}}}"
         else:
             yield f"{indent}{key}: {value}"
 
 
-def _item(section: Section, indent: str) -> list[str]:
-    first, *rest = _block(section, f"{indent}  ")
+def _yaml_list_item(section: Section, indent: str) -> list[str]:
+    first, *rest = _yaml_mapping(section, f"{indent}  ")
     return [f"{indent}- {first.lstrip()}", *rest]
 
 
-def _output(files: Sequence[str], survey: Survey) -> Iterator[str]:
+def _output_lines(files: Sequence[str], survey: Survey) -> Iterator[str]:
     sources = survey.dataset.sources
     stem = re.sub(r"[^\w.+-]", "_", sources[0].stem)[:50] if len(sources) == 1 else "all"
     # Beside the inputs, the next run would take the output for one of a pattern's matches. In a
@@ -147,7 +148,8 @@ def _output(files: Sequence[str], survey: Survey) -> Iterator[str]:
     yield "  # mode: copy  # the input's columns as well"
 
 
-def _seen_from(folder: Path | None, file: str) -> str:
+def _path_from(folder: Path | None, file: str) -> str:
+    """Return the path of `file` as a config in `folder` should spell it."""
     if is_url(file):
         return file
     path, tree = split_tree(file)

@@ -21,6 +21,7 @@ class Survey:
     dataset: Dataset
 
     def lines(self) -> Iterator[str]:
+        """Yield the lines of text that list the input's trees and columns."""
         sources = self.dataset.sources
         if len(self.trees) > 1:
             yield f"Trees in {printable(sources[0].location)}:"
@@ -32,6 +33,7 @@ class Survey:
         yield from _table(columns)
 
     def vector_lines(self) -> Iterator[str]:
+        """Yield the lines of text that list the vectors which the columns form."""
         if vectors := stored_vectors(self.dataset.columns()):
             yield "Vectors that these columns form:"
             kinds = {3: "three-vector", 4: "four-vector"}
@@ -47,7 +49,7 @@ def survey(
     must_choose: bool,
     define: Mapping[str, str] | None = None,
 ) -> Survey:
-    """Of several trees, the longest is shown, unless the user `must_choose`."""
+    """Open the input. Of several trees take the longest, unless the user `must_choose` one."""
     first = expand(files)[0]
     trees = list_trees(first)
     if tree is None and split_tree(first)[1] is None and len(trees) > 1:
@@ -62,7 +64,7 @@ def survey(
 
 
 def printable(text: str) -> str:
-    """A name from a file, without characters that a terminal would act on."""
+    """Escape any characters in a name from a file that a terminal would act on."""
     return text if text.isprintable() else ascii(text)
 
 

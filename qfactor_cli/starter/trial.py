@@ -1,8 +1,7 @@
-"""Trying designs as a run would: with shapes that vary, and with the test of the model."""
+"""Trying candidate models as a run would: with shapes that vary, and with the test of the model."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,28 +15,28 @@ from qfactor_cli.io.dataset import Dataset, from_arrays
 from qfactor_cli.messages import collecting, log
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.starter.binned import Fit
-from qfactor_cli.starter.comparison import HOPELESS, by_preference, compare, rivals
-from qfactor_cli.starter.designs import Design, Section
-from qfactor_cli.starter.scene import Scene
-from qfactor_cli.starter.spectrum import Spectrum
+from qfactor_cli.prepare.shapes import parameters_at_limit
+from qfactor_cli.starter.binned import BinnedFit, FitRegion
+from qfactor_cli.starter.candidates import CandidateModel, Section
+from qfactor_cli.starter.peaks import MassSpectrum
+from qfactor_cli.starter.selection import HOPELESS, compare, in_order_of_preference, rivals
 
 USUAL_N_C, LEAST_N_C = 100, 20
 # A sample of up to so many rows is tried whole. Of a larger one, the histograms know more than a
-# trial could in the time. It gets fewer trials, on a number of rows that is WORK over the design's
+# trial could in the time. It gets fewer trials, on a number of rows that is WORK over the model's
 # yields and parameters. They are taken in runs, which keep most events' rows together.
-WHOLE_ROWS, WORK, RUN = 40_000, 150_000, 50
+MOST_ROWS, WORK, RUN = 40_000, 150_000, 50
 MOST_TRIALS, MOST_PARTIAL_TRIALS = 4, 2
 SLICES, LEAST_IN_SLICE = 4, 200
-# A peak drifts if its mean or width spreads by this share of the width.
+# A peak drifts if its mean or width spreads by this fraction of the width.
 DRIFT = 0.08
 # A trial's error over that of the histograms. Below the first, it no longer reaches the yields of
-# the rival designs. Above the second, some events' shapes are undetermined.
+# the rival models. Above the second, some events' shapes are undetermined.
 DEFLATED, INFLATED = 0.6, 2.0
 
 
 @dataclass(frozen=True)
-class Events:
+class TrialSample:
     """The usable rows in the range, and the part of the config that is not the model."""
 
     columns: dict[str, Records]
@@ -48,8 +47,9 @@ class Events:
     def size(self) -> int:
         return self.columns[self.reference].size
 
-    def some(self, count: int) -> Dataset:
-        if self.size <= WHOLE_ROWS:
+    def subsample(self, count: int) -> Dataset:
+        """Return about `count` rows, in random runs of adjacent ones, or all of a small sample."""
+        if self.size <= MOST_ROWS:
             return from_arrays(self.columns)
         runs = np.random.default_rng(0).permutation(self.size // RUN)[: count // RUN]
         rows = (np.sort(runs)[:, None] * RUN + np.arange(RUN)).ravel()
@@ -57,14 +57,14 @@ class Events:
 
 
 class Trial(NamedTuple):
-    """A design, and what a run makes of it."""
+    """A candidate model, and the result of its fit to the whole sample and of its test."""
 
-    design: Design
+    design: CandidateModel
     signal: float
     error: float
-    """Like `signal`, in rows of the whole sample. Both are the run's own if every row was tried."""
+    """The signal and its error count rows of the whole sample, as a run would."""
     rivals: list[tuple[float, float]]
-    """The signal and the error of each design that fits as well as the best."""
+    """The signal and the error of each candidate that fits as well as the best."""
     prepared: Prepared | None = None
     """None if there are no coordinates to try it with."""
     is_partial: bool = False
@@ -73,70 +73,78 @@ class Trial(NamedTuple):
     """The error of ΣsQ over that of the fit to the histograms."""
 
     @property
-    def warnings(self) -> list[str]:
-        return list(self.prepared.facts["warnings"]) if self.prepared else []
-
-    @property
     def p_value(self) -> float:
         return self.prepared.facts["goodness_of_fit"]["p_value"] if self.prepared else 1.0
 
     @property
-    def faults(self) -> tuple[bool, bool, bool]:
-        """Whether it fails the test, has an unexpected error, and is held back by a limit."""
-        is_limited = any(" limit, " in own for own in self.warnings)
+    def defects(self) -> tuple[bool, bool, bool]:
+        """Tell whether it fails the test, has an unexpected error, and has a parameter at a
+        limit."""
+        global_fits = self.prepared.global_fits if self.prepared else None
+        is_limited = any(
+            map(parameters_at_limit, filter(None, global_fits.fits if global_fits else ()))
+        )
         return self.p_value < REJECTED, not DEFLATED < self.inflation < INFLATED, is_limited
 
     @property
     def drifts(self) -> dict[str, Section]:
-        """The span of each parameter that was found to vary, and its variables."""
+        """Return the span and the variables of each parameter that was found to vary."""
         groups = self.prepared.facts["smooth_parameters"] if self.prepared else []
-        return {n: own for g in groups for n, own in g["parameters"].items() if own["varies_with"]}
+        return {
+            n: span for g in groups for n, span in g["parameters"].items() if span["varies_with"]
+        }
 
 
 def neighbours_for(rows: int, terms: int) -> int:
-    """More yields need more events, or Q is biased. But a neighbourhood of most of the sample
-    would say nothing about the coordinates."""
+    """Propose n_c for a sample of `rows` and a model with `terms` yields. More yields need more
+    events or Q is biased, but a neighbourhood must stay a small part of the sample."""
     return int(np.clip(rows // 40 * 10, LEAST_N_C, USUAL_N_C * (1 if terms <= 3 else 2)))
 
 
-def best_trial(scene: Scene, fits: list[Fit], events: Events | None) -> Trial | None:
-    """The first design that passes, or else the one that fails least. None if no fit converges."""
+def best_trial(
+    region: FitRegion, fits: list[BinnedFit], events: TrialSample | None
+) -> Trial | None:
+    """Try the candidates in turn, and return the first without defects, or else the least bad."""
     if not fits:
         return None
-    queue = by_preference(fits)
+    queue = in_order_of_preference(fits)
     if events is None:
-        return _untried(queue[0], fits, scene)
-    tried: dict[str, tuple[Design, Prepared | None]] = {}
+        return _from_histograms(queue[0], fits, region)
+    tried: dict[str, tuple[CandidateModel, Prepared | None]] = {}
 
-    def attempt(fit: Fit) -> Trial:
-        trial, dataset = _untried(fit, fits, scene), events.some(WORK // fit.size)
+    def run_trial(fit: BinnedFit) -> Trial:
+        trial = _from_histograms(fit, fits, region)
+        dataset = events.subsample(WORK // fit.size)
         if (name := fit.design.name) not in tried:
-            tried[name] = trial.design, _prepared(trial.design, events, dataset)
-        design, prepared = tried[name]
+            tried[name] = trial.design, _run_global_fit(trial.design, events, dataset)
+        candidate, prepared = tried[name]
         if prepared is None:
             return trial
-        weights, is_partial = prepared.s_weights[0], dataset.rows < events.size
+        weights = prepared.s_weights[0]
+        is_partial = dataset.rows < events.size
         spread = np.linalg.norm(sum_by_event(weights[None], prepared.events.event_ids))
         error = float(np.nan_to_num(spread * math.sqrt(events.size / dataset.rows), nan=np.inf))
-        signal, inflation = float(weights.sum()), error / trial.error
+        signal = float(weights.sum())
+        inflation = error / trial.error
         if is_partial:
             signal, error = trial.signal, max(error, trial.error)
-        return Trial(design, signal, error, trial.rivals, prepared, is_partial, inflation)
+        return Trial(candidate, signal, error, trial.rivals, prepared, is_partial, inflation)
 
     # A width that drifts looks like two tails in the whole sample, but not within a slice.
-    plainer = [fit for fit in queue[:1] if len(fit.design.signal.tails) < 2]
-    plainer += [fit for fit in fits if not fit.design.signal.tails]
-    slices = _slices(attempt((plainer or queue)[0]), scene, events)
-    if slices and (again := compare(scene, slices)):
-        fits, queue = again, by_preference(again)
+    simpler = [fit for fit in queue[:1] if len(fit.design.signal.tails) < 2]
+    simpler += [fit for fit in fits if not fit.design.signal.tails]
+    slices = _slice_spectra(run_trial((simpler or queue)[0]), region, events)
+    if slices and (again := compare(region, slices)):
+        fits, queue = again, in_order_of_preference(again)
     trials: list[Trial] = []
-    most = MOST_TRIALS if events.size <= WHOLE_ROWS else MOST_PARTIAL_TRIALS
+    most = MOST_TRIALS if events.size <= MOST_ROWS else MOST_PARTIAL_TRIALS
     while queue and len(trials) < most:
-        trials.append(trial := attempt(fit := queue.pop(0)))
-        if not any(trial.faults):
+        fit = queue.pop(0)
+        trials.append(trial := run_trial(fit))
+        if not any(trial.defects):
             break
         if trial.prepared and (trial.is_partial or trial.p_value >= REJECTED):
-            # A design that the histograms rule out can still pass the test, with a wrong yield.
+            # A model that the histograms rule out can still pass the test, with a wrong yield.
             queue = [other for other in queue if other.score < fits[0].score + HOPELESS]
         if trial.inflation > INFLATED:
             queue = [other for other in queue if other.error < fit.error]
@@ -145,70 +153,71 @@ def best_trial(scene: Scene, fits: list[Fit], events: Events | None) -> Trial | 
 
 
 def _badness(trial: Trial) -> tuple[tuple[bool, ...], float]:
+    """Return a key that sorts trials by their defects, and then by their p-value or their error."""
     fails = trial.p_value < REJECTED
-    return trial.faults, -trial.p_value if fails else abs(math.log(trial.inflation))
+    return trial.defects, -trial.p_value if fails else abs(math.log(trial.inflation))
 
 
-def _untried(fit: Fit, fits: Sequence[Fit], scene: Scene) -> Trial:
-    repeats, thinning = scene.spectrum.repeats, scene.spectrum.thinning
+def _from_histograms(fit: BinnedFit, fits: Sequence[BinnedFit], region: FitRegion) -> Trial:
+    """Return a Trial that holds only the binned fit's yields, scaled to the whole sample."""
+    repeats, thinning = region.spectrum.repeats, region.spectrum.thinning
     first, *others = (
-        (own.signal * repeats * thinning, own.error * repeats * math.sqrt(thinning))
-        for own in (fit, *rivals(fits))
+        (each.signal * repeats * thinning, each.error * repeats * math.sqrt(thinning))
+        for each in (fit, *rivals(fits))
     )
-    return Trial(fit.started, *first, others)
+    return Trial(fit.with_fitted_starts, *first, others)
 
 
-def _prepared(design: Design, events: Events, dataset: Dataset) -> Prepared | None:
-    """None if the fit does not converge."""
-    n_c = neighbours_for(events.size, design.terms)
+def _run_global_fit(
+    candidate: CandidateModel, events: TrialSample, dataset: Dataset
+) -> Prepared | None:
+    """Fit and test the candidate on the dataset as a run would, or return None if that fails."""
+    n_c = neighbours_for(events.size, candidate.terms)
     sections = events.sections | {"neighbours": events.sections["neighbours"] | {"n_c": n_c}}
+    # Only what is said of the model that is chosen concerns the user.
+    was_disabled, log.disabled = log.disabled, True
     try:
-        with _silence(), collecting(alone=True):
-            return prepare(design.config(**sections), dataset)
+        with collecting(alone=True):
+            return prepare(candidate.config(**sections), dataset)
     except InputError:
         raise
     except QFactorError:
         return None
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    """Only what is said of the design that is chosen concerns the user."""
-    before, log.disabled = log.disabled, True
-    try:
-        yield
     finally:
-        log.disabled = before
+        log.disabled = was_disabled
 
 
-def _slices(trial: Trial, scene: Scene, events: Events) -> list[Spectrum]:
-    """The spectra of events that are alike in whatever changes the most. Empty if nothing does."""
-    count = min(SLICES, int(trial.signal / scene.spectrum.repeats / LEAST_IN_SLICE))
-    if count < 2 or (key := _changing(trial, scene, events)) is None:
+def _slice_spectra(trial: Trial, region: FitRegion, events: TrialSample) -> list[MassSpectrum]:
+    """Split the events in the variable with which the shapes change most, and return the
+    spectra."""
+    count = min(SLICES, int(trial.signal / region.spectrum.repeats / LEAST_IN_SLICE))
+    if count < 2 or (key := _slicing_variable(trial, region, events)) is None:
         return []
     numbers = np.searchsorted(np.quantile(key, np.arange(1, count) / count), key)
     masses = events.columns[events.reference]
-    slices = [Spectrum(masses[numbers == k]) for k in np.unique(numbers)]
+    slices = [MassSpectrum(masses[numbers == k]) for k in np.unique(numbers)]
     for spectrum in slices:
-        spectrum.repeats = scene.spectrum.repeats * scene.spectrum.thinning / spectrum.thinning
+        spectrum.repeats = region.spectrum.repeats * region.spectrum.thinning / spectrum.thinning
     return [spectrum for spectrum in slices if spectrum.is_searchable] if slices[1:] else []
 
 
-def _changing(trial: Trial, scene: Scene, events: Events) -> Floats | None:
-    """For each row, the peak's mean or width if that drifts, or else a coordinate along which the
-    test of the model failed."""
-    if not (trial.prepared and (whole := trial.prepared.global_fits) and (fit := whole.fits[0])):
+def _slicing_variable(trial: Trial, region: FitRegion, events: TrialSample) -> Floats | None:
+    """Return each row's peak mean or width if that drifts, or else the coordinate along which the
+    test of the model failed, or else None."""
+    global_fits = trial.prepared.global_fits if trial.prepared else None
+    if not (trial.prepared and global_fits and (fit := global_fits.fits[0])):
         return None
     floating = fit.curves.model.floating
     names = [name for name in trial.drifts if not floating[name].key.startswith("background")]
-    found = fit.curves.at(fit.rows.thinned(2000)).quantities
-    spreads = {name: float(np.std(found[name])) / scene.peak.sigma for name in names}
-    if spreads and spreads[name := max(spreads, key=spreads.__getitem__)] > DRIFT:
+    quantities = fit.curves.at(fit.rows.thinned(2000)).quantities
+    spreads = {name: float(np.std(quantities[name])) / region.peak.sigma for name in names}
+    if max(spreads.values(), default=0) > DRIFT:
+        name = max(spreads, key=spreads.__getitem__)
         levels: Sequence[Records] = [
-            np.searchsorted(own.edges[1:-1], events.columns[own.name], "right")
-            for own in whole.variables
+            np.searchsorted(each.edges[1:-1], events.columns[each.name], "right")
+            for each in global_fits.variables
         ]
         rows = GroupEvents(np.empty((1, events.size)), np.empty(events.size), {}, levels)
-        return np.concatenate([*rows.map(lambda some, _: fit.curves.at(some).quantities[name])])
+        return np.concatenate([*rows.map(lambda block, _: fit.curves.at(block).quantities[name])])
     variable = trial.prepared.facts["goodness_of_fit"].get("variable")
     return events.columns[variable] if variable else None

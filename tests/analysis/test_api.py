@@ -25,7 +25,7 @@ def parameters(function):
     return str(inspect.Signature([p for p in bare if p.name != "self"]))
 
 
-def members(kind):
+def is_in_slice(kind):
     found = {name: value for name, value in vars(kind).items() if not name.startswith("_")}
     return {name: parameters(value) if callable(value) else None for name, value in found.items()}
 
@@ -38,7 +38,7 @@ def test_the_public_interface_is_pinned():
     ]
     assert parameters(qfactor_cli.compute) == "(config, *, data=None, settings=(), workers=None)"
     assert parameters(qfactor_cli.load) == "(config, *, settings=())"
-    assert members(qfactor_cli.Result) == {
+    assert is_in_slice(qfactor_cli.Result) == {
         "columns": None,
         "warnings": None,
         "read": "(expression)",
@@ -48,7 +48,7 @@ def test_the_public_interface_is_pinned():
         "error=None)",
         "likelihood": "(density, *variables, weight='Q', select=None, component=None)",
     }
-    assert members(qfactor_cli.WeightedLikelihood) == {
+    assert is_in_slice(qfactor_cli.WeightedLikelihood) == {
         "errordef": None,
         "estimate": "(minuit, *, method=None)",
     }
@@ -202,7 +202,7 @@ def toy():
     "name",
     [
         *(name for name in qfactor_cli.__all__ if name != "__version__"),
-        *(f"Result.{name}" for name in members(qfactor_cli.Result)),
+        *(f"Result.{name}" for name in is_in_slice(qfactor_cli.Result)),
         "WeightedLikelihood.estimate",
     ],
 )

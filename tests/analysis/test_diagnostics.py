@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy.stats import spearmanr
 
-from qfactor_cli.analysis.diagnostics import diagnose, misuses
-from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.obtain import compute_weights
+from qfactor_cli.analysis.diagnostics import diagnose
+from qfactor_cli.analysis.scales import Labels
+from qfactor_cli.analysis.validity import misuses
+from qfactor_cli.analysis.weighted import compute_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.toy import generate
 from tests.support import FLOATING_VOIGTIAN, paper_config

@@ -6,11 +6,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import qfactor_cli
-from qfactor_cli.analysis.obtain import compute_weights, load_weights
+from qfactor_cli.analysis.weighted import compute_weights, load_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
+from qfactor_cli.io.dataset import open_input
 from qfactor_cli.io.formats import PROVENANCE_KEY
-from qfactor_cli.io.inputs import open_input
 from qfactor_cli.output.stored import read_record
 from qfactor_cli.provenance import record as record_module
 from qfactor_cli.provenance.matching import compare_output, examine

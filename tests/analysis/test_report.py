@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.scales import choose_bins
+from qfactor_cli.analysis.scales import Labels, choose_bins
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.toy import generate

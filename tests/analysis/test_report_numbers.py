@@ -2,18 +2,22 @@
 
 import numpy as np
 import pytest
+import sweights
 from scipy import optimize, stats
 
-from qfactor_cli.analysis.bands import bands
-from qfactor_cli.analysis.labels import Labels
-from qfactor_cli.analysis.obtain import compute_weights
-from qfactor_cli.analysis.overlays import compare
-from qfactor_cli.analysis.projections import project
-from qfactor_cli.analysis.slices import describe_slice, members, worst_slices
-from qfactor_cli.analysis.splot import global_s_weights
+from qfactor_cli.analysis.overlays import compare, global_s_weights
+from qfactor_cli.analysis.projections import (
+    describe_slice,
+    is_in_slice,
+    parameter_bands,
+    project,
+    worst_slices,
+)
+from qfactor_cli.analysis.scales import Labels
+from qfactor_cli.analysis.weighted import compute_weights
 from qfactor_cli.analysis.yields import sum_yields
 from qfactor_cli.config.load import load_config
-from qfactor_cli.io.inputs import open_input
+from qfactor_cli.io.dataset import open_input
 from qfactor_cli.prepare.prepare import prepare
 
 PEAK, FLAT = {"shape": "gaussian", "mean": 0, "sigma": 0.1}, {"shape": "polynomial", "degree": 0}
@@ -41,7 +45,6 @@ def prepared_for(columns, **changes):
 
 
 def test_the_global_splot_is_that_of_the_sweights_package():
-    sweights = pytest.importorskip("sweights")
     prepared = prepared_for(sample(4000), signal=PEAK | {"sigma": SMOOTH})
     x = prepared.events.reference[0]
 
@@ -138,7 +141,7 @@ def test_slices_hold_the_events_that_were_tested():
     spectra = prepared.global_fits.tested.spectra
     assert len(spectra) == 11
     for spectrum in spectra:
-        weights = prepared.events.weights[members(prepared, spectrum)]
+        weights = prepared.events.weights[is_in_slice(prepared, spectrum)]
         assert weights.sum() == pytest.approx(spectrum.counts.sum())
 
 
@@ -156,6 +159,6 @@ def test_a_band_covers_the_true_curve():
     pulls = []
     for seed in range(20):
         prepared = prepared_for(sample(4000, seed, sigma), signal=PEAK | {"sigma": SMOOTH})
-        (band,) = bands(prepared.global_fits.fits[0])
+        (band,) = parameter_bands(prepared.global_fits.fits[0])
         pulls.append((band.values - sigma(band.places)) / band.errors)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.3)

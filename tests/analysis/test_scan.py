@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from qfactor_cli.analysis.scan import plan_variations
+from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 
 EXPONENTIAL = "{shape: exponential, slope: 4}"
@@ -31,6 +33,12 @@ def test_totals_alone(run, command):
     assert list(done.rows[0]) == ["key", "value", "n_events", "yield", "error", "shift", "p_value"]
     assert done.numbers("yield")[0] == pytest.approx(np.nansum(run.output["sQ"] * run.events["w"]))
     assert done.numbers("n_events")[2] == np.count_nonzero(run.events["extra"][30:] < 1)
+
+
+def test_a_comma_within_backticks_is_part_of_the_value(run):
+    cuts = ["`p(x,y` > 0", "`a,b` < 1", "`it's` > 2", "extra < 1"]
+    variations = plan_variations(load_config(run.config), [f"input.select={','.join(cuts)}"])
+    assert [variation.config.input.select for variation in variations[1:]] == cuts
 
 
 def test_the_nominal_bins_serve_every_variation(run, command):

@@ -12,12 +12,10 @@ from benchmarks.first_config import TUNED, UNSEEN, analyse, falling, flat, gauss
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.model.model import Model
-from qfactor_cli.starter.comparison import compare
-from qfactor_cli.starter.peak_fit import shoulder_gain
-from qfactor_cli.starter.peaks import find_peaks
+from qfactor_cli.starter.binned import FitRegion
+from qfactor_cli.starter.peaks import Bump, MassSpectrum, find_peaks, shoulder_gain
 from qfactor_cli.starter.proposal import propose
-from qfactor_cli.starter.scene import Scene
-from qfactor_cli.starter.spectrum import Bump, Spectrum
+from qfactor_cli.starter.selection import compare
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, read, write_tree
 from tests.support import PUBLIC_DATA, needs_public_data, qfactor, read_result
@@ -153,10 +151,12 @@ def test_a_natural_width_where_nothing_else_will_do():
 @pytest.mark.parametrize("seed", range(6))
 def test_an_endpoint_is_found_among_the_peaks_last_events(seed):
     masses = TUNED["Peak beside an ARGUS endpoint"](np.random.default_rng(seed))["m"]
-    spectrum = Spectrum(np.append(masses, 5.2915))
-    scene = Scene(spectrum, Bump(5.2795, 0.0028), (5.245, 5.2915), True, (), (), ())
-    bin_width = scene.histograms().widths[0]
-    (fit,) = (own for own in compare(scene) if own.design.name == "a Gaussian on an ARGUS shape")
+    spectrum = MassSpectrum(np.append(masses, 5.2915))
+    region = FitRegion(spectrum, Bump(5.2795, 0.0028), (5.245, 5.2915), True, (), (), ())
+    bin_width = region.histograms().widths[0]
+    (fit,) = (
+        own for own in compare(region) if own.candidate.name == "a Gaussian on an ARGUS shape"
+    )
     assert fit.values["background_cutoff"] == pytest.approx(5.29, abs=3 * bin_width)
     assert fit.signal == pytest.approx(3000, abs=3 * fit.error)
 
@@ -185,7 +185,7 @@ def test_a_bend_is_no_shoulder():
     density = 2 + 1.5 * (edges / 6 - 1) - (edges / 6 - 1) ** 3
     below = np.cumsum(density) - density[0]
     masses = np.interp(np.random.default_rng(0).random(100_000) * below[-1], below, edges)
-    assert shoulder_gain(Spectrum(masses), 0, 12, Bump(6, 1)) == 0
+    assert shoulder_gain(MassSpectrum(masses), 0, 12, Bump(6, 1)) == 0
 
 
 def test_what_was_fitted_stays_floating():
@@ -432,7 +432,7 @@ def test_bad_input_writes_nothing(tmp_path, arguments, message):
 def test_no_false_peaks(draw):
     rng = np.random.default_rng(0)
     for size in (200, 2000, 20_000) * 3:
-        assert find_peaks(Spectrum(draw(rng, size))) == []
+        assert find_peaks(MassSpectrum(draw(rng, size))) == []
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 from qfactor_cli.farm import credentials
-from qfactor_cli.farm.dag_files import write_dag
 from qfactor_cli.farm.plan import Plan
-from qfactor_cli.farm.queue import SCHEDULERS
+from qfactor_cli.farm.status import SCHEDULERS
 from qfactor_cli.farm.submit import submit
 from qfactor_cli.messages import collecting
 from tests.farm.dagman import Dag
@@ -44,7 +43,8 @@ def plan_with_remote_friend(folder, **farm):
 
 @pytest.mark.parametrize("transfer", [False, True])
 def test_htcondor_brings_them_to_the_jobs_that_read(tmp_path, own, transfer):
-    files = write_dag(plan_with_remote_friend(tmp_path / "job", htcondor={"transfer": transfer}))
+    plan = plan_with_remote_friend(tmp_path / "job", htcondor={"transfer": transfer})
+    files = SCHEDULERS["htcondor"].write(plan)
     dag = Dag(files[0])
     assert not any(SECRET in file.read_text() or "KEY" in file.read_text() for file in files)
     assert str(own) not in "".join(file.read_text() for file in files if file.stem == "chunk")

@@ -15,7 +15,7 @@ import pytest
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.farm import credentials
-from qfactor_cli.farm import follow as following
+from qfactor_cli.farm import submit as following
 from qfactor_cli.farm.plan import submitted_plans
 from qfactor_cli.farm.status import find_status
 from qfactor_cli.farm.submit import submit

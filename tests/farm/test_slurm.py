@@ -26,6 +26,8 @@ from tests.run.support import (
 )
 from tests.support import QFACTOR, ROOT, qfactor
 
+pytestmark = pytest.mark.ci
+
 SLURM_LOCAL = ROOT / ".ci" / "slurm-local"
 
 

@@ -161,7 +161,7 @@ def test_slurm_reasons_that_a_small_cluster_cannot_show(tmp_path, monkeypatch):
             f"{plan.name}-chunks-0|2_0|PENDING|{partitions}|Dependency",
         ]
         monkeypatch.setattr(slurm, "call", lambda *_: "\n".join(lines))
-        return [entry.state for entry in slurm.Slurm().entries([plan])]
+        return [entry.state for entry in slurm.SlurmScheduler().entries([plan])]
 
     for reason in PASSING.split():
         assert states(reason) == ["queued"] * 2, reason

@@ -8,9 +8,8 @@ from qfactor_cli import compute, toy
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import contains, functions
-from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.inputs import open_input
-from qfactor_cli.io.readers.memory import MemorySource
+from qfactor_cli.io.dataset import Dataset, open_input
+from qfactor_cli.io.memory import MemorySource
 from tests.support import paper_config
 
 COLUMNS = {

@@ -7,7 +7,7 @@ import pytest
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.readers.folder_keys import with_folder_keys
+from qfactor_cli.io.locations import with_folder_keys
 from tests.io.support import read, write
 
 TABLE = pa.table(

@@ -11,9 +11,8 @@ from qfactor_cli import compute, toy
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.containment import is_made_of
-from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.inputs import open_input
-from qfactor_cli.io.readers.memory import MemorySource
+from qfactor_cli.io.dataset import Dataset, open_input
+from qfactor_cli.io.memory import MemorySource
 from tests.io.support import in_root, needs_root, python
 from tests.support import ROOT, paper_config, qfactor, read_parquet
 

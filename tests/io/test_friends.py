@@ -4,11 +4,10 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from qfactor_cli.config.inputs import Friend
 from qfactor_cli.config.load import load_config
+from qfactor_cli.config.schema import Friend
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.inputs import open_input
+from qfactor_cli.io.dataset import Dataset, open_input
 from tests.io.support import write, write_tree
 from tests.support import paper_config
 

@@ -1,4 +1,5 @@
 import shutil
+import sys
 
 import pytest
 
@@ -81,3 +82,9 @@ def test_a_large_file_is_sampled_up_to_its_last_byte(tmp_path, monkeypatch):
     path.write_bytes(bytes(2_999_999) + b"x")
     assert before.startswith("sampled:3000000:")
     assert fingerprint(str(path)) != before
+
+
+def test_without_the_xrootd_client_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "XRootD.client", None)
+    with pytest.raises(InputError, match=r"qfactor-cli\[xrootd\]"):
+        expand(["root://127.0.0.1//*.root"])

@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 import uproot
 
-from qfactor_cli.errors import InputError
 from qfactor_cli.io.locations import expand
 from qfactor_cli.toy import generate
 from tests.io.servers import relay_to, xrootd_server
 from tests.run.support import ending_of, expected, started, wait_until
 from tests.support import QFACTOR, assert_identical, qfactor, read_parquet, write_job
+
+pytestmark = pytest.mark.ci
 
 ROWS = 20_000
 # The fingerprint takes 4.2 MB, so the tree's baskets are being read when this much has moved.
@@ -98,9 +99,3 @@ def test_patterns_name_the_files_that_they_do_on_a_disk(served):
 def test_a_wrong_path_is_bad_input(served, run, path, message):
     run[3] = f"root://127.0.0.1:{served[1]}//{path}"
     assert message in qfactor(*run, code=2).stderr
-
-
-def test_without_the_client_the_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "XRootD.client", None)
-    with pytest.raises(InputError, match=r"qfactor-cli\[xrootd\]"):
-        expand(["root://127.0.0.1//*.root"])

@@ -147,7 +147,7 @@ def test_a_full_disk(config, full_at):
 
     with keeps_the_output(config):
         options = ["--chunk", "0/1"] if full_at.startswith("chunk") else []
-        messages = qfactor("run", config, *options, code=1, preexec_fn=limit).stderr
+        messages = qfactor("run", config, *options, code=1, fresh=True, preexec_fn=limit).stderr
     assert "Cannot write" in messages
     assert full_at in messages
     assert not list(config.parent.rglob("*.tmp"))

@@ -105,6 +105,7 @@ def test_a_cache_folder_that_others_could_write_to_is_not_used(tmp_path):
     assert list(tmp_path.rglob("*")) == [open_to_all]
 
 
+@pytest.mark.ci
 def test_a_read_only_install_with_no_home_on_another_cpu(tmp_path):
     """This compiles from cold."""
     install, scratch = tmp_path / "install", tmp_path / "scratch"
@@ -117,6 +118,7 @@ def test_a_read_only_install_with_no_home_on_another_cpu(tmp_path):
     scratch.mkdir()
     node = {
         "PYTHONDONTWRITEBYTECODE": "1",
+        "PYTHONUNBUFFERED": "1",
         "TMPDIR": str(scratch),
         "HOME": str(tmp_path / "absent"),
         "NUMBA_CPU_NAME": "generic",
@@ -127,9 +129,7 @@ def test_a_read_only_install_with_no_home_on_another_cpu(tmp_path):
     config = toy_job(tmp_path / "job")
     job_of(config).run_chunk(Chunk(0, 3))
     try:
-        done = qfactor(
-            "run", config, "--workers", 2, env=node | {"PYTHONUNBUFFERED": "1"}, cwd=install
-        )
+        done = qfactor("run", config, "--workers", 2, fresh=True, env=node, cwd=install)
     finally:
         for path in installed:
             path.chmod(path.stat().st_mode | stat.S_IWUSR)

@@ -22,7 +22,7 @@ from tests.run.support import (
     started,
     toy_job,
 )
-from tests.support import QFACTOR, assert_identical, qfactor
+from tests.support import QFACTOR, assert_identical, forked_qfactor, qfactor
 
 
 @pytest.fixture
@@ -116,7 +116,7 @@ def closed_pipe():
 @pytest.mark.parametrize("format", ["csv", "arrow", "parquet"])
 def test_a_closed_stdout_ends_the_run_in_silence(config, closed_pipe, format):
     options = ["--output", "-", "--format", format, "--quiet"]
-    with started([*QFACTOR, "run", config, *options], stdout=closed_pipe) as process:
+    with started([*forked_qfactor(), "run", config, *options], stdout=closed_pipe) as process:
         code, messages = ending_of(process)
     assert code == 0
     assert all(line.startswith("Warning: ") for line in messages.splitlines())
@@ -160,7 +160,8 @@ def test_stdout_by_other_names(config):
 
 
 def test_help_in_a_locale_without_greek():
-    assert "sample" in qfactor("toy", "-h", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert "sample" in qfactor("toy", "-h", fresh=True, env=ascii_only).stdout
 
 
 @pytest.mark.parametrize("format", ["arrow", "parquet"])

@@ -25,7 +25,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The way in which one text table is written."""
 
     delimiter: str
@@ -37,8 +37,8 @@ class Layout:
     trailing_delimiter: bool  # the rows have one more cell than there are names, and it is empty
 
 
-def find_layout(lines: list[str], location: str) -> Layout:
-    """The layout that best splits the sample into columns of numbers below a header."""
+def find_layout(lines: list[str], location: str) -> TableLayout:
+    """Work out a text table's delimiter, header and decimal mark from its first lines."""
     numbered = [(number, line) for number, line in _records(lines) if line.strip()]
     # A rule such as `# -----` may stand between the names and the data.
     comments = [p for p in numbered if re.match(COMMENT, p[1]) and any(map(str.isalnum, p[1]))]
@@ -47,15 +47,15 @@ def find_layout(lines: list[str], location: str) -> Layout:
         del content[0]
     if not content:
         raise InputError(f"'{location}' holds no table. Check the step that makes it.")
-    readings = [_Reading(delimiter, content) for delimiter in DELIMITERS]
-    readings.sort(key=lambda reading: reading.score, reverse=True)
-    best = readings[0]
-    if best.numeric and (layout := best.marked_layout(location)):
+    splits = [_TrialSplit(delimiter, content) for delimiter in DELIMITERS]
+    splits.sort(key=lambda split: split.score, reverse=True)
+    best = splits[0]
+    if best.numeric and (layout := best.special_layout(location)):
         return layout
-    for reading in readings:
-        # Where there are numbers, a reading that finds none would mistake data for a header.
-        plausible = reading.numeric or not any(each.numeric for each in readings)
-        if plausible and (layout := reading.layout(comments)):
+    for split in splits:
+        # Where there are numbers, a split that finds none would mistake data for a header.
+        plausible = split.numeric or not any(other.numeric for other in splits)
+        if plausible and (layout := split.layout(comments)):
             return layout
     if best.numeric and (above := best.line_above(comments)):
         if layout := best.loose_layout(*above):
@@ -74,7 +74,7 @@ def find_layout(lines: list[str], location: str) -> Layout:
 
 
 def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
-    """Lines, joined where a quoted cell spans several, each with the number of its last."""
+    """Yield (line number, text) for each row, joining lines where a quoted cell spans several."""
     start = 0
     while start < len(lines):
         line, end = lines[start], start
@@ -86,6 +86,7 @@ def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    """Split a line into stripped cells, respecting quotes."""
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     try:
@@ -95,20 +96,21 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _ends(line: str) -> list[int]:
+def _word_ends(line: str) -> list[int]:
+    """Return the position at which each word of the line ends."""
     return [word.end() for word in re.finditer(r"\S+", line)]
 
 
 def _aligned_names(header: str, rows: list[str]) -> list[str]:
-    """Names that each end where a column does, from the second on, as pandas prints a table."""
+    """Return the names in a right-aligned header as pandas prints it, or else an empty list."""
     if not rows or not header.startswith(" "):
         return []
-    ends = _ends(rows[0])[1:]
-    is_aligned = set(ends) <= set(_ends(header)) and ends[-1:] == _ends(header)[-1:]
-    if not is_aligned or any(_ends(row)[1:] != ends for row in rows):
+    ends = _word_ends(rows[0])[1:]
+    is_aligned = set(ends) <= set(_word_ends(header)) and ends[-1:] == _word_ends(header)[-1:]
+    if not is_aligned or any(_word_ends(row)[1:] != ends for row in rows):
         return []
     names = [header[start:stop].strip() for start, stop in pairwise([0, *ends])]
-    above_labels = header[: max(_ends(row)[0] for row in rows)]
+    above_labels = header[: max(_word_ends(row)[0] for row in rows)]
     return [] if above_labels.strip() or any("  " in name for name in names) else names
 
 
@@ -117,14 +119,16 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
+    """Return whether a cell is text: neither a number nor a mark for a missing value."""
     return cell not in NO_VALUE and not _is_number(cell)
 
 
-class _Reading:
-    """The sample as one delimiter would split it."""
+class _TrialSplit:
+    """A table's first lines split at one candidate delimiter, with a `score` for the result."""
 
     def __init__(self, delimiter: str, content: list[tuple[int, str]]) -> None:
-        self.delimiter, self.lines = delimiter, dict(content)
+        self.delimiter = delimiter
+        self.lines = dict(content)
         split = [(number, _split(line, delimiter)) for number, line in content]
         self.rows = [(number, cells) for number, cells in split if any(cells)] or split
         # Counted from the end, so that in a tie the data decide rather than a title.
@@ -147,13 +151,16 @@ class _Reading:
         clean = bool(self.numeric) and strays < max(1, len(self.numeric) / 2)
         self.score = (clean, bool(self.numeric), self.width > 1)
 
-    def _words(self, cells: list[str]) -> int:
+    def _count_words(self, cells: list[str]) -> int:
+        """Count the cells of a row that hold text although their column is numeric."""
         return sum(_is_word(cells[i]) for i in self.numeric if i < len(cells))
 
     def _is_data(self, cells: list[str]) -> bool:
-        return sum(_is_number(cells[i]) for i in self.numeric) > self._words(cells)
+        """Return whether a row has more numbers than text in the numeric columns."""
+        return sum(_is_number(cells[i]) for i in self.numeric) > self._count_words(cells)
 
-    def layout(self, comments: list[tuple[int, str]]) -> Layout | None:
+    def layout(self, comments: list[tuple[int, str]]) -> TableLayout | None:
+        """Return the layout if a line or comment above the data has a name for each column."""
         above = [(number, cells) for number, cells in self.rows if number < self.first_line]
         # numpy.savetxt writes its header as a comment.
         commented = [
@@ -167,7 +174,7 @@ class _Reading:
                 (number, cells)
                 for number, cells in candidates
                 if len(cells) in (self.width, self.width - open_ended)
-                and 2 * self._words(cells) >= len(self.numeric)
+                and 2 * self._count_words(cells) >= len(self.numeric)
             ]
             if headers:
                 # A spreadsheet pads a title with empty cells, so the fullest line is the header.
@@ -178,16 +185,17 @@ class _Reading:
         return None
 
     def line_above(self, comments: list[tuple[int, str]]) -> tuple[int, str] | None:
-        """The last line above the data, or else the last comment, if it may hold names."""
+        """Return (number, text) of the line or comment above the data, if it may hold names."""
         for lines in (self.lines.items(), comments):
             if above := [pair for pair in lines if pair[0] < self.first_line]:
                 number, line = above[-1]
-                cells = _split(line := line.lstrip("#"), self.delimiter)
+                line = line.lstrip("#")
+                cells = _split(line, self.delimiter)
                 return (number, line) if any(cells) and not any(map(_is_number, cells)) else None
         return None
 
-    def marked_layout(self, location: str) -> Layout | None:
-        """For the headers of pandas, R and ROOT, in which counting cells would mislead."""
+    def special_layout(self, location: str) -> TableLayout | None:
+        """Return the layout if the header is in the style of pandas, R or TTree::ReadFile."""
         if not (above := self.line_above([])):
             return None
         number, line = above
@@ -202,12 +210,13 @@ class _Reading:
                 )
             return self._with_header(number, ["", *_split(line, self.delimiter)])
         leaves = [_LEAF.fullmatch(cell) for cell in line.strip().split(":")]
-        if len(names := [leaf[1] for leaf in leaves if leaf]) == len(leaves) == self.width > 1:
+        names = [leaf[1] for leaf in leaves if leaf]
+        if len(names) == len(leaves) == self.width > 1:
             return self._with_header(number, names)
         return None
 
     def _has_quoted_labels(self, header: str, rows: list[str]) -> bool:
-        """R quotes the names and each row's own label, which has no name, but no number."""
+        """Return whether each row starts with a quoted label that has no heading, as R writes."""
         names = _split(header, self.delimiter)
         labels = [tuple(_split(row, self.delimiter)[:1]) for row in rows]
         numbers = [self.body[-1][i] for i in self.numeric if i]
@@ -219,8 +228,8 @@ class _Reading:
             and any(f'"{number}"' not in rows[-1][1:] for number in numbers)
         )
 
-    def loose_layout(self, number: int, line: str) -> Layout | None:
-        """For a header that is not written like the rows, but can be read in only one way."""
+    def loose_layout(self, number: int, line: str) -> TableLayout | None:
+        """Return the layout if the header has spare empty cells or a delimiter of its own."""
         cells = _split(line, self.delimiter)
         if len(cells) > self.width and not any(cells[self.width :]):
             return self._with_header(number, cells[: self.width])
@@ -229,19 +238,20 @@ class _Reading:
                 return self._with_header(number, names)
         return None
 
-    def _with_header(self, number: int, cells: list[str]) -> Layout:
+    def _with_header(self, number: int, cells: list[str]) -> TableLayout:
+        """Return the layout whose header is line `number`, with these cells as the names."""
         if self.delimiter == " " and all(cell.endswith(",") for cell in cells[:-1]):
             cells = [*(cell[:-1] for cell in cells[:-1]), cells[-1]]
         if len(cells) == self.width and not cells[-1] and not any(row[-1] for row in self.body):
             cells = cells[:-1]
-        certain = [
+        unambiguous_numbers = [
             cell
             for row in self.body
             for cell in row
             if _is_number(cell) and not _MAYBE_THOUSANDS.fullmatch(cell)
         ]
-        commas, points = (sum(mark in cell for cell in certain) for mark in ",.")
-        return Layout(
+        commas, points = (sum(mark in cell for cell in unambiguous_numbers) for mark in ",.")
+        return TableLayout(
             delimiter=self.delimiter,
             header=self.lines.get(number, ""),
             names=[cell or f"column_{i + 1}" for i, cell in enumerate(cells)],

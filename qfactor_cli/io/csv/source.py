@@ -8,60 +8,63 @@ from functools import cache
 from typing import Any, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from qfactor_cli.io.access import Access, reading
-from qfactor_cli.io.csv import cells as csv_cells
-from qfactor_cli.io.csv.layout import SAMPLE_ROWS, Layout, find_layout
-from qfactor_cli.io.csv.rows import JOINED_FILES, Splitter
-from qfactor_cli.io.csv.text import line_blocks
-from qfactor_cli.io.readers.arrow import TableSource
+from qfactor_cli.expressions.arithmetic import EXACT_INTEGERS
+from qfactor_cli.io.access import FileAccess, reading
+from qfactor_cli.io.arrow import TableSource
+from qfactor_cli.io.csv.layout import NO_VALUE, SAMPLE_ROWS, TableLayout, find_layout
+from qfactor_cli.io.csv.text import JOINED_FILES, Splitter, line_blocks
 from qfactor_cli.io.threads import in_order
 from qfactor_cli.messages import warn
 
 Result = TypeVar("Result")
 
 SAMPLE_BYTES = 1 << 18
+NUMBERS = (pa.int64(), pa.uint64(), pa.float64())
+_TRIAL_CELLS = 64
 
 
-def read_layout(access: Access) -> Layout:
+def read_layout(access: FileAccess) -> TableLayout:
+    """Read the first lines of a text table, and return its delimiter, header and decimal mark."""
     lines: list[bytes] = []
-    content = size = 0
+    rows = size = 0
     with closing(line_blocks(access, lambda _: None)) as blocks:
         for line in (line for block in blocks for line in block.splitlines()):
             lines.append(line)
             if line.strip() and not line.lstrip().startswith(b"#"):
-                content, size = content + 1, size + len(line)
-            if content >= SAMPLE_ROWS or (size > SAMPLE_BYTES and content > 3):
+                rows, size = rows + 1, size + len(line)
+            if rows >= SAMPLE_ROWS or (size > SAMPLE_BYTES and rows > 3):
                 break
     return find_layout([line.decode() for line in lines], access.location)
 
 
 class CsvSource(TableSource):
-    """One text table. Until it is `settled`, its types are those of the first rows."""
+    """One text table. Its column types are guessed from the first rows; see `with_final_types`."""
 
     format = "csv"
 
-    def __init__(self, access: Access, *, threads: int = 1) -> None:
+    def __init__(self, access: FileAccess, *, threads: int = 1) -> None:
         super().__init__(access)
         self._warn = cache(warn)  # every pass over the file meets the same things
         self._layout = read_layout(access)
         self._splitter = Splitter(self._layout, self.location, self._warn)
         self._positions = {name: i for i, name in enumerate(self._layout.names)}
-        self._settled = False
+        self._has_final_types = False
         self.rows = sum(self._map(lambda table: int(table.num_rows), [0], threads))
-        everything = list(range(len(self._layout.names)))
-        with closing(self._map(lambda table: table, everything, 1)) as tables:
+        positions = list(range(len(self._layout.names)))
+        with closing(self._map(lambda table: table, positions, 1)) as tables:
             head = next((table for table in tables if table.num_rows), None)
-        kinds = [
+        types = [
             pa.null() if head is None else self._convert(head[i][:SAMPLE_ROWS], pa.null()).type
-            for i in everything
+            for i in positions
         ]
-        self._describe(pa.schema(zip(self._layout.names, kinds, strict=True)))
+        self._set_schema(pa.schema(zip(self._layout.names, types, strict=True)))
 
     def _map(
         self, work: Callable[[Any], Result], positions: list[int], threads: int
     ) -> Generator[Result, None, None]:
-        """Apply `work` to tables of cells, one for each block of the file."""
+        """Yield `work(table)` for each block, with the columns at `positions` as text."""
         with closing(line_blocks(self.access, self._warn)) as lines:
             yield from in_order(
                 lambda block: work(self._splitter.cells(block, positions)),
@@ -69,32 +72,35 @@ class CsvSource(TableSource):
                 threads=threads,
             )
 
-    def _convert(self, cells: Any, least: Any) -> Any:
+    def _convert(self, cells: Any, narrowest: Any) -> Any:
+        """Convert text cells to the Arrow type `narrowest`, or to a wider one if they need it."""
         comma = self._layout.decimal_comma
-        return csv_cells.convert(cells.combine_chunks(), least, decimal_comma=comma)
+        return _convert_cells(cells.combine_chunks(), narrowest, decimal_comma=comma)
 
-    def _typed(self, kinds: dict[str, Any], threads: int) -> Generator[Any, None, None]:
+    def _typed_batches(self, types: dict[str, Any], threads: int) -> Generator[Any, None, None]:
+        """Yield record batches of the columns in `types`, each of that type or a wider one."""
+
         def convert(table: Any) -> Any:
-            arrays = map(self._convert, table.columns, kinds.values())
-            return pa.record_batch(list(arrays), names=list(kinds))
+            arrays = map(self._convert, table.columns, types.values())
+            return pa.record_batch(list(arrays), names=list(types))
 
-        return self._map(convert, [self._positions[key] for key in kinds], threads)
+        return self._map(convert, [self._positions[key] for key in types], threads)
 
     def _stored_batches(self, keys: list[str], threads: int) -> Generator[Any, None, None]:
-        kinds = {key: self.schema.field(key).type for key in keys}
-        if self._settled:
-            yield from self._typed(kinds, threads)
+        types = {key: self.schema.field(key).type for key in keys}
+        if self._has_final_types:
+            yield from self._typed_batches(types, threads)
             return
         # The last row may change a column's type, so nothing is handed on before it is seen.
         while True:
-            batches = list(self._typed(kinds, threads))
-            if (found := _widest(kinds, [batch.schema for batch in batches])) == kinds:
+            batches = list(self._typed_batches(types, threads))
+            if (needed := _widest(types, [batch.schema for batch in batches])) == types:
                 break
-            kinds = found
-        for key, kind in kinds.items():
-            if kind == pa.string():
+            types = needed
+        for key, arrow_type in types.items():
+            if arrow_type == pa.string():
                 self._explain_text(key, batches)
-        huge = [key for key in keys if any(csv_cells.is_huge(batch[key]) for batch in batches)]
+        huge = [key for key in keys if any(_has_huge_floats(batch[key]) for batch in batches)]
         if too_long := [key for key in huge if self._holds_integers(key)]:
             for key in too_long:
                 remark = (
@@ -102,100 +108,201 @@ class CsvSource(TableSource):
                     "read them as rounded numbers, add '.0' to any one of them."
                 )
                 self.leaves[key] = replace(self.leaves[key], remark=remark)
-            batches = list(self._typed(kinds | dict.fromkeys(too_long, pa.string()), threads))
+            batches = list(
+                self._typed_batches(types | dict.fromkeys(too_long, pa.string()), threads)
+            )
         yield from batches
 
     def _holds_integers(self, key: str) -> bool:
+        """Return whether every cell of the column is an integer, nan or empty."""
         position = self._positions[key]
         with (
             reading(self.location),
             closing(
-                self._map(lambda t: csv_cells.are_integers(t[0].combine_chunks()), [position], 1)
+                self._map(lambda t: _are_integers(t[0].combine_chunks()), [position], 1)
             ) as blocks,
         ):
             return all(blocks)
 
     def _explain_text(self, key: str, batches: list[Any]) -> None:
-        row, comma = 1, self._layout.decimal_comma
+        """Note which cell made this column text, for the message if it is used as a number."""
+        row = 1
+        comma = self._layout.decimal_comma
         for batch in batches:
             # A true column of text shows in its first cells, and then costs next to nothing.
             for cells in (batch[key][:SAMPLE_ROWS], batch[key]):
-                if (at := csv_cells.first_word(cells, decimal_comma=comma)) is not None:
-                    cell = cells[at].as_py()
+                if (position := _first_non_number(cells, decimal_comma=comma)) is not None:
+                    cell = cells[position].as_py()
                     fix = (
                         "If that is to be a number, write it with a decimal "
                         f"{'comma' if comma else 'point'} and no unit or thousands separator, or "
                         "leave the cell empty."
                     )
                     fix = f"It repeats the header. {JOINED_FILES}" if cell == key else fix
-                    remark = f"Data row {row + at:,} holds '{cell[:60]}'. {fix}"
+                    remark = f"Data row {row + position:,} holds '{cell[:60]}'. {fix}"
                     self.leaves[key] = replace(self.leaves[key], remark=remark)
                     return
             row += batch.num_rows
 
     def verbatim(self) -> Generator[Any, None, None]:
-        """All columns as text: as they were typed, apart from padding and decimal commas."""
+        """Yield batches of all columns as the text typed, apart from padding and decimal commas."""
 
         def respell(table: Any) -> Any:
             arrays = [self._convert(cells, pa.string()) for cells in table.columns]
             for i, field in enumerate(self.stored_schema):
                 if self._layout.decimal_comma and field.type == pa.float64():
-                    arrays[i] = csv_cells.as_plain_numbers(arrays[i], decimal_comma=True)
+                    arrays[i] = _respell_numbers(arrays[i], decimal_comma=True)
             batch = pa.record_batch(arrays, names=self.stored_schema.names)
             return self._with_constants(batch, self._constants)
 
         return self._map(respell, list(self._positions.values()), 1)
 
-    def _survey(self, kinds: dict[str, Any], huge: set[str]) -> dict[str, Any]:
-        def kinds_in(table: Any) -> Any:
-            found = {}
-            for key, cells in zip(kinds, table.columns, strict=True):
-                values = self._convert(cells, kinds[key])
-                is_code = pa.types.is_integer(values.type) and csv_cells.has_leading_zeros(cells)
-                found[key] = pa.string() if is_code else values.type
-                if csv_cells.is_huge(values):
+    def _required_types(self, types: dict[str, Any], huge: set[str]) -> dict[str, Any]:
+        """Read the whole file, and return `types` widened as far as its cells require.
+
+        Columns with floats too large to hold every integer are added to the set `huge`.
+        """
+
+        def schema_of(table: Any) -> Any:
+            needed = {}
+            for key, cells in zip(types, table.columns, strict=True):
+                values = self._convert(cells, types[key])
+                # A number could not keep the leading zeros of a code such as 007.
+                is_code = pa.types.is_integer(values.type) and bool(
+                    pc.any(pc.match_substring_regex(cells, r"^\s*0\d+\s*$")).as_py()
+                )
+                needed[key] = pa.string() if is_code else values.type
+                if _has_huge_floats(values):
                     huge.add(key)
-            return pa.schema(found)
+            return pa.schema(needed)
 
         with reading(self.location):
-            return _widest(kinds, list(self._map(kinds_in, [self._positions[k] for k in kinds], 1)))
+            return _widest(
+                types, list(self._map(schema_of, [self._positions[k] for k in types], 1))
+            )
 
     @staticmethod
-    def share_text(sources: Sequence["CsvSource"]) -> None:
-        """A column that starts with empty cells is text if it is in another file."""
+    def unify_text_columns(sources: Sequence["CsvSource"]) -> None:
+        """Give the type text to columns that start empty in one file but hold text in another."""
         text = {f.name for source in sources for f in source.stored_schema if f.type == pa.string()}
         for source in sources:
             fields = [
                 f.with_type(pa.string()) if f.name in text and f.type == pa.null() else f
                 for f in source.stored_schema
             ]
-            source._describe(pa.schema(fields))
+            source._set_schema(pa.schema(fields))
 
     @staticmethod
-    def settled(sources: Sequence["CsvSource"], drop: Collection[str] = ()) -> list["CsvSource"]:
-        """Twins of files with the same columns but `drop`, with types that hold every cell."""
-        kinds = {f.name: f.type for f in sources[0].stored_schema if f.name not in drop}
+    def with_final_types(
+        sources: Sequence["CsvSource"], drop: Collection[str] = ()
+    ) -> list["CsvSource"]:
+        """Return copies of the sources with common types that hold every cell, but for `drop`."""
+        types = {f.name: f.type for f in sources[0].stored_schema if f.name not in drop}
         huge: set[str] = set()
         while True:
-            found = _widest(kinds, [pa.schema(source._survey(kinds, huge)) for source in sources])
-            if found == kinds:
+            needed = _widest(
+                types, [pa.schema(source._required_types(types, huge)) for source in sources]
+            )
+            if needed == types:
                 break
-            kinds = found
+            types = needed
         for key in huge:
             if all(source._holds_integers(key) for source in sources):
-                kinds[key] = pa.string()
-        twins = [copy(source) for source in sources]
-        for twin in twins:
-            twin._describe(
-                pa.schema((f.name, kinds.get(f.name, f.type)) for f in twin.stored_schema)
+                types[key] = pa.string()
+        copies = [copy(source) for source in sources]
+        for duplicate in copies:
+            duplicate._set_schema(
+                pa.schema((f.name, types.get(f.name, f.type)) for f in duplicate.stored_schema)
             )
-            twin._settled = True
-        return twins
+            duplicate._has_final_types = True
+        return copies
 
 
-def _widest(kinds: dict[str, Any], schemas: list[Any]) -> dict[str, Any]:
-    widest = dict(kinds)
+def _widest(types: dict[str, Any], schemas: list[Any]) -> dict[str, Any]:
+    """Return each column's type, widened to hold the column's type in all these schemas."""
+    widest = dict(types)
     for schema in schemas:
         for field in schema:
-            widest[field.name] = csv_cells.wider(widest[field.name], field.type)
+            widest[field.name] = _wider_type(widest[field.name], field.type)
     return widest
+
+
+def _wider_type(first: Any, second: Any) -> Any:
+    """Return the narrowest Arrow type that may hold the values of both these types."""
+    if first == second or pa.null() in (first, second):
+        return second if first == pa.null() else first
+    if first in NUMBERS and second in NUMBERS:
+        return max(first, second, key=NUMBERS.index)
+    return pa.string()
+
+
+def _convert_cells(cells: Any, narrowest: Any, *, decimal_comma: bool) -> Any:
+    """Convert text cells to the Arrow type `narrowest`, or the next wider that holds them."""
+    if narrowest == pa.string():
+        return pc.utf8_trim_whitespace(cells)
+    types = NUMBERS[NUMBERS.index(narrowest) :] if narrowest in NUMBERS else NUMBERS
+    if narrowest != pa.bool_() and not decimal_comma and len(cells):
+        # The usual case needs no cleaning. Failing casts are slow, so try a few cells first.
+        trial = _cast(cells[:_TRIAL_CELLS], types)
+        if trial is not None and (numbers := _cast(cells, (trial.type,))) is not None:
+            return numbers
+    cleaned = _respell_numbers(cells, decimal_comma=decimal_comma)
+    if cleaned.null_count == len(cleaned):
+        return pa.nulls(len(cells), narrowest)
+    if narrowest != pa.bool_() and (numbers := _cast(cleaned, types)) is not None:
+        return numbers
+    booleans = {"true", "false", None}
+    if narrowest not in NUMBERS and set(pc.ascii_lower(cleaned).unique().to_pylist()) <= booleans:
+        return pc.equal(pc.ascii_lower(cleaned), "true")
+    return pc.utf8_trim_whitespace(cells)
+
+
+def _respell_numbers(cells: Any, *, decimal_comma: bool) -> Any:
+    """Respell numbers as Arrow parses them, and make null what stands for no value."""
+    cells = pc.utf8_trim_whitespace(cells)
+    cells = pc.if_else(pc.is_in(cells, pa.array(NO_VALUE)), None, cells)
+    if decimal_comma:
+        # Here a point could only separate thousands. Swapping the marks makes such a cell fail.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "!"), ",", ".")
+    data = cells.buffers()[2]
+    raw = b"" if data is None else data.to_pybytes()
+    if not raw.isascii():
+        cells = pc.replace_substring(cells, "−", "-")
+    if b"+" in raw:
+        cells = pc.replace_substring_regex(cells, r"^\+([\d.])", r"\1")
+    if b"D" in raw or b"d" in raw:  # Fortran's exponent
+        cells = pc.replace_substring_regex(cells, r"^(-?\d*\.\d*)[dD]([-+]?\d+)$", r"\1e\2")
+    return cells
+
+
+def _first_non_number(cells: Any, *, decimal_comma: bool) -> int | None:
+    """Return the position of the first cell that is not a number, or None."""
+    cleaned = _respell_numbers(cells, decimal_comma=decimal_comma)
+    number = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)$"
+    position: int = pc.index(pc.match_substring_regex(cleaned, number), False).as_py()
+    return None if position < 0 else position
+
+
+def _has_huge_floats(values: Any) -> bool:
+    """Return whether these are floats so large that an integer would have lost digits."""
+    is_float = values.type == pa.float64()
+    return is_float and (pc.max(pc.abs(values)).as_py() or 0) >= EXACT_INTEGERS
+
+
+def _are_integers(cells: Any) -> bool:
+    """Return whether every text cell is an integer, nan or empty."""
+    cleaned = _respell_numbers(cells, decimal_comma=False)
+    return bool(
+        pc.all(pc.match_substring_regex(cleaned, r"(?i)^-?(\d+|nan)$"), min_count=0).as_py()
+    )
+
+
+def _cast(cells: Any, types: tuple[Any, ...]) -> Any:
+    """Cast text cells to the first of these Arrow types that holds them all, or return None."""
+    for arrow_type in types:
+        try:
+            cells[:_TRIAL_CELLS].cast(arrow_type)
+            return cells.cast(arrow_type)
+        except pa.ArrowInvalid:
+            continue
+    return None

@@ -1,4 +1,4 @@
-"""Asking a server: with a time limit, again after a fault that may pass, and open to Ctrl-C."""
+"""Making requests to a server, with a time limit and retries, so that Ctrl-C still works."""
 
 import math
 import os
@@ -13,13 +13,15 @@ from qfactor_cli.messages import log
 
 Answer = TypeVar("Answer")
 
-TIMEOUT_VARIABLE, TIMEOUT_SECONDS = "QFACTOR_REMOTE_TIMEOUT", 30.0
-# In units of the time-out: for how long a request is tried, the first and the longest pause, and
-# the longest pause that a server may ask for.
-PATIENCE, FIRST_PAUSE, LONGEST_PAUSE, LONGEST_ASKED = 2, 1 / 60, 1 / 3, 10
+TIMEOUT_VARIABLE = "QFACTOR_REMOTE_TIMEOUT"
+TIMEOUT_SECONDS = 30.0
+# These are in units of the time-out.
+PATIENCE = 2  # how long a request is retried
+FIRST_PAUSE, LONGEST_PAUSE = 1 / 60, 1 / 3
+LONGEST_ASKED = 10  # the longest pause that a server may ask for
 
 
-class PassingError(Exception):
+class TransientError(Exception):
     """A fault of the server or the network, which may be gone after `wait` seconds."""
 
     def __init__(self, cause: object, wait: float = 0) -> None:
@@ -28,6 +30,7 @@ class PassingError(Exception):
 
 
 def timeout() -> float:
+    """Return the seconds allowed for one request, which QFACTOR_REMOTE_TIMEOUT may set."""
     text = os.environ.get(TIMEOUT_VARIABLE) or TIMEOUT_SECONDS
     try:
         if 0 < (seconds := float(text)) <= 3600:
@@ -37,32 +40,37 @@ def timeout() -> float:
     raise InputError(f"{TIMEOUT_VARIABLE}: needs a number of seconds up to 3600, not '{text}'.")
 
 
-def persist(url: str, request: Callable[[], Answer], *, times_itself: bool = False) -> Answer:
-    """A request that `times_itself` may take as long as it needs, while data keep coming."""
-    unit, began = timeout(), time.monotonic()
-    pause, has_told = FIRST_PAUSE * unit, False
+def with_retries(url: str, request: Callable[[], Answer], *, times_itself: bool = False) -> Answer:
+    """Return `request()`, trying again after ever longer pauses if it raises `TransientError`.
+
+    Each attempt has a time limit, unless the request `times_itself`, as a long download does.
+    """
+    unit = timeout()
+    began = time.monotonic()
+    pause = FIRST_PAUSE * unit
+    has_logged = False
     while True:
         try:
-            return request() if times_itself else _within(unit, request)
-        except PassingError as fault:
-            left = began + PATIENCE * unit - time.monotonic()
-            if left <= 0 or fault.wait > LONGEST_ASKED * unit:
+            return request() if times_itself else _call_with_timeout(unit, request)
+        except TransientError as error:
+            seconds_left = began + PATIENCE * unit - time.monotonic()
+            if seconds_left <= 0 or error.wait > LONGEST_ASKED * unit:
                 how_long = f"It failed for {math.ceil(time.monotonic() - began)} s"
-                if left > 0:
-                    how_long = f"The server asks for a pause of {fault.wait:.0f} s"
+                if seconds_left > 0:
+                    how_long = f"The server asks for a pause of {error.wait:.0f} s"
                 raise QFactorError(
-                    f"Cannot read '{url}': {fault}. {how_long}. Check the address and the network, "
+                    f"Cannot read '{url}': {error}. {how_long}. Check the address and the network, "
                     "or repeat the command later; finished work is kept."
                 ) from None
-            if not has_told and time.monotonic() + fault.wait > began + unit / 10:
-                log.info("Cannot read '%s' yet: %s. Trying again.", url, fault)
-                has_told = True
-            time.sleep(max(fault.wait, min(pause, left)))
+            if not has_logged and time.monotonic() + error.wait > began + unit / 10:
+                log.info("Cannot read '%s' yet: %s. Trying again.", url, error)
+                has_logged = True
+            time.sleep(max(error.wait, min(pause, seconds_left)))
         pause = min(2 * pause, LONGEST_PAUSE * unit)
 
 
-def _within(seconds: float, request: Callable[[], Answer]) -> Answer:
-    """A library's own call may ignore signals and time-outs, so it gets a thread to be left in."""
+def _call_with_timeout(seconds: float, request: Callable[[], Answer]) -> Answer:
+    """Run `request()` in a thread, and give it up with `TransientError` after `seconds`."""
     answer: Future[Answer] = Future()
 
     def ask() -> None:
@@ -75,5 +83,5 @@ def _within(seconds: float, request: Callable[[], Answer]) -> Answer:
     thread.start()
     thread.join(seconds)
     if not answer.done():
-        raise PassingError(f"no answer in {seconds:g} s")
+        raise TransientError(f"no answer in {seconds:g} s")
     return answer.result()

@@ -9,18 +9,24 @@ from functools import partial
 from typing import Any
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.remote.file import CHANGED, Facts, RemoteFile
-from qfactor_cli.io.remote.retry import PassingError, persist, timeout
+from qfactor_cli.io.remote.file import CHANGED, FileStatus, RemoteFile
+from qfactor_cli.io.remote.retry import TransientError, timeout, with_retries
 
 # The client's codes for an answer that lacks a part, for a refused login, and for a bad address.
-_PARTIAL, _REFUSED_LOGIN, _BAD_ADDRESS = 3, {203, 204}, {9, 13, 101}
+_PARTIAL = 3
+_REFUSED_LOGIN = {203, 204}
+_BAD_ADDRESS = {9, 13, 101}
 # Its code for a server's error, and the numbers of those errors that waiting does not mend.
 _FROM_SERVER = 400
-_BAD_PATH, _NOT_FOUND, _FORBIDDEN, _FOLDER = {3000, 3002}, 3011, {3010, 3030}, {3015, 3016}
+_BAD_PATH = {3000, 3002}
+_NOT_FOUND = 3011
+_FORBIDDEN = {3010, 3030}
+_FOLDER = {3015, 3016}
 _PARTS = re.compile(r"([^/]+//[^/]*/)([^?]*)(.*)", re.DOTALL)
 
 
 def _client() -> Any:
+    """Import XRootD's client, set its time-outs, and return the module."""
     try:
         client = importlib.import_module("XRootD.client")
     except ImportError:
@@ -37,6 +43,7 @@ def _client() -> Any:
 
 
 def _checked(url: str, outcome: tuple[Any, Any]) -> Any:
+    """Return the answer in XRootD's (status, answer), or raise an error that explains it."""
     status, answer = outcome
     if status.ok and status.code != _PARTIAL:
         return answer
@@ -49,7 +56,7 @@ def _checked(url: str, outcome: tuple[Any, Any]) -> Any:
     elif status.code in _BAD_ADDRESS or error in (*_BAD_PATH, _NOT_FOUND):
         fix = "Check the address. An absolute path follows two slashes, as in root://host//a.root."
     else:
-        raise PassingError("some of its servers did not answer" if status.ok else cause)
+        raise TransientError("some of its servers did not answer" if status.ok else cause)
     kind = _AbsentError if error == _NOT_FOUND else InputError
     raise kind(f"Cannot read '{url}': {cause.rstrip('.')}. {fix}")
 
@@ -63,35 +70,39 @@ class XrootdFile(RemoteFile):
 
     def __init__(self, url: str) -> None:
         super().__init__(url)
-        self._client, self._idle = _client(), list[Any]()
+        self._client = _client()
+        self._idle_handles: list[Any] = []
 
-    def ask_facts(self) -> Facts:
-        file, facts = self._open()
+    def request_status(self) -> FileStatus:
+        file, file_status = self._open()
         _close(file)
-        return facts
+        return file_status
 
-    def ask_bytes(self, start: int, stop: int) -> bytes:
+    def request_bytes(self, start: int, stop: int) -> bytes:
         # The request takes the handle with it, so one that fails or hangs is never used again.
-        file, facts = (self._idle.pop(), self.facts) if self._idle else self._open()
+        file, file_status = (
+            (self._idle_handles.pop(), self.status) if self._idle_handles else self._open()
+        )
         try:
-            if facts.size != self.facts.size:
+            if file_status.size != self.status.size:
                 raise ValueError(CHANGED)
             data: bytes = _checked(self.url, file.read(start, stop - start))
         except BaseException:
             _close(file)
             raise
-        self._idle.append(file)
+        self._idle_handles.append(file)
         return data
 
-    def rest(self) -> None:
-        while self._idle:
-            _close(self._idle.pop())
+    def release(self) -> None:
+        while self._idle_handles:
+            _close(self._idle_handles.pop())
 
-    def _open(self) -> tuple[Any, Facts]:
+    def _open(self) -> tuple[Any, FileStatus]:
+        """Open the file on the server, and return its handle with its size and time."""
         file = self._client.File()
         _checked(self.url, file.open(self.url, self._client.flags.OpenFlags.READ))
-        facts = _checked(self.url, file.stat())
-        return file, Facts(facts.size, facts.modtime)
+        info = _checked(self.url, file.stat())
+        return file, FileStatus(info.size, info.modtime)
 
 
 def _close(file: Any) -> None:
@@ -100,7 +111,7 @@ def _close(file: Any) -> None:
 
 
 def matching_files(pattern: str) -> list[str]:
-    """The files that a URL with *, ** or [...] in its path names, sorted as local ones are."""
+    """Return the sorted URLs of the files that match a URL with *, ** or [...] in its path."""
     if not (parts := _PARTS.fullmatch(pattern)) or not re.search(r"[*[]", parts[2]):
         return [pattern]
     server, path, query = parts.groups()
@@ -108,17 +119,18 @@ def matching_files(pattern: str) -> list[str]:
     flags, system = client.flags, client.FileSystem(server)
 
     def listing(folder: str) -> dict[str, bool]:
-        """Each name, and whether it is a folder. LOCATE asks every server behind a redirector."""
+        """Return whether each name in a folder is itself a folder, asking every data server."""
         options = flags.DirListFlags.STAT | flags.DirListFlags.LOCATE | flags.DirListFlags.MERGE
         ask = partial(system.dirlist, (folder or ".") + query, options)
         try:
-            entries = persist(pattern, lambda: _checked(pattern, ask()))
+            entries = with_retries(pattern, lambda: _checked(pattern, ask()))
         except _AbsentError:
             return {}
         return {e.name: bool(e.statinfo.flags & flags.StatInfoFlags.IS_DIR) for e in entries}
 
-    def walk(folder: str, names: Sequence[str]) -> Iterator[str]:
-        first, *rest = names
+    def walk(folder: str, patterns: Sequence[str]) -> Iterator[str]:
+        """Yield the files below `folder` that match the remaining parts of the pattern."""
+        first, *rest = patterns
         if rest and not re.search(r"[*[]", first):
             yield from walk(f"{folder}{first}/", rest)
             return
@@ -128,10 +140,10 @@ def matching_files(pattern: str) -> list[str]:
             if not fnmatchcase(name, first) or (name.startswith(".") and first[0] != "."):
                 continue
             if is_folder and (rest or first == "**"):
-                yield from walk(f"{folder}{name}/", names if first == "**" else rest)
+                yield from walk(f"{folder}{name}/", patterns if first == "**" else rest)
             elif not is_folder and not rest:
                 yield folder + name
 
-    if not (found := set(walk("", path.split("/")))):
+    if not (paths := set(walk("", path.split("/")))):
         raise InputError(f"No file matches '{pattern}'. Check the folder and the pattern.")
-    return [server + file + query for file in sorted(found, key=lambda file: file.split("/"))]
+    return [server + file + query for file in sorted(paths, key=lambda file: file.split("/"))]

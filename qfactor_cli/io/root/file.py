@@ -13,7 +13,7 @@ import xxhash
 
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.arrays import Column
-from qfactor_cli.io.access import Access
+from qfactor_cli.io.access import FileAccess
 from qfactor_cli.io.source import Leaf, Source
 
 # Baskets closer together than this are fetched at once, which saves round trips to a server.
@@ -21,8 +21,8 @@ GAP_BYTES = 1 << 15
 
 
 @contextmanager
-def open_root(access: Access) -> Iterator[Any]:
-    """The top directory of a ROOT file."""
+def open_root(access: FileAccess) -> Iterator[Any]:
+    """Open a ROOT file with uproot, and give its top directory. A truncated file is refused."""
     with access.open() as stream:
         file = uproot.ReadOnlyFile(access.location, handler=_Bytes, stream=stream, array_cache=None)
         if file.source.num_bytes < file.fEND:
@@ -44,11 +44,11 @@ class RootSource(Source):
     def read_from(
         self, directory: Any, leaves: list[Leaf], threads: int
     ) -> Generator[dict[str, Column], None, None]:
-        """The leaves, from the file that is already open."""
+        """Yield batches of these leaves, given the top directory of the open file."""
 
 
 def check_checksum(data: Any) -> None:
-    """The parts of an RNTuple end in the XXH3 hash of what comes before."""
+    """Raise unless the last 8 bytes of an RNTuple's part are the XXH3 hash of the rest."""
     if xxhash.xxh3_64_intdigest(data[:-8]) != int.from_bytes(data[-8:], "little"):
         raise ValueError("a part of the RNTuple fails its checksum")
 
@@ -73,6 +73,7 @@ class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
         return self._stream.closed
 
     def chunk(self, start: int, stop: int) -> Any:
+        """Give uproot one range of bytes, after verifying its checksum if it has one."""
         if (start, stop) not in self.checksummed:
             return self._chunk(start, stop, self._fetch(start, stop))
         data = self._fetch(start, stop + 8)
@@ -80,6 +81,7 @@ class _Bytes(uproot.source.chunk.Source):  # type: ignore[misc]
         return self._chunk(start, stop, data[:-8])
 
     def chunks(self, ranges: list[tuple[int, int]], notifications: Any) -> list[Any]:
+        """Give uproot several ranges of bytes, fetching nearby ranges in one read."""
         runs: list[list[tuple[int, int]]] = []
         for start, stop in ranges:
             if runs and 0 <= start - runs[-1][-1][1] <= GAP_BYTES:

@@ -10,30 +10,28 @@ from typing import Any
 import uproot
 
 from qfactor_cli.expressions.arrays import Column, Flat, from_numpy
-from qfactor_cli.io.access import Access
-from qfactor_cli.io.readers.from_awkward import column_of, is_bookkeeping, leaves_of
-from qfactor_cli.io.root import leaf_lists, objects
+from qfactor_cli.io.access import FileAccess
+from qfactor_cli.io.awkward_arrays import column_of, is_bookkeeping, leaves_of
+from qfactor_cli.io.root import baskets
 from qfactor_cli.io.root.file import RootSource
 from qfactor_cli.io.source import BATCH_BYTES, Leaf, by_name
 from qfactor_cli.io.threads import in_order
 
 
 class TTreeSource(RootSource):
-    """One TTree."""
-
     format = "ttree"
 
-    def __init__(self, access: Access, name: str, tree: Any) -> None:
+    def __init__(self, access: FileAccess, name: str, tree: Any) -> None:
         super().__init__(access)
         self.tree = name
         self.rows = int(tree.num_entries)
         leaves = []
         for top, branch, key in _walk(tree):
-            found = _leaves(top, branch, key)
-            if (held := int(branch.num_entries)) != self.rows:
-                problem = f"it holds {held:,} of the tree's {self.rows:,} entries"
-                found = [replace(leaf, problem=problem) for leaf in found]
-            leaves += found
+            branch_leaves = _leaves(top, branch, key)
+            if (entries := int(branch.num_entries)) != self.rows:
+                problem = f"it holds {entries:,} of the tree's {self.rows:,} entries"
+                branch_leaves = [replace(leaf, problem=problem) for leaf in branch_leaves]
+            leaves += branch_leaves
         self.leaves = by_name(leaves)
 
     def read_from(
@@ -44,8 +42,8 @@ class TTreeSource(RootSource):
             by_branch.setdefault(leaf.key, []).append(leaf)
         tree = directory[self.tree]
         branches = {key: branch for _, branch, key in _walk(tree) if key in by_branch}
-        if any(int(each.num_entries) != self.rows for each in (tree, *branches.values())):
-            raise self.wrong_length()
+        if any(int(part.num_entries) != self.rows for part in (tree, *branches.values())):
+            raise self.wrong_length_error()
 
         def read(task: tuple[tuple[int, int], str]) -> dict[str, Column]:
             (start, stop), key = task
@@ -58,7 +56,7 @@ class TTreeSource(RootSource):
 
 
 def _walk(tree: Any) -> Iterator[tuple[Any, Any, str]]:
-    """Each branch that holds data, with its top-level branch and a key that no other has."""
+    """Yield (top-level branch, branch, unique key) for each branch that holds data."""
     pending = [(top, top, str(i)) for i, top in enumerate(tree.branches)][::-1]
     while pending:
         top, branch, key = pending.pop()
@@ -69,6 +67,7 @@ def _walk(tree: Any) -> Iterator[tuple[Any, Any, str]]:
 
 
 def _leaves(top: Any, branch: Any, key: str) -> list[Leaf]:
+    """Return the leaves of a branch below `top`, marked unreadable if uproot fails on it."""
     leaf = Leaf(branch.name, key)
     try:
         if branch is not top:
@@ -78,20 +77,21 @@ def _leaves(top: Any, branch: Any, key: str) -> list[Leaf]:
             leaf = Leaf(
                 parent + member, key, cpp_class=top.member("fClassName", none_if_missing=True)
             )
-        found = list(_members(branch, leaf))
+        leaves = list(_members(branch, leaf))
         if branch is top and branch.classname != "TBranch":
-            found = [replace(f, cpp_class=branch.typename) if f.path else f for f in found]
+            leaves = [replace(f, cpp_class=branch.typename) if f.path else f for f in leaves]
     except Exception:
         # One branch of a class that uproot cannot read must not hide the others.
-        found = []
-    return found or [replace(leaf, problem="uproot does not support its C++ type")]
+        leaves = []
+    return leaves or [replace(leaf, problem="uproot does not support its C++ type")]
 
 
 def _members(branch: Any, leaf: Leaf) -> Iterable[Leaf]:
-    if leaf_lists.is_leaf_list(branch):
-        return leaf_lists.leaves_of(branch, leaf)
-    if objects.is_object(branch):
-        return objects.leaves_of(branch, leaf)
+    """Return a leaf for each value that a branch holds, whatever the kind of branch."""
+    if baskets.is_leaf_list(branch):
+        return baskets.leaves_of_leaf_list(branch, leaf)
+    if baskets.is_object(branch):
+        return baskets.leaves_of_object(branch, leaf)
     interpretation = branch.interpretation
     if isinstance(interpretation, uproot.AsStrings):
         return [leaf]
@@ -104,11 +104,12 @@ def _members(branch: Any, leaf: Leaf) -> Iterable[Leaf]:
 
 
 def _read_branch(branch: Any, leaves: list[Leaf], start: int, stop: int) -> dict[str, Column]:
-    if leaf_lists.is_leaf_list(branch):
-        return leaf_lists.read(branch, leaves, start, stop)
-    if objects.is_object(branch):
-        return objects.read(branch, leaves, start, stop)
-    first, span = leaves[0], {"entry_start": start, "entry_stop": stop}
+    if baskets.is_leaf_list(branch):
+        return baskets.read_leaf_list(branch, leaves, start, stop)
+    if baskets.is_object(branch):
+        return baskets.read_object(branch, leaves, start, stop)
+    first = leaves[0]
+    span = {"entry_start": start, "entry_stop": stop}
     if isinstance(branch.interpretation, uproot.AsStrings):
         return {first.name: Flat(branch.array(library="np", **span))}
     if not first.path and not first.shape:
@@ -118,7 +119,7 @@ def _read_branch(branch: Any, leaves: list[Leaf], start: int, stop: int) -> dict
 
 
 def _boundaries(branches: list[Any], rows: int) -> list[int]:
-    """Where to cut, so that parts are of bounded size and no large basket is unpacked twice."""
+    """Return the entries at which to cut batches, so that no large basket is unpacked twice."""
     row_bytes = sum(branch.uncompressed_bytes for branch in branches) / rows
     # With many branches the time goes into calls to uproot, so take more rows at once.
     step = BATCH_BYTES * min(1 + len(branches) // 16, 8) / max(row_bytes, 8)

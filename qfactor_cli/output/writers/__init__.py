@@ -1,1 +1,0 @@
-"""One module for each output format. Each imports its library, so import it only when needed."""
