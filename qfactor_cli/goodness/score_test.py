@@ -1,9 +1,9 @@
-"""The test of the model over the whole sample: a score test for each likely fault.
+"""The test of the model over the whole sample: a score test against each likely alternative.
 
-A fault is a change h to a spectrum I. Its test function r is h / I, less whatever the yields and
-the fitted parameters could absorb. Then Σ r over the events has mean 0 whatever those are, so the
-test owes nothing to the neighbourhoods' fits. Each fault is sought in the whole sample, and as a
-difference between the slices of each variable.
+An alternative adds h to the expected spectrum I. Its test function r is h / I, less whatever the
+yields and the fitted parameters could absorb. Then Σ r over the events has mean 0 whatever those
+are, so the test owes nothing to the local fits. Each alternative is sought in the whole sample, and
+as a difference between the slices of each variable.
 """
 
 import math
@@ -14,36 +14,37 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
-from qfactor_cli.goodness.alternatives import Alternative, changes
+from qfactor_cli.goodness.alternatives import Alternative, alternatives
 from qfactor_cli.goodness.spectra import Spectrum
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 
 LEAST_EVENTS = 40
-# A fault of which the model can absorb all but this share is not tested.
-LEAST_SHARE = 0.02
-# The tests overlap, and act like this share of as many independent ones. Toys fixed it.
+# An alternative of which the model can absorb all but this fraction is not tested.
+LEAST_UNABSORBED = 0.02
+# The tests overlap, and act like this fraction of as many independent ones. Toys fixed it.
 INDEPENDENT = 0.7
 
 
 class Score(NamedTuple):
-    """One fault in one spectrum."""
+    """The evidence for one alternative in one spectrum."""
 
     spectrum: Spectrum
     deviations: float
+    """The signed significance, in standard deviations."""
     response: float
-    """The deviations that a fault of one size for all slices would cause here."""
+    """The deviations that an alternative of one size in all slices would cause here."""
     signal: float
     error: float
-    """Of the signal yield."""
+    """The statistical error of the signal yield."""
     shift: float
-    """How the signal yield would change if the model allowed for the fault."""
+    """How the signal yield would change if the model allowed for the alternative."""
 
 
-class Test(NamedTuple):
-    """One fault, in the whole sample or between the slices of one variable."""
+class ScoreTest(NamedTuple):
+    """The test of one alternative, in the whole sample or between the slices of one variable."""
 
-    fault: Alternative
+    alternative: Alternative
     scores: list[Score]
     chi2: float
     ndf: int
@@ -54,7 +55,8 @@ class Test(NamedTuple):
 
 
 def log_chi2_tail(chi2: float, ndf: int) -> float:
-    """The log of the chance of a larger χ². Importing SciPy would take longer than the test."""
+    """Return the logarithm of the p-value of `chi2` with `ndf` degrees of freedom. Importing SciPy
+    for this would take longer than the test."""
     half = max(chi2, 1e-300) / 2
     # P = exp(−half) × (Σ_k half^k / k!, over k = ndf/2 − 1, ndf/2 − 2... ≥ 0, plus any odd part).
     series = sum(half**k / math.gamma(k + 1) for k in np.arange(ndf / 2 - 1, -0.25, -1).tolist())
@@ -64,17 +66,18 @@ def log_chi2_tail(chi2: float, ndf: int) -> float:
     return min(math.log(series) - half, 0.0)
 
 
-def _without(functions: Floats, absorbed: Floats) -> Floats:
-    """What is left of each row beside the span of some others."""
+def _project_out(functions: Floats, absorbed: Floats) -> Floats:
+    """Return the part of each row of `functions` that is orthogonal to all rows of `absorbed`."""
     units = absorbed / (np.linalg.norm(absorbed, axis=1, keepdims=True) + 1e-300)
     _, sizes, basis = np.linalg.svd(units, full_matrices=False)
     basis = basis[sizes > 1e-5]
     return np.asarray(functions - functions @ basis.T @ basis)
 
 
-def _as_normal(z: Floats, skewness: Floats) -> Floats:
-    """A sum over few events is skewed. Take it as the Poisson count that is as skewed, with
-    mean 1 / skewness², and return the signed root of that count's deviance."""
+def _correct_skewness(z: Floats, skewness: Floats) -> Floats:
+    """Convert `z`, a skewed sum divided by its error, to Gaussian standard deviations. The sum is
+    taken as the Poisson count of the same `skewness`, whose mean is 1 / skewness², and the result
+    is the signed root of that count's deviance."""
     excess = np.maximum(z * skewness, -1 + 1e-9)
     is_small = np.abs(excess) < 1e-4
     safe = np.where(is_small, 1.0, excess)
@@ -85,72 +88,79 @@ def _as_normal(z: Floats, skewness: Floats) -> Floats:
 def _score(
     model: Model, grid: Grid, spectrum: Spectrum, is_fitted: Records
 ) -> dict[Alternative, Score]:
-    """`is_fitted` marks the parameters that could have taken their own values in this spectrum."""
-    faults, listed = zip(*changes(model, grid, spectrum), strict=True)
+    """Return the score of each alternative that can be tested in this spectrum. `is_fitted` marks
+    the shape parameters that were free to adapt to it, which count as nuisance parameters."""
+    hypotheses, changes = zip(*alternatives(model, grid, spectrum), strict=True)
     density = (spectrum.yields + spectrum.unit) @ spectrum.terms
     # Where the model expects next to nothing, one event must not count without bound.
     density += 0.02 * spectrum.unit
-    root = np.sqrt(density)
-    nuisance = np.vstack([spectrum.terms, spectrum.slopes[is_fitted]]) / root
-    whole = np.array(listed) / root
-    left = _without(whole, nuisance)
-    for k, fault in enumerate(faults):
-        if fault.kind == "background" and fault.place > 1:
-            lower = whole[k + 1 - int(fault.place) : k]
-            left[k] = _without(whole[k], np.vstack([nuisance, lower]))
-    norms = np.linalg.norm(left, axis=1) + 1e-300
-    tests = left / root / norms[:, None]
+    sqrt_density = np.sqrt(density)
+    nuisance = np.vstack([spectrum.terms, spectrum.derivatives[is_fitted]]) / sqrt_density
+    scaled = np.array(changes) / sqrt_density
+    unabsorbed = _project_out(scaled, nuisance)
+    for k, alternative in enumerate(hypotheses):
+        if alternative.kind == "background" and alternative.place > 1:
+            lower = scaled[k + 1 - int(alternative.place) : k]
+            unabsorbed[k] = _project_out(scaled[k], np.vstack([nuisance, lower]))
+    norms = np.linalg.norm(unabsorbed, axis=1) + 1e-300
+    functions = unabsorbed / sqrt_density / norms[:, None]
 
     variances = np.maximum(
-        tests**2 @ spectrum.variances, tests**2 @ spectrum.expected * spectrum.unit / 4
+        functions**2 @ spectrum.variances, functions**2 @ spectrum.expected * spectrum.unit / 4
     )
-    variances *= (inflation := spectrum.inflation(tests))
+    variances *= (inflation := spectrum.inflation(functions))
     errors = np.sqrt(variances + 1e-300)
     typical = spectrum.moments[2].sum() / spectrum.moments[1].sum() * inflation**2
-    skewness = typical * (tests**3 @ spectrum.variances) / errors**2 / errors
-    deviations = _as_normal(tests @ spectrum.counts / errors, skewness)
+    skewness = typical * (functions**3 @ spectrum.variances) / errors**2 / errors
+    deviations = _correct_skewness(functions @ spectrum.counts / errors, skewness)
 
-    # The signal yield is Σ weight over the events, and a fault of size a adds a × Σ weight × h.
+    # The signal yield is Σ s_weight over the events. Adding a × h adds a × Σ s_weight × h.
     is_signal = np.arange(len(nuisance)) < model.n_signal
     scales = np.linalg.norm(nuisance, axis=1) + 1e-300
-    weight = (is_signal / scales) @ np.linalg.pinv(nuisance / scales[:, None], 1e-5).T / root
-    signal = float(weight @ spectrum.counts)
-    error = math.sqrt(weight**2 @ spectrum.moments[1] * spectrum.inflation(weight[None])[0])
-    shifts = -(tests @ spectrum.counts) / norms * (np.array(listed) @ weight)
+    s_weight = (
+        (is_signal / scales) @ np.linalg.pinv(nuisance / scales[:, None], 1e-5).T / sqrt_density
+    )
+    signal = float(s_weight @ spectrum.counts)
+    error = math.sqrt(s_weight**2 @ spectrum.moments[1] * spectrum.inflation(s_weight[None])[0])
+    shifts = -(functions @ spectrum.counts) / norms * (np.array(changes) @ s_weight)
     return {
-        fault: Score(spectrum, deviations[k], norms[k] / errors[k], signal, error, shifts[k])
-        for k, fault in enumerate(faults)
-        if norms[k] ** 2 > LEAST_SHARE * whole[k] @ whole[k] + 1e-200
+        alternative: Score(spectrum, deviations[k], norms[k] / errors[k], signal, error, shifts[k])
+        for k, alternative in enumerate(hypotheses)
+        if norms[k] ** 2 > LEAST_UNABSORBED * scaled[k] @ scaled[k] + 1e-200
     }
 
 
 def run_tests(
     model: Model, grid: Grid, spectra: Sequence[Spectrum], fitted: Mapping[str | None, Records]
-) -> list[Test]:
-    """The most significant first. `fitted` marks, for each variable and for None, the parameters
-    that may vary with it."""
+) -> list[ScoreTest]:
+    """Test the model against each alternative, and return the tests, the most significant first.
+
+    `fitted` marks the parameters that may vary with each variable; under None, it marks those that
+    were fitted to the whole sample.
+    """
     tests = []
     for variable, group in groupby(spectra, lambda spectrum: spectrum.variable):
-        found: dict[Alternative, list[Score]] = {}
+        scores_of: dict[Alternative, list[Score]] = {}
         for spectrum in group:
             if spectrum.counts.sum() > 0 and spectrum.counts.sum() > LEAST_EVENTS * spectrum.unit:
-                for fault, score in _score(model, grid, spectrum, fitted[variable]).items():
-                    found.setdefault(fault, []).append(score)
-        for fault, scores in found.items():
+                for alternative, score in _score(model, grid, spectrum, fitted[variable]).items():
+                    scores_of.setdefault(alternative, []).append(score)
+        for alternative, scores in scores_of.items():
             z, responses = np.array([(s.deviations, s.response) for s in scores]).T
             if variable is None:
-                tests.append(Test(fault, scores, float(z @ z), 1))
-            elif (
-                len(scores) > 1 and fault.kind not in ("low tail", "high tail") and fault.place < 3
-            ):
+                tests.append(ScoreTest(alternative, scores, float(z @ z), 1))
+                continue
+            is_one_tail = alternative.kind in ("low tail", "high tail")
+            if len(scores) > 1 and not is_one_tail and alternative.place < 3:
                 # Less the part that is common to all slices, which the whole sample tests.
                 chi2 = z @ z - (z @ responses) ** 2 / (responses @ responses)
-                tests.append(Test(fault, scores, float(chi2), len(scores) - 1))
+                tests.append(ScoreTest(alternative, scores, float(chi2), len(scores) - 1))
     return sorted(tests, key=lambda test: test.log_p)
 
 
-def p_value(tests: Sequence[Test]) -> float:
-    """The chance that the best of so many tests is this significant, by Šidák's correction."""
-    if not tests or (least := math.exp(tests[0].log_p)) >= 1:
+def p_value(tests: Sequence[ScoreTest]) -> float:
+    """Return the p-value of the most significant of the sorted `tests`, with Šidák's correction for
+    the look-elsewhere effect."""
+    if not tests or (smallest_p := math.exp(tests[0].log_p)) >= 1:
         return 1.0
-    return -math.expm1(max(INDEPENDENT * len(tests), 1) * math.log1p(-least))
+    return -math.expm1(max(INDEPENDENT * len(tests), 1) * math.log1p(-smallest_p))

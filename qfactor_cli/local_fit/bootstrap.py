@@ -166,26 +166,43 @@ class ReplicaShifts(NamedTuple):
     """[group, coefficient, replica]: how far each replica moves each."""
 
 
-@kernel
-def move_shares(
-    moves: ReplicaShifts,
+def q_shifts(
+    shifts: ReplicaShifts,
     group: int,
     first: int,
-    shares: Floats,
+    q: Floats,
     neighbours: Integers,
     influences: Floats,
-    slopes: Floats,
+) -> Floats:
+    """Return how far the shift δβ of the global fit's coefficients in each replica moves the Q of
+    the events from position `first` on, as [event i, replica]. With a the `influences` of the
+    `neighbours` j, δQ_i = (Q_i (1 − Q_i) odds_i − Σ_j a_ij scores_j) · δβ."""
+    _, n_coefficients, n_replicas = shifts.steps.shape
+    out = np.zeros((q.size, n_replicas))
+    _add_q_shifts(shifts, group, first, q, neighbours, influences, np.empty(n_coefficients), out)
+    return out
+
+
+@kernel
+def _add_q_shifts(
+    shifts: ReplicaShifts,
+    group: int,
+    first: int,
+    q: Floats,
+    neighbours: Integers,
+    influences: Floats,
+    gradient: Floats,
     out: Floats,
 ) -> None:
-    """Add to `out`, as [event, replica], δQ_i = (Q_i (1 − Q_i) odds_i − Σ_j a_ij scores_j) · δβ."""
-    for i in range(shares.size):
-        for k in range(slopes.size):
-            slopes[k] = shares[i] * (1 - shares[i]) * moves.odds[first + i, k]
+    """Add to `out` what `q_shifts` returns. `gradient` is scratch for ∂Q/∂β."""
+    for i in range(q.size):
+        for k in range(gradient.size):
+            gradient[k] = q[i] * (1 - q[i]) * shifts.odds[first + i, k]
         for j in range(neighbours.shape[1]):
-            scores, influence = moves.scores[neighbours[i, j]], influences[i, j]
-            for k in range(slopes.size):
-                slopes[k] -= influence * scores[k]
-        for k in range(slopes.size):
-            steps, slope, row = moves.steps[group, k], slopes[k], out[i]
+            scores, influence = shifts.scores[neighbours[i, j]], influences[i, j]
+            for k in range(gradient.size):
+                gradient[k] -= influence * scores[k]
+        for k in range(gradient.size):
+            steps, derivative, row = shifts.steps[group, k], gradient[k], out[i]
             for replica in range(row.size):
-                row[replica] += slope * steps[replica]
+                row[replica] += derivative * steps[replica]

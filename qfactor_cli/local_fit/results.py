@@ -1,4 +1,4 @@
-"""The table of our columns, and where each sits in a row of results."""
+"""The columns that qfactor writes, and the place of each in a row of results."""
 
 import math
 from collections import Counter
@@ -78,16 +78,16 @@ class ResultLayout:
     """The columns that a config gives, and the place of each in a row of float64 results."""
 
     def __init__(self, config: Config, model: Model) -> None:
-        local = [parameter.name for parameter in model.parameters]
-        self.held = [
+        local_names = [parameter.name for parameter in model.parameters]
+        self.global_and_smooth = [
             name
             for name, p in model.floating.items()
             if p.fit == "smooth" or (p.fit == "global" and name in config.parameters)
         ]
-        """The parameters with a column that the fit of the whole sample gives."""
+        """The global and smooth parameters that get a column `fit_<name>`."""
         self.s_weights = {"sQ": slice(0, model.n_signal)}
-        """Each column of sWeights, with its terms."""
-        columns = [*COMMON, *(ResultColumn(f"fit_{name}") for name in local)]
+        """For each column of sWeights, the model's terms whose yield it measures."""
+        columns = [*COMMON, *(ResultColumn(f"fit_{name}") for name in local_names)]
         for name, terms in model.term_slices.items() if config.fit.per_component else ():
             columns += [
                 ResultColumn(f"{kind}_{name}", follows_reference=True) for kind in ("Q", "sQ")
@@ -97,7 +97,7 @@ class ResultLayout:
             columns.append(ResultColumn("Q_replicas", shape=(config.fit.bootstrap,)))
         if config.input.weight is not None:
             columns.append(ResultColumn("Q_weighted", follows_reference=True))
-        columns += [ResultColumn(f"fit_{name}") for name in self.held]
+        columns += [ResultColumn(f"fit_{name}") for name in self.global_and_smooth]
         for name, uses in Counter(column.name for column in columns).items():
             if uses > 1:
                 raise InputError(
@@ -110,7 +110,8 @@ class ResultLayout:
 
     @cached_property
     def dtype(self) -> np.dtype:
-        """The columns laid over a row, in the output's order: the weights, then the fit."""
+        """Return the record type that views a row as named columns. They are listed in the output's
+        order: the weights, then the details of the fit."""
         columns = sorted(
             self.columns.values(), key=lambda c: (c.name.startswith("fit_"), bool(c.shape))
         )
@@ -125,7 +126,8 @@ class ResultLayout:
 
 
 def as_records(rows: Floats, columns: np.dtype) -> Records:
-    """View rows of results as records, turning their whole numbers into integers in place."""
+    """View float64 `rows` of results as records of the type `columns`. The integer columns are
+    converted in place, so `rows` must not be used afterwards."""
     records = rows.view(columns)[:, 0]
     for place, column in enumerate(COMMON):
         if column.dtype != "f8":
@@ -136,7 +138,8 @@ def as_records(rows: Floats, columns: np.dtype) -> Records:
 
 
 def blank_records(statuses: Records, columns: np.dtype) -> tuple[Records, Records]:
-    """Records that hold only these statuses, and a view of each as plain bytes, fast to copy."""
+    """Return records that are zero but for `fit_status`, and a view of the same records as raw
+    bytes, which NumPy copies faster."""
     records = np.zeros(statuses.size, dtype=columns)
     if statuses.any():
         records["fit_status"] = statuses

@@ -46,7 +46,7 @@ class Search:
         if event_ids is None or include_self:
             event_ids = np.empty(0, dtype=np.int64)
         event_ids = np.ascontiguousarray(event_ids, dtype=np.int64)
-        self._index, self._n_c = index, n_c
+        self._index, self.n_c = index, n_c
         self._batch = make_batch(index, n_c - include_self, n_c + most_rows, event_ids)
         self._scratch = (make_walk(len(index.points)), make_doubtful(self._batch.room))
         self._margin = FIRST_MARGIN
@@ -57,7 +57,7 @@ class Search:
         """For the events at these positions: their neighbours' positions, one row each with the
         event first if it is included, and the distance to the farthest."""
         index, batch = self._index, self._batch
-        neighbours = np.empty((stop - start, self._n_c), dtype=np.int64)
+        neighbours = np.empty((stop - start, self.n_c), dtype=np.int64)
         squares = np.empty(stop - start)
         first = start
         while first < stop:

@@ -24,7 +24,7 @@ from qfactor_cli.neighbours.index import build_index
 from qfactor_cli.prepare.coordinates import make_axes, warn_of_piles
 from qfactor_cli.prepare.gaps import warn_of_gaps
 from qfactor_cli.prepare.prepared import GlobalFits, Prepared
-from qfactor_cli.prepare.replicas import NO_MOVES, find_moves
+from qfactor_cli.prepare.replicas import NO_SHIFTS, find_replica_shifts
 from qfactor_cli.prepare.sample import Sample, read_sample, varies
 from qfactor_cli.prepare.shapes import (
     Classes,
@@ -135,8 +135,10 @@ def _prepare(config: Config, dataset: Dataset, threads: int, folder: Path | None
             "compiled."
         )
     facts |= _describe(model, events, groups, names, fits) | {"goodness_of_fit": tested.verdict}
-    moves = find_moves(config, events, groups, fits) if config.fit.bootstrap else NO_MOVES
-    arrays = statuses, index, events, grid, integrals, s_weights, moves, templates
+    shifts = (
+        find_replica_shifts(config, events, groups, fits) if config.fit.bootstrap else NO_SHIFTS
+    )
+    arrays = statuses, index, events, grid, integrals, s_weights, shifts, templates
     return Prepared(config, *arrays, held, most_rows, facts, GlobalFits(fits, variables, tested))
 
 

@@ -46,7 +46,7 @@ class Prepared:
     """[group, class, piece, node]. With fixed shapes, one group stands for all."""
     s_weights: Floats
     """[column, position]. Empty with fixed shapes, for which each neighbourhood gives them."""
-    moves: ReplicaShifts
+    replica_shifts: ReplicaShifts
     templates: dict[str, Floats]
     held: list[dict[str, float] | None]
     """The global parameters of each group of `integrals`, or None if its fit failed."""
@@ -104,7 +104,7 @@ class Prepared:
             bundle.add(name, getattr(self, name))
         for key, table in self.templates.items():
             bundle.add(f"template.{key}", table)
-        for prefix in ("index", "events", "grid", "moves"):
+        for prefix in ("index", "events", "grid", "replica_shifts"):
             arrays = getattr(self, prefix)
             for name, array in arrays._asdict().items():
                 if (prefix, name) != ("events", "entries"):
@@ -126,7 +126,7 @@ class Prepared:
             unpack(Grid, "grid"),
             arrays["integrals"],
             arrays["s_weights"],
-            unpack(ReplicaShifts, "moves"),
+            unpack(ReplicaShifts, "replica_shifts"),
             {key: arrays[f"template.{key}"] for key in description["templates"]},
             description["held"],
             description["most_rows"],

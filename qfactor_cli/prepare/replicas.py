@@ -12,19 +12,19 @@ from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
 from qfactor_cli.local_fit.bootstrap import ReplicaShifts, replica_counts
 from qfactor_cli.local_fit.task import Events
 
-NO_MOVES = ReplicaShifts(
+NO_SHIFTS = ReplicaShifts(
     np.empty((0, 0), np.float32), np.empty((0, 0), np.float32), np.empty((0, 0, 0))
 )
 
 
-def find_moves(
+def find_replica_shifts(
     config: Config, events: Events, starts: Integers, fits: Sequence[GroupFit | None]
 ) -> ReplicaShifts:
     if not (most := max((fit.shape_coefficients.size for fit in fits if fit), default=0)):
-        return NO_MOVES
+        return NO_SHIFTS
     odds, scores = np.zeros((2, events.entries.size, most), dtype=np.float32)
     steps, count = np.zeros((len(fits), most, config.fit.bootstrap)), config.fit.bootstrap
-    keys = events.event_ids if events.event_ids.size else events.entries
+    keys = events.ids_or_entries
     for fit, step, (start, stop) in zip(fits, steps, pairwise(starts), strict=True):
         if fit is None or not (size := fit.shape_coefficients.size):
             continue

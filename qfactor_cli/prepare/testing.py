@@ -15,8 +15,8 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.group import GroupFit, variables_of
 from qfactor_cli.global_fit.sweights import fill_s_weights
 from qfactor_cli.global_fit.variables import SLICES, Variable
-from qfactor_cli.goodness.score_test import Test, run_tests
-from qfactor_cli.goodness.spectra import Cut, Spectrum, cut, make_spectra
+from qfactor_cli.goodness.score_test import ScoreTest, run_tests
+from qfactor_cli.goodness.spectra import Slicing, Spectrum, make_spectra, slice_variable
 from qfactor_cli.goodness.verdict import GROUPS, verdict
 from qfactor_cli.local_fit.results import ResultLayout
 from qfactor_cli.local_fit.task import Events
@@ -30,11 +30,11 @@ class Tested(NamedTuple):
 
     verdict: dict[str, Any]
     grid: Grid
-    cuts: list[Cut]
+    cuts: list[Slicing]
     levels: list[NDArray[np.uint16]]
     """For each of the cuts, the level of each event."""
     spectra: list[Spectrum]
-    tests: list[Test]
+    tests: list[ScoreTest]
 
 
 def weigh_and_test(
@@ -51,7 +51,11 @@ def weigh_and_test(
 ) -> tuple[Floats, Tested]:
     """Returns [column, position] of sWeights, which is empty with fixed shapes. `grid` is the one
     that the events' cells belong to, and `steps` are those to which the references are rounded."""
-    cuts, levels, cells = [*map(cut, variables)], [v.levels for v in variables], events.cells
+    cuts, levels, cells = (
+        [*map(slice_variable, variables)],
+        [v.levels for v in variables],
+        events.cells,
+    )
     own_grid = grid_for(model, fits, with_local_limits=False)
     if any(steps) or not all(map(np.array_equal, grid[:2], own_grid[:2])):
         grid, cells = own_grid, np.empty_like(cells)
@@ -65,7 +69,7 @@ def weigh_and_test(
         (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1]), return_inverse=True
     )[1]
     if has_groups := bool(of_group.any()):
-        cuts.append(Cut(GROUPS, np.arange(SLICES), np.arange(of_group.max() + 2.0)))
+        cuts.append(Slicing(GROUPS, np.arange(SLICES), np.arange(of_group.max() + 2.0)))
         levels.append(np.repeat(of_group.astype(np.uint16), np.diff(starts)))
 
     parameters = [p for p in model.floating.values() if p.cusps_below is None]

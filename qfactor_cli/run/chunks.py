@@ -14,7 +14,7 @@ from qfactor_cli.io.threads import in_order
 from qfactor_cli.local_fit.results import as_records
 from qfactor_cli.prepare.bundle import Bundle, DamagedError, write_bundle
 from qfactor_cli.run.fitter import Advance, Fitter
-from qfactor_cli.run.summary import tally
+from qfactor_cli.run.summary import sum_results
 from qfactor_cli.run.work import Chunk, WorkFolder
 
 PART_ROWS, PART_BYTES = 1 << 16, 1 << 25
@@ -29,7 +29,7 @@ def write_chunk(fitter: Fitter, chunk: Chunk, path: Path, advance: Advance) -> N
         for part, start in enumerate(spill.releasing(positions[::part_rows], 16)):
             stop = min(start + part_rows, positions.stop)
             rows = fitter.rows(start, stop, advance)
-            tallies.append(tally(prepared, start, rows))
+            tallies.append(sum_results(prepared, start, rows))
             as_records(rows, fitter.columns)
             entries = prepared.index.entries[start:stop]
             order = np.argsort(entries)

@@ -1,6 +1,6 @@
-"""Finding and fitting the neighbours of consecutive events.
+"""The loop that finds and fits the neighbours of consecutive events.
 
-It goes a block of events at a time, so that no table of all neighbours is ever held.
+It takes a block of events at a time, so that no table of all neighbours is ever held.
 """
 
 import threading
@@ -13,20 +13,20 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.local_fit import results
-from qfactor_cli.local_fit.bootstrap import move_shares, replica_counts
+from qfactor_cli.local_fit.bootstrap import q_shifts, replica_counts
 from qfactor_cli.local_fit.engines import make_engine, runs_compiled
 from qfactor_cli.local_fit.results import Status, as_records, blank_records
 from qfactor_cli.local_fit.task import Engine, Extras, Options, Task
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.run.summary import Summary, summarise, tally
+from qfactor_cli.run.summary import Summary, sum_results, summarise
 
 # A block is short enough for Ctrl-C to feel prompt.
 BLOCK_SECONDS = 0.1
 
 Advance = Callable[[int], None]
-"""Told how many more events are done."""
+"""A function that is told how many more events are done."""
 Progress = Callable[[int, int], AbstractContextManager[Advance]]
-"""Given the number of events and how many are done already, shows the fits going by."""
+"""A function that opens a progress bar, given the number of events and how many are done."""
 
 
 @contextmanager
@@ -35,31 +35,33 @@ def no_progress(total: int, done: int) -> Iterator[Advance]:
 
 
 class Fitter:
-    """The search and the fits of prepared events.
+    """Finds and fits the neighbours of prepared events.
 
-    Use one for each thread. An event's result depends on nothing but the event.
+    Use one for each thread. An event's result does not depend on which others are fitted with it.
     """
 
     def __init__(self, prepared: Prepared, *, engine: str | None = None) -> None:
         self._engine_name = engine or prepared.config.fit.engine
-        self.prepared, config = prepared, prepared.config
+        self.prepared = prepared
         self.columns = prepared.layout.dtype
-        self._n_c, self._search, fit = config.neighbours.n_c, prepared.search(), config.fit
+        self._search = prepared.search()
+        fit = prepared.config.fit
         self._options = Options(
-            config.neighbours.include_self,
+            prepared.config.neighbours.include_self,
             fit.refit_above or np.inf,
             fit.bootstrap,
             fit.seed,
             fit.per_component,
         )
         self._engines: dict[tuple[int, int], Engine] = {}
-        self._model, self._block = prepared.model(0), 1
+        self._model = prepared.model(0)
+        self._block_size = 1
 
     def _engine(self, group: int, options: Options) -> Engine:
         prepared = self.prepared
         if (key := (group, options.n_replicas)) not in self._engines:
             shapes = prepared.model(group), prepared.grid, prepared.integrals[group]
-            task = Task(*shapes, prepared.events, self._n_c, options)
+            task = Task(*shapes, prepared.events, self._search.n_c, options)
             self._engines = {key: make_engine(self._engine_name, task)}
         return self._engines[key]
 
@@ -67,12 +69,16 @@ class Fitter:
         return np.zeros((count, self.prepared.layout.width))
 
     def _extras(self, count: int, *, details: bool = False, terms: slice | None = None) -> Extras:
-        """With `terms`, for the influences on their share."""
-        estimates = details * (self._model.n_terms + len(self._model.parameters))
-        arrays = np.zeros((count, 2, estimates)), np.zeros((count, self._n_c * bool(terms)))
-        return Extras(*arrays, *(terms or slice(0)).indices(self._model.n_terms)[:2])
+        """Allocate the `Extras` of `count` events: their estimates if `details` is set, and the
+        neighbours' influences on the Q of `terms` if those are given."""
+        n_estimates = details * (self._model.n_terms + len(self._model.parameters))
+        estimates = np.zeros((count, 2, n_estimates))
+        influences = np.zeros((count, self._search.n_c * bool(terms)))
+        return Extras(estimates, influences, *(terms or slice(0)).indices(self._model.n_terms)[:2])
 
     def _fit(self, first: int, rows: Floats, extras: Extras, options: Options) -> Integers:
+        """Fill in `rows` from the local fits of the events from position `first` on, and return the
+        positions of their neighbours."""
         neighbours, radii = self._search(first, first + len(rows))
         group = min(self.prepared.index.group_at(first), len(self.prepared.held) - 1)
         if self.prepared.held[group] is None:
@@ -85,87 +91,87 @@ class Fitter:
     def _fit_block(
         self, first: int, rows: Floats, *, details: bool = False
     ) -> tuple[Integers, Floats]:
-        prepared, own = self.prepared, slice(first, first + len(rows))
-        signal = slice(self._model.n_signal) if prepared.moves.steps.size else None
+        """Fill in every column of `rows`, and return the neighbours and `Extras.details`."""
+        prepared = self.prepared
+        positions = slice(first, first + len(rows))
+        signal = slice(self._model.n_signal) if prepared.replica_shifts.steps.size else None
         extras = self._extras(len(rows), details=details, terms=signal)
         neighbours = self._fit(first, rows, extras, self._options)
         if signal:
-            self._move_replicas(first, rows, neighbours, extras.influences)
+            self._shift_replicas(first, rows, neighbours, extras.influences)
         if not self._model.is_fixed:
-            self._add_whole(own, rows)
+            self._add_global_columns(positions, rows)
         if (weights := prepared.events.weights).size:
             # Adding zero turns a −0 into 0.
-            rows[:, prepared.layout.places["Q_weighted"]] = rows[:, results.Q] * weights[own] + 0.0
+            weighted = rows[:, results.Q] * weights[positions] + 0.0
+            rows[:, prepared.layout.places["Q_weighted"]] = weighted
         return neighbours, extras.details
 
-    def _add_whole(self, own: slice, rows: Floats) -> None:
-        """The columns that come from the fit of the whole group."""
+    def _add_global_columns(self, positions: slice, rows: Floats) -> None:
+        """Fill in the columns that come from the global fit, and blank the rows that failed."""
         prepared, layout = self.prepared, self.prepared.layout
-        held = prepared.model(prepared.index.group_at(own.start)).held
-        values = held | prepared.events.quantities(self._model, own)
+        held = prepared.model(prepared.index.group_at(positions.start)).held
+        values = held | prepared.events.quantities(self._model, positions)
         for name, s_weights in zip(layout.s_weights, prepared.s_weights, strict=True):
-            rows[:, layout.places[name]] = s_weights[own]
-        for name in layout.held:
+            rows[:, layout.places[name]] = s_weights[positions]
+        for name in layout.global_and_smooth:
             rows[:, layout.places[f"fit_{name}"]] = values.get(name, 0.0)
-        if (
-            failed := (rows[:, results.STATUS] == Status.FAILED) | ~np.isfinite(rows[:, results.SQ])
-        ).any():
+        failed = (rows[:, results.STATUS] == Status.FAILED) | ~np.isfinite(rows[:, results.SQ])
+        if failed.any():
             radii = rows[failed, results.RADIUS]
             rows[failed] = 0
             rows[failed, results.STATUS], rows[failed, results.RADIUS] = Status.FAILED, radii
 
-    def _move_replicas(
+    def _shift_replicas(
         self, first: int, rows: Floats, neighbours: Integers, influences: Floats
     ) -> None:
-        prepared, fit, events = self.prepared, self.prepared.config.fit, self.prepared.events
-        moved, slopes = (
-            np.zeros((len(rows), fit.bootstrap)),
-            np.empty(prepared.moves.steps.shape[1]),
-        )
-        group, shares = prepared.index.group_at(first), rows[:, results.Q].copy()
-        move_shares(prepared.moves, group, first, shares, neighbours, influences, slopes, moved)
-        keys = (events.event_ids if events.event_ids.size else events.entries)[
-            first : first + len(rows)
-        ]
-        counts = replica_counts(fit.seed, keys, fit.bootstrap)
+        """Correct each replica's Q for the shift of the global and smooth parameters in it."""
+        prepared, fit = self.prepared, self.prepared.config.fit
+        group = prepared.index.group_at(first)
+        q = rows[:, results.Q].copy()
+        shifts = q_shifts(prepared.replica_shifts, group, first, q, neighbours, influences)
+        event_ids = prepared.events.ids_or_entries[first : first + len(rows)]
+        counts = replica_counts(fit.seed, event_ids, fit.bootstrap)
         replicas = rows[:, prepared.layout.places["Q_replicas"] :][:, : fit.bootstrap]
-        replicas[:] = np.clip(replicas + counts * moved, 0, counts)
+        replicas[:] = np.clip(replicas + counts * shifts, 0, counts)
 
     def influences(self, start: int, stop: int, terms: slice) -> tuple[Integers, Floats]:
-        """For some events of one group: their neighbours, and how far each of those moves the
-        share that these terms have at the event."""
-        extras, options = (
-            self._extras(stop - start, terms=terms),
-            self._options._replace(n_replicas=0),
-        )
+        """Return the neighbours of the events from `start` to `stop`, which are of one group, and
+        each neighbour's influence on the event's Q, with `terms` taken as the signal."""
+        extras = self._extras(stop - start, terms=terms)
+        options = self._options._replace(n_replicas=0)
         return self._fit(start, self._blank_rows(stop - start), extras, options), extras.influences
 
     def rows(self, start: int, stop: int, advance: Advance = lambda _: None) -> Floats:
-        """The results of the events at these positions; see `fit.results`."""
-        rows, first, index = self._blank_rows(stop - start), start, self.prepared.index
+        """Fit the events at positions `start` to `stop`, and return a row of results for each."""
+        index = self.prepared.index
+        rows = self._blank_rows(stop - start)
+        first = start
         while first < stop:
             group_stop = int(index.group_starts[index.group_at(first) + 1])
-            last, began = min(first + self._block, group_stop, stop), time.perf_counter()
+            last = min(first + self._block_size, group_stop, stop)
+            began = time.perf_counter()
             self._fit_block(first, rows[first - start : last - start])
             affordable = (last - first) * BLOCK_SECONDS / (time.perf_counter() - began + 1e-9)
-            self._block = max(1, int(min(affordable, self._search.block)))
+            self._block_size = max(1, int(min(affordable, self._search.block)))
             advance(last - first)
             first = last
         return rows
 
     def fit_one(self, position: int) -> tuple[Floats, Integers, Floats]:
-        """One event's row, its neighbours' positions, and its estimates with their errors, as
-        [value or error, yields then floating parameters]."""
+        """Fit one event. Return its row of results, its neighbours' positions, and its estimates as
+        [value or error, yields then local parameters]."""
         rows = self._blank_rows(1)
         neighbours, details = self._fit_block(position, rows, details=True)
         return rows[0], neighbours[0], details[0]
 
     def seconds_per_event(self) -> float:
-        """Measured on a few events. It first compiles or loads the kernels."""
+        """Measure the time of one fit on a few events, after compiling or loading the kernels."""
         self.rows(0, 1)
-        size, fitted, began = self.prepared.size, 0, time.perf_counter()
+        size, fitted = self.prepared.size, 0
+        began = time.perf_counter()
         for start in (k * 5 % 8 * size // 8 for k in range(8)):
-            stop = min(start + min(self._block, 64), size)
+            stop = min(start + min(self._block_size, 64), size)
             fitted += len(self.rows(start, stop))
             if time.perf_counter() - began > 3 * BLOCK_SECONDS:
                 break
@@ -176,22 +182,22 @@ TASK_SECONDS = 0.2
 
 
 def fit_in_memory(prepared: Prepared, *, threads: int = 1) -> tuple[Records, Summary]:
-    """One record for each input row, the same as a run would write.
+    """Fit all events, and return the records that a run would write, with their summary.
 
     The kernels release the GIL, so threads serve, and a calling script needs no `__main__` guard.
     """
-    columns, local = prepared.layout.dtype, threading.local()
-    records, plain = blank_records(prepared.statuses, columns)
+    columns = prepared.layout.dtype
+    local = threading.local()
+    records, raw_records = blank_records(prepared.statuses, columns)
     step = max(1, int(TASK_SECONDS / Fitter(prepared).seconds_per_event()))
 
     def fit(start: int) -> dict[str, float]:
         if not hasattr(local, "fitter"):
             local.fitter = Fitter(prepared)
         rows = local.fitter.rows(start, min(start + step, prepared.size))
-        sums = tally(prepared, start, rows)
-        plain[prepared.index.entries[start : start + step]] = as_records(rows, columns).view(
-            plain.dtype
-        )
+        sums = sum_results(prepared, start, rows)
+        entries = prepared.index.entries[start : start + step]
+        raw_records[entries] = as_records(rows, columns).view(raw_records.dtype)
         return sums
 
     is_compiled = runs_compiled(prepared.config.fit.engine, prepared.model(0))

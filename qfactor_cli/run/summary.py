@@ -18,14 +18,15 @@ from qfactor_cli.wording import describe_p
 MANY_BINNED = 0.1
 
 
-def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
-    """Sums over the results of the events from position `start` on."""
+def sum_results(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
+    """Return the sums of the weights, and the count of each status, over the results `rows` of the
+    events from position `start` on. `summarise` adds these up over a run."""
     counts = np.bincount(rows[:, results.STATUS].astype(np.int64))
     sums = {f"status_{status}": float(count) for status, count in enumerate(counts)}
-    stored = {name: rows[:, prepared.layout.places[name]] for name in STORED}
-    sums |= {f"sum_{name}": float(values.sum()) for name, values in stored.items()}
+    columns = {name: rows[:, prepared.layout.places[name]] for name in STORED}
+    sums |= {f"sum_{name}": float(values.sum()) for name, values in columns.items()}
     if (weights := prepared.events.weights[start : start + len(rows)]).size:
-        sums |= {f"sum_{name}_weighted": float((v * weights).sum()) for name, v in stored.items()}
+        sums |= {f"sum_{name}_weighted": float((v * weights).sum()) for name, v in columns.items()}
     at_limit = np.zeros(len(rows), dtype=bool)
     for column, p in enumerate(prepared.model(0).parameters, results.PARAMETERS):
         at_limit |= (rows[:, column] <= p.low) | (rows[:, column] >= p.high)
@@ -37,12 +38,12 @@ def tally(prepared: Prepared, start: int, rows: Floats) -> dict[str, float]:
 
 @dataclass
 class Summary:
-    """A finished run. `--json` prints these fields and the time."""
+    """The totals and warnings of a finished run. `--json` prints these fields and the time."""
 
     events: int
     fitted: int
     distinct_events: int
-    """Among the fitted rows."""
+    """The number of events among the fitted rows."""
     sums: dict[str, float]
     """`sum_Q` and `sum_sQ`; with `input.weight`, also `sum_Q_weighted` and `sum_sQ_weighted`."""
     status_counts: dict[str, int]
@@ -56,7 +57,7 @@ class Summary:
 
 
 def count_events(prepared: Prepared) -> int:
-    """Among the rows to fit. Without `input.event`, each row is an event."""
+    """Count the distinct events among the rows to fit. Without `input.event`, each row is one."""
     if not prepared.events.event_ids.size:
         return prepared.size
     is_first = np.zeros(prepared.statuses.size, dtype=bool)
@@ -64,9 +65,10 @@ def count_events(prepared: Prepared) -> int:
     return int(np.count_nonzero(is_first))
 
 
-def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Summary:
+def summarise(prepared: Prepared, block_sums: Iterable[Mapping[str, float]]) -> Summary:
+    """Return a run's `Summary`, from what `sum_results` gave for each block of its events."""
     total = Counter[str]()
-    for sums in tallies:
+    for sums in block_sums:
         total.update(sums)
     counts = {status: int(total[f"status_{status.value}"]) for status in Status}
     for status in (Status.EXCLUDED, Status.MISSING, Status.SMALL_GROUP):
@@ -89,8 +91,8 @@ def summarise(prepared: Prepared, tallies: Iterable[Mapping[str, float]]) -> Sum
 
 
 def describe_statuses(counts: Mapping[str, int], at_limit: int) -> Iterator[tuple[str, str, int]]:
-    """Each status that occurs, with its meaning and count. Status 1 has two meanings, and
-    `at_limit` of its fits have the second."""
+    """Yield (status, meaning, count) for each fit status that occurs. Status 1 is split in two:
+    `at_limit` of its fits have a shape parameter at a limit, and the rest a yield at 0."""
     for status, count in counts.items():
         meanings = {Status(int(status)).meaning: count}
         if int(status) == Status.AT_LIMIT:
@@ -102,6 +104,7 @@ def describe_statuses(counts: Mapping[str, int], at_limit: int) -> Iterator[tupl
 
 
 def describe_test(test: Mapping[str, Any]) -> str:
+    """Say in one sentence whether the model passes `test`, which is a run's `goodness_of_fit`."""
     if not test["tests"]:
         return "The model is not tested, since there are too few events."
     outcome = "fails" if test["message"] else "passes"
@@ -116,8 +119,8 @@ def _warnings(counts: Mapping[Status, int], fitted: int) -> Iterator[str]:
             "up to 0 or less. Raise n_c, or fix some parameters. To leave events out, use "
             "input.select rather than a weight of 0."
         )
-    if (share := counts[Status.BINNED] / fitted) > MANY_BINNED:
-        yield f"{share:.0%} of the results are from the binned fit, which is less precise."
+    if (fraction := counts[Status.BINNED] / fitted) > MANY_BINNED:
+        yield f"{fraction:.0%} of the results are from the binned fit, which is less precise."
     if missing := counts[Status.MISSING]:
         yield f"A needed value is missing in {missing:,} of the rows, which get weight 0."
     if small := counts[Status.SMALL_GROUP]:
