@@ -7,7 +7,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.schema import Config
-from qfactor_cli.expressions import contains
+from qfactor_cli.expressions.containment import contains, name_for
 from qfactor_cli.prepare.spoilers import rounding_step
 
 LONGEST_LABEL = 32
@@ -34,7 +34,7 @@ class Labels:
         """Return the name that `define` gives the expression, or else the expression."""
         if expression.strip() in self._define:
             return expression.strip()
-        return next((name for name in self._define if self._is_same(name, expression)), expression)
+        return name_for(expression, self._define) or expression
 
     def __call__(self, expression: str) -> str:
         if len(name := self.name(expression)) <= LONGEST_LABEL:

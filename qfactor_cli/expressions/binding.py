@@ -35,6 +35,7 @@ from qfactor_cli.expressions.vectors import (
     NoVectorError,
     Vector,
     find_vector,
+    stored_property,
 )
 
 MAX_STEPS = 10_000
@@ -241,6 +242,11 @@ class Binder:
             )
             lists = stored(owner) if name_of(owner) else self.bind(owner)
             return lambda values: _list_lengths(kinds.as_list(lists(values), owner, "len"))
+        path, indices = path_of(owner)
+        name = ".".join(path)
+        is_stored = path and not arguments and name not in self._scope.define
+        if is_stored and (column := stored_property(name, written, self._scope.columns)):
+            return self._bind_column(column, indices, label=column)
         if written.lower() == "boost" and len(arguments) == 3:
             arguments = [Call(Name("TVector3"), tuple(arguments))]
         nodes = (owner, *arguments)
@@ -331,8 +337,13 @@ class Binder:
 def _no_energy_hint(name: str, members: Sequence[str]) -> str:
     """Return the hint that a stored vector lacks an energy column, and how to supply one."""
     prefix = members[0][: len(name) + 1]
-    wanted = f"{prefix}E or {prefix}M" if members[0].lower().endswith("px") else "for its energy"
     listed = ", ".join(members)
+    if members[0].lower().endswith("pt"):
+        return (
+            f"'{name}' is made of {listed} alone, since there is no column {prefix}mass. Give "
+            f"the mass, as in 'PtEtaPhiM({listed}, 0)' for a photon."
+        )
+    wanted = f"{prefix}E or {prefix}M" if members[0].lower().endswith("px") else "for its energy"
     return (
         f"'{name}' is made of {listed} alone, since there is no column {wanted}. If the energy "
         f"has another name, write 'PxPyPzE({listed}, …)'."

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import fields
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
+from itertools import count
 
 from qfactor_cli.config.values import CONSTANTS
 from qfactor_cli.expressions.scope import names_in
@@ -16,33 +17,30 @@ def contains(expression: str, part: str, define: Mapping[str, str] | None = None
 
     In both, a name in `define` counts as what it stands for.
     """
-    return _cached_contains(expression, part, tuple((define or {}).items()))
+    formulas = _formula_ids(tuple((define or {}).items()))
+    return not formulas.parts_of(expression).isdisjoint(formulas.ids_of(part))
 
 
-@lru_cache(maxsize=1024)
-def _cached_contains(expression: str, part: str, define: tuple[tuple[str, str], ...]) -> bool:
-    formulas = _FormulaIds(dict(define))
-    part_ids = formulas.ids_in(expression)
-    return any(formulas.id_of(tree, set()) in part_ids for tree in _readings(part))
+def name_for(expression: str, define: Mapping[str, str]) -> str | None:
+    """Return the first name in `define` that stands for the same formula, if there is one."""
+    formulas = _formula_ids(tuple(define.items()))
+    ids = formulas.ids_of(expression)
+    return next((name for name in define if formulas.defined[name] in ids), None)
 
 
 def is_made_of(expression: str, parts: Iterable[str], define: Mapping[str, str]) -> bool:
     """Tell whether the expression is written in nothing but these parts and constants."""
-    formulas = _FormulaIds(define)
-    known = {formulas.id_of(tree, set()) for part in parts for tree in _readings(part)}
+    formulas = _formula_ids(tuple(define.items()))
+    known = {formula_id for part in parts for formula_id in formulas.ids_of(part)}
     answers: dict[str, bool] = dict.fromkeys(CONSTANTS, True)
 
     def is_made_of_parts(node: object) -> bool:
         if isinstance(node, tuple):
             return all(map(is_made_of_parts, node))
-        if not isinstance(node, Node) or formulas.id_of(node, set()) in known:
+        if not isinstance(node, Node) or formulas.id_of(node) in known:
             return True
         if isinstance(node, Name):
-            if node.name not in answers:
-                answers[node.name] = False
-                trees = _readings(define.get(node.name, node.name))
-                answers[node.name] = any(map(is_made_of_parts, trees))
-            return answers[node.name]
+            return answers.get(node.name, False)
         if isinstance(node, Member) and name_of(node.owner) in CONSTANTS:
             # In `pi.Pt()`, the name is that of a stored vector.
             return False
@@ -50,6 +48,8 @@ def is_made_of(expression: str, parts: Iterable[str], define: Mapping[str, str])
             return is_made_of_parts(node.arguments)
         return all(is_made_of_parts(getattr(node, field.name)) for field in fields(node))
 
+    for name in formulas.defined:
+        answers.setdefault(name, any(map(is_made_of_parts, _readings(define[name]))))
     return any(map(is_made_of_parts, _readings(expression)))
 
 
@@ -61,7 +61,10 @@ class _FormulaIds:
 
     def __init__(self, define: Mapping[str, str]) -> None:
         self._ids: dict[object, int] = {}
-        self._defined: dict[str, tuple[int, set[int]]] = {}
+        self._children: dict[int, set[int]] = {}
+        self._new_ids = count()
+        self.defined: dict[str, int] = {}
+        """The id of each definition, which comes after those that it uses."""
         needs = {name: names_in(_readings(text)[-1]) for name, text in define.items()}
         order = list(define)
         # A column's name can look like a circular formula, as in `phi: phi [rad]`.
@@ -69,22 +72,29 @@ class _FormulaIds:
             order = [*TopologicalSorter({n: {*needs[n]} - {n} for n in needs}).static_order()]
         for name in order:
             if name in define:
-                part_ids = self.ids_in(define[name])
-                self._defined[name] = self.id_of(_readings(define[name])[-1], part_ids), part_ids
+                *as_column, formula_id = self.ids_of(define[name])
+                self._children[formula_id].update(as_column)
+                self.defined[name] = formula_id
 
-    def ids_in(self, text: str) -> set[int]:
+    def ids_of(self, text: str) -> list[int]:
+        """Return the ids of a text, as a column's name and as a formula."""
+        return [self.id_of(tree) for tree in _readings(text)]
+
+    def parts_of(self, text: str) -> set[int]:
         """Return the ids of a formula and of all its parts."""
-        ids: set[int] = set()
-        for tree in _readings(text):
-            self.id_of(tree, ids)
-        return ids
+        parts: set[int] = set()
+        pending = self.ids_of(text)
+        while pending:
+            if (formula_id := pending.pop()) not in parts:
+                parts.add(formula_id)
+                pending += self._children[formula_id]
+        return parts
 
-    def id_of(self, node: Node, ids: set[int]) -> int:
-        """Return the id of a formula, and add it and the ids of its parts to `ids`."""
-        if isinstance(node, Name) and node.name in self._defined:
-            formula_id, part_ids = self._defined[node.name]
-            ids |= part_ids
-            return formula_id
+    def id_of(self, node: Node) -> int:
+        """Return the id of a formula, and note the ids of its operands."""
+        if isinstance(node, Name) and node.name in self.defined:
+            return self.defined[node.name]
+        operands = set()
 
         def with_ids_for_nodes(value: object) -> Hashable:
             if isinstance(value, tuple):
@@ -92,13 +102,21 @@ class _FormulaIds:
             is_function = (
                 isinstance(node, Call) and value is node.function and isinstance(value, Name)
             )
-            return self.id_of(value, ids) if isinstance(value, Node) and not is_function else value
+            if is_function or not isinstance(value, Node):
+                return value
+            operands.add(operand := self.id_of(value))
+            return operand
 
         children = tuple(getattr(node, f.name) for f in fields(node) if f.compare)
         key = type(node), with_ids_for_nodes(children)
-        formula_id = self._ids.setdefault(key, len(self._ids))
-        ids.add(formula_id)
+        formula_id = self._ids.setdefault(key, next(self._new_ids))
+        self._children.setdefault(formula_id, operands)
         return formula_id
+
+
+@lru_cache(maxsize=8)
+def _formula_ids(define: tuple[tuple[str, str], ...]) -> _FormulaIds:
+    return _FormulaIds(dict(define))
 
 
 def _readings(text: str) -> list[Node]:

@@ -40,6 +40,10 @@ _HINTS = {
     ),
     "iteration$": "There is no loop over a list: pick one element, as in 'x[0]'.",
     "remainder": "Write 'mod(a, b)' for the sign of b, or 'fmod(a, b)' for the sign of a.",
+    "root::vecops::deltaphi vecops::deltaphi": (
+        "Write 'DeltaPhi(b, a)' for ROOT's (a, b): ours is the first angle minus the second, and "
+        "that of VecOps is the second minus the first."
+    ),
     "isin": "Write 'x in (1, 2)'.",
 }
 # Advice on functions that ROOT or NumPy has and we lack, where the nearest name would mislead.

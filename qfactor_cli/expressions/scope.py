@@ -9,8 +9,10 @@ from graphlib import CycleError, TopologicalSorter
 from qfactor_cli.errors import suggest
 from qfactor_cli.expressions.functions import CONSTANTS, HINTS
 from qfactor_cli.expressions.syntax import Call, ExpressionError, Name, Node, levels, parse
-from qfactor_cli.expressions.vectors import find_vector
+from qfactor_cli.expressions.vectors import CONSTRUCTORS, find_vector
 from qfactor_cli.wording import abridged
+
+_WITHOUT_MASS = CONSTRUCTORS["ptetaphi", 3]
 
 
 @contextmanager
@@ -92,7 +94,8 @@ class Scope:
             hidden = f"the column '{name if name in self.columns else self._fields(name)[0]}'"
         elif name in CONSTANTS:
             hidden = f"the constant {name}"
-        elif vector := find_vector(name, self.columns):
+        # A definition may give the mass that pt, eta and phi lack, under their own prefix.
+        elif (vector := find_vector(name, self.columns)) and vector[0] is not _WITHOUT_MASS:
             hidden = f"the vector that {abridged(vector[1])} already make"
         else:
             return

@@ -132,7 +132,7 @@ class _Token:
     position: int
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=1 << 14)
 def parse(text: str) -> Node:
     if len(text) > MAX_CHARACTERS:
         raise ExpressionError(f"it has more than {MAX_CHARACTERS:,} characters. Shorten it.")

@@ -59,7 +59,8 @@ class Vector:
 
     @property
     def phi(self) -> Array:
-        return np.asarray(np.arctan2(self.y, self.x))
+        # Adding 0 turns −0 into 0, so that a vector along −z has φ = 0, as in ROOT.
+        return np.asarray(np.arctan2(self.y, self.x + 0.0))
 
     @property
     def parts(self) -> list[Array]:
@@ -150,6 +151,7 @@ CONSTRUCTORS: dict[tuple[str, int], Callable[..., Vector]] = {
     ("tlorentzvector", 4): Vector,
     ("tvector3", 3): Vector,
     ("pxpypzm", 4): _four_vector_from_mass,
+    ("ptetaphi", 3): lambda pt, eta, phi: Vector(*_cartesian(pt, eta, phi)),
     ("ptetaphie", 4): lambda pt, eta, phi, e: Vector(*_cartesian(pt, eta, phi), e),
     ("ptetaphim", 4): lambda pt, eta, phi, m: _four_vector_from_mass(*_cartesian(pt, eta, phi), m),
 }
@@ -173,7 +175,7 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
     ("pt perp", 0): lambda v: v.pt,
     ("eta pseudorapidity", 0): lambda v: v.eta,
     ("phi", 0): lambda v: v.phi,
-    ("theta", 0): lambda v: np.arctan2(v.pt, v.z),
+    ("theta", 0): lambda v: np.arctan2(v.pt, v.z + 0.0),
     ("costheta", 0): lambda v: v.z / np.sqrt(v.p2),
     ("rapidity", 0): lambda v: np.arctanh(v.z / v.energy),
     ("beta", 0): lambda v: np.sqrt(v.p2) / v.energy,
@@ -188,6 +190,7 @@ _SPELLINGS: dict[tuple[str, int], Callable[..., Array | Vector]] = {
 METHODS = {(name, n): method for (names, n), method in _SPELLINGS.items() for name in names.split()}
 
 # The members, in lower case, of TLorentzVector, of ROOT::Math's vectors and of plain records.
+# The first that fits is taken, so a momentum wins over a position with the same prefix.
 _LAYOUTS = [
     ("pxpypze", "fp.fx fp.fy fp.fz fe"),
     ("pxpypze", "fcoordinates.fx fcoordinates.fy fcoordinates.fz fcoordinates.ft"),
@@ -198,12 +201,14 @@ _LAYOUTS = [
     *(("pxpypzm", f"px py pz {last}") for last in ("m", "mass")),
     *(("ptetaphim", f"pt eta phi {last}") for last in ("m", "mass")),
     *(("ptetaphie", f"pt eta phi {last}") for last in ("e", "energy")),
-    ("pxpypze", "x y z t"),
     ("tvector3", "fx fy fz"),
     ("tvector3", "fcoordinates.fx fcoordinates.fy fcoordinates.fz"),
     ("tvector3", "px py pz"),
+    ("ptetaphi", "pt eta phi"),
+    ("pxpypze", "x y z t"),
     ("tvector3", "x y z"),
 ]
+_MOMENTUM_MEMBERS = ("p", "pt", "px", "py", "pz", "eta", "phi", "theta", "e energy", "m mass")
 
 
 def find_vector(
@@ -221,6 +226,21 @@ def find_vector(
                 components = [matches[0] for matches in candidates]
                 return CONSTRUCTORS[constructor, len(components)], components
     return None
+
+
+def stored_property(name: str, wanted: str, columns: Collection[str]) -> str | None:
+    """Return the column that `name.wanted()` means, if the prefix mixes momentum and position.
+
+    So `trk.Z()` is `trk_z` although `trk` is a momentum, and `trk.Pt()` is never a distance.
+    """
+    if (vector := find_vector(name, columns)) is None:
+        return None
+    prefix = vector[1][0][: len(name) + 1]
+    is_position = vector[1][0][len(prefix) :].lower() == "x"
+    groups = _MOMENTUM_MEMBERS if is_position else ("x", "y", "z", "t")
+    spellings = next((g.split() for g in groups if wanted.lower() in g.split()), [])
+    members = (column for column in columns if column.startswith(prefix))
+    return next((c for c in members if c[len(prefix) :].lower() in spellings), None)
 
 
 def stored_vectors(columns: Collection[str]) -> dict[str, list[str]]:

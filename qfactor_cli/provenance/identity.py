@@ -161,8 +161,8 @@ def _definitions_in_use(define: dict[str, str], settings: Any) -> dict[str, str]
     pending = [settings]
     while pending:
         if isinstance(item := pending.pop(), str):
-            for name in define.keys() - used.keys():
-                if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", item):
+            for name in re.findall(r"\w+", item):
+                if name in define and name not in used:
                     used[name] = define[name]
                     pending.append(define[name])
         elif isinstance(item, dict | list):

@@ -1,3 +1,6 @@
+import cProfile
+import pstats
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -5,11 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qfactor_cli import compute, toy
+from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import contains, functions
 from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.io.memory import MemorySource
+from qfactor_cli.provenance.identity import settings_of
 from tests.support import paper_config
 
 COLUMNS = {
@@ -185,3 +190,22 @@ def test_rounded_masses_at_both_ends_are_fitted():
     result = compute(paper_config(reference={"column": "m3pi", "range": [0.7, 0.85]}), data=events)
     assert_array_equal(result["fit_status"] != 4, inside)
     assert {0.7, 0.85} <= {*result.read("m3pi")}
+
+
+def test_ten_times_the_names_cost_at_most_twelve_times_the_work():
+    events = toy.generate(100, 100)
+
+    def calls(count):
+        """Count the function calls, which unlike the time do not depend on the machine's load."""
+        define = {"a0": "cos_theta"} | {f"a{i + 1}": f"a{i} + {count}" for i in range(count)}
+        config = paper_config(define=define, neighbours={"n_c": 50, "coordinates": f"a{count}"})
+        with cProfile.Profile() as profile:
+            compute(config, data=events, workers=1).yields(f"a{count} + 1", bins=2)
+            loaded = load_config(config)
+            assert Labels(loaded)(f"a{count - 1} + {count}") == f"a{count}"
+            assert len(settings_of(loaded.resolved())) > count
+        return pstats.Stats(profile).total_calls
+
+    calls(2)
+    base = calls(1)
+    assert calls(700) - base < 12 * (calls(70) - base)

@@ -11,7 +11,7 @@ from qfactor_cli import compute, toy
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.containment import is_made_of
-from qfactor_cli.io.dataset import Dataset, open_input
+from qfactor_cli.io.dataset import Dataset, from_arrays, open_input
 from qfactor_cli.io.memory import MemorySource
 from tests.io.support import in_root, needs_root, python
 from tests.support import ROOT, paper_config, qfactor, read_parquet
@@ -274,3 +274,43 @@ def test_the_collider_helicity_angle():
     pair = {"recoil": boosted(0.86, 1.116), "pip": boosted(-0.86, 0.14)}
     assert_allclose(lhcb(pair, "cos(in_rest_frame(L, Lc).Angle(Lc))", Lc="L + pi"), cosine)
     assert_allclose(lhcb(pair, "in_rest_frame(L, Lc).CosTheta()", Lc="L + pi"), decay[2])
+
+
+TRACK = {"pt": [3.0], "eta": [0.5], "phi": [1.0], "x": [0.1], "y": [0.2], "z": [7.0], "t": [9.0]}
+
+
+@pytest.mark.parametrize(
+    ("members", "text", "expected"),
+    [
+        ("pt eta phi x y z t", "trk.Pt()", 3),
+        ("pt eta phi x y z", "(trk + trk).Pz()", 6 * np.sinh(0.5)),
+        ("pt eta phi x y z t", "trk.Z() + trk.T()", 16),
+        ("pt x y z", "trk.Pt()", 3),
+        ("x y z t", "trk.Pt()", np.hypot(0.1, 0.2)),
+    ],
+)
+def test_a_momentum_wins_over_a_position(members, text, expected):
+    track = from_arrays({f"trk_{name}": TRACK[name] for name in members.split()})
+    assert_allclose(track.read(numbers={"key": text})["key"], expected)
+
+
+def test_a_photon_without_a_mass_is_told_how_to_get_one():
+    columns = {f"g_{name}": TRACK[name] for name in ("pt", "eta", "phi")}
+    with pytest.raises(InputError, match=r"PtEtaPhiM\(g_pt, g_eta, g_phi, 0\)"):
+        from_arrays(columns).check({"key": "(g + g).M()"})
+    photon = Dataset(MemorySource(columns), define={"g": "PtEtaPhiM(g_pt, g_eta, g_phi, 0)"})
+    assert_allclose(photon.read(numbers={"key": "g.E()"})["key"], 3 * np.cosh(0.5))
+
+
+@needs_root
+def test_signs_of_angles_are_those_of_root(tmp_path):
+    script = """
+        result["phi"] = (-ROOT.TLorentzVector(0, 0, 8, 8)).Phi()
+        result["vec_ops"] = ROOT.VecOps.DeltaPhi["double", "double"](0.25, 1.0)
+    """
+    root = in_root(script, tmp_path)
+    beam = from_arrays({"b_px": [0.0], "b_py": [0.0], "b_pz": [8.0], "b_E": [8.0]})
+    ours = beam.read(numbers={"phi": "(-b).Phi()", "vec_ops": "DeltaPhi(1.0, 0.25)"})
+    assert {key: values[0] for key, values in ours.items()} == pytest.approx(root)
+    with pytest.raises(InputError, match=r"Write 'DeltaPhi\(b, a\)'"):
+        beam.check({"key": "ROOT::VecOps::DeltaPhi(0.25, 1.0)"})
