@@ -14,7 +14,7 @@ import numpy as np
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, padded, spread, store
-from qfactor_cli.local_fit.floating import Stage, sum_into_bins
+from qfactor_cli.local_fit.floating import ShapeCache, sum_into_bins
 from qfactor_cli.local_fit.likelihood import FLOOR, Points
 
 MIN_EVENTS = 5.0
@@ -35,8 +35,8 @@ class Histogram(NamedTuple):
     """The last cell of each bin."""
 
 
-def room_for_bins(n_c: int, n_cells: int) -> int:
-    """The binned fit has fewer bins than this, in both engines."""
+def max_bins(n_c: int, n_cells: int) -> int:
+    """Return a bound on the number of bins in a binned fit to `n_c` neighbours."""
     return padded(min(n_cells, n_c // 4) + 2)
 
 
@@ -47,8 +47,8 @@ def make_histogram(n_c: int, n_cells: int) -> Histogram:
 
 
 @helper
-def _fill(histogram: Histogram, weights: Floats) -> float:
-    """Returns the unit."""
+def _fill_weighted(histogram: Histogram, weights: Floats) -> float:
+    """Sum the neighbours' weights in each cell, and return Σw² / Σw of the positive weights."""
     for c in range(0, histogram.contents.size, LANES):
         store(histogram.contents, c, 0.0)
         store(histogram.offsets, c, 0.0)
@@ -68,8 +68,8 @@ def _fill(histogram: Histogram, weights: Floats) -> float:
 
 
 @inlined
-def _count(histogram: Histogram) -> float:
-    """`_fill` for events without weights, as far as the χ² needs it."""
+def _fill_unweighted(histogram: Histogram) -> float:
+    """Count the neighbours in each cell, and return their typical weight, which is 1."""
     for c in range(0, histogram.contents.size, LANES):
         store(histogram.contents, c, 0.0)
     for cell in histogram.cells:
@@ -78,17 +78,18 @@ def _count(histogram: Histogram) -> float:
 
 
 @inlined
-def _cut_bins(sizes: Floats, least: float, ends: Integers, contents: Floats | None) -> int:
-    """Join cells until each bin holds `least`; what is left over joins the last bin.
+def _join_cells(sizes: Floats, least: float, ends: Integers, contents: Floats | None) -> int:
+    """Join cells into bins whose `sizes` add up to at least `least`, and return how many. `ends`
+    gets the last cell of each bin. What is left over joins the last bin.
 
     If `contents` are given, they and the sizes become running sums, which costs no time here.
     """
-    n_bins, held, all_sizes, all_contents = 0, 0.0, 0.0, 0.0
+    n_bins, filled, all_sizes, all_contents = 0, 0.0, 0.0, 0.0
     for cell in range(sizes.size):
-        held += sizes[cell]
+        filled += sizes[cell]
         ends[np.uint64(n_bins)] = cell
-        n_bins += held >= least
-        held = 0.0 if held >= least else held
+        n_bins += filled >= least
+        filled = 0.0 if filled >= least else filled
         if contents is not None:
             all_sizes, all_contents = all_sizes + sizes[cell], all_contents + contents[cell]
             sizes[cell], contents[cell] = all_sizes, all_contents
@@ -101,16 +102,17 @@ def _cut_bins(sizes: Floats, least: float, ends: Integers, contents: Floats | No
 def chi_square(
     histogram: Histogram, weights: Floats, weighted: bool, integrals: Floats, yields: Floats
 ) -> tuple[float, int]:
-    """Pearson's χ² and the number of bins. `integrals` are the terms at the grid's nodes."""
-    unit = _fill(histogram, weights) if weighted else _count(histogram)
+    """Return Pearson's χ² of the fitted `yields` against the neighbours, and the number of bins.
+    `integrals` are the model's terms times the quadrature weights, at the grid's nodes."""
+    unit = _fill_weighted(histogram, weights) if weighted else _fill_unweighted(histogram)
     contents, expected = histogram.contents, histogram.expected
     for c in range(0, expected.size, LANES):
-        mass = load(histogram.offsets, c) if weighted else spread(0.0)
+        expectations = load(histogram.offsets, c) if weighted else spread(0.0)
         for a in range(integrals.shape[0]):
             for node in range(c, integrals.shape[1], expected.size):
-                mass = fma(load(integrals[a], node), yields[a], mass)
-        store(expected, c, mass)
-    n_bins = _cut_bins(expected, MIN_EVENTS * unit, histogram.ends, contents)
+                expectations = fma(load(integrals[a], node), yields[a], expectations)
+        store(expected, c, expectations)
+    n_bins = _join_cells(expected, MIN_EVENTS * unit, histogram.ends, contents)
     chi2 = seen_before = expected_before = 0.0
     for end in histogram.ends[:n_bins]:
         expectation = expected[end] - expected_before
@@ -121,15 +123,15 @@ def chi_square(
 
 
 @helper
-def bin_events(histogram: Histogram, weights: Floats, nodes: Stage, bins: Points) -> bool:
-    """Set up the binned fit. Returns whether there are enough bins for it."""
-    unit = _fill(histogram, weights)
+def bin_events(histogram: Histogram, weights: Floats, nodes: ShapeCache, bins: Points) -> bool:
+    """Put the neighbours into `bins` for a binned fit, and tell whether there are enough bins."""
+    unit = _fill_weighted(histogram, weights)
     content = 0.0
     for value in histogram.contents:
         content += value
     # The margin keeps rounding from deciding whether five equal weights fill a bin.
-    least = max(0.999 * MIN_EVENTS * unit, content / (bins.weights.size - 1))
-    n_bins = _cut_bins(histogram.contents, least, histogram.ends, None)
+    min_content = max(0.999 * MIN_EVENTS * unit, content / (bins.weights.size - 1))
+    n_bins = _join_cells(histogram.contents, min_content, histogram.ends, None)
     b = 0
     for cell in range(nodes.bins.size):
         nodes.bins[cell] = b

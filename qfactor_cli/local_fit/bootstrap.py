@@ -13,37 +13,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled import vectors
 from qfactor_cli.compiled.hashing import STRIDE, scramble
 from qfactor_cli.compiled.jit import helper, inlined, kernel
 from qfactor_cli.compiled.references import by_reference
-from qfactor_cli.compiled.vectors import (
-    LANES,
-    aligned_zeros,
-    count,
-    load,
-    padded,
-    store,
-    store_chosen,
-)
-from qfactor_cli.local_fit.floating import N_ROWS, Shapes, Stage, evaluate_terms, make_stage
+from qfactor_cli.compiled.vectors import LANES, aligned_zeros, load, padded, store
+from qfactor_cli.local_fit.floating import N_ROWS, ShapeCache, Shapes, evaluate_terms, make_cache
 from qfactor_cli.local_fit.likelihood import Points, make_points, sum_weights
 from qfactor_cli.local_fit.linear_algebra import copy
 from qfactor_cli.local_fit.profile import descend
 
 # One count in 10¹⁰ would exceed 12.
 _THRESHOLDS = tuple(
-    np.uint64(int(2**64 * share))
-    for share in itertools.accumulate(1 / (math.e * math.factorial(k)) for k in range(12))
+    np.uint64(int(2**64 * cumulative))
+    for cumulative in itertools.accumulate(1 / (math.e * math.factorial(k)) for k in range(12))
 )
 
 
 @inlined
-def stream_of(seed: Any, entry: Any) -> Any:
-    return scramble(scramble(seed) ^ entry)
+def stream_of(seed: Any, event_id: Any) -> Any:
+    """Return the seed of one event's random bootstrap counts, from the run's seed and its id."""
+    return scramble(scramble(seed) ^ event_id)
 
 
 @inlined
 def replica_count(stream: Any, replica: Any) -> Any:
+    """Return how often the event with the seed `stream` occurs in a replica: a Poisson(1) draw."""
     draw = scramble(stream + replica * STRIDE)
     copies = 0
     for threshold in _THRESHOLDS:
@@ -51,80 +46,88 @@ def replica_count(stream: Any, replica: Any) -> Any:
     return copies
 
 
-def replica_counts(seed: int, keys: Integers, n_replicas: int) -> Floats:
-    """[key, replica]. A row's key is its entry, or that of the first row of its event."""
-    counts = np.empty((keys.size, n_replicas))
-    _fill_counts(seed, np.array(keys, dtype=np.int64), counts)
+def replica_counts(seed: int, event_ids: Integers, n_replicas: int) -> Floats:
+    """Return how often each event occurs in each bootstrap replica, as [event, replica]."""
+    counts = np.empty((event_ids.size, n_replicas))
+    _fill_counts(seed, np.array(event_ids, dtype=np.int64), counts)
     return counts
 
 
 @kernel
-def _fill_counts(seed: int, keys: Integers, counts: Floats) -> None:
-    for i in range(keys.size):
-        stream, row = stream_of(np.uint64(seed), np.uint64(keys[i])), counts[i]
+def _fill_counts(seed: int, event_ids: Integers, counts: Floats) -> None:
+    """Fill `counts` with how often each event occurs in each bootstrap replica."""
+    for i in range(event_ids.size):
+        stream, row = stream_of(np.uint64(seed), np.uint64(event_ids[i])), counts[i]
         for replica in range(row.size):
             row[replica] = replica_count(stream, np.uint64(replica))
 
 
-class Drawn(NamedTuple):
-    """Room for the neighbours that are drawn."""
+class Resample(NamedTuple):
+    """Room for the neighbours that occur in one replica."""
 
-    stage: Stage
+    cache: ShapeCache
     points: Points
 
 
-def make_drawn(shapes: Shapes, stage: Stage, points: Points) -> Drawn:
+def make_resample(shapes: Shapes, cache: ShapeCache, points: Points) -> Resample:
     size = points.weights.size + LANES
     room = make_points(len(points.terms), len(points.scores), size)
-    reference, values = (aligned_zeros(len(rows), size) for rows in (stage.reference, stage.values))
-    return Drawn(make_stage(shapes, reference, room.terms, values, 0), room)
+    reference, values = (aligned_zeros(len(rows), size) for rows in (cache.reference, cache.values))
+    return Resample(make_cache(shapes, reference, room.terms, values, 0), room)
 
 
 @helper
-def _keep(marks: Floats, source: Floats, target: Floats) -> int:
-    """Copy the marked places, and pad them with the first. Returns how many there are."""
+def _copy_marked(marks: Floats, source: Floats, target: Floats) -> int:
+    """Copy the values whose `marks` are not 0, pad them with the first, and return how many."""
     size = 0
     for j in range(0, marks.size, LANES):
         chosen = load(marks, j) != 0.0
-        store_chosen(target, size, load(source, j), chosen)
-        size += count(chosen)
+        vectors.store_chosen(target, size, load(source, j), chosen)
+        size += vectors.count(chosen)
     store(target, size, source[0])
     return size
 
 
 @helper
-def _keep_rows(marks: Floats, source: Floats, target: Floats) -> None:
+def _copy_marked_rows(marks: Floats, source: Floats, target: Floats) -> None:
     for row in range(source.shape[0]):
-        _keep(marks, source[row], target[row])
+        _copy_marked(marks, source[row], target[row])
 
 
 @helper
-def refit_drawn(
-    shapes: Shapes, stage: Stage, points: Points, own: int, drawn: Drawn, estimates: Floats
+def refit_replica(
+    shapes: Shapes,
+    cache: ShapeCache,
+    points: Points,
+    centre: int,
+    resample: Resample,
+    estimates: Floats,
 ) -> int:
-    """Go from the optimum of similar weights to the nearest optimum of these.
+    """Refit a bootstrap replica from the nominal `estimates`, on only the neighbours that it holds.
 
-    Returns the place that `own`, the first or the last, has in `drawn`. It is −1 on failure.
+    Return the index in `resample` of the point `centre`, which is first or last, or −1 on failure.
     """
-    sums, marks, to, room = sum_weights(points), points.densities, drawn.stage, drawn.points
+    sums = sum_weights(points)
+    to, room = resample.cache, resample.points
+    marks = points.densities  # Scratch, which is not 0 where a point is kept.
     if not sums.net > 1e-9 * sums.absolute:
         return -1
     copy(points.weights, marks, marks.size)
-    marks[own] = 1.0
-    kept = _keep(marks, points.weights, room.weights)
+    marks[centre] = 1.0
+    kept = _copy_marked(marks, points.weights, room.weights)
     store(room.weights, kept, 0.0)
     # Every replica starts at the same parameters, so the shapes there are evaluated only once.
-    evaluate_terms(shapes, estimates, stage)
-    copy(stage.current, to.current, stage.current.size)
-    _keep_rows(marks, stage.reference, to.reference)
-    _keep_rows(marks, stage.values, to.values)
-    _keep_rows(marks, stage.fixed_parts, to.fixed_parts)
+    evaluate_terms(shapes, estimates, cache)
+    copy(cache.current, to.current, cache.current.size)
+    _copy_marked_rows(marks, cache.reference, to.reference)
+    _copy_marked_rows(marks, cache.values, to.values)
+    _copy_marked_rows(marks, cache.fixed_parts, to.fixed_parts)
     for f in range(shapes.factors.shape[0]):
-        _keep_rows(marks, stage.rows[f][: shapes.factors[f, N_ROWS]], to.rows[f])
-        copy(stage.norms[f], to.norms[f], shapes.factors[f, N_ROWS])
+        _copy_marked_rows(marks, cache.rows[f][: shapes.factors[f, N_ROWS]], to.rows[f])
+        copy(cache.norms[f], to.norms[f], shapes.factors[f, N_ROWS])
 
     size = padded(kept)
-    weights, slope = room.weights[:size], to.slope[:size]
+    weights, scratch = room.weights[:size], to.scratch[:size]
     fewer = by_reference(
         Points(
             room.terms,
@@ -137,7 +140,7 @@ def refit_drawn(
         )
     )
     smaller = by_reference(
-        Stage(
+        ShapeCache(
             to.reference,
             to.values,
             to.fixed_parts,
@@ -146,14 +149,14 @@ def refit_drawn(
             to.norms,
             to.pieces,
             to.terms,
-            slope,
+            scratch,
             to.bins,
         )
     )
     if descend(shapes, smaller, fewer, sums, np.inf, estimates) == np.inf:
         return -1
     evaluate_terms(shapes, estimates, smaller)
-    return kept - 1 if own else 0
+    return kept - 1 if centre else 0
 
 
 class ReplicaShifts(NamedTuple):

@@ -1,4 +1,4 @@
-"""The factors that have local parameters as arrays, and the terms and scores that they give.
+"""Shapes whose parameters float in each neighbourhood: their values and derivatives in kernels.
 
 The solver sees each parameter as a number from 0 to 1 between its limits: in its logarithm for
 widths and the like, otherwise linearly.
@@ -13,20 +13,9 @@ from numpy.typing import NDArray
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.vectors import LANES, aligned_zeros, load, spread, store
+from qfactor_cli.local_fit import interpolation
+from qfactor_cli.local_fit.interpolation import N_INTERVALS, N_NODES, NODES, ROUGH, SMOOTH, UNKNOWN
 from qfactor_cli.local_fit.likelihood import Points
-from qfactor_cli.local_fit.norms import (
-    N_NODES,
-    NODES,
-    PRECISION,
-    ROUGH,
-    SLOPE_PRECISION,
-    SMOOTH,
-    STRETCHES,
-    UNKNOWN,
-    interpolate,
-    last_term,
-    make_series,
-)
 from qfactor_cli.local_fit.starts import Scan, make_scan
 from qfactor_cli.model.evaluate import N_VALUES, SCRATCH_SHAPE, integrate, tabulate
 from qfactor_cli.model.factors import Compiled
@@ -45,7 +34,7 @@ LOW, HIGH, START, UNIT_START, LOG_RATIO = range(5)
 
 
 class Shapes(NamedTuple):
-    """A model's local factors and parameters."""
+    """The factors of a model that have local parameters, as arrays that kernels can read."""
 
     factors: Integers
     spans: Floats
@@ -64,38 +53,40 @@ class Shapes(NamedTuple):
     scanned: Floats
     """[point of the scan, its estimates and then its NLL]."""
     series: Floats
-    """[factor, stretch, term, norm]; see `norms`."""
-    stretches: Integers
-    """[factor, stretch]: whether its series is known, and of use."""
+    """[factor, interval, order, norm]; see `interpolation`."""
+    intervals: Integers
+    """[factor, interval]: whether its series is UNKNOWN, SMOOTH or too ROUGH to use."""
     values: Floats
-    quadrature: Floats
+    scratch: Floats
     lanes: Floats
 
 
-class Stage(NamedTuple):
-    """Where the shapes are evaluated: at the events, or at the grid's nodes."""
+class ShapeCache(NamedTuple):
+    """The shapes' values at some points, which are either events or the grid's nodes."""
 
     reference: Floats
     values: Floats
-    """[varying quantity, place]. At the nodes, one place holds the neighbours' means."""
+    """[varying quantity, point]. At the nodes, one point holds the neighbours' means."""
     fixed_parts: Floats
     current: Floats
-    """The parameters at which `rows` and `norms` hold. NaN if the places have changed since."""
+    """The parameters at which `rows` and `norms` hold. NaN if the points have changed since."""
     rows: Floats
-    """[factor, value or logarithmic derivative, place]."""
+    """[factor, value or logarithmic derivative, point]."""
     norms: Floats
     pieces: Floats
     terms: Floats
     """The same array as `pieces`, if each term is one piece."""
-    slope: Floats
-    """Scratch. Its size is the number of places in use."""
+    scratch: Floats
+    """Its size is the number of points in use."""
     bins: Integers
     """The bin of each cell. Empty at events, whose `terms` are those of their `Points`."""
 
 
 def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
-    places = {p.name: place for place, p in enumerate(model.parameters)}
-    rows = {name: row for row, name in enumerate(model.varying)}
+    """Pack the model's local factors for kernels. `typical` has a value of each varying
+    quantity."""
+    indices: dict[str | None, int] = {p.name: index for index, p in enumerate(model.parameters)}
+    rows: dict[str | None, int] = {name: row for row, name in enumerate(model.varying)}
     factors: list[list[int]] = []
     spans: list[Floats] = []
     links: list[tuple[int, ...]] = []
@@ -107,23 +98,21 @@ def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
         for slot, (key, setting) in enumerate(factor.settings.items()):
             for coefficient, name, column in setting.monomials:
                 coefficient *= model.held.get(name or "", 1.0)
-                link = (
-                    places.get(name or "", -1),
-                    rows.get(column or "", -1),
-                    rows.get(name or "", -1),
-                )
+                link = (indices.get(name, -1), rows.get(column, -1), rows.get(name, -1))
                 if max(link) < 0:
                     base[key] += coefficient
                 else:
                     links.append((len(factors), slot, *link))
                     coefficients.append(coefficient)
         spans += list(factor.boxes)
-        own = [factor.kind, 1 + len(base), factor.axes[0], factor.axes[-1]]
-        own += [not factor.names.isdisjoint(rows), sum(map(len, tables))]
-        moving = [places[name] for name in factor.names if name in places]
-        own.append(moving[0] if len(moving) == 1 and not own[VARIES] else -1)
+        description = [factor.kind, 1 + len(base), factor.axes[0], factor.axes[-1]]
+        description += [not factor.names.isdisjoint(rows), sum(map(len, tables))]
+        moving = [indices[name] for name in factor.names if name in indices]
+        description.append(moving[0] if len(moving) == 1 and not description[VARIES] else -1)
         stops = len(spans), len(links)
-        factors.append(own + [end for pair in zip(before, stops, strict=True) for end in pair])
+        factors.append(
+            description + [end for pair in zip(before, stops, strict=True) for end in pair]
+        )
         tables.append(factor.table)
         bases.append(factor.packed(base)[0])
     limits = np.array(
@@ -145,31 +134,35 @@ def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
         limits=limits,
         scan=scan,
         scanned=np.zeros((len(scan.points), model.n_terms + len(limits) + 1)),
-        series=aligned_zeros(len(factors), STRETCHES, N_NODES, LANES),
-        stretches=np.full((len(factors), STRETCHES), UNKNOWN),
+        series=aligned_zeros(len(factors), N_INTERVALS, N_NODES, LANES),
+        intervals=np.full((len(factors), N_INTERVALS), UNKNOWN),
         values=np.zeros(N_VALUES),
-        quadrature=aligned_zeros(*SCRATCH_SHAPE),
+        scratch=aligned_zeros(*SCRATCH_SHAPE),
         lanes=aligned_zeros(1 + MAX_PARAMETERS, LANES),
     )
 
 
-def make_stage(
+def make_cache(
     shapes: Shapes | None, reference: Floats, terms: Floats, values: Floats, n_cells: int
-) -> Stage:
-    """Without local parameters, the fixed parts are the terms."""
-    size, layers, fixed_parts, pieces = terms.shape[1], (0, 0), terms, terms
+) -> ShapeCache:
+    """Allocate the arrays in which the shapes are evaluated at the points `reference`."""
+    size, layers = terms.shape[1], (0, 0)
+    fixed_parts = pieces = terms
     if shapes is not None:
         layers = len(shapes.factors), shapes.factors[:, N_ROWS].max()
         fixed_parts = aligned_zeros(shapes.piece_terms.size, size)
         pieces = terms if len(fixed_parts) == len(terms) else aligned_zeros(*fixed_parts.shape)
     rows, bins = aligned_zeros(*layers, size), np.zeros(n_cells, dtype=np.int64)
     current = np.full(0 if shapes is None else len(shapes.limits), np.nan)
-    norms, slope = aligned_zeros(layers[0], LANES), aligned_zeros(size)
-    return Stage(reference, values, fixed_parts, current, rows, norms, pieces, terms, slope, bins)
+    norms, scratch = aligned_zeros(layers[0], LANES), aligned_zeros(size)
+    return ShapeCache(
+        reference, values, fixed_parts, current, rows, norms, pieces, terms, scratch, bins
+    )
 
 
 @inlined
 def parameter_value(limits: Floats, unit: float) -> float:
+    """Map `unit`, which runs from 0 to 1, onto the parameter's value between its limits."""
     if unit == limits[UNIT_START]:
         return float(limits[START])
     if unit >= 1:
@@ -181,12 +174,13 @@ def parameter_value(limits: Floats, unit: float) -> float:
 
 @inlined
 def parameter_rate(limits: Floats, value: float) -> float:
-    """The derivative of `parameter_value`."""
+    """Return d(value)/d(unit) at this value, where unit runs from 0 to 1 between the limits."""
     return float(value * limits[LOG_RATIO] if limits[LOG_RATIO] else limits[HIGH] - limits[LOW])
 
 
 @helper
 def sum_into_bins(at_nodes: Floats, bins: Integers, in_bins: Floats) -> None:
+    """Add up the values at the grid's nodes in each bin. `bins` gives the bin of each cell."""
     for b in range(in_bins.size):
         in_bins[b] = 0.0
     for start in range(0, at_nodes.size, bins.size):
@@ -195,178 +189,192 @@ def sum_into_bins(at_nodes: Floats, bins: Integers, in_bins: Floats) -> None:
 
 
 @inlined
-def _link_slope(shapes: Shapes, k: int, stage: Stage, place: int) -> float:
-    slope = shapes.coefficients[k]
+def _link_multiplier(shapes: Shapes, k: int, cache: ShapeCache, point: int) -> float:
+    """Return what multiplies the fitted parameter at a point, in summand `k` of a shape's
+    setting."""
+    multiplier = shapes.coefficients[k]
     for row in (shapes.links[k, COLUMN], shapes.links[k, HELD]):
-        slope *= stage.values[row, min(place, stage.values.shape[1] - 1)] if row >= 0 else 1.0
-    return float(slope)
+        multiplier *= cache.values[row, min(point, cache.values.shape[1] - 1)] if row >= 0 else 1.0
+    return float(multiplier)
 
 
 @inlined
-def _set_values(shapes: Shapes, f: int, stage: Stage, place: int) -> None:
+def _set_values(shapes: Shapes, f: int, cache: ShapeCache, point: int) -> None:
+    """Put the current arguments of factor `f` at one point, such as its mean, in
+    `shapes.values`."""
     for slot in range(N_VALUES):
         shapes.values[slot] = shapes.bases[f, slot]
     for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
         p = shapes.links[k, PARAMETER]
-        parameter = stage.current[p] if p >= 0 else 1.0
-        shapes.values[shapes.links[k, SLOT]] += _link_slope(shapes, k, stage, place) * parameter
+        parameter = cache.current[p] if p >= 0 else 1.0
+        shapes.values[shapes.links[k, SLOT]] += (
+            _link_multiplier(shapes, k, cache, point) * parameter
+        )
 
 
 @helper
 def _integrate(shapes: Shapes, f: int, norms: Floats) -> None:
+    """Fill `norms` with 1/N and each ∂log N/∂θ, where N is the integral of factor `f`."""
     factor = shapes.factors[f]
     table = shapes.tables[factor[TABLE] :]
     spans = shapes.spans[factor[FIRST_SPAN] : factor[FIRST_SPAN + 1]]
     integrate(
-        factor[KIND], shapes.values, table, spans, factor[N_ROWS], shapes.quadrature, True, norms
+        factor[KIND], shapes.values, table, spans, factor[N_ROWS], shapes.scratch, True, norms
     )
 
 
 @inlined
-def _look_up_norms(shapes: Shapes, f: int, units: Floats, stage: Stage) -> bool:
-    """Returns False if they must be integrated."""
+def _look_up_norms(shapes: Shapes, f: int, units: Floats, cache: ShapeCache) -> bool:
+    """Interpolate the normalisation of factor `f`, or return False if it must be integrated."""
     p = shapes.factors[f, ONLY]
     if p < 0 or not 0 <= units[p] <= 1:
         return False
-    stretch = min(int(units[p] * STRETCHES), STRETCHES - 1)
-    series = shapes.series[f, stretch]
-    if shapes.stretches[f, stretch] == UNKNOWN:
-        wanted = stage.current[p]
+    interval = min(int(units[p] * N_INTERVALS), N_INTERVALS - 1)
+    series = shapes.series[f, interval]
+    if shapes.intervals[f, interval] == UNKNOWN:
+        wanted = cache.current[p]
         for k in range(N_NODES):
-            stage.current[p] = parameter_value(shapes.limits[p], (stretch + NODES[k]) / STRETCHES)
-            _set_values(shapes, f, stage, 0)
+            cache.current[p] = parameter_value(
+                shapes.limits[p], (interval + NODES[k]) / N_INTERVALS
+            )
+            _set_values(shapes, f, cache, 0)
             _integrate(shapes, f, series[k])
-        stage.current[p] = wanted
-        make_series(series)
-        is_smooth = last_term(series, 0) < PRECISION * series[0, 0]
+        cache.current[p] = wanted
+        interpolation.make_series(series)
+        is_smooth = interpolation.error(series, 0) < interpolation.PRECISION * series[0, 0]
         # A derivative can jump where the norm does not, as an exponential's does at slope 0.
-        rate = parameter_rate(
-            shapes.limits[p], parameter_value(shapes.limits[p], (stretch + 1) / STRETCHES)
-        )
+        top = parameter_value(shapes.limits[p], (interval + 1) / N_INTERVALS)
+        rate = parameter_rate(shapes.limits[p], top)
         for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
-            error = last_term(series, 1 + shapes.links[k, SLOT]) * shapes.coefficients[k] * rate
-            is_smooth &= shapes.links[k, PARAMETER] < 0 or abs(error) < SLOPE_PRECISION
-        shapes.stretches[f, stretch] = SMOOTH if is_smooth else ROUGH
-    interpolate(series, units[p] * STRETCHES - stretch, stage.norms[f])
-    return bool(shapes.stretches[f, stretch] == SMOOTH)
+            error = interpolation.error(series, 1 + shapes.links[k, SLOT]) * shapes.coefficients[k]
+            is_precise = abs(error * rate) < interpolation.DERIVATIVE_PRECISION
+            is_smooth &= shapes.links[k, PARAMETER] < 0 or is_precise
+        shapes.intervals[f, interval] = SMOOTH if is_smooth else ROUGH
+    interpolation.interpolate(series, units[p] * N_INTERVALS - interval, cache.norms[f])
+    return bool(shapes.intervals[f, interval] == SMOOTH)
 
 
 @helper
-def _evaluate_factor(shapes: Shapes, f: int, units: Floats, stage: Stage) -> None:
-    """Fill in the factor's rows and norms. If each place has its own values, the rows are
-    normalised one by one, and the norms do nothing."""
-    factor, values, norms, rows = shapes.factors[f], shapes.values, stage.norms[f], stage.rows[f]
-    table, has_norms = shapes.tables[factor[TABLE] :], _look_up_norms(shapes, f, units, stage)
-    x, y = stage.reference[factor[X_AXIS]], stage.reference[factor[Y_AXIS]]
-    is_each = factor[VARIES] > 0 and stage.values.shape[1] > 1
-    for j in range(stage.slope.size if is_each else 1):
-        _set_values(shapes, f, stage, j)
+def _evaluate_factor(shapes: Shapes, f: int, units: Floats, cache: ShapeCache) -> None:
+    """Evaluate factor `f`, its normalisation and their derivatives at the cache's points. If the
+    shape differs from point to point, its values are stored already normalised."""
+    factor, values, norms, rows = shapes.factors[f], shapes.values, cache.norms[f], cache.rows[f]
+    table, has_norms = shapes.tables[factor[TABLE] :], _look_up_norms(shapes, f, units, cache)
+    x, y = cache.reference[factor[X_AXIS]], cache.reference[factor[Y_AXIS]]
+    is_per_event = factor[VARIES] > 0 and cache.values.shape[1] > 1
+    for j in range(cache.scratch.size if is_per_event else 1):
+        _set_values(shapes, f, cache, j)
         if not has_norms:
             _integrate(shapes, f, norms)
         first, lane = j - j % LANES, j % LANES
-        size, out = (LANES, shapes.lanes) if is_each else (stage.slope.size, rows)
+        size, out = (LANES, shapes.lanes) if is_per_event else (cache.scratch.size, rows)
         tabulate(factor[KIND], values, table, x[first:], y[first:], size, out)
-        if is_each:
+        if is_per_event:
             rows[0, j], norms[0] = out[0, lane] * norms[0], 1.0
             for k in range(1, factor[N_ROWS]):
                 rows[k, j], norms[k] = out[k, lane] - norms[k], 0.0
 
 
 @helper
-def evaluate_terms(shapes: Shapes, estimates: Floats, stage: Stage) -> None:
-    """A factor whose parameters are those of the last call is not evaluated again."""
-    n_terms, size, pieces, moved = stage.terms.shape[0], stage.slope.size, stage.pieces, 0
-    for p in range(stage.current.size):
+def evaluate_terms(shapes: Shapes, estimates: Floats, cache: ShapeCache) -> None:
+    """Evaluate the model's terms at the cache's points, redoing only the factors that changed."""
+    n_terms, size, pieces = cache.terms.shape[0], cache.scratch.size, cache.pieces
+    moved = 0
+    for p in range(cache.current.size):
         value = parameter_value(shapes.limits[p], estimates[n_terms + p])
-        moved |= int(value != stage.current[p]) << p
-        stage.current[p] = value
+        moved |= int(value != cache.current[p]) << p
+        cache.current[p] = value
     for f in range(shapes.factors.shape[0]):
         for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
             if shapes.links[k, PARAMETER] >= 0 and moved >> shapes.links[k, PARAMETER] & 1:
-                _evaluate_factor(shapes, f, estimates[n_terms:], stage)
+                _evaluate_factor(shapes, f, estimates[n_terms:], cache)
                 break
     for a in range(pieces.shape[0]):
-        piece, source, is_plain = pieces[a], stage.fixed_parts[a], True
+        piece, source, is_fixed = pieces[a], cache.fixed_parts[a], True
         for f in range(shapes.factors.shape[0]):
             if shapes.is_used[a, f]:
-                row, norm = stage.rows[f, 0], stage.norms[f, 0]
+                row, norm = cache.rows[f, 0], cache.norms[f, 0]
                 for j in range(0, size, LANES):
                     store(piece, j, load(source, j) * (load(row, j) * norm))
-                source, is_plain = piece, False
-        for j in range(0, size if is_plain else 0, LANES):
+                source, is_fixed = piece, False
+        for j in range(0, size if is_fixed else 0, LANES):
             store(piece, j, load(source, j))
     if pieces.shape[0] > n_terms:
         for a in range(pieces.shape[0]):
-            term = stage.terms[shapes.piece_terms[a]]
+            term = cache.terms[shapes.piece_terms[a]]
             is_first = a == 0 or shapes.piece_terms[a] != shapes.piece_terms[a - 1]
             for j in range(0, size, LANES):
                 store(term, j, load(pieces[a], j) + (spread(0.0) if is_first else load(term, j)))
 
 
 @inlined
-def update_terms(shapes: Shapes, estimates: Floats, stage: Stage, points: Points) -> None:
-    evaluate_terms(shapes, estimates, stage)
-    if stage.bins.size:
+def update_terms(shapes: Shapes, estimates: Floats, cache: ShapeCache, points: Points) -> None:
+    """Evaluate the model's terms at these `estimates`, for each event or bin of the fit."""
+    evaluate_terms(shapes, estimates, cache)
+    if cache.bins.size:
         for a in range(points.terms.shape[0]):
-            sum_into_bins(stage.terms[a], stage.bins, points.terms[a])
+            sum_into_bins(cache.terms[a], cache.bins, points.terms[a])
 
 
 @helper
-def update_shape_scores(shapes: Shapes, estimates: Floats, stage: Stage, points: Points) -> None:
-    """∂log(density)/∂θ = Σ_links Σ_pieces yield × piece × ∂log(factor)/∂slot × ∂slot/∂θ / density,
-    from terms and densities that are up to date."""
-    n_terms, size, inverses = points.terms.shape[0], stage.slope.size, points.inverses
+def update_shape_scores(
+    shapes: Shapes, estimates: Floats, cache: ShapeCache, points: Points
+) -> None:
+    """Recompute ∂log(density)/∂θ at each point, for each shape parameter θ, by the chain rule. The
+    terms and the densities must be up to date."""
+    n_terms, size, inverses = points.terms.shape[0], cache.scratch.size, points.inverses
     for j in range(0, points.weights.size, LANES):
         store(inverses, j, 1.0 / load(points.densities, j))
-    for p in range(stage.current.size):
+    for p in range(cache.current.size):
         scores = points.scores[n_terms + p]
-        slope, is_first = stage.slope if stage.bins.size else scores, True
+        derivative, is_first = cache.scratch if cache.bins.size else scores, True
         for k in range(shapes.links.shape[0]):
             if shapes.links[k, PARAMETER] != p:
                 continue
             f, row = shapes.links[k, FACTOR], 1 + shapes.links[k, SLOT]
             column = shapes.links[k, COLUMN]
-            is_each = column >= 0 and stage.values.shape[1] > 1
-            rate = shapes.coefficients[k] if is_each else _link_slope(shapes, k, stage, 0)
-            rate *= parameter_rate(shapes.limits[p], stage.current[p])
-            slopes, norm = stage.rows[f, row], stage.norms[f, row]
-            for a in range(stage.pieces.shape[0]):
+            is_per_event = column >= 0 and cache.values.shape[1] > 1
+            rate = shapes.coefficients[k] if is_per_event else _link_multiplier(shapes, k, cache, 0)
+            rate *= parameter_rate(shapes.limits[p], cache.current[p])
+            log_derivatives, norm = cache.rows[f, row], cache.norms[f, row]
+            for a in range(cache.pieces.shape[0]):
                 if shapes.is_used[a, f]:
-                    piece, scale = stage.pieces[a], estimates[shapes.piece_terms[a]] * rate
+                    piece, scale = cache.pieces[a], estimates[shapes.piece_terms[a]] * rate
                     for j in range(0, size, LANES):
-                        part = load(piece, j) * scale * (load(slopes, j) - norm)
-                        if is_each:
-                            part *= load(stage.values[column], j)
-                        store(slope, j, part if is_first else part + load(slope, j))
+                        part = load(piece, j) * scale * (load(log_derivatives, j) - norm)
+                        if is_per_event:
+                            part *= load(cache.values[column], j)
+                        store(derivative, j, part if is_first else part + load(derivative, j))
                     is_first = False
-        if stage.bins.size:
-            sum_into_bins(slope, stage.bins, scores)
+        if cache.bins.size:
+            sum_into_bins(derivative, cache.bins, scores)
         for j in range(0, points.weights.size, LANES):
             store(scores, j, load(scores, j) * load(inverses, j))
 
 
 @helper
-def chosen_share(
-    shapes: Shapes, estimates: Floats, stage: Stage, place: int, p: int, first: int, last: int
+def derivative_fraction(
+    shapes: Shapes, estimates: Floats, cache: ShapeCache, point: int, p: int, first: int, last: int
 ) -> float:
-    """The share that the terms from `first` to `last` have of ∂density/∂θ_p at one place."""
-    chosen = whole = 0.0
+    """Return the fraction of ∂density/∂(parameter `p`) at a point that is due to the terms from
+    `first` up to `last`."""
+    chosen = everything = 0.0
     for k in range(shapes.links.shape[0]):
         f, row = shapes.links[k, FACTOR], 1 + shapes.links[k, SLOT]
         if shapes.links[k, PARAMETER] == p:
-            slope = _link_slope(shapes, k, stage, place)
-            slope *= stage.rows[f, row, place] - stage.norms[f, row]
-            for a in range(stage.pieces.shape[0]):
+            derivative = _link_multiplier(shapes, k, cache, point)
+            derivative *= cache.rows[f, row, point] - cache.norms[f, row]
+            for a in range(cache.pieces.shape[0]):
                 if shapes.is_used[a, f]:
                     term = shapes.piece_terms[a]
-                    part = estimates[term] * stage.pieces[a, place] * slope
-                    chosen, whole = chosen + part * (first <= term < last), whole + part
-    return chosen / whole if whole else 0.0
+                    part = estimates[term] * cache.pieces[a, point] * derivative
+                    chosen, everything = chosen + part * (first <= term < last), everything + part
+    return chosen / everything if everything else 0.0
 
 
 @helper
 def is_determined(shapes: Shapes, estimates: Floats, p: int) -> bool:
-    """Whether parameter `p` belongs to a term with any yield."""
+    """Tell whether parameter `p` belongs to a term whose yield is not 0."""
     for k in range(shapes.links.shape[0]):
         if shapes.links[k, PARAMETER] == p:
             for a in range(shapes.piece_terms.size):

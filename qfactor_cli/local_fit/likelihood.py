@@ -9,20 +9,10 @@ import math
 from typing import NamedTuple
 
 from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled import vectors
 from qfactor_cli.compiled.functions import log, split
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.vectors import (
-    LANES,
-    aligned_zeros,
-    fma,
-    load,
-    minimum,
-    smallest,
-    spread,
-    store,
-    total,
-    where,
-)
+from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, spread, store, total
 
 # The offset of an event, which keeps the logarithm finite where every term vanishes.
 FLOOR = 1e-150
@@ -57,25 +47,28 @@ class WeightSums(NamedTuple):
     unit: float
     """A typical event's weight, by which the NLL and its tolerances scale."""
     has_negative: bool
-    is_plain: bool
+    is_unweighted: bool
     """Whether every weight is 0 or 1."""
 
 
 @helper
 def sum_weights(points: Points) -> WeightSums:
+    """Return Σw, Σ|w| and the typical weight Σw² / Σ|w| of the points in a fit."""
     net = absolute = variance = lowest = uneven = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         weight = load(points.weights, j)
-        net, absolute, lowest = net + weight, absolute + abs(weight), minimum(lowest, weight)
+        net, absolute = net + weight, absolute + abs(weight)
+        lowest = vectors.minimum(lowest, weight)
         variance += load(points.variances, j)
         uneven += abs(weight * (weight - 1.0))
     unit = total(variance) / total(absolute)
-    return WeightSums(total(net), total(absolute), unit, smallest(lowest) < 0, total(uneven) == 0)
+    has_negative = vectors.smallest(lowest) < 0
+    return WeightSums(total(net), total(absolute), unit, has_negative, total(uneven) == 0)
 
 
 @inlined
 def update_scores(points: Points, yields: Floats) -> None:
-    """Work out the densities, and the scores of the yields."""
+    """Recompute each point's density for these `yields`, and its ∂log(density)/∂yield."""
     terms = points.terms
     for j in range(0, points.weights.size, LANES):
         density = load(points.offsets, j)
@@ -89,17 +82,17 @@ def update_scores(points: Points, yields: Floats) -> None:
 
 @inlined
 def derivative(points: Points, a: int) -> float:
-    """∂NLL/∂estimate = [1, for a yield] − Σ weight × score."""
-    pull = spread(0.0)
+    """Return the derivative of the NLL by estimate `a`, from scores that are up to date."""
+    weighted_scores = spread(0.0)
     for j in range(0, points.weights.size, LANES):
-        pull = fma(load(points.weights, j), load(points.scores[a], j), pull)
-    return float((a < points.terms.shape[0]) - total(pull))
+        weighted_scores = fma(load(points.weights, j), load(points.scores[a], j), weighted_scores)
+    return float((a < points.terms.shape[0]) - total(weighted_scores))
 
 
 @inlined
 def outer_product(points: Points, n: int, absolute: bool, hessian: Floats) -> None:
-    """Σ weight × score × scoreᵀ over the first `n` estimates, which for yields is the Hessian.
-    With the `absolute` weights it is never indefinite."""
+    """Put Σ weight × score × scoreᵀ of the first `n` estimates in `hessian`. For yields that is the
+    NLL's Hessian. With `absolute` weights it is never indefinite."""
     scores = points.scores
     for a in range(n):
         # Two entries at a time share their loads, and hide each other's latency.
@@ -116,7 +109,7 @@ def outer_product(points: Points, n: int, absolute: bool, hessian: Floats) -> No
 
 @helper
 def negative_log_likelihood(points: Points, yields: Floats) -> float:
-    """From densities that are up to date."""
+    """Return Σ yields − Σ weight × log(density), from densities that are up to date."""
     logs = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         logs = fma(load(points.weights, j), log(load(points.densities, j)), logs)
@@ -127,15 +120,16 @@ def negative_log_likelihood(points: Points, yields: Floats) -> float:
 
 
 @inlined
-def plain_likelihood(points: Points, yields: Floats) -> float:
-    """The NLL for weights of 0 and 1: one logarithm of the product of the densities, from which
-    the powers of two are taken out as it grows. It needs nothing to be up to date."""
+def unweighted_nll(points: Points, yields: Floats) -> float:
+    """Return the NLL at these `yields`, for weights of 0 and 1. It takes one logarithm of the
+    product of the densities, from which the powers of two are taken out as it grows."""
     terms, product, powers = points.terms, spread(1.0), spread(0.0)
     for j in range(0, points.weights.size, LANES):
         density = load(points.offsets, j)
         for a in range(terms.shape[0]):
             density = fma(load(terms[a], j), yields[a], density)
-        product, power = split(product * where(load(points.weights, j) != 0.0, density, 1.0))
+        density = vectors.where(load(points.weights, j) != 0.0, density, 1.0)
+        product, power = split(product * density)
         powers += power
     value = -total(fma(powers, math.log(2), log(product)))
     for a in range(terms.shape[0]):

@@ -8,18 +8,18 @@ from qfactor_cli.compiled.scratch import small_matrix, small_vector
 
 
 @inlined
-def factorise(matrix: Floats, n: int, held: int, factors: Floats) -> bool:
-    """L D Lᵀ of the matrix without the rows whose bits are set in `held`, if it is positive
-    definite. `factors` gets L below its diagonal, 1 / D on it, and L D above."""
+def factorise(matrix: Floats, n: int, fixed: int, factors: Floats) -> bool:
+    """Factorise a matrix as L D Lᵀ, and tell whether it is positive definite. Rows whose bits are
+    set in `fixed` are left out. `factors` gets L below its diagonal, 1 / D on it, and L D above."""
     for a in range(n):
         pivot = matrix[a, a]
         for b in range(a):
-            entry = 0.0 if held >> a & 1 else matrix[a, b]
+            entry = 0.0 if fixed >> a & 1 else matrix[a, b]
             for c in range(b):
                 entry -= factors[c, a] * factors[b, c]
             factors[b, a], factors[a, b] = entry, entry * factors[b, b]
             pivot -= entry * factors[a, b]
-        if held >> a & 1:
+        if fixed >> a & 1:
             factors[a, a] = 0.0
         elif pivot > 0:
             factors[a, a] = 1 / pivot
@@ -30,7 +30,7 @@ def factorise(matrix: Floats, n: int, held: int, factors: Floats) -> bool:
 
 @inlined
 def solve(factors: Floats, n: int, vector: Floats) -> None:
-    """Multiply `vector` by the inverse of a factorised matrix. Held entries become 0."""
+    """Multiply `vector` by the inverse of a factorised matrix. Fixed entries become 0."""
     for a in range(n):
         for b in range(a):
             vector[a] -= factors[a, b] * vector[b]
@@ -48,16 +48,16 @@ def bounded_step(
 
     Returns −gradient·step, which is twice the gain expected, or −1 if the problem is not convex.
     """
-    factors, slope, move = small_matrix(), small_vector(), small_vector()
-    held = 0
+    factors, residual, move = small_matrix(), small_vector(), small_vector()
+    fixed = 0
     for a in range(n):
-        step[a], slope[a] = 0.0, gradient[a]
-        held |= int((lower[a] if gradient[a] > 0 else upper[a]) == 0) << a
+        step[a], residual[a] = 0.0, gradient[a]
+        fixed |= int((lower[a] if gradient[a] > 0 else upper[a]) == 0) << a
     for _ in range(4 * n + 4):
-        if not factorise(hessian, n, held, factors):
+        if not factorise(hessian, n, fixed, factors):
             return -1.0
         for a in range(n):
-            move[a] = -slope[a]
+            move[a] = -residual[a]
         solve(factors, n, move)
         length, blocked = 1.0, -1
         for a in range(n):
@@ -69,21 +69,21 @@ def bounded_step(
             step[a] = min(max(step[a] + length * move[a], lower[a]), upper[a])
         if blocked >= 0:
             step[blocked] = lower[blocked] if move[blocked] < 0 else upper[blocked]
-            held |= 1 << blocked
-        if held == 0:
+            fixed |= 1 << blocked
+        if fixed == 0:
             break
-        released, pull = -1, 1e-12
+        released, steepest = -1, 1e-12
         for a in range(n):
-            slope[a] = gradient[a]
+            residual[a] = gradient[a]
             for b in range(n):
-                slope[a] += hessian[max(a, b), min(a, b)] * step[b]
-            inwards = -slope[a] if step[a] == lower[a] else slope[a]
-            if held >> a & 1 and inwards > pull:
-                released, pull = a, inwards
+                residual[a] += hessian[max(a, b), min(a, b)] * step[b]
+            inwards = -residual[a] if step[a] == lower[a] else residual[a]
+            if fixed >> a & 1 and inwards > steepest:
+                released, steepest = a, inwards
         if blocked < 0:
             if released < 0:
                 break
-            held ^= 1 << released
+            fixed ^= 1 << released
     decrement = 0.0
     for a in range(n):
         decrement -= gradient[a] * step[a]

@@ -10,9 +10,9 @@ from iminuit import Minuit
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.local_fit import numpy_formulas, results
-from qfactor_cli.local_fit.binning import MIN_EVENTS, room_for_bins
+from qfactor_cli.local_fit.binning import MIN_EVENTS, max_bins
 from qfactor_cli.local_fit.bootstrap import replica_count, stream_of
-from qfactor_cli.local_fit.numpy_formulas import Data
+from qfactor_cli.local_fit.numpy_formulas import FitData
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.local_fit.solver import PAPER_STARTS
 from qfactor_cli.local_fit.task import Extras, Task
@@ -22,8 +22,8 @@ from qfactor_cli.local_fit.yields import POLE
 AT_LIMIT = 1e-4
 
 
-def minimise(data: Data) -> Floats | None:
-    """The best of the three starts, or None if none converges."""
+def minimise(data: FitData) -> Floats | None:
+    """Fit with Minuit from the paper's three starts. Return the best estimates, or None."""
     model, net, absolute = data.model, data.weights.sum(), np.abs(data.weights).sum()
     if not net > 1e-9 * absolute:
         return None
@@ -35,16 +35,16 @@ def minimise(data: Data) -> Floats | None:
     # parameters that run from 0 to 1.
     def estimates_at(scaled: Floats) -> Floats:
         yields, units = np.split(np.clip(np.nan_to_num(scaled), 0, high), [model.n_terms])
-        values = [p.value_at(own) for p, own in zip(model.parameters, units, strict=True)]
+        values = [p.value_at(u) for p, u in zip(model.parameters, units, strict=True)]
         return np.append(yields * unit, values)
 
     def cost(scaled: Floats) -> float:
         return float((data.nll(estimates_at(scaled)) + net * np.log(unit)) / unit)
 
     optima = []
-    for share in PAPER_STARTS:
-        shares = np.where(is_signal, share / model.n_signal, (1 - share) / (~is_signal).sum())
-        start = np.append(net * shares / unit, [p.unit_of(p.start) for p in model.parameters])
+    for purity in PAPER_STARTS:
+        fractions = np.where(is_signal, purity / model.n_signal, (1 - purity) / (~is_signal).sum())
+        start = np.append(net * fractions / unit, [p.unit_of(p.start) for p in model.parameters])
         minuit = Minuit(cost, start)
         minuit.errordef, minuit.tol = Minuit.LIKELIHOOD, 1e-3
         minuit.limits, minuit.errors = [(0, top) for top in high], 0.03 * high
@@ -55,11 +55,11 @@ def minimise(data: Data) -> Floats | None:
             # Between wide limits, a true optimum can be that close too.
             if abs(scaled[a] - limit) < AT_LIMIT and cost(moved) < cost(scaled) + 1e-3:
                 scaled = moved
-        found = estimates_at(scaled)
+        optimum = estimates_at(scaled)
         # With no signal the shape is undetermined, and Minuit calls a good minimum invalid.
         converged = minuit.fmin is not None and minuit.fmin.edm < 1e-3
-        if converged and (data.scores(found)[: model.n_terms] * data.weights).min() > -POLE:
-            optima.append(found)
+        if converged and (data.scores(optimum)[: model.n_terms] * data.weights).min() > -POLE:
+            optima.append(optimum)
     return min(optima, key=data.nll, default=None)
 
 
@@ -67,18 +67,20 @@ class _Neighbourhood(NamedTuple):
     """One event's neighbours in the grid."""
 
     cells: Integers
-    leaders: Integers | None
+    first_rows: Integers | None
     integrals: Callable[[tuple[float, ...]], Floats]
     n_cells: int
 
     def in_cells(self, values: tuple[float, ...]) -> Floats:
+        """Return each term's integral over each cell, at these values of the shape parameters."""
         integrals = self.integrals(values)
         return np.asarray(integrals.reshape(len(integrals), -1, self.n_cells).sum(axis=1))
 
-    def fill(self, weights: Floats) -> numpy_formulas.Cells:
-        if self.leaders is not None:
-            is_with_leader = self.cells[self.leaders] == self.cells
-            joined = np.where(is_with_leader, self.leaders, np.arange(weights.size))
+    def fill(self, weights: Floats) -> numpy_formulas.CellSums:
+        """Histogram the neighbours in the grid's cells, counting the rows of one event as one."""
+        if self.first_rows is not None:
+            is_with_first = self.cells[self.first_rows] == self.cells
+            joined = np.where(is_with_first, self.first_rows, np.arange(weights.size))
             weights = np.bincount(joined, weights, weights.size).astype(np.float64)
         return numpy_formulas.fill_cells(self.cells, weights, self.n_cells)
 
@@ -87,8 +89,8 @@ class MinuitEngine:
     """The `Engine` that uses iminuit."""
 
     def __init__(self, task: Task) -> None:
-        self._model, self._grid, self._masses, self._events, n_c, self._options = task
-        self._max_bins = room_for_bins(n_c, self._grid.n_cells) - 1
+        self._model, self._grid, self._integrals, self._events, n_c, self._options = task
+        self._max_bins = max_bins(n_c, self._grid.n_cells) - 1
         self._terms_with = [self._model.terms_with(p.name) for p in self._model.parameters]
 
     def __call__(self, first: int, neighbours: Integers, rows: Floats, extras: Extras) -> None:
@@ -101,23 +103,24 @@ class MinuitEngine:
                 row[results.STATUS] = Status.FAILED
 
     def _gather(self, neighbours: Integers) -> _Neighbourhood:
+        """Collect the neighbours' cells, their repeated events and their mean shapes on the
+        grid."""
         events, model, grid = self._events, self._model, self._grid
-        fixed = self._masses[events.classes[neighbours] if events.classes.size else [0]].mean(
-            axis=0
-        )
-        means = {name: own.mean() for name, own in events.quantities(model, neighbours).items()}
+        classes = events.classes[neighbours] if events.classes.size else [0]
+        fixed = self._integrals[classes].mean(axis=0)
+        means = {name: each.mean() for name, each in events.quantities(model, neighbours).items()}
         integrals = lru_cache(8)(lambda values: model.complete(fixed, grid.nodes, values, means))
-        leaders = None
+        first_rows = None
         if events.event_ids.size:
             _, firsts, which = np.unique(events.event_ids[neighbours], True, True)
-            leaders = firsts[which]
-        return _Neighbourhood(
-            events.cells[neighbours].astype(np.int64), leaders, integrals, grid.n_cells
-        )
+            first_rows = firsts[which]
+        cells = events.cells[neighbours].astype(np.int64)
+        return _Neighbourhood(cells, first_rows, integrals, grid.n_cells)
 
     def _fit_binned(
         self, near: _Neighbourhood, weights: Floats
-    ) -> tuple[Data, Floats, list[int]] | None:
+    ) -> tuple[FitData, Floats, list[int]] | None:
+        """Fit the neighbours in bins. Return the bins, the estimates and each bin's first cell."""
         if not weights.sum() > 0:
             return None
         filled = near.fill(weights)
@@ -130,11 +133,14 @@ class MinuitEngine:
         def terms(values: tuple[float, ...]) -> Floats:
             return np.add.reduceat(near.in_cells(values), starts, axis=1)
 
-        bins = Data(self._model, terms, contents, variances, offsets)
+        bins = FitData(self._model, terms, contents, variances, offsets)
         estimates = minimise(bins)
         return None if estimates is None else (bins, estimates, starts)
 
-    def _judge(self, data: Data, near: _Neighbourhood, estimates: Floats) -> tuple[float, int]:
+    def _test_fit(
+        self, data: FitData, near: _Neighbourhood, estimates: Floats
+    ) -> tuple[float, int]:
+        """Return the χ² of the fit against the neighbours, and its degrees of freedom."""
         yields, values = np.split(estimates, [self._model.n_terms])
         expected = yields @ near.in_cells(tuple(values))
         chi2, n_bins = numpy_formulas.chi_square(near.fill(data.weights), expected)
@@ -143,16 +149,18 @@ class MinuitEngine:
     def _fit_event(
         self, event: int, neighbours: Integers, row: Floats, extras: Extras, i: int
     ) -> bool:
+        """Fit an event's neighbours, fill in `row` and row `i` of `extras`, and tell if it
+        worked."""
         model, events, near = self._model, self._events, self._gather(neighbours)
-        data, own = (
-            numpy_formulas.at_events(model, events, at) for at in (neighbours, np.array([event]))
-        )
-        fitted, estimates, places = data, minimise(data), np.arange(neighbours.size)
-        chi2, ndf = (0.0, 0) if estimates is None else self._judge(data, near, estimates)
+        data = fitted = numpy_formulas.at_events(model, events, neighbours)
+        centre = numpy_formulas.at_events(model, events, np.array([event]))
+        estimates = minimise(data)
+        bin_of = np.arange(neighbours.size)
+        chi2, ndf = (0.0, 0) if estimates is None else self._test_fit(data, near, estimates)
         is_poor = estimates is None or (ndf and chi2 > self._options.refit_above * ndf)
         if is_poor and (binned := self._fit_binned(near, data.weights)):
             fitted, estimates, starts = binned
-            places = np.searchsorted(starts, near.cells, side="right") - 1
+            bin_of = np.searchsorted(starts, near.cells, side="right") - 1
         if estimates is None:
             return False
 
@@ -164,17 +172,17 @@ class MinuitEngine:
         covariance = numpy_formulas.covariance(
             fitted,
             estimates,
-            near.leaders if fitted is data else None,
+            near.first_rows if fitted is data else None,
             weighted=bool(events.weights.size or events.event_ids.size),
             is_interior=is_interior,
         )
         signal = slice(model.n_signal)
-        row[results.Q], gradient = numpy_formulas.share_gradient(own, estimates, signal)
+        row[results.Q], gradient = numpy_formulas.q_and_gradient(centre, estimates, signal)
         error = np.sqrt(np.maximum(gradient @ covariance @ gradient, 0))
         row[results.SIGMA_Q] = np.fmin(error, results.MAX_SIGMA_Q)
         status = Status.CONVERGED if is_interior and yields.all() else Status.AT_LIMIT
         row[results.STATUS] = status if fitted is data else Status.BINNED
-        row[results.CHI2], row[results.NDF] = self._judge(data, near, estimates)
+        row[results.CHI2], row[results.NDF] = self._test_fit(data, near, estimates)
         row[results.NLL] = data.nll(estimates)
         row[results.N_SIGNAL] = yields[signal].sum()
         row[results.N_BACKGROUND] = yields[model.n_signal :].sum()
@@ -182,40 +190,46 @@ class MinuitEngine:
         def s_weight(terms: slice) -> float:
             if not model.is_fixed:
                 return 0.0
-            return numpy_formulas.s_weight(near.integrals(()), yields, terms, own.terms(())[:, 0])
+            return numpy_formulas.s_weight(
+                near.integrals(()), yields, terms, centre.terms(())[:, 0]
+            )
 
         row[results.SQ], rest = s_weight(signal), list(values)
         for terms in model.term_slices.values() if self._options.per_component else ():
-            rest += [numpy_formulas.share_gradient(own, estimates, terms)[0], s_weight(terms)]
-        rest += self._replicas(np.append(neighbours, event), data, own, near, fitted is not data)
+            rest += [numpy_formulas.q_and_gradient(centre, estimates, terms)[0], s_weight(terms)]
+        rest += self._replicas(np.append(neighbours, event), data, centre, near, fitted is not data)
         row[results.PARAMETERS :][: len(rest)] = rest
 
         if extras.details.size:
             extras.details[i] = estimates, np.sqrt(np.abs(np.diag(covariance)))
         if extras.influences.size:
-            _, gradient = numpy_formulas.share_gradient(
-                own, estimates, slice(extras.first, extras.last)
+            chosen = slice(extras.first, extras.last)
+            _, gradient = numpy_formulas.q_and_gradient(centre, estimates, chosen)
+            shifts = numpy_formulas.solve_hessian(fitted, estimates, gradient) @ fitted.scores(
+                estimates
             )
-            moves = numpy_formulas.response(fitted, estimates, gradient) @ fitted.scores(estimates)
-            extras.influences[i] = data.weights * moves[places]
+            extras.influences[i] = data.weights * shifts[bin_of]
         return True
 
     def _replicas(
-        self, positions: Integers, data: Data, own: Data, near: _Neighbourhood, binned: bool
+        self,
+        positions: Integers,
+        data: FitData,
+        centre: FitData,
+        near: _Neighbourhood,
+        binned: bool,
     ) -> Iterator[float]:
-        """The event itself is the last of the `positions`."""
-        keys = self._events.event_ids if self._events.event_ids.size else self._events.entries
+        """Yield count × Q in each bootstrap replica, for the event that is last in `positions`."""
+        signal = slice(self._model.n_signal)
         seed = np.array([self._options.seed], dtype=np.uint64)
-        streams = stream_of(seed, keys[positions].astype(np.uint64))
+        streams = stream_of(seed, self._events.ids_or_entries[positions].astype(np.uint64))
         for replica in range(self._options.n_replicas):
-            counts, share = replica_count(streams, np.array([replica], dtype=np.uint64)), 0.0
+            counts, q = replica_count(streams, np.array([replica], dtype=np.uint64)), 0.0
             if counts[-1]:
-                drawn = data._replace(weights=data.weights * counts[:-1])
-                estimates = None if binned else minimise(drawn)
-                if estimates is None and (found := self._fit_binned(near, drawn.weights)):
-                    estimates = found[1]
+                resample = data._replace(weights=data.weights * counts[:-1])
+                estimates = None if binned else minimise(resample)
+                if estimates is None and (refit := self._fit_binned(near, resample.weights)):
+                    estimates = refit[1]
                 if estimates is not None:
-                    share = numpy_formulas.share_gradient(
-                        own, estimates, slice(self._model.n_signal)
-                    )[0]
-            yield counts[-1] * float(np.nan_to_num(share))
+                    q = numpy_formulas.q_and_gradient(centre, estimates, signal)[0]
+            yield counts[-1] * float(np.nan_to_num(q))

@@ -15,7 +15,7 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.model.factors import Factor
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.parameters import Bounds, Quantities
+from qfactor_cli.model.parameters import Bounds, Quantities, bounds_of
 
 MAX_POINTS = 160
 MAX_CORNERS = 16
@@ -42,7 +42,8 @@ class Scan(NamedTuple):
 
 
 def make_scan(model: Model, grid: Grid, start: Floats, typical: Bounds) -> Scan:
-    """`typical` has a value, twice, of each quantity that varies with the event."""
+    """Choose the shape parameters at which each fit scans its NLL for minima. `typical` has a
+    value, as both bounds, of each quantity that varies with the event."""
     points, adjacent, rounds = [], [], [0]
     for varied, values in _rounds(model, grid, start, typical):
         points.append(np.full((len(values), start.size), np.nan))
@@ -55,11 +56,13 @@ def make_scan(model: Model, grid: Grid, start: Floats, typical: Bounds) -> Scan:
 def _rounds(
     model: Model, grid: Grid, start: Floats, typical: Bounds
 ) -> Iterator[tuple[slice, Floats]]:
+    """Yield, for each round of the scan, which parameters it varies and their values in 0 to 1."""
     if start.size > 1:
         yield slice(None), start[None]
     names, stop = [p.name for p in model.parameters], 0
-    bounds = {p.name: (p.low, p.high) for p in model.parameters}
-    bounds |= {name: (value, value) for name, value in model.held.items()}
+    bounds = bounds_of(model.parameters) | {
+        name: (value, value) for name, value in model.held.items()
+    }
     for factor in (model.factors[f] for f in model.local_factors):
         # Parameters are numbered in the order of their first use.
         if n := len(factor.names.intersection(names[stop:])):
@@ -70,32 +73,30 @@ def _rounds(
                 1 + (p.high - p.low) / (2 * p.width) for p in peaks[: len(factor.axes)]
             )
             least, most = (int(min(3 * n * n * k, MAX_POINTS)) for k in (1, places))
-            units = _spread(start[varied], most)
+            units = _trial_points(start[varied], most)
             if n > 1 and most > least:
-                units = _spread(start[varied], CANDIDATES * most)
+                units = _trial_points(start[varied], CANDIDATES * most)
                 given = {name: ends[0] for name, ends in typical.items()} | model.held
                 given |= {p.name: p.start for p in model.parameters}
-                given |= {
-                    p.name: p.value_at(u)
-                    for p, u in zip(model.parameters[varied], units.T, strict=True)
-                }
+                for p, column in zip(model.parameters[varied], units.T, strict=True):
+                    given[p.name] = p.value_at(column)
                 first = 1 + min(2**n, MAX_CORNERS)
-                units = units[_unlike(factor, grid, given, first, range(least, most))]
+                units = units[_distinct_shapes(factor, grid, given, first, range(least, most))]
             # A round that is no finer than the parameter's line would only repeat it.
             if start.size == 1 or len(units) > LINE_POINTS:
                 yield varied, units
     if start.size > 1:
-        for p in range(start.size):
-            yield slice(p, p + 1), np.linspace(0, 1, LINE_POINTS)[:, None]
-    for p, own in enumerate(model.parameters):
-        if own.cusps_below is not None:
+        for k in range(start.size):
+            yield slice(k, k + 1), np.linspace(0, 1, LINE_POINTS)[:, None]
+    for k, p in enumerate(model.parameters):
+        if p.cusps_below is not None:
             # An optimum lies between any two events.
-            top = own.unit_of(min(own.cusps_below, own.high))
-            yield slice(p, p + 1), np.linspace(0, top, ENDPOINT_POINTS)[:, None]
+            top = p.unit_of(min(p.cusps_below, p.high))
+            yield slice(k, k + 1), np.linspace(0, top, ENDPOINT_POINTS)[:, None]
 
 
-def _spread(start: Floats, count: int) -> Floats:
-    """The start, the corners, and about `count` points evenly between."""
+def _trial_points(start: Floats, count: int) -> Floats:
+    """Return the start, the corners of the unit cube, and about `count` points evenly between."""
     if (n := start.size) == 1:
         even = np.linspace(0, 1, count + 2)[:, None]
         is_apart = np.abs(even[:, 0] - start[0]) > 0.5 / (count + 1)
@@ -110,9 +111,12 @@ def _spread(start: Floats, count: int) -> Floats:
     return np.vstack([start, *corners, np.clip(1.2 * even - 0.1, 0, 1)])
 
 
-def _unlike(factor: Factor, grid: Grid, given: Quantities, first: int, more: range) -> Integers:
-    """Which of the sets of values to keep: the `first` few, and so many `more` that each of the
-    rest is like one that is kept. So a wide peak is tried in fewer places than a narrow one."""
+def _distinct_shapes(
+    factor: Factor, grid: Grid, given: Quantities, first: int, more: range
+) -> Integers:
+    """Thin out the parameter sets in `given` to those whose shapes differ, and return their
+    indices. The `first` few are always kept, and the number of further ones lies in the range
+    `more`."""
     # An odd stride meets every cell's nodes in turn.
     some = slice(None, None, grid.weights.size // MAX_NODES | 1)
     nodes = grid.nodes[factor.axes][:, None, some]
@@ -120,6 +124,7 @@ def _unlike(factor: Factor, grid: Grid, given: Quantities, first: int, more: ran
     roots = np.sqrt(integrals / (integrals.sum(axis=1, keepdims=True) + 1e-300))
 
     def gaps(k: int) -> Floats:
+        """Return 1 − ∫ √(f g) between shape `k` and each other shape."""
         # Rounded, so that the order of a sum cannot decide between equals.
         return np.asarray(np.round(1 - (roots * roots[k]).sum(axis=1), 9))
 
@@ -135,7 +140,7 @@ def _unlike(factor: Factor, grid: Grid, given: Quantities, first: int, more: ran
 
 
 def _nearest(points: Floats) -> Integers:
-    """On a line, the point on either side; otherwise the nearest few. Repeats fill up the row."""
+    """Return the indices of each scan point's nearest others; on a line, one on either side."""
     distances = np.linalg.norm(points[:, None] - points, axis=2)
     np.fill_diagonal(distances, np.inf)
     if points.shape[1] == 1 or len(points) == 1:

@@ -11,7 +11,7 @@ from qfactor_cli.model.model import Model
 
 
 class Events(NamedTuple):
-    """The fitted events, by position."""
+    """The fitted events, in the order of the k-d tree."""
 
     reference: Floats
     """[reference, position]."""
@@ -39,6 +39,7 @@ class Events(NamedTuple):
         return self.weights if self.weights.size else np.broadcast_to(1.0, self.entries.size)
 
     def quantities(self, model: Model, positions: Integers | slice) -> dict[str, Floats]:
+        """Return the columns and smooth parameters on which the shapes depend, at these events."""
         return dict(zip(model.varying, self.values[:, positions], strict=True))
 
 
@@ -70,8 +71,8 @@ class Extras(NamedTuple):
     details: Floats
     """[event, value or error, yields then local parameters]."""
     influences: Floats
-    """[event, neighbour]: how far the neighbour moves the share that the terms from `first` to
-    `last` have at the event."""
+    """[event, neighbour]: how far the neighbour moves the event's Q, with the terms from `first`
+    to `last` as the signal."""
     first: int
     last: int
     """One past the last."""

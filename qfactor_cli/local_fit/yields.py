@@ -6,27 +6,18 @@ Without negative weights the NLL is convex in the yields, so this finds the glob
 import numpy as np
 
 from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled import vectors
 from qfactor_cli.compiled.functions import log
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.scratch import small_matrix, small_vector, small_vectors
-from qfactor_cli.compiled.vectors import (
-    LANES,
-    fma,
-    load,
-    minimum,
-    smallest,
-    spread,
-    store,
-    total,
-    where,
-)
+from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
 from qfactor_cli.local_fit.likelihood import Points, WeightSums, outer_product
 from qfactor_cli.local_fit.linear_algebra import bounded_step
 
 MAX_ITERATIONS = 200
 # On twice the expected gain in NLL. The step that meets it is still taken, which squares the error.
 TOLERANCE = 1e-6
-# While no density falls by more than this share, r − log(1 + r) < r² for each relative change r,
+# While no density falls by more than this fraction, r − log(1 + r) < r² for each relative change r,
 # so a Newton step is sure to lower the NLL and no logarithm need be taken.
 MAX_FALL = 0.6
 # Under a negative weight the NLL has no lower bound as the density goes to zero. A fit is taken to
@@ -36,11 +27,11 @@ POLE = 10.0
 
 @inlined
 def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessian: Floats) -> None:
-    """`update_scores`, `derivative` and `outer_product` in one pass, which is most of a fit."""
-    room = small_vectors()
-    scores, pulls, products = room[:n], room[n:], room[2 * n :]
+    """Compute the scores, and the NLL's gradient and Hessian by the `n` yields, in one pass."""
+    scratch = small_vectors()
+    scores, score_sums, products = scratch[:n], scratch[n:], scratch[2 * n :]
     for k in range(n * (n + 3) // 2):
-        store(pulls[k], 0, 0.0)
+        store(score_sums[k], 0, 0.0)
     for j in range(0, points.weights.size, LANES):
         density = load(points.offsets, j)
         for a in range(n):
@@ -50,15 +41,15 @@ def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessi
             score = load(points.terms[a], j) * inverse
             store(scores[a], 0, score)
             store(points.scores[a], j, score)
-            pull = load(points.weights, j) * score
-            store(pulls[a], 0, load(pulls[a], 0) + pull)
+            weighted_score = load(points.weights, j) * score
+            store(score_sums[a], 0, load(score_sums[a], 0) + weighted_score)
             for b in range(n):
                 if b <= a:
                     entry = products[a * (a + 1) // 2 + b]
-                    store(entry, 0, fma(pull, load(scores[b], 0), load(entry, 0)))
+                    store(entry, 0, fma(weighted_score, load(scores[b], 0), load(entry, 0)))
     # With s_a = f_a / density: ∂NLL/∂y_a = 1 − Σ w s_a, and ∂²NLL/∂y_a∂y_b = Σ w s_a s_b.
     for a in range(n):
-        gradient[a] = 1 - total(load(pulls[a], 0))
+        gradient[a] = 1 - total(load(score_sums[a], 0))
         for b in range(n):
             if b <= a:
                 hessian[a, b] = total(load(products[a * (a + 1) // 2 + b], 0))
@@ -66,21 +57,22 @@ def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessi
 
 @inlined
 def _relative_changes(points: Points, n: int, step: Floats) -> float:
-    """Put in `densities` the relative change that the step makes in each. Returns the lowest."""
+    """Put the step's relative change of each density in `densities`, and return the lowest."""
     lowest = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         change = spread(0.0)
         for a in range(n):
             change = fma(load(points.scores[a], j), step[a], change)
-        change = where(load(points.weights, j) != 0.0, change, 0.0)
+        change = vectors.where(load(points.weights, j) != 0.0, change, 0.0)
         store(points.densities, j, change)
-        lowest = minimum(lowest, change)
-    return float(smallest(lowest))
+        lowest = vectors.minimum(lowest, change)
+    return float(vectors.smallest(lowest))
 
 
 @helper
 def _shorten(points: Points, step: Floats, length: float, decrement: float) -> float:
-    """Halve a step until it lowers the NLL, which negative weights leave in doubt."""
+    """Halve the `length` of a step in the yields until it lowers the NLL, and return that
+    length."""
     for _ in range(20):
         logs = spread(0.0)
         for j in range(0, points.weights.size, LANES):
@@ -98,20 +90,23 @@ def _shorten(points: Points, step: Floats, length: float, decrement: float) -> f
 
 @helper
 def _near_pole(points: Points) -> bool:
+    """Tell whether a negative weight is driving its density to 0, where the NLL is unbounded."""
     lowest = spread(0.0)
     for a in range(points.terms.shape[0]):
         for j in range(0, points.weights.size, LANES):
-            lowest = minimum(lowest, load(points.weights, j) * load(points.scores[a], j))
-    return bool(smallest(lowest) < -POLE)
+            lowest = vectors.minimum(lowest, load(points.weights, j) * load(points.scores[a], j))
+    return bool(vectors.smallest(lowest) < -POLE)
 
 
 @helper
 def _convex_hessian(points: Points, hessian: Floats) -> None:
+    """Compute the yields' Hessian with absolute weights, which is never indefinite."""
     outer_product(points, points.terms.shape[0], True, hessian)
 
 
 @inlined
 def _newton(points: Points, n: int, sums: WeightSums, tolerance: float, yields: Floats) -> float:
+    """Fit the `n` yields by Newton's method, keeping them at 0 or above, as `fit_yields` says."""
     hessian, gradient, step = small_matrix(), small_vector(), small_vector()
     lower, upper = small_vector(), small_vector()
     is_convex = True
@@ -142,9 +137,9 @@ def _newton(points: Points, n: int, sums: WeightSums, tolerance: float, yields: 
 
 @helper
 def fit_yields(points: Points, sums: WeightSums, tolerance: float, yields: Floats) -> float:
-    """Move positive `yields` to the optimum. Returns twice the gain expected of the last step, in
-    the weights' unit. That is below `tolerance`, or infinite on failure."""
-    # The usual numbers of terms get their own unrolled code, which keeps the sums in registers.
+    """Move positive `yields` to the NLL's minimum. Return twice the gain expected of the last step,
+    over a typical weight. That is below `tolerance`, or infinite on failure."""
+    # The usual numbers of terms get unrolled code, which keeps the sums in registers.
     n = points.terms.shape[0]
     if n == 2:
         return _newton(points, 2, sums, tolerance, yields)
@@ -156,7 +151,7 @@ def fit_yields(points: Points, sums: WeightSums, tolerance: float, yields: Float
 
 
 @inlined
-def blend(yields: Floats, n: int, sums: WeightSums, share: float) -> None:
-    """Mix a share of equal yields into these, so that no density is zero at the start of a fit."""
+def blend(yields: Floats, n: int, sums: WeightSums, fraction: float) -> None:
+    """Mix a `fraction` of equal yields into these, so that no density is 0 when a fit starts."""
     for a in range(n):
-        yields[a] = (1 - share) * yields[a] + share * abs(sums.net) / n
+        yields[a] = (1 - fraction) * yields[a] + fraction * abs(sums.net) / n
