@@ -192,7 +192,7 @@ def analyse(events: Events) -> Outcome | None:
     members = np.array([quarters >= 0, *(quarters == k for k in range(4))], dtype=float)
     truth, errors = members @ events["truth"][rows], np.sqrt(members @ weights**2)
     pulls = (members @ weights - truth) / errors
-    name = proposal.model.design.name
+    name = proposal.model.candidate.name
     return Outcome(pulls, errors[0] / truth[0], name, warnings)
 
 

@@ -60,8 +60,8 @@ def test_numba_calls_each_method_that_we_replace(kernels, monkeypatch):
         for kind in (
             jit._Cache,
             linking._Library,
-            linking._Fragment,
-            linking._Whole,
+            linking._HelperLibrary,
+            linking._KernelLibrary,
             linking.KernelCompiler,
         )
         for name, member in vars(kind).items()

@@ -46,14 +46,14 @@ def exp(x: Vector) -> Vector:
 
 @inlined
 def split(x: Vector) -> tuple[Vector, Vector]:
-    """A positive, normal number as a mantissa from 1 to 2, and a power of two."""
+    """Split a positive, normal number into a mantissa from 1 to 2, and a power of two."""
     power = bits_or(out_of_exponent(x), _WHOLE) - (_WHOLE + _BIAS)
     return bits_or(bits_and(x, _MANTISSA), 1.0), power
 
 
 @inlined
 def log(x: Vector) -> Vector:
-    """For positive, normal numbers only."""
+    """Return the natural logarithm of positive, normal numbers."""
     mantissa, power = split(x)
     halve = mantissa > math.sqrt(2)
     mantissa = where(halve, mantissa * 0.5, mantissa)
@@ -66,6 +66,7 @@ def log(x: Vector) -> Vector:
 
 
 def _weideman_series(terms: int, length: float) -> tuple[float, ...]:
+    """Return the coefficients of the polynomial p in `faddeeva`, where `length` is L."""
     angles = np.arange(1 - 2 * terms, 2 * terms) * np.pi / (2 * terms)
     t = length * np.tan(angles / 2)
     samples = np.exp(-(t**2)) * (length**2 + t**2)
@@ -78,18 +79,19 @@ _FADDEEVA_SERIES = tuple(_weideman_series(_TERMS, _LENGTH)[k::4] for k in range(
 
 
 @inlined
-def _times_plus(a: Complex, b: Complex, c: Complex) -> Complex:
+def _complex_multiply_add(a: Complex, b: Complex, c: Complex) -> Complex:
     return fma(a[0], b[0], fma(-a[1], b[1], c[0])), fma(a[0], b[1], fma(a[1], b[0], c[1]))
 
 
 @inlined
-def _times(a: Complex, b: Complex) -> Complex:
+def _complex_multiply(a: Complex, b: Complex) -> Complex:
     return fma(a[0], b[0], -(a[1] * b[1])), fma(a[0], b[1], a[1] * b[0])
 
 
 @inlined
 def _real_polynomial(series: tuple[float, ...], z: Complex) -> Complex:
-    """Dividing by the real quadratic that has z as a root halves the work of Horner's rule."""
+    """Evaluate a real polynomial at a complex z, in half the work of Horner's rule."""
+    # It divides by the real quadratic that has z as a root.
     re, im = z
     twice_re, minus_norm = re + re, -fma(re, re, im * im)
     last, before = fma(twice_re, series[0], series[1]), spread(series[0])
@@ -100,9 +102,9 @@ def _real_polynomial(series: tuple[float, ...], z: Complex) -> Complex:
 
 @inlined
 def faddeeva(x: Vector, y: Vector) -> Complex:
-    """w(x + iy) for y ≥ 0, to about 1e-13.
+    """Return the Faddeeva function w(z) at z = x + iy, for y ≥ 0, to about 1e-13.
 
-    The rational series of J. A. C. Weideman, SIAM J. Numer. Anal. 31 (1994) 1497: with
+    It is the series of J. A. C. Weideman, SIAM J. Numer. Anal. 31 (1994) 1497: with
     u = 1 / (L − iz) and Z = (L + iz) u, it is w = u (1 / √π + 2 u p(Z)).
     """
     shifted = y + _LENGTH
@@ -110,16 +112,16 @@ def faddeeva(x: Vector, y: Vector) -> Complex:
     u = shifted * scale, x * scale
     z = fma(u[0], 2 * _LENGTH, -1.0), u[1] * (2 * _LENGTH)
     # p is split into four series in Z⁴, which the CPU works on side by side.
-    fourth = _times(_times(z, z), _times(z, z))
+    fourth = _complex_multiply(_complex_multiply(z, z), _complex_multiply(z, z))
     p = _real_polynomial(_FADDEEVA_SERIES[0], fourth)
-    p = _times_plus(p, z, _real_polynomial(_FADDEEVA_SERIES[1], fourth))
-    p = _times_plus(p, z, _real_polynomial(_FADDEEVA_SERIES[2], fourth))
-    p = _times_plus(p, z, _real_polynomial(_FADDEEVA_SERIES[3], fourth))
-    re, im = _times(u, p)
-    return _times(u, (fma(re, 2.0, 1 / math.sqrt(math.pi)), im + im))
+    p = _complex_multiply_add(p, z, _real_polynomial(_FADDEEVA_SERIES[1], fourth))
+    p = _complex_multiply_add(p, z, _real_polynomial(_FADDEEVA_SERIES[2], fourth))
+    p = _complex_multiply_add(p, z, _real_polynomial(_FADDEEVA_SERIES[3], fourth))
+    re, im = _complex_multiply(u, p)
+    return _complex_multiply(u, (fma(re, 2.0, 1 / math.sqrt(math.pi)), im + im))
 
 
 @inlined
 def normal_tail(z: Vector) -> Vector:
-    """The probability that a standard normal variable exceeds |z|."""
+    """Return the probability that a standard normal variable exceeds |z|."""
     return 0.5 * exp(-0.5 * z * z) * faddeeva(spread(0.0), abs(z) * math.sqrt(0.5))[0]

@@ -11,7 +11,7 @@ STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 @inlined
 def scramble(word: Any) -> Any:
-    """SplitMix64 (Steele, Lea and Flood, 2014) of a uint64 or an array of them. One to one."""
+    """Hash a uint64, or an array of them, one to one by SplitMix64 (Steele, Lea and Flood)."""
     word = word + STRIDE
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -66,6 +66,6 @@ def helper(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A helper whose body is always merged into its caller's loop."""
+    """Compile a function whose body is always merged into that of its compiled caller."""
     register_helper(function, inline=True)
     return function

@@ -51,15 +51,18 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
 
     def add_linking_library(self, library: Any) -> None:
         # The linker drops a function that nothing calls yet, so callers must come first.
-        needed = [library, *(library._linking_libraries if isinstance(library, _Fragment) else ())]
+        needed = [
+            library,
+            *(library._linking_libraries if isinstance(library, _HelperLibrary) else ()),
+        ]
         libraries = self._linking_libraries
         libraries[:] = [other for other in libraries if other not in needed]
         for other in needed:
             super().add_linking_library(other)
 
 
-class _Fragment(_Library):
-    """Code that is never run as it stands."""
+class _HelperLibrary(_Library):
+    """A helper's code, which only runs once it is linked into a kernel."""
 
     def add_ir_module(self, module: Any) -> None:
         # Nothing writes to the tuple behind a reference. Saying so lets loads leave their loops.
@@ -73,7 +76,7 @@ class _Fragment(_Library):
         self._finalized = True
 
 
-class _Whole(_Library):
+class _KernelLibrary(_Library):
     """A kernel's code, with that of all its helpers."""
 
     def add_ir_module(self, module: Any) -> None:
@@ -93,10 +96,10 @@ class _Whole(_Library):
 
 
 class KernelCompiler(compiler.Compiler):  # type: ignore[misc]
-    """Numba's compiler, made to put a kernel in a `_Whole`."""
+    """Numba's compiler, made to put a kernel in a `_KernelLibrary`."""
 
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
@@ -110,10 +113,10 @@ def register_helper(function: Callable[..., Any], *, inline: bool) -> None:
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
         typing, target = cpu_target.typing_context, cpu_target.target_context
-        library = _Fragment(target.codegen(), function.__qualname__)
+        library = _HelperLibrary(target.codegen(), function.__qualname__)
         return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
-    class Template(AbstractTemplate):  # type: ignore[misc]
+    class HelperTemplate(AbstractTemplate):  # type: ignore[misc]
         """The helper's type, found by compiling it for the arguments of a call."""
 
         key = staticmethod(function)
@@ -130,5 +133,5 @@ def register_helper(function: Callable[..., Any], *, inline: bool) -> None:
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, signature, values)
 
-    infer_global(function, types.Function(infer(Template)))
+    infer_global(function, types.Function(infer(HelperTemplate)))
     lower_builtin(function, types.VarArg(types.Any))(call)

@@ -23,7 +23,7 @@ class _Reference(types.Type):  # type: ignore[misc]
 
 @register_model(_Reference)
 class _ReferenceModel(models.PrimitiveModel):  # type: ignore[misc]
-    """Its form in LLVM: one pointer."""
+    """Tells Numba that LLVM holds a reference as one pointer."""
 
     def __init__(self, manager: Any, kind: _Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
@@ -31,7 +31,7 @@ class _ReferenceModel(models.PrimitiveModel):  # type: ignore[misc]
 
 @infer_getattr
 class _Fields(AttributeTemplate):  # type: ignore[misc]
-    """The types of its fields. An inner named tuple is a reference too."""
+    """Tells Numba the types of a reference's fields. An inner named tuple is a reference too."""
 
     key = _Reference
 
@@ -55,7 +55,7 @@ def _by_reference(_: Any, value: Any) -> Any:
 
 
 def by_reference(value: T) -> T:
-    """In a kernel: the same named tuple, valid until the kernel returns."""
+    """Return a pointer to a named tuple, which stands for it until the kernel returns."""
     raise TypeError("references exist only in compiled code")
 
 

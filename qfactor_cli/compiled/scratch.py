@@ -17,6 +17,7 @@ SIZE = 48
 
 
 def _on_stack(*shape: int) -> Callable[[], Floats]:
+    """Return a function for kernels that makes a float64 array of this shape on the stack."""
     kind = types.Array(types.float64, len(shape), "C")
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -83,8 +83,7 @@ class ShapeCache(NamedTuple):
 
 
 def make_shapes(model: Model, grid: Grid, typical: Bounds) -> Shapes:
-    """Pack the model's local factors for kernels. `typical` has a value of each varying
-    quantity."""
+    """Pack the model's floating shapes into arrays, given `typical` values of what varies."""
     indices: dict[str | None, int] = {p.name: index for index, p in enumerate(model.parameters)}
     rows: dict[str | None, int] = {name: row for row, name in enumerate(model.varying)}
     factors: list[list[int]] = []
@@ -190,8 +189,7 @@ def sum_into_bins(at_nodes: Floats, bins: Integers, in_bins: Floats) -> None:
 
 @inlined
 def _link_multiplier(shapes: Shapes, k: int, cache: ShapeCache, point: int) -> float:
-    """Return what multiplies the fitted parameter at a point, in summand `k` of a shape's
-    setting."""
+    """Return the coefficient c at a point, where summand `k` of a shape's argument is c × θ."""
     multiplier = shapes.coefficients[k]
     for row in (shapes.links[k, COLUMN], shapes.links[k, HELD]):
         multiplier *= cache.values[row, min(point, cache.values.shape[1] - 1)] if row >= 0 else 1.0
@@ -200,8 +198,7 @@ def _link_multiplier(shapes: Shapes, k: int, cache: ShapeCache, point: int) -> f
 
 @inlined
 def _set_values(shapes: Shapes, f: int, cache: ShapeCache, point: int) -> None:
-    """Put the current arguments of factor `f` at one point, such as its mean, in
-    `shapes.values`."""
+    """Put factor `f`'s current arguments at one point, such as its mean, in `shapes.values`."""
     for slot in range(N_VALUES):
         shapes.values[slot] = shapes.bases[f, slot]
     for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):

@@ -159,7 +159,8 @@ def _q_gradient(
 @helper
 def _fit_binned(shapes: Shapes | None, work: Workspace, estimates: Floats) -> bool:
     """Fit the neighbours in bins, and tell whether that converged."""
-    weights = join_weights(work.repeats, work.histogram.cells, work.points.weights)
+    join_weights(work.repeats, work.histogram.cells, work.points.weights)
+    weights = work.repeats.sums if work.repeats.first_rows.size else work.points.weights
     if not bin_events(work.histogram, weights, work.at_nodes, work.bins):
         return False
     return fit(shapes, work.at_nodes, work.bins, work.n_signal, estimates)
@@ -170,7 +171,8 @@ def _test_fit(shapes: Shapes | None, work: Workspace, estimates: Floats, row: Fl
     """Write the χ² of the fit against the neighbours, and its degrees of freedom, in `row`."""
     if shapes is not None:
         evaluate_terms(shapes, estimates, work.at_nodes)
-    weights = join_weights(work.repeats, work.histogram.cells, work.points.weights)
+    join_weights(work.repeats, work.histogram.cells, work.points.weights)
+    weights = work.repeats.sums if work.repeats.first_rows.size else work.points.weights
     chi2, n_bins = chi_square(
         work.histogram, weights, work.weighted, work.at_nodes.terms, estimates
     )

@@ -40,13 +40,12 @@ def find_first_rows(repeats: Repeats, event_ids: Integers, neighbours: Integers)
 
 
 @helper
-def join_weights(repeats: Repeats, cells: Integers, weights: Floats) -> Floats:
-    """Return the weights, with those of one event's rows in one cell added to its first row."""
+def join_weights(repeats: Repeats, cells: Integers, weights: Floats) -> None:
+    """Put the weights in `repeats.sums`, adding those of an event's rows in one cell together."""
     for j in range(repeats.first_rows.size):
         first_row = repeats.first_rows[j]
         repeats.sums[j] = 0.0
         repeats.sums[first_row if cells[first_row] == cells[j] else j] += weights[j]
-    return repeats.sums if repeats.first_rows.size else weights
 
 
 @helper

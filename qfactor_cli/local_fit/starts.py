@@ -114,9 +114,8 @@ def _trial_points(start: Floats, count: int) -> Floats:
 def _distinct_shapes(
     factor: Factor, grid: Grid, given: Quantities, first: int, more: range
 ) -> Integers:
-    """Thin out the parameter sets in `given` to those whose shapes differ, and return their
-    indices. The `first` few are always kept, and the number of further ones lies in the range
-    `more`."""
+    """Return the indices of the parameter sets in `given` whose shapes differ most. The `first` few
+    are always kept, and the number of further ones lies in the range `more`."""
     # An odd stride meets every cell's nodes in turn.
     some = slice(None, None, grid.weights.size // MAX_NODES | 1)
     nodes = grid.nodes[factor.axes][:, None, some]

@@ -25,7 +25,7 @@ from qfactor_cli.model.shapes import (
 from qfactor_cli.model.spline import add_spline_moments, tabulate_spline
 
 # The kinds that are not in SHAPES: a template's spline, and the fraction of a part of a sum.
-TABLE, SHARE = -1, -2
+TABLE, SUM_FRACTION = -1, -2
 GAUSSIAN, EXPONENTIAL = map(list(SHAPES).index, ("gaussian", "exponential"))
 # Beyond this many σ, a Gaussian's tail is smaller than the rounding error.
 FAR = 8.5
@@ -97,7 +97,7 @@ def tabulate(
     """Fill `out` with the unnormalised shape f, then each ∂log f/∂θ, at the first `size` points."""
     if kind == TABLE:
         tabulate_spline(table, values, x, size, out)
-    elif kind == SHARE:
+    elif kind == SUM_FRACTION:
         # Above 0, so that fraction × ∂log(fraction) is still 1.
         fraction = max(values[0], 1e-100)
         for j in range(0, size, LANES):
@@ -139,8 +139,7 @@ def _lay_panels(landmarks: Landmarks, low: float, high: float, scratch: Floats) 
 def _add_moments(
     kind: int, values: Floats, span: Floats, n_rows: int, scratch: Floats, out: Floats
 ) -> None:
-    """Add ∫ f to `out[0]` and ∫ ∂f/∂θ_k to `out[k]`, for the shape f with parameters θ =
-    `values`."""
+    """Add ∫ f to `out[0]` and ∫ ∂f/∂θ_k to `out[k]`, for the shape f at θ = `values`."""
     p = tuple_setitem(tuple_setitem(_as_tuple(values), LOW_Y, span[2]), HIGH_Y, span[3])
     size = _lay_panels(_landmarks(kind, p), span[0], span[1], scratch)
     rows = scratch[INTEGRAND:]
@@ -208,7 +207,7 @@ def integrate(
     parameters θ = `values`. `spans` is [interval, low and high in x, then in y]."""
     for k in range(n_rows):
         out[k] = 0.0
-    if kind == SHARE:
+    if kind == SUM_FRACTION:
         out[0] = 1.0
         return
     for span in range(spans.shape[0]):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.model.evaluate import N_VALUES, SHARE
+from qfactor_cli.model.evaluate import N_VALUES, SUM_FRACTION
 from qfactor_cli.model.normalised import normalised
 from qfactor_cli.model.parameters import Bounds, Quantities, Setting
 from qfactor_cli.model.shapes import LOW, SHAPES
@@ -60,8 +60,7 @@ class Factor(ABC):
         return {name for setting in self.settings.values() for name in setting.names}
 
     def values(self, quantities: Quantities) -> dict[str, Any]:
-        """Return the value of each of the shape's parameters, given the floating ones and
-        columns."""
+        """Return the value of each of the shape's parameters, from fitted values and columns."""
         return {slot: setting.value(quantities) for slot, setting in self.settings.items()}
 
     @abstractmethod
@@ -73,8 +72,7 @@ class Factor(ABC):
         """
 
     def peaks(self, bounds: Bounds) -> list[Peak]:
-        """Return where the shape can peak, and how narrowly, with its parameters within
-        `bounds`."""
+        """Return where the shape can peak, and how narrowly, with parameters within `bounds`."""
         return []
 
     def peak_settings(self) -> list[PeakSettings]:
@@ -87,7 +85,7 @@ class Compiled(Factor):
     """A factor that kernels can evaluate."""
 
     kind: int
-    """Its number in SHAPES, or else TABLE or SHARE."""
+    """Its number in SHAPES, or else TABLE or SUM_FRACTION."""
     table: Floats = field(default_factory=lambda: np.empty(0))
 
     @cached_property
@@ -97,8 +95,7 @@ class Compiled(Factor):
         return np.array([(*x, *y) for x, y in itertools.product(self.spans[0], spans_y)], float)
 
     def packed(self, values: Mapping[str, Any]) -> Floats:
-        """Return the parameters' values and then the ranges, as the [set, value] array for
-        kernels."""
+        """Return the parameters' values and the ranges, as a [set, value] array for kernels."""
         result = np.zeros((max(map(np.size, values.values())), N_VALUES))
         for index, slot in enumerate(self.settings):
             result[:, index] = values[slot]
@@ -135,7 +132,7 @@ class BuiltIn(Compiled):
 class SumFraction(Compiled):
     """The fraction by which a part of a `sum` is multiplied. It is constant in the reference."""
 
-    kind: int = SHARE
+    kind: int = SUM_FRACTION
 
 
 @dataclass(kw_only=True)

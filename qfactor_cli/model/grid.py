@@ -59,8 +59,7 @@ class Grid(NamedTuple):
         return padded(self.order.size)
 
     def cells_of(self, points: Floats) -> Integers:
-        """Return the index of the cell that holds each of the `points`, given as [reference,
-        point]."""
+        """Return the index of the cell that holds each of the [reference, point] `points`."""
         flat = np.zeros(points.shape[1], dtype=np.int64)
         for edges, values in zip((self.edges_x, self.edges_y), points, strict=False):
             append_interval(edges, np.ascontiguousarray(values), flat)
@@ -143,8 +142,7 @@ def _resolve_peak(edges: Floats, peak: Peak, key: str, max_cells: int) -> Floats
 
 
 def _gauss_nodes(model: Model, edges: list[Floats], order: int) -> tuple[Floats, Floats]:
-    """Return each cell's Gauss-Legendre nodes [reference, node, *cell] and weights [node,
-    *cell]."""
+    """Return Gauss-Legendre nodes [reference, node, *cell] and their weights [node, *cell]."""
     unit_nodes, unit_weights = np.polynomial.legendre.leggauss(order)
     lines = [e[:-1] + np.diff(e) * (unit_nodes[:, None] + 1) / 2 for e in edges]
     widths = [np.diff(e) * unit_weights[:, None] / 2 for e in edges]
@@ -199,8 +197,7 @@ def _refine(
 
 
 def _snake_order(shape: tuple[int, ...]) -> Integers:
-    """Return the flat indices of the cells along a snaking path, which keeps near cells
-    together."""
+    """Return the cells' flat indices along a snaking path, which keeps near cells together."""
     if len(shape) == 1:
         return np.arange(shape[0])
     i, j = np.indices(shape).reshape(2, -1)

@@ -182,8 +182,7 @@ class Model:
     def terms(
         self, points: Floats, values: Sequence[float], quantities: Quantities | None = None
     ) -> Floats:
-        """Return each term's density as [term, point], with these `values` of the local
-        parameters."""
+        """Return each term's density as [term, point], for these local parameter `values`."""
         return self.complete(self.fixed_parts(points, quantities), points, values, quantities)
 
     def terms_and_derivatives(

@@ -11,7 +11,7 @@ from qfactor_cli.model.evaluate import (
     GAUSSIAN,
     INTEGRAND,
     SCRATCH_SHAPE,
-    SHARE,
+    SUM_FRACTION,
     TABLE,
     integrate,
     tabulate,
@@ -25,7 +25,7 @@ _TO_SERIES = np.linalg.inv(chebvander(_NODES, DEGREE))
 
 
 @kernel
-def _fill(
+def _evaluate(
     kind: int,
     values: Floats,
     table: Floats,
@@ -37,12 +37,13 @@ def _fill(
     norms: Floats,
     out: Floats,
 ) -> None:
-    """It first works out each row of `norms` that starts with NaN."""
+    """Evaluate a normalised shape into `out`, as `normalised` describes. A row of `norms` that
+    starts with NaN is integrated first."""
     rows, size = scratch[INTEGRAND:], out.shape[2]
     for i in range(values.shape[0]):
         if np.isnan(norms[i, 0]):
-            n_rows, is_hurried = norms.shape[1], values.shape[0] > 1
-            integrate(kind, values[i], table, spans, n_rows, scratch, is_hurried, norms[i])
+            n_rows, closed_form = norms.shape[1], values.shape[0] > 1
+            integrate(kind, values[i], table, spans, n_rows, scratch, closed_form, norms[i])
         for start in range(0, size, rows.shape[1]):
             count, first = min(rows.shape[1], size - start), i * stride + start
             x, y = points[0][first:], points[points.shape[0] - 1][first:]
@@ -51,33 +52,36 @@ def _fill(
             for j in range(count):
                 densities[j] = rows[0, j] * scale
             for k in range(slots.size):
-                row, slopes = rows[1 + slots[k]], out[1 + k, i][start:]
+                row, derivatives = rows[1 + slots[k]], out[1 + k, i][start:]
                 norm = norms[i, 1 + slots[k]]
                 for j in range(count):
                     # ∂(f / N) = (f / N) (∂log f − ∂log N)
-                    slopes[j] = densities[j] * (row[j] - norm)
+                    derivatives[j] = densities[j] * (row[j] - norm)
 
 
 def _interpolated_norms(
     kind: int, values: Floats, table: Floats, spans: Floats, n_rows: int, scratch: Floats
 ) -> Floats | None:
-    """[set, what `integrate` gives]. None if that would gain no time, or lose digits."""
-    if len(values) < MANY_SETS or kind in (GAUSSIAN, EXPONENTIAL, TABLE, SHARE):
+    """Return what `integrate` gives for each set of `values`, by Chebyshev interpolation in the one
+    parameter that differs. Return None if that would gain no time, or lose digits."""
+    if len(values) < MANY_SETS or kind in (GAUSSIAN, EXPONENTIAL, TABLE, SUM_FRACTION):
         return None
     varying = [k for k in range(n_rows - 1) if np.ptp(values[:, k])]
     if len(varying) != 1:
         return None
-    own, probes = values[:, varying[0]], np.repeat(values[:1], _NODES.size, axis=0)
-    middle, half = (own.max() + own.min()) / 2, np.ptp(own) / 2
+    parameter, probes = values[:, varying[0]], np.repeat(values[:1], _NODES.size, axis=0)
+    middle, half = (parameter.max() + parameter.min()) / 2, np.ptp(parameter) / 2
     probes[:, varying[0]] = middle + half * _NODES
     exact, nothing = np.full((_NODES.size, n_rows), np.nan), np.empty((1, _NODES.size, 0))
-    _fill(kind, probes, table, spans, np.empty(0, np.int64), nothing[0], 0, scratch, exact, nothing)
+    _evaluate(
+        kind, probes, table, spans, np.empty(0, np.int64), nothing[0], 0, scratch, exact, nothing
+    )
     series, sizes = _TO_SERIES @ exact, np.abs(exact).max(axis=0)
     # A derivative that vanishes by symmetry is all rounding, so it is judged beside the others.
     sizes[0], sizes[1:] = exact[:, 0].min(), sizes[1:] + sizes[1:].max()
     if not (np.abs(series[-3:]) < PRECISION * sizes).all():
         return None
-    return np.asarray(chebvander((own - middle) / half, DEGREE) @ series)
+    return np.asarray(chebvander((parameter - middle) / half, DEGREE) @ series)
 
 
 def normalised(
@@ -89,15 +93,16 @@ def normalised(
     slots: Integers,
     points: Floats,
 ) -> Floats:
-    """[the normalised shape, then its derivative by each of `slots`; set of values; point].
+    """Return the normalised shape `kind`, and its derivatives by the parameters `slots`.
 
-    `values` is [set, value], and `points` is [reference, 1 or set, point].
+    `values` is [set, parameter], `points` is [reference, 1 or set, point], and the result is [shape
+    or derivative, set, point].
     """
     _, sets, size = points.shape
-    room = np.empty((len(points), sets * size + LANES))
-    room[:, :-LANES], room[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
+    padded = np.empty((len(points), sets * size + LANES))
+    padded[:, :-LANES], padded[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
     out, scratch = np.empty((1 + slots.size, len(values), size)), np.empty(SCRATCH_SHAPE)
     if (norms := _interpolated_norms(kind, values, table, spans, n_rows, scratch)) is None:
         norms = np.full((len(values), n_rows), np.nan)
-    _fill(kind, values, table, spans, slots, room, size * (sets > 1), scratch, norms, out)
+    _evaluate(kind, values, table, spans, slots, padded, size * (sets > 1), scratch, norms, out)
     return out

@@ -54,8 +54,7 @@ def split_function(function: str) -> tuple[str, str]:
 
 
 def function_file(key: str, function: str) -> tuple[Path, str]:
-    """Split `file.py:name` into the path and the function's name, and check that the file
-    exists."""
+    """Split `file.py:name` into the path, which must exist, and the function's name."""
     path, name = split_function(function)
     if not path or not name.isidentifier():
         raise InputError(f"{key}.function: write it as file.py:name, not {Path(function).name}.")
@@ -118,8 +117,7 @@ class UserFunction(Factor):
 
     @cached_property
     def _starts(self) -> dict[str, float] | None:
-        """Return the function's arguments at the start of a fit, or None if they differ by
-        event."""
+        """Return the function's starting arguments, or None if they differ between events."""
         if not self.names <= self.floating.keys():
             return None
         return self.values({name: p.start for name, p in self.floating.items()})
@@ -197,8 +195,7 @@ class UserFunction(Factor):
         return np.array(results)
 
     def _call_and_check(self, x: Floats, values: Mapping[str, float], rule: _Quadrature) -> Floats:
-        """Call the function at x. Refuse one that normalises itself, or whose peak `rule`
-        missed."""
+        """Call the function at x. Refuse it if it normalises itself, or `rule` missed its peak."""
         result = self._call(x, values)
         x_max, highest = x[result.argmax(), None], result.max()
         if values == self._starts and not np.isclose(self._call(x_max, values)[0], highest, atol=0):
@@ -211,8 +208,7 @@ class UserFunction(Factor):
         return result
 
     def _difference_points(self, slot: str, value: Any) -> tuple[Any, Any]:
-        """Return two values around `value`, within the limits, for a finite difference by
-        `slot`."""
+        """Return two values around `value`, within its limits, for a finite difference."""
         if not (setting := self.settings[slot]).names <= self.floating.keys():
             step = STEP * (np.abs(value) + 1e-3 * np.abs(value).max() + 1e-30)
             return value - step, value + step
@@ -242,8 +238,7 @@ class UserFunction(Factor):
         return np.array([call_with_set(i) for i in range(sets)])
 
     def _even_rule(self, values: Mapping[str, Any]) -> tuple[Floats, Floats]:
-        """Return nodes and weights, on even panels, that integrate every set of parameter
-        values."""
+        """Return evenly spread nodes and weights that integrate the function at all `values`."""
         arrays = [value for value in values.values() if np.ndim(value)]
         sets = [0, len(arrays[0]) // 2, *(i for a in arrays for i in (np.argmin(a), np.argmax(a)))]
         probes = {name: value[sets] if np.ndim(value) else value for name, value in values.items()}
@@ -331,8 +326,7 @@ class UserImports:
             _lock.release()
 
     def _hide_namesakes(self) -> dict[str, ModuleType]:
-        """Remove from sys.modules, and return, other modules named like one in the user's
-        folder."""
+        """Take out of sys.modules, and return, other modules named like one of the user's."""
         taken: dict[str, ModuleType] = {}
         for name in sys.modules.keys() & self._names:
             if not self._is_from_folder(name, sys.modules[name]):

@@ -60,7 +60,7 @@ class Batch(NamedTuple):
 
     wanted: int
     enough: int
-    """So many events hold `wanted` that a query may take."""
+    """A number of events that always includes `wanted` which a query may take as neighbours."""
     power: float
     """2 / dimensions: a squared radius goes as the count inside it to this power."""
     event_ids: Integers
@@ -91,6 +91,7 @@ class Batch(NamedTuple):
 
 
 def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> Batch:
+    """Allocate the scratch arrays to find `wanted` neighbours for each of a batch of events."""
     if index.entries.size >= 2**32 - WIDTH:
         raise ValueError("the search numbers events with 32 bits")
     axes = len(index.points)
@@ -100,7 +101,7 @@ def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> B
     room = WIDTH * (4 * wanted // WIDTH + 6 | 1)
     periodic = np.isfinite(index.periods)
     floor = 2.0**-49 * float(index.periods[periodic] @ index.inverse_scales[periodic]) + 1e-150
-    # This keeps a frame's scales finite when its leader's radius is 0.
+    # This keeps a frame's scales finite when its anchor's radius is 0.
     floor += 1e-300 * float(index.inverse_scales.max())
     origin, scales = np.zeros((2, axes))
     frame = Frame(
@@ -130,21 +131,23 @@ def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> B
 
 
 @inlined
-def nearest_turn(difference: float, period: float) -> float:
+def wrap(difference: float, period: float) -> float:
+    """Return the `difference` of two periodic values, brought within half a period of 0."""
     if abs(difference) > period / 2:
         return difference - period if difference > 0 else difference + period
     return difference
 
 
 @inlined
-def shorter(gap: Vector32, period: Vector32) -> Vector32:
+def periodic_gap(gap: Vector32, period: Vector32) -> Vector32:
+    """Return the size of a `gap` in a periodic coordinate, the shorter way round."""
     return minimum(abs(gap), period - abs(gap))
 
 
 @inlined
-def slack(batch: Batch, query: int) -> float:
-    """The most by which a float32 distance near or inside a query's radius differs from the
-    float64 one, in the frame's units.
+def rounding_bound(batch: Batch, query: int) -> float:
+    """Return the most by which a float32 distance near or inside a query's radius can differ from
+    the float64 one, in the frame's units.
 
     Let u = 2⁻²⁴, and in one coordinate let p be the point, q the query and g their gap. Rounding
     p, q and p − q costs u(|p| + |q| + g) ≤ 2u(|q| + g). The way round a period P is the shorter
@@ -160,26 +163,25 @@ def slack(batch: Batch, query: int) -> float:
 
 
 @helper
-def limit_of(batch: Batch, query: int) -> float:
-    """A float32 squared distance that no event within the query's bound exceeds, or IDLE."""
+def float32_limit(batch: Batch, query: int) -> float:
+    """Return a query's squared search radius in the float32 frame, widened to allow for rounding,
+    or IDLE if the frame is too coarse for this query."""
     radius, zoom = np.sqrt(batch.bounds[query]), batch.frame.zoom[0]
     padded = radius + batch.frame.floor
     if batch.offsets[query] <= MAX_OFFSET * padded and 1 / MAX_RATIO < padded * zoom < MAX_RATIO:
-        limit = radius * zoom + slack(batch, query)
+        limit = radius * zoom + rounding_bound(batch, query)
         return float(limit * limit)
     return IDLE
 
 
 @helper
-def enter_frame(index: Index, batch: Batch, first: int, leader: int, queries: int) -> int:
-    """Fill level 0 for the queries at the leader's stage, in a frame around it.
-
-    Returns the query after the last one looked at.
-    """
+def enter_frame(index: Index, batch: Batch, first: int, anchor: int, queries: int) -> int:
+    """Centre the float32 frame on the query `anchor`, and convert to it the coordinates and radii
+    of the later queries at the same stage. Return the query after the last one looked at."""
     frame, levels, axes = batch.frame, batch.levels, index.points.shape[0]
-    frame.zoom[0] = zoom = 1 / (np.sqrt(batch.bounds[leader]) + frame.floor)
+    frame.zoom[0] = zoom = 1 / (np.sqrt(batch.bounds[anchor]) + frame.floor)
     for axis in range(axes):
-        frame.origin[axis], frame.wraps[axis] = index.points[axis, first + leader], False
+        frame.origin[axis], frame.wraps[axis] = index.points[axis, first + anchor], False
         frame.scales[axis] = index.inverse_scales[axis] * zoom
         period = index.periods[axis]
         frame.periods[axis] = period * frame.scales[axis] if period < np.inf else np.inf
@@ -187,18 +189,18 @@ def enter_frame(index: Index, batch: Batch, first: int, leader: int, queries: in
     for k in range(0, queries + 3, WIDTH):
         store(levels, k, spread(IDLE))
     refused = 0
-    for query in range(leader, queries):
-        if batch.stages[query] != batch.stages[leader]:
+    for query in range(anchor, queries):
+        if batch.stages[query] != batch.stages[anchor]:
             continue
         square = 0.0
         for axis in range(axes):
-            own = index.points[axis, first + query] - frame.origin[axis]
-            own = nearest_turn(own, index.periods[axis]) * index.inverse_scales[axis]
-            levels[(axis + 1) * ROW + query] = own * zoom
-            square += own * own
+            offset = index.points[axis, first + query] - frame.origin[axis]
+            offset = wrap(offset, index.periods[axis]) * index.inverse_scales[axis]
+            levels[(axis + 1) * ROW + query] = offset * zoom
+            square += offset * offset
         batch.offsets[query], batch.estimates[query] = np.sqrt(square), 0.0
         batch.sizes[query] = batch.overflows[query] = 0
-        levels[query] = limit = limit_of(batch, query)
+        levels[query] = limit = float32_limit(batch, query)
         if limit == IDLE:
             refused += 1
             if refused == MAX_REFUSED:

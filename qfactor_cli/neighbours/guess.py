@@ -17,7 +17,7 @@ from qfactor_cli.compiled.simd_float32 import (
     sqrt,
     store,
 )
-from qfactor_cli.neighbours.batch import GUESS, ROW, SURVEY, Batch, nearest_turn, shorter
+from qfactor_cli.neighbours.batch import GUESS, ROW, SURVEY, Batch, periodic_gap, wrap
 from qfactor_cli.neighbours.index import HIGH, LOW, NEXT, START, STOP, Index
 
 # The fewest events whose box tells the density.
@@ -25,14 +25,15 @@ SAMPLE = 24
 # A side this much shorter than the widest adds no dimension to it.
 THIN = 0.15
 # A radius aims at a margin times the events wanted. A second walk serves few queries and so costs
-# each of them more, which makes it pay to keep the share that need one this low.
-FIRST_MARGIN, RETRY_SHARE = 1.35, 0.05
+# each of them more, which makes it pay to keep the fraction that need one this low.
+FIRST_MARGIN, RETRY_FRACTION = 1.35, 0.05
 
 
-def adapted(margin: float, retries: int, queries: int) -> float:
-    """The margin for the next batch."""
+def next_margin(margin: float, retries: int, queries: int) -> float:
+    """Return the safety margin on the next batch's radii: larger if many `queries` of this batch
+    needed `retries`, and otherwise smaller."""
     # A small batch says little.
-    step = min((retries - RETRY_SHARE * queries) / max(queries, 200), 0.5)
+    step = min((retries - RETRY_FRACTION * queries) / max(queries, 200), 0.5)
     return min(max(margin * math.exp(step), 0.2), 200.0)
 
 
@@ -40,7 +41,8 @@ def adapted(margin: float, retries: int, queries: int) -> float:
 def guess_from_density(
     index: Index, batch: Batch, root: int, first: int, queries: int, aim: float
 ) -> None:
-    """Start each query with a bound that holds `aim` events at the density next to it."""
+    """Guess for each query event the squared radius that holds `aim` events, from the density in
+    its node of the tree, and store it in `batch.bounds`."""
     nodes, boxes, stop = index.nodes, index.boxes, 0
     guess = ceiling = 0.0
     for query in range(queries):
@@ -82,11 +84,12 @@ def add_estimates(
     cell_box: Floats32,
     lanes: Floats32,
 ) -> None:
-    """Estimate how many of a cell's events lie within the limits of a level's `size` queries.
+    """Estimate how many events of the tree's `node` lie within each query's radius, and add that to
+    `batch.estimates`. The queries are the `size` that are left at this `level` of the walk.
 
     In many coordinates most radii reach an edge of the data or span a slope of its density, which
     the density at the query cannot tell. A cell's moments give the mean and the spread of its
-    events' distances from a query, and so the share of them that is near enough.
+    events' distances from a query, and so the fraction that is near enough.
     """
     frame, levels, axes = batch.frame, batch.levels, index.points.shape[0]
     cell, step = 0, index.cells.size
@@ -95,7 +98,7 @@ def add_estimates(
         step -= step // 2
     second = fourth = 1e-12
     for axis in range(axes):
-        mean = nearest_turn(index.moments[cell, 0, axis] - frame.origin[axis], index.periods[axis])
+        mean = wrap(index.moments[cell, 0, axis] - frame.origin[axis], index.periods[axis])
         deviation = index.moments[cell, 1, axis] * frame.scales[axis]
         cell_box[2 * axis], cell_box[2 * axis + 1] = mean * frame.scales[axis], deviation
         second += deviation * deviation
@@ -106,11 +109,11 @@ def add_estimates(
         square, variance = spread(second), spread(fourth / 5)
         for axis in range(axes):
             gap = load(levels, limits + (axis + 1) * ROW + k) - load_one(cell_box, 2 * axis)
-            gap = shorter(gap, load_one(frame.periods, axis))
+            gap = periodic_gap(gap, load_one(frame.periods, axis))
             square = add_square(square, gap)
             variance = add_square(variance, gap * load_one(cell_box, 2 * axis + 1))
         z = (sqrt(load(levels, limits + k) * square) - square) / sqrt(variance)
-        # The share z deviations from the mean distance is about (1 + z/4)⁵, by trial.
+        # The fraction z deviations from the mean distance is about (1 + z/4)⁵, by trial.
         t = minimum(maximum(spread(1.0) + z * spread(0.25), spread(0.0)), spread(1.0))
         store(lanes, 0, t * t * (t * t) * t * spread(events))
         for lane in range(min(size - k, WIDTH)):

@@ -77,10 +77,10 @@ def build_index(
     threads: int = 1,
     consume: bool = False,
 ) -> Index:
-    """Index events that are sorted by group. `entries` are their row numbers in the input.
+    """Build a k-d tree for each group of events, which must be sorted by group.
 
-    `most_rows` is the most that a search may have to pass over: the rows of one owner in a group.
-    With `consume`, each axis leaves the list as it is copied, which frees its memory.
+    `entries` are their row numbers in the input, and `most_rows` is the most rows that one event
+    has in a group. With `consume`, each axis leaves the list as it is copied, to free its memory.
     """
     size, entries, axes = entries.size, entries.copy(), axes if consume else list(axes)
     points = np.zeros((len(axes), size + LEAF_SIZE))
@@ -102,7 +102,7 @@ def build_index(
             ]
             nodes, boxes = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     is_leaf = nodes[:, NEXT].astype(bool)
-    _link(nodes)
+    _link_nodes(nodes)
 
     enough = n_c + most_rows
     is_large = nodes[:, STOP] - nodes[:, START] > max(LEAF_SIZE, enough)
@@ -113,13 +113,17 @@ def build_index(
         pile[:] = np.concatenate([pile[wins], pile[~wins]])
 
     roots = np.searchsorted(nodes[:, START], group_starts[:-1])
-    cells, moments = _cells(points, nodes, is_leaf)
+    cells, moments = _survey_cells(points, nodes, is_leaf)
     return Index(
         points, entries, inverse_scales, periods, nodes, boxes, roots, group_starts, cells, moments
     )
 
 
-def _cells(points: Floats, nodes: Integers, is_leaf: NDArray[np.bool_]) -> tuple[Integers, Floats]:
+def _survey_cells(
+    points: Floats, nodes: Integers, is_leaf: NDArray[np.bool_]
+) -> tuple[Integers, Floats]:
+    """Return the topmost nodes of at most CELL_SIZE events, and the mean and standard deviation of
+    each one's coordinates. In few coordinates the search needs none."""
     if len(points) < SURVEY_AXES:
         return np.empty(0, dtype=np.int64), np.empty((0, 2, len(points)))
     small = np.flatnonzero(is_leaf | (nodes[:, STOP] - nodes[:, START] <= CELL_SIZE))
@@ -138,19 +142,23 @@ def _cells(points: Floats, nodes: Integers, is_leaf: NDArray[np.bool_]) -> tuple
 def _subtrees(
     points: Floats, entries: Integers, inverse_scales: Floats, starts: Integers, leaf_size: int
 ) -> tuple[Integers, Floats]:
-    """The nodes and boxes over the stretches between `starts`. NEXT only marks the leaves."""
+    """Build a tree over each run of events between `starts`, and return the nodes and their
+    bounding boxes. The column NEXT only marks the leaves so far."""
     capacity, used = 4 * (starts[-1] - starts[0]) // leaf_size + 2 * starts.size + 16, -1
     while used < 0:
         nodes = np.empty((capacity, 3), dtype=np.int64)
         boxes = np.empty((capacity, 2, len(points)))
         pending = np.empty(capacity + 1, dtype=np.int64)
-        used = _grow(points, entries, inverse_scales, starts, leaf_size, nodes, boxes, pending)
+        used = _split_nodes(
+            points, entries, inverse_scales, starts, leaf_size, nodes, boxes, pending
+        )
         capacity *= 4
     return nodes[:used], boxes[:used]
 
 
 @helper
 def _extent(values: Floats, start: int, stop: int) -> tuple[float, float]:
+    """Return the minimum and the maximum of `values[start:stop]`."""
     low = high = spread(values[start])
     for j in range(start, stop, LANES):
         inside = where(counting_from(j) < stop, load(values, j), values[start])
@@ -160,7 +168,8 @@ def _extent(values: Floats, start: int, stop: int) -> tuple[float, float]:
 
 @helper
 def _rough_median(values: Floats, start: int, stop: int) -> float:
-    """The median of a few events, drawn at random so that no order of the file is a bad one."""
+    """Return the median of a few of `values[start:stop]`, drawn at random so that no order of the
+    file is a bad one."""
     samples = small_vector()
     stride = (stop - start) // PIVOT_SAMPLES
     for k in range(PIVOT_SAMPLES):
@@ -176,7 +185,7 @@ def _rough_median(values: Floats, start: int, stop: int) -> float:
 
 @helper
 def _move_left(values: Floats, keys: Floats, pivot: float) -> int:
-    """Bring to the front the values whose keys lie below the pivot, without a branch."""
+    """Move to the front the values whose keys lie below the pivot, and return how many."""
     middle = np.uint64(0)
     for j in range(values.size):
         goes_left = keys[j] < pivot
@@ -186,7 +195,7 @@ def _move_left(values: Floats, keys: Floats, pivot: float) -> int:
 
 
 @kernel
-def _grow(
+def _split_nodes(
     points: Floats,
     entries: Integers,
     inverse_scales: Floats,
@@ -196,11 +205,12 @@ def _grow(
     boxes: Floats,
     pending: Integers,
 ) -> int:
-    """Put the events in tree order. Returns the number of nodes, or −1 if they do not fit."""
+    """Sort the events into tree order by splitting each node near the median of its widest
+    coordinate. Fill `nodes` and `boxes`, and return their number, or −1 if they do not fit."""
     used, start = 0, starts[0]
-    for stretch in range(1, starts.size):
+    for tree in range(1, starts.size):
         # The nodes still to make all follow each other, so only their ends need a stack.
-        pending[0], depth = starts[stretch], 0
+        pending[0], depth = starts[tree], 0
         while depth >= 0:
             if used == nodes.shape[0]:
                 return -1
@@ -231,7 +241,7 @@ def _grow(
 
 
 @kernel
-def _link(nodes: Integers) -> None:
-    """Turn the marks on the leaves into each node's NEXT."""
+def _link_nodes(nodes: Integers) -> None:
+    """Set each node's NEXT to the first node outside it. Until now, NEXT only marks the leaves."""
     for node in range(nodes.shape[0] - 1, -1, -1):
         nodes[node, NEXT] = node + 1 if nodes[node, NEXT] else nodes[nodes[node + 1, NEXT], NEXT]

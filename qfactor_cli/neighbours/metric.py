@@ -18,7 +18,7 @@ class Axis(NamedTuple):
 
 
 def make_axis(values: Floats, scale: str | float, period: float | None) -> Axis:
-    """Work out the scale of one coordinate: `range`, `std`, `rank` or a number."""
+    """Return a coordinate ready for the search. `scale` is `range`, `std`, `rank` or a number."""
     low, high = float(values.min()), float(values.max())
     if period is not None and high - low >= period:
         values = np.mod(values, period)
@@ -35,13 +35,14 @@ def make_axis(values: Floats, scale: str | float, period: float | None) -> Axis:
 
 
 def quantiles(values: Floats) -> Floats:
-    """Ranks over the number of events. Equal values share their mean rank."""
+    """Return each value's rank over the number of values. Equal values get their mean rank."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks: Floats = (np.cumsum(counts) - counts / 2) / values.size
     return ranks[which]
 
 
 def _deviation(values: Floats, period: float | None) -> float:
+    """Return the standard deviation, around the mean direction if the values are periodic."""
     if period is not None:
         # Cut the circle opposite the mean direction, so that the origin does not matter.
         angles = values * (2 * np.pi / period)

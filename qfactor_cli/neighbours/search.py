@@ -22,9 +22,9 @@ from qfactor_cli.neighbours.batch import (
     enter_frame,
     make_batch,
 )
-from qfactor_cli.neighbours.guess import FIRST_MARGIN, adapted, guess_from_density
+from qfactor_cli.neighbours.guess import FIRST_MARGIN, guess_from_density, next_margin
 from qfactor_cli.neighbours.index import Index
-from qfactor_cli.neighbours.selection import Doubtful, keep_nearest, make_doubtful
+from qfactor_cli.neighbours.selection import Borderline, keep_nearest, make_borderline
 from qfactor_cli.neighbours.walk import Walk, collect, make_walk
 
 
@@ -48,14 +48,14 @@ class Search:
         event_ids = np.ascontiguousarray(event_ids, dtype=np.int64)
         self._index, self.n_c = index, n_c
         self._batch = make_batch(index, n_c - include_self, n_c + most_rows, event_ids)
-        self._scratch = (make_walk(len(index.points)), make_doubtful(self._batch.room))
+        self._scratch = (make_walk(len(index.points)), make_borderline(self._batch.room))
         self._margin = FIRST_MARGIN
         self.block = self._batch.sizes.size
         """How many positions to ask for at once, for the best speed in many coordinates."""
 
     def __call__(self, start: int, stop: int) -> tuple[Integers, Floats]:
-        """For the events at these positions: their neighbours' positions, one row each with the
-        event first if it is included, and the distance to the farthest."""
+        """Return the neighbours' positions for the events from `start` to `stop`, one row each with
+        the event first if it is included, and the distance to the farthest."""
         index, batch = self._index, self._batch
         neighbours = np.empty((stop - start, self.n_c), dtype=np.int64)
         squares = np.empty(stop - start)
@@ -74,7 +74,7 @@ class Search:
                 neighbours[rows],
                 squares[rows],
             )
-            self._margin = adapted(self._margin, retries, last - first)
+            self._margin = next_margin(self._margin, retries, last - first)
             first = last
         return neighbours, np.sqrt(squares)
 
@@ -84,43 +84,41 @@ def _search(
     tree: Index,
     queries: Batch,
     scratch: Walk,
-    unsettled: Doubtful,
+    unsettled: Borderline,
     root: int,
     first: int,
     margin: float,
     neighbours: Integers,
     squares: Floats,
 ) -> int:
-    """Find each query's neighbours, and the squared distance of the farthest.
-
-    Returns how many guesses were too small.
-    """
+    """Fill in the `neighbours` of the events from position `first` on, and in `squares` the squared
+    distance of the farthest. Return how many guessed radii were too small."""
     index, batch = by_reference(tree), by_reference(queries)
-    walk, doubtful = by_reference(scratch), by_reference(unsettled)
+    walk, borderline = by_reference(scratch), by_reference(unsettled)
     stages, bounds, aim = batch.stages, batch.bounds, margin * batch.wanted
     guess_from_density(index, batch, root, first, squares.size, aim)
-    leader = retries = 0
-    while leader < squares.size:
-        stage = stages[leader]
+    anchor = retries = 0
+    while anchor < squares.size:
+        stage = stages[anchor]
         if stage == DONE:
-            leader += 1
+            anchor += 1
             continue
-        stop = enter_frame(index, batch, first, leader, squares.size)
-        collect(index, batch, walk, doubtful, root, first, leader, stop)
-        for query in range(leader, stop):
+        stop = enter_frame(index, batch, first, anchor, squares.size)
+        collect(index, batch, walk, borderline, root, first, anchor, stop)
+        for query in range(anchor, stop):
             if batch.levels[query] == IDLE:
                 continue
             stages[query] += 1
             if stage == SURVEY:
                 bound = bounds[query] * (aim / (batch.estimates[query] + 1)) ** batch.power
             else:
-                bound = keep_nearest(index, batch, doubtful, query, first + query)
+                bound = keep_nearest(index, batch, borderline, query, first + query)
                 if stage != NEARBY and bound <= bounds[query]:
                     stages[query], squares[query], neighbours[query, 0] = DONE, bound, first + query
                     others = neighbours[query][-batch.wanted :]
-                    found = batch.positions[query * batch.room :]
+                    kept = batch.positions[query * batch.room :]
                     for k in range(others.size):
-                        others[k] = found[k]
+                        others[k] = kept[k]
                 elif stage == GUESS:
                     lack = (batch.wanted + 2) / (batch.sizes[query] + 0.5)
                     bound = bounds[query] * (FIRST_MARGIN * lack) ** batch.power

@@ -25,13 +25,13 @@ from qfactor_cli.compiled.simd_float32 import (
     store_chosen,
     zero_above,
 )
-from qfactor_cli.neighbours.batch import Batch, slack
+from qfactor_cli.neighbours.batch import Batch, rounding_bound
 from qfactor_cli.neighbours.index import Index
 
 MAX_THRESHOLDS = 14
 
 
-class Doubtful(NamedTuple):
+class Borderline(NamedTuple):
     """The candidates that float32 cannot settle."""
 
     slots: Indices32
@@ -42,14 +42,15 @@ class Doubtful(NamedTuple):
     order: Indices32
 
 
-def make_doubtful(room: int) -> Doubtful:
+def make_borderline(room: int) -> Borderline:
     slots, order = np.zeros((2, room), dtype=np.uint32)
-    return Doubtful(slots, np.zeros(room), np.zeros(room, dtype=np.uint64), order)
+    return Borderline(slots, np.zeros(room), np.zeros(room, dtype=np.uint64), order)
 
 
 @inlined
 def _bracket(batch: Batch, start: int, stop: int, limit: float) -> tuple[float, float]:
-    """Two float32 squared distances between which the last one wanted lies."""
+    """Return two float32 squared distances between which the k-th nearest candidate lies, for k =
+    `batch.wanted`. The candidates are `batch.squares[start:stop]`, all below `limit`."""
     squares, wanted, power = batch.squares, batch.wanted, batch.power
     # Counting is cheap, so home in on a threshold with exactly `wanted` candidates below it.
     low, high, n_low, n_high = 0.0, limit, 0, stop - start
@@ -72,9 +73,9 @@ def _bracket(batch: Batch, start: int, stop: int, limit: float) -> tuple[float, 
 
 
 @inlined
-def _put_first(doubtful: Doubtful, size: int, wanted: int) -> None:
-    """Bring the `wanted` nearest to the front of the order, with ties going by rank."""
-    order, squares, ranks = doubtful.order, doubtful.squares, doubtful.ranks
+def _put_first(borderline: Borderline, size: int, wanted: int) -> None:
+    """Move the `wanted` nearest of `size` candidates to the front by quickselect."""
+    order, squares, ranks = borderline.order, borderline.squares, borderline.ranks
     left, right = 0, size
     while left < wanted < right:
         middle = (left + right) // 2
@@ -92,9 +93,11 @@ def _put_first(doubtful: Doubtful, size: int, wanted: int) -> None:
 
 
 @helper
-def keep_nearest(index: Index, batch: Batch, doubtful: Doubtful, query: int, event: int) -> float:
-    """Cut a query's candidates down to those wanted, in their order. Returns the largest float64
-    squared distance kept, which is infinite if there are too few."""
+def keep_nearest(
+    index: Index, batch: Batch, borderline: Borderline, query: int, event: int
+) -> float:
+    """Cut a query's list of candidates down to its nearest neighbours, keeping their order. Return
+    the squared distance of the farthest, which is infinite if there are too few."""
     squares, positions, event_ids = batch.squares, batch.positions, batch.event_ids
     start = query * batch.room
     stop = start + batch.sizes[query]
@@ -109,34 +112,34 @@ def keep_nearest(index: Index, batch: Batch, doubtful: Doubtful, query: int, eve
     store(squares, stop, spread(np.inf))
     low, high = _bracket(batch, start, stop, np.float64(batch.levels[query]))
 
-    # The last one wanted is truly within one slack of the bracket, and each candidate is within
-    # one slack of where it seems. So two slacks outside the bracket, its side is certain.
-    doubt = 2 * slack(batch, query)
+    # The last one wanted is truly within one rounding bound of the bracket, and each candidate
+    # is as near to where it seems. So two bounds outside the bracket, its side is certain.
+    doubt = 2 * rounding_bound(batch, query)
     low, high = np.sqrt(low) - doubt, np.sqrt(high) + doubt
     inner, outer = spread(low * abs(low)), spread(high * high)
     size, wanted = 0, batch.wanted
     for j in range(start, stop, WIDTH):
         certain = at_most(load(squares, j), inner)
         unsure = at_most(load(squares, j), outer) ^ certain
-        store_chosen(doubtful.slots, size, indices_from(j), unsure)
+        store_chosen(borderline.slots, size, indices_from(j), unsure)
         size, wanted = size + count(unsure), wanted - count(certain)
 
     for k in range(size):
-        position, square = positions[doubtful.slots[k]], 0.0
+        position, square = positions[borderline.slots[k]], 0.0
         for axis in range(index.points.shape[0]):
             direct = abs(index.points[axis, position] - index.points[axis, event])
             gap = min(direct, index.periods[axis] - direct) * index.inverse_scales[axis]
             square += gap * gap
-        doubtful.order[k], doubtful.squares[k] = k, square
+        borderline.order[k], borderline.squares[k] = k, square
         if size > wanted:
-            doubtful.ranks[k] = scramble(np.uint64(index.entries[position]))
-    _put_first(doubtful, size, wanted)
+            borderline.ranks[k] = scramble(np.uint64(index.entries[position]))
+    _put_first(borderline, size, wanted)
     farthest = 0.0
     for k in range(size):
         if k < wanted:
-            farthest = max(farthest, doubtful.squares[doubtful.order[k]])
+            farthest = max(farthest, borderline.squares[borderline.order[k]])
         else:
-            squares[doubtful.slots[doubtful.order[k]]] = np.inf
+            squares[borderline.slots[borderline.order[k]]] = np.inf
 
     kept = start
     for j in range(start, stop, WIDTH):

@@ -38,25 +38,25 @@ from qfactor_cli.neighbours.batch import (
     ROW,
     SURVEY,
     Batch,
-    limit_of,
-    nearest_turn,
-    shorter,
+    float32_limit,
+    periodic_gap,
+    wrap,
 )
 from qfactor_cli.neighbours.guess import add_estimates
 from qfactor_cli.neighbours.index import CELL_SIZE, HIGH, LOW, NEXT, START, STOP, Index
-from qfactor_cli.neighbours.selection import Doubtful, keep_nearest
+from qfactor_cli.neighbours.selection import Borderline, keep_nearest
 
-# Rounding a box's centre and half-width costs what `slack` allows for a point, and at most
+# Rounding a box's centre and half-width costs what `rounding_bound` allows for a point, and at most
 # 8 × 2⁻²⁴ of the half-width besides.
 WIDER = 1 + 2.0**-19
 # A larger box is shrunk towards the origin, to fit float32. If it was in reach of any query, what
 # WIDER adds to it still holds them all.
 HUGE = 1e30
-# A node this small costs less to scan than to look into. Only a pile is a larger leaf.
+# A node this small costs less to scan than to look into. Only equal points make larger leaves.
 SCAN_SIZE = 48
 # A guess that fills a list this often may hold most of the sample.
 MAX_OVERFLOWS = 3
-# Sums of squares start from a stretch of this, so that lanes past a node's end are never near.
+# Sums of squares start from a slice of this, so that lanes past a node's end are never near.
 BLANKS = np.repeat(np.array([0, np.inf], dtype=np.float32), WIDTH)
 
 
@@ -90,13 +90,14 @@ def make_walk(axes: int) -> Walk:
 
 
 @inlined
-def _arrive(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> int:
-    """List the level's queries that reach a node's box."""
+def _queries_reaching(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> int:
+    """List in `walk.arrivals` the queries of this `level` whose search radius reaches the box of a
+    tree `node`, and return how many there are."""
     frame, levels, box, axes = batch.frame, batch.levels, walk.box, index.points.shape[0]
     boxes, periods, origin, scales = index.boxes, index.periods, frame.origin, frame.scales
     for axis in range(axes):
         low, half = boxes[node, LOW, axis], (boxes[node, HIGH, axis] - boxes[node, LOW, axis]) / 2
-        centre = nearest_turn(low - origin[axis] + half, periods[axis])
+        centre = wrap(low - origin[axis] + half, periods[axis])
         scale = scales[axis] if half * scales[axis] < HUGE else HUGE / half
         box[2 * axis], box[2 * axis + 1] = centre * scale, half * scale * WIDER
     size, limits = 0, level * (axes + 1) * ROW
@@ -105,7 +106,7 @@ def _arrive(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> in
         for axis in range(axes):
             gap = abs(load(levels, limits + (axis + 1) * ROW + k) - load_one(box, 2 * axis))
             if periods[axis] < np.inf:
-                gap = shorter(gap, load_one(frame.periods, axis))
+                gap = periodic_gap(gap, load_one(frame.periods, axis))
             square = add_square(square, maximum(gap - load_one(box, 2 * axis + 1), spread(0.0)))
         walk.masks[vector] = near = at_most(square, load(levels, limits + k))
         store_chosen(walk.arrivals, size, load(batch.members, level * ROW + k), near)
@@ -115,7 +116,7 @@ def _arrive(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> in
 
 @inlined
 def _descend(batch: Batch, walk: Walk, level: int) -> None:
-    """Make the next level, of the queries that arrived."""
+    """Copy the queries that reach the current node into the next level, and leave out the rest."""
     levels, rows = batch.levels, batch.frame.origin.size + 1
     size, above, below = 0, level * rows * ROW, (level + 1) * rows * ROW
     for vector in range((walk.counts[level] + WIDTH - 1) // WIDTH):
@@ -133,6 +134,7 @@ def _descend(batch: Batch, walk: Walk, level: int) -> None:
 
 @inlined
 def _fill_tile(index: Index, batch: Batch, tile: Floats32, start: int) -> None:
+    """Put the float32 coordinates of sixteen events, from position `start` on, in `tile`."""
     frame = batch.frame
     for axis in range(index.points.shape[0]):
         a = vectors.load(index.points[axis], start) - frame.origin[axis]
@@ -145,7 +147,9 @@ def _fill_tile(index: Index, batch: Batch, tile: Floats32, start: int) -> None:
 
 
 @inlined
-def _note(batch: Batch, walk: Walk, n_hits: int, query: int, square: Vector32) -> int:
+def _record_hit(batch: Batch, walk: Walk, n_hits: int, query: int, square: Vector32) -> int:
+    """Record a query's squared distances to sixteen events if any is within its radius, and return
+    the new number of such records."""
     walk.hits[np.uint64(n_hits)] = query
     store(walk.hit_squares, n_hits * WIDTH, square)
     near: int = at_most(square, load_one(batch.levels, query))
@@ -153,8 +157,9 @@ def _note(batch: Batch, walk: Walk, n_hits: int, query: int, square: Vector32) -
 
 
 @inlined
-def _measure(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
-    """Find the arrivals with a candidate in the tile. Four at a time keep the processor busy."""
+def _measure_tile(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
+    """Compute the distances from `size` queries to the sixteen events in `walk.tile`, and return
+    how many queries have one within their radius. Four at a time keep the processor busy."""
     frame, levels, arrivals, tile = batch.frame, batch.levels, walk.arrivals, walk.tile
     n_hits, wraps, periods = 0, frame.wraps, frame.periods
     for four in range((size + 3) >> 2):
@@ -167,26 +172,33 @@ def _measure(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
             gap_c, gap_d = events - load_one(levels, row + c), events - load_one(levels, row + d)
             if wraps[axis]:
                 period = load_one(periods, axis)
-                gap_a, gap_b = shorter(gap_a, period), shorter(gap_b, period)
-                gap_c, gap_d = shorter(gap_c, period), shorter(gap_d, period)
+                gap_a, gap_b = periodic_gap(gap_a, period), periodic_gap(gap_b, period)
+                gap_c, gap_d = periodic_gap(gap_c, period), periodic_gap(gap_d, period)
             square_a, square_b = add_square(square_a, gap_a), add_square(square_b, gap_b)
             square_c, square_d = add_square(square_c, gap_c), add_square(square_d, gap_d)
-        n_hits = _note(batch, walk, n_hits, a, square_a)
-        n_hits = _note(batch, walk, n_hits, b, square_b)
-        n_hits = _note(batch, walk, n_hits, c, square_c)
-        n_hits = _note(batch, walk, n_hits, d, square_d)
+        n_hits = _record_hit(batch, walk, n_hits, a, square_a)
+        n_hits = _record_hit(batch, walk, n_hits, b, square_b)
+        n_hits = _record_hit(batch, walk, n_hits, c, square_c)
+        n_hits = _record_hit(batch, walk, n_hits, d, square_d)
     return n_hits
 
 
 @helper
 def _tighten(
-    index: Index, batch: Batch, walk: Walk, doubtful: Doubtful, depth: int, first: int, event: int
+    index: Index,
+    batch: Batch,
+    walk: Walk,
+    borderline: Borderline,
+    depth: int,
+    first: int,
+    event: int,
 ) -> None:
-    """Make room in a query's list, and look no farther than what is left in it."""
+    """Cut an event's full list of candidates down to the nearest, and shrink its radius to
+    match."""
     query = event - first
-    farthest = keep_nearest(index, batch, doubtful, query, event)
+    farthest = keep_nearest(index, batch, borderline, query, event)
     batch.bounds[query] = min(batch.bounds[query], farthest)
-    limit = limit_of(batch, query)
+    limit = float32_limit(batch, query)
     batch.overflows[query] += 1
     if batch.overflows[query] == MAX_OVERFLOWS and batch.stages[query] < NEARBY:
         batch.bounds[query] = min(batch.ceilings[query], farthest)
@@ -202,21 +214,19 @@ def collect(
     index: Index,
     batch: Batch,
     walk: Walk,
-    doubtful: Doubtful,
+    borderline: Borderline,
     root: int,
     first: int,
-    leader: int,
+    anchor: int,
     queries: int,
 ) -> None:
-    """List the other events within each query's limit. If a list overflows, its bound tightens.
-
-    A survey only estimates how many there are.
-    """
+    """Walk the tree, and list for each query the other events within its radius. If a list
+    overflows, the radius shrinks. In the stage SURVEY, only estimate how many there are."""
     nodes, node, level, fetched = index.nodes, root, 0, 0
     squares, positions, sizes, room = batch.squares, batch.positions, batch.sizes, batch.room
     axes, stride = index.points.shape
-    survey, nearby = batch.stages[leader] == SURVEY, batch.stages[leader] == NEARBY
-    lowest, highest = first + leader - batch.enough, first + queries + batch.enough
+    survey, nearby = batch.stages[anchor] == SURVEY, batch.stages[anchor] == NEARBY
+    lowest, highest = first + anchor - batch.enough, first + queries + batch.enough
     walk.counts[0], walk.ends[0] = queries, nodes[root, NEXT]
     while node < walk.ends[0]:
         while node >= walk.ends[level]:
@@ -228,7 +238,7 @@ def collect(
         for k in range(0, 2 * axes + LANES - 1, LANES):
             prefetch(index.boxes, 2 * axes * after + k)
             prefetch(index.boxes, 2 * axes * (node + 3) + k)
-        size = _arrive(index, batch, walk, node, level)
+        size = _queries_reaching(index, batch, walk, node, level)
         if size == 0 or (nearby and (stop <= lowest or start >= highest)):
             node = after
             continue
@@ -252,12 +262,12 @@ def collect(
             continue
         node = after
         if stop - start > SCAN_SIZE:
-            # Beyond its first `enough`, the events of a pile lose every tie.
+            # Beyond its first `enough`, equal points lose every tie.
             stop = min(stop, start + batch.enough)
         store(walk.arrivals, size, indices_from(queries))
         for j in range(start, stop, WIDTH):
             _fill_tile(index, batch, walk.tile, j)
-            n_hits = _measure(batch, walk, size, load(BLANKS, max(j + WIDTH - stop, 0)))
+            n_hits = _measure_tile(batch, walk, size, load(BLANKS, max(j + WIDTH - stop, 0)))
             for hit in range(n_hits):
                 query, square = walk.hits[hit], load(walk.hit_squares, hit * WIDTH)
                 lane = first + query - j
@@ -269,4 +279,4 @@ def collect(
                 prefetch(squares, query * room + sizes[query] + 24)
                 prefetch(positions, query * room + sizes[query] + 24)
                 if sizes[query] > room - 2 * WIDTH:
-                    _tighten(index, batch, walk, doubtful, level, first, first + query)
+                    _tighten(index, batch, walk, borderline, level, first, first + query)

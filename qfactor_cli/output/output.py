@@ -43,7 +43,7 @@ class _File:
     copy: Copy | None
 
 
-class Output:
+class OutputWriter:
     """The output files of one run. The constructor does every check and writes nothing."""
 
     def __init__(

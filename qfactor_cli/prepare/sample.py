@@ -205,7 +205,7 @@ def moves_with(values: Floats, reference: Floats) -> bool:
 
 def _impossible(model: Model, columns: dict[str, Floats]) -> dict[str, tuple[str, Records]]:
     """For each key, what it must be, and the rows in which it can be something else."""
-    limits, found = {name: (p.low, p.high) for name, p in model.floating.items()}, {}
+    limits, found = model.bounds, {}
     for key, setting, domain in model.limits:
         if setting.names & columns.keys():
             with np.errstate(all="ignore"):

@@ -25,7 +25,7 @@ def read_templates(
 ) -> tuple[dict[str, Floats], dict[str, float]]:
     """The table and the bandwidth of each. `columns` are those that shifts and smears may use."""
     tables, bandwidths, model = {}, {}, Model(config)
-    bounds = {name: (p.low, p.high) for name, p in model.floating.items()}
+    bounds = model.bounds
     bounds |= {name: (values.min(), values.max()) for name, values in columns.items()}
     factors = {factor.key: factor for factor in model.factors if isinstance(factor, Movable)}
     for key, axis, shape in config.shapes():

@@ -20,7 +20,7 @@ from qfactor_cli.files import nearest_folder
 from qfactor_cli.io.source import BATCH_BYTES
 from qfactor_cli.local_fit.results import Status, as_records, blank_records
 from qfactor_cli.messages import collecting, log, warn
-from qfactor_cli.output.output import Output, Rows
+from qfactor_cli.output.output import OutputWriter, Rows
 from qfactor_cli.output.targets import STDOUT
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
@@ -55,14 +55,17 @@ class Forecast:
 
 
 def forecast(job: Job, workers: int | None) -> tuple[Prepared, Forecast]:
-    """Times are CPU times, so that other work on the machine does not enter."""
-    prepared, serial = _prepare(job)
+    """Prepare the events and estimate the run's cost, from CPU times so that load does not
+    enter."""
+    prepared, serial = _time_preparation(job)
     prepared_bytes = sum(array.nbytes for array in (*prepared.index, *prepared.events))
-    fitted, fits = _fit_some(prepared)
-    output_bytes, writing = _write_some(job.output, _like(fitted, prepared), prepared.statuses.size)
+    fitted, fits = _time_fits(prepared)
+    output_bytes, writing = _time_writing(
+        job.output, _mock_rows(fitted, prepared), prepared.statuses.size
+    )
     row_bytes = fitted.itemsize + 8
     work_bytes = prepared_bytes + prepared.size * row_bytes
-    shared_out = fits + writing + SECONDS_PER_WORK_BYTE * work_bytes
+    parallel = fits + writing + SECONDS_PER_WORK_BYTE * work_bytes
 
     workers = workers or (job.threads if fits > POOL_SECONDS else 1)
     part = min(PART_BYTES, PART_ROWS * row_bytes, prepared.size * row_bytes / workers)
@@ -72,16 +75,16 @@ def forecast(job: Job, workers: int | None) -> tuple[Prepared, Forecast]:
     )
     return prepared, Forecast(
         workers,
-        seconds=serial + shared_out / workers,
-        cpu_seconds=serial + shared_out,
+        seconds=serial + parallel / workers,
+        cpu_seconds=serial + parallel,
         memory_bytes=int(max(_memory("VmHWM"), _memory("VmRSS") + max(fitting, merging))),
         work_folder_bytes=work_bytes,
         output_bytes=output_bytes,
     )
 
 
-def _prepare(job: Job) -> tuple[Prepared, float]:
-    """The prepared events, and the time from the start of a run to its first fit."""
+def _time_preparation(job: Job) -> tuple[Prepared, float]:
+    """Return the prepared events, and the time from the start of a run to its first fit."""
     started, kernels = time.process_time(), _compiled_files()
     prepared = prepare(job.config, job.dataset, threads=job.threads)
     Fitter(prepared).rows(0, 1)
@@ -99,8 +102,8 @@ def _compiled_files() -> set[Path]:
     return set(cache_folder().rglob("*.nbc"))
 
 
-def _fit_some(prepared: Prepared) -> tuple[Records, float]:
-    """Some real results, and the time that all would take."""
+def _time_fits(prepared: Prepared) -> tuple[Records, float]:
+    """Fit a few events, and return their results and the time that all would take."""
     fitter = Fitter(prepared)
     affordable = max(1, int(FIT_SECONDS / fitter.seconds_per_event()))
     count = min(affordable, prepared.size, PART_BYTES // fitter.columns.itemsize)
@@ -112,26 +115,26 @@ def _fit_some(prepared: Prepared) -> tuple[Records, float]:
     return as_records(rows, fitter.columns), seconds
 
 
-def _like(fitted: Records, prepared: Prepared) -> Rows:
-    """Output rows that compress as the real ones will."""
+def _mock_rows(fitted: Records, prepared: Prepared) -> Rows:
+    """Return a source of output rows, resampled from the `fitted`, that compress like real ones."""
 
     def rows(start: int, stop: int) -> Records:
         rng = np.random.default_rng(0)
         places = np.linspace(0, prepared.statuses.size - 1, stop - start).astype(np.int64)
         records, _ = blank_records(statuses := prepared.statuses[places], fitted.dtype)
-        drawn = rng.choice(fitted, np.count_nonzero(statuses == 0))
-        for name in drawn.dtype.names or ():
-            # A result that is drawn twice must not be found twice by the compression.
-            if drawn[name].dtype.kind == "f":
-                drawn[name] *= rng.uniform(0.99, 1, drawn[name].shape)
-        records[statuses == 0] = drawn
+        sampled = rng.choice(fitted, np.count_nonzero(statuses == 0))
+        for name in sampled.dtype.names or ():
+            # A result that is drawn twice must not look like a repeat to the compression.
+            if sampled[name].dtype.kind == "f":
+                sampled[name] *= rng.uniform(0.99, 1, sampled[name].shape)
+        records[statuses == 0] = sampled
         return records
 
     return rows
 
 
-def _write_some(output: Output, rows: Rows, total: int) -> tuple[int, float]:
-    """The size of the whole output, and the time to write it."""
+def _time_writing(output: OutputWriter, rows: Rows, total: int) -> tuple[int, float]:
+    """Write a few rows in memory, and estimate the size of the output and the time to write it."""
     began = time.process_time()
     _, empty = output.trial(rows, 1)
     first = time.process_time()
@@ -145,10 +148,10 @@ def _write_some(output: Output, rows: Rows, total: int) -> tuple[int, float]:
 
 
 def _memory(field: str) -> int:
-    """This process's peak (VmHWM) or present (VmRSS) memory."""
+    """Return this process's peak (VmHWM) or present (VmRSS) memory, in bytes."""
     with suppress(OSError):
-        if found := re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text()):
-            return int(found[1]) * 1024
+        if match := re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return int(match[1]) * 1024
     # Only a fallback: on Linux this figure is inherited from whatever started the process.
     most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return most if sys.platform == "darwin" else most * 1024
@@ -174,7 +177,7 @@ class Checkup:
 
 
 def check_job(job: Job, workers: int | None = None) -> Checkup:
-    """Raises what the run would raise before its fits."""
+    """Return the findings of `qfactor check`. Raise what the run would raise before its fits."""
     with collecting() as warnings, job.dataset:
         outputs = list(job.output.paths)
         prepared, estimate = forecast(job, workers)

@@ -1,7 +1,7 @@
-"""One share of the fits, as one file.
+"""One chunk of the fits, as one file.
 
-A chunk is a stretch of positions. Its file holds the results in parts of bounded size, each sorted
-by entry, so that any stretch of the output is one slice of every part.
+A chunk is a range of positions. Its file holds the results in parts of bounded size, each sorted
+by entry, so that any range of the output is one slice of every part.
 """
 
 from pathlib import Path
@@ -21,25 +21,26 @@ PART_ROWS, PART_BYTES = 1 << 16, 1 << 25
 
 
 def write_chunk(fitter: Fitter, chunk: Chunk, path: Path, advance: Advance) -> None:
+    """Fit the events of one chunk, and write their results to `path`."""
     prepared = fitter.prepared
     positions = chunk.positions(prepared.size)
     part_rows = max(1, min(PART_ROWS, PART_BYTES // fitter.columns.itemsize))
     with write_bundle(path) as bundle:
-        tallies = []
+        sums = []
         for part, start in enumerate(spill.releasing(positions[::part_rows], 16)):
             stop = min(start + part_rows, positions.stop)
             rows = fitter.rows(start, stop, advance)
-            tallies.append(sum_results(prepared, start, rows))
+            sums.append(sum_results(prepared, start, rows))
             as_records(rows, fitter.columns)
             entries = prepared.index.entries[start:stop]
             order = np.argsort(entries)
             bundle.add(f"entries.{part}", entries[order])
             bundle.add(f"rows.{part}", rows.take(order, axis=0))
-        bundle.description = {"prepared": prepared.checksum, "chunk": chunk, "tallies": tallies}
+        bundle.description = {"prepared": prepared.checksum, "chunk": chunk, "sums": sums}
 
 
 def open_prepared(path: Path, identity: dict[str, Any]) -> Bundle:
-    """The prepared events' file, which must be whole and from this identity."""
+    """Open the file of prepared events, which must be intact and made for this `identity`."""
     bundle = Bundle(path)
     bundle.verify()
     if bundle.description.get("facts", {}).get("identity") != identity:
@@ -48,7 +49,7 @@ def open_prepared(path: Path, identity: dict[str, Any]) -> Bundle:
 
 
 def open_chunk(chunk: Chunk, path: Path, prepared_checksum: str) -> Bundle | None:
-    """The chunk's file, if it is there, whole, and fitted from this very preparation."""
+    """Open a chunk's file, or return None unless it is intact and from this very preparation."""
     try:
         bundle = Bundle(path)
         bundle.verify()
@@ -61,7 +62,7 @@ def open_chunk(chunk: Chunk, path: Path, prepared_checksum: str) -> Bundle | Non
 def open_chunks(
     folder: WorkFolder, total: int, prepared_checksum: str, threads: int
 ) -> dict[Chunk, Bundle | None]:
-    """Each of `total` chunks, with its file if that is whole."""
+    """Return each of `total` chunks, with its opened file if that is intact."""
     chunks = [Chunk(number, total) for number in range(total)]
 
     def opened(chunk: Chunk) -> Bundle | None:

@@ -26,17 +26,17 @@ def _scheduler_limits() -> Iterator[int]:
 def cgroup_limits(
     membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
 ) -> Iterator[int]:
-    """The CPU quotas of this process's control groups and their ancestors, in versions 2 and 1."""
+    """Yield the CPU quotas of this process's control groups and their ancestors, in v2 and v1."""
     groups = [Path()]
     with suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
                 groups += [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]
-    for own in groups:
+    for folder in groups:
         for files in (
-            [mount / own / "cpu.max"],
-            [mount / "cpu" / own / f"cpu.cfs_{name}_us" for name in ("quota", "period")],
+            [mount / folder / "cpu.max"],
+            [mount / "cpu" / folder / f"cpu.cfs_{name}_us" for name in ("quota", "period")],
         ):
             with suppress(OSError, ValueError):
                 quota, period = map(int, " ".join(file.read_text() for file in files).split())

@@ -12,7 +12,7 @@ from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.local_fit.engines import runs_compiled
 from qfactor_cli.messages import collecting, log, warn
-from qfactor_cli.output.output import Output
+from qfactor_cli.output.output import OutputWriter
 from qfactor_cli.output.targets import output_paths
 from qfactor_cli.prepare.bundle import Bundle, DamagedError
 from qfactor_cli.prepare.prepare import prepare
@@ -37,6 +37,7 @@ POOL_SECONDS = 0.5
 
 
 def local_chunks(seconds: float, workers: int, events: int) -> int:
+    """Return into how many chunks to cut a local run that takes `seconds` of CPU time."""
     rounds = math.ceil(min(seconds / CHUNK_SECONDS, MAX_LOCAL_CHUNKS) / workers)
     return min(rounds * workers, events)
 
@@ -88,9 +89,9 @@ class Job:
             return open_input(self.config, threads=self.threads)
 
     @cached_property
-    def output(self) -> Output:
+    def output(self) -> OutputWriter:
         with collecting(self._warnings):
-            return Output(
+            return OutputWriter(
                 **self.config.output.model_dump(),
                 format=self._format,
                 columns=self.columns,
@@ -105,12 +106,12 @@ class Job:
 
     @cached_property
     def output_paths(self) -> list[str]:
-        """Unlike `output`, this does not need the right to write them."""
+        """Return the output's paths. Unlike `output`, this needs no right to write them."""
         with self.dataset:
             return output_paths(self.config.output.file or "", self.dataset)
 
     def finished(self, *, any_version: bool = False) -> dict[str, Any] | None:
-        """The output's record, if the output is what this job would write.
+        """Return the output's record, if the output is what this job would write.
 
         With `any_version`, it may also be from another qfactor, whose numbers could differ.
         """
@@ -120,6 +121,7 @@ class Job:
             return finished_run(self.config, self.dataset, self.identity)
 
     def begin(self) -> None:
+        """Create the work folder, and save the inputs' fingerprints in it."""
         self.folder.create(self.identity.parts)
         self._fingerprints.save(self.folder.root / FINGERPRINTS)
 
@@ -127,7 +129,7 @@ class Job:
         self.identity.check_unchanged(self.config, self._fingerprints)
 
     def stale_work(self) -> list[str]:
-        """What has changed since other work in this folder was done."""
+        """Return the names of what has changed since other work in this folder was done."""
         changes = (self.identity.differences(parts) for parts in self.folder.others().values())
         return min(changes, key=len, default=[])
 
@@ -176,6 +178,7 @@ class Job:
         return open_chunks(self.folder, total, prepared_checksum, self.threads)
 
     def _most_complete(self, prepared: Prepared) -> dict[Chunk, Bundle | None]:
+        """Open the chunks of the division of the work that is nearest to being finished."""
         best: dict[Chunk, Bundle | None] = {}
         for total in self.folder.divisions():
             chunks = self.open_chunks(total, prepared.checksum)
@@ -185,7 +188,7 @@ class Job:
         return best
 
     def _fitter(self, prepared: Prepared, events: int) -> tuple[Fitter, float]:
-        """A fitter with its kernels ready, and the CPU-seconds that these events will take."""
+        """Return a fitter with its kernels ready, and the CPU-seconds that `events` will take."""
         fitter = Fitter(prepared)
         seconds = events * fitter.seconds_per_event()
         if not runs_compiled(self.config.fit.engine, prepared.model(0)):
@@ -193,7 +196,7 @@ class Job:
         return fitter, seconds
 
     def run_chunk(self, chunk: Chunk, progress: Progress = no_progress) -> bool:
-        """Fit one share in this process. Returns False if it was done already."""
+        """Fit one chunk in this process. Return False if it was done already."""
         prepared, path = self.prepare(), self.folder.chunk_path(chunk)
         if open_chunk(chunk, path, prepared.checksum):
             return False
@@ -254,7 +257,7 @@ class Job:
         files = [file for file in chunks.values() if file]
         if len(files) < len(chunks):
             raise MissingChunksError([chunk for chunk, file in chunks.items() if not file])
-        summary = summarise(prepared, [t for file in files for t in file.description["tallies"]])
+        summary = summarise(prepared, [t for file in files for t in file.description["sums"]])
         summary.warnings = list(dict.fromkeys([*self._warnings, *summary.warnings]))
         summary.outputs = list(self.output.paths)
         records = describe_run(

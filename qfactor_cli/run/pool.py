@@ -30,7 +30,7 @@ START_METHOD_VARIABLE = "QFACTOR_START_METHOD"
 REPORT_SECONDS = 0.1
 
 
-def _context() -> Any:
+def _process_context() -> Any:
     # Forking saves each worker a second of imports. Only on Linux is it safe.
     default = "fork" if sys.platform == "linux" else "spawn"
     chosen = os.environ.get(START_METHOD_VARIABLE) or multiprocessing.get_start_method(True)
@@ -42,11 +42,11 @@ def _context() -> Any:
 def fit_in_pool(
     prepared: Prepared, file: Path, chunks: Mapping[Chunk, Path], workers: int, advance: Advance
 ) -> None:
-    """Write these chunks. The kernels must be compiled already, or every worker would do it.
+    """Fit and write these chunks in `workers` processes. The kernels must be compiled already.
 
     Forked workers inherit the prepared events, so one writes their `file` while the others fit.
     """
-    context, pending = _context(), list(chunks.items())[::-1]
+    context, pending = _process_context(), list(chunks.items())[::-1]
     processes: dict[Connection, Any] = {}
     if not (forks := context.get_start_method() == "fork"):
         prepared.save(file)
@@ -67,7 +67,7 @@ def fit_in_pool(
                         connection.send(pending.pop())
                         continue
                 except (EOFError, OSError):
-                    raise _death_of(processes[connection]) from None
+                    raise _death_error(processes[connection]) from None
                 if isinstance(message, Exception):
                     raise message
                 if message is None:
@@ -84,7 +84,7 @@ def fit_in_pool(
 
 
 def _start(process: Any) -> None:
-    """Ctrl-C reaches every process of the terminal; workers start deaf to it, and we end them."""
+    """Start a worker that ignores Ctrl-C, which reaches every process of the terminal."""
     previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         with warnings.catch_warnings():
@@ -99,7 +99,7 @@ def _start(process: Any) -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
-def _death_of(process: Any) -> QFactorError:
+def _death_error(process: Any) -> QFactorError:
     process.join(5)
     code = process.exitcode or 0
     cause = f"was killed ({signal.strsignal(-code)})" if code < 0 else f"ended with code {code}"
@@ -109,7 +109,7 @@ def _death_of(process: Any) -> QFactorError:
     )
 
 
-def _end_with(parent: int) -> None:
+def _exit_when_orphaned(parent: int) -> None:
     def look(*_: object) -> None:
         if os.getppid() != parent:
             os._exit(1)
@@ -126,7 +126,8 @@ def _work(
     connection: Connection,
     parent: int,
 ) -> None:
-    """Sends None to ask for a chunk, numbers as events get done, or the error that stops it."""
+    """Fit chunks in a worker. It sends None to ask for a chunk, counts of finished events, or the
+    error that stops it."""
     unreported, reported_at = 0, 0.0
 
     def advance(events: int, *, now: bool = False) -> None:
@@ -139,7 +140,7 @@ def _work(
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        _end_with(parent)
+        _exit_when_orphaned(parent)
         if prepared is None:
             prepared = Prepared.load(config, Bundle(file))
         elif number == 0:

@@ -27,7 +27,7 @@ _IDENTITY, _LOCK, _SUBMIT_LOCK = "identity.json", "lock", "qfactor-submit.lock"
 
 
 class Chunk(NamedTuple):
-    """One share of the fits: `number` of `total`, counted from 0."""
+    """One part of the fits: `number` of `total`, counted from 0."""
 
     number: int
     total: int
@@ -40,15 +40,16 @@ class Chunk(NamedTuple):
 
 
 def as_ranges(numbers: Iterable[int]) -> str:
-    """Ascending numbers, as in `0-3,7`."""
+    """Write ascending numbers as ranges, as in `0-3,7`."""
     runs = groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
-    stretches = ([number for _, number in run] for _, run in runs)
-    return ",".join(f"{s[0]}-{s[-1]}" if len(s) > 1 else str(s[0]) for s in stretches)
+    ranges = ([number for _, number in run] for _, run in runs)
+    return ",".join(f"{s[0]}-{s[-1]}" if len(s) > 1 else str(s[0]) for s in ranges)
 
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """Locks only save work: where the file system has none, it is done twice, with one result."""
+    """Hold a lock on `path`. Where the file system has none, work is done twice, with one
+    result."""
     with ExitStack() as stack:
         with suppress(OSError):
             fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
@@ -56,7 +57,7 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def folder_beside(output: str) -> Path:
-    """The default work folder of an output."""
+    """Return the default work folder of an output."""
     fixed, stem, rest = output.partition("{stem}")
     return Path(
         fixed + ("each" if stem else "") + rest.replace("{stem}", "").replace("/", "-") + SUFFIX
@@ -87,7 +88,8 @@ class WorkFolder:
             ) from None
 
     def divisions(self) -> list[int]:
-        """The numbers of chunks that the work was begun in, the most complete first."""
+        """Return each number of chunks into which work here was divided, the most complete
+        first."""
         names = (re.fullmatch(r"chunk-\d+-of-([1-9]\d*)\.qf", p.name) for p in self.path.glob("*"))
         present = Counter(int(name[1]) for name in names if name)
         return sorted(present, key=lambda total: (-present[total] / total, total))
@@ -96,15 +98,15 @@ class WorkFolder:
         return [p for p in sorted(self.root.glob("*")) if _KEY.fullmatch(p.name) and p != self.path]
 
     def others(self) -> dict[Path, dict[str, Any]]:
-        """The subfolders of other states, with their identities."""
-        found = {}
+        """Return the identity of each subfolder that another config, input or program made."""
+        identities = {}
         for path in self._other_folders():
             with suppress(OSError, ValueError, TypeError):
-                found[path] = dict(json.loads((path / _IDENTITY).read_text()))
-        return found
+                identities[path] = dict(json.loads((path / _IDENTITY).read_text()))
+        return identities
 
     def has_farm(self) -> bool:
-        """Whether job files were written here, for any state."""
+        """Tell whether job files were written here, for any state."""
         return any(self.root.glob(f"*/{self.farm.name}"))
 
     def locked(self) -> AbstractContextManager[None]:
@@ -123,7 +125,7 @@ class WorkFolder:
                     parent.rmdir()
 
     def remove(self, *, keep_farm: bool = False) -> None:
-        """`keep_farm` spares the job files and logs."""
+        """Delete the finished work. `keep_farm` spares the job files and logs."""
         # A folder of our own naming belongs to one output, so the rest of it is out of date.
         stale = self._other_folders() if self.root.name.endswith(SUFFIX) else []
         if keep_farm:
@@ -132,7 +134,7 @@ class WorkFolder:
         self._delete(stale if keep_farm else [self.path, *stale])
 
     def _delete(self, subfolders: list[Path]) -> None:
-        """The root, which the user may have chosen, goes too only if nothing else is left in it."""
+        """Delete these subfolders, and the root too if nothing else is left in it."""
         for path in subfolders:
             shutil.rmtree(path, ignore_errors=True)
         with suppress(OSError):

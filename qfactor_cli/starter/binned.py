@@ -40,7 +40,7 @@ class Histograms(NamedTuple):
 class BinnedFit(NamedTuple):
     """A candidate model's fit to the histograms. Its yields count independent events."""
 
-    design: CandidateModel
+    candidate: CandidateModel
     model: Model
     fractions: Floats
     values: dict[str, float]
@@ -58,7 +58,7 @@ class BinnedFit(NamedTuple):
     def with_fitted_starts(self) -> CandidateModel:
         """Return the candidate, with the fitted values as its parameters' starts."""
         keys = {self.model.floating[name].key: value for name, value in self.values.items()}
-        return self.design.with_starts(keys)
+        return self.candidate.with_starts(keys)
 
 
 def fit_candidate(candidate: CandidateModel, histograms: Histograms) -> BinnedFit | None:

@@ -136,8 +136,7 @@ def _mean_and_sigma(peak: Bump, step: float, reach: float) -> Section:
 def signal_shapes(
     peak: Bump, step: float, column_names: Collection[str]
 ) -> Iterator[CandidateShape]:
-    """Yield the candidate shapes for this peak: the simplest first, and the most flexible
-    second."""
+    """Yield the candidate shapes for this peak: first the simplest, then the most flexible."""
 
     def unused_name(name: str) -> str:
         return unused_name(f"{name}_") if name in column_names else name
@@ -235,8 +234,7 @@ def signal_shapes(
 def continuum_shapes(
     spans: list[Window], peak: Bump, *, is_at_end: bool
 ) -> Iterator[CandidateShape]:
-    """Yield the candidate smooth backgrounds, with ARGUS if the range `is_at_end` of phase
-    space."""
+    """Yield the candidate smooth backgrounds, with ARGUS if the range `is_at_end` of the data."""
     low, high = spans[0][0], spans[-1][1]
     steepest = 30 / (high - low)
     yield CandidateShape(

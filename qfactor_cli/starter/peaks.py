@@ -167,8 +167,7 @@ def _fit_peak(spectrum: MassSpectrum, window: tuple[float, float], start: Bump) 
 
 
 def _is_step(spectrum: MassSpectrum, peak: PeakFit) -> bool:
-    """Tell whether a sharp rise and a slow fall, or their mirror image, fit better than the
-    peak."""
+    """Tell whether a sharp rise and a slow fall, or the reverse, fit better than the peak."""
     (low, high), (centre, sigma) = peak.window, peak.bump
     counts = spectrum.counts(np.linspace(low, high, BINS + 1))
     place, width = (centre - low) / (high - low), sigma / (high - low)
@@ -318,8 +317,7 @@ def _is_background_of(broad: Bump, narrow: Bump) -> bool:
 
 
 def rounded_range(spectrum: MassSpectrum, low: float, high: float) -> tuple[float, float]:
-    """Round a range's ends, but never so far beyond the last event that the fits would see a
-    gap."""
+    """Round a range's ends, but not so far past the last event that the fits would see a gap."""
     digits = 1 - math.floor(math.log10(high - low))
     slack = max(0.002, 3 / spectrum.values.size) * (high - low) if spectrum.values.size else 0.0
 

@@ -82,10 +82,10 @@ class Proposal:
             )
         if not (self.peak and (model := self.model)):
             return
-        (low, high), (centre, sigma) = model.design.range, self.peak
+        (low, high), (centre, sigma) = model.candidate.range, self.peak
         yield f"Peak at {centre:.5g} with σ about {sigma:.2g}. The range is {low} to {high}."
-        yield f"The model is {model.design.name}."
-        for start, stop in model.design.exclude:
+        yield f"The model is {model.candidate.name}."
+        for start, stop in model.candidate.exclude:
             yield f"It leaves out {start} to {stop}, where no smooth shape follows the events."
         for name, span in model.drifts.items():
             variables = ", ".join(span["varies_with"])
@@ -157,7 +157,8 @@ def propose(
         if region:
             events = TrialSample(named | labels, reference, sections) if names else None
             _propose_model(proposal, region, fits, events)
-    proposal.n_c = neighbours_for(rows.size, proposal.model.design.terms if proposal.model else 0)
+    n_terms = proposal.model.candidate.terms if proposal.model else 0
+    proposal.n_c = neighbours_for(rows.size, n_terms)
     return proposal
 
 
@@ -192,8 +193,7 @@ def _propose_model(
 def _find_regions(
     proposal: Proposal, values: Floats, column_names: Collection[str]
 ) -> list[FitRegion]:
-    """Return a usual and a wide region around the clearest peak. Without one, only set the
-    range."""
+    """Return a usual and a wide region around the clearest peak, or else only set the range."""
     name, window = proposal.reference, proposal.range
     extent = f"{name} runs from {values.min():g} to {values.max():g}"
     if window:

@@ -68,7 +68,7 @@ def compare(region: FitRegion, slices: Sequence[MassSpectrum] = ()) -> list[Binn
         return fits[-1].score
 
     def best_score(name: str = "") -> float:
-        return min((f.score for f in fits if name in ("", f.design.signal.name)), default=1e300)
+        return min((f.score for f in fits if name in ("", f.candidate.signal.name)), default=1e300)
 
     # The simplest signal and the most flexible choose the backgrounds for the others.
     simplest, flexible, *others = signal_shapes(
@@ -92,7 +92,7 @@ def compare(region: FitRegion, slices: Sequence[MassSpectrum] = ()) -> list[Binn
             if gain < CLEAR_TAIL or best_score(signal.extends) > best_score() + HOPELESS + gain / 4:
                 continue
         if min([fit_and_score(signal, backgrounds[k]) for k in kept], default=math.inf) < math.inf:
-            fits[:] = [fit for fit in fits if fit.design.signal.name != signal.extends]
+            fits[:] = [fit for fit in fits if fit.candidate.signal.name != signal.extends]
     return sorted(fits, key=lambda fit: fit.score)
 
 
@@ -111,12 +111,13 @@ def in_order_of_preference(fits: Sequence[BinnedFit]) -> list[BinnedFit]:
     scores, yields, errors = np.array([(fit.score, fit.signal, fit.error) for fit in fits]).T
     weights = np.exp((scores.min() - scores) / 2)
     largest = MOST_LOSS * errors[scores.argmin()]
-    gaussian = min((fit.score for fit in fits if not fit.design.signal.tails), default=math.inf)
-    usual = min((fit.score for fit in fits if not fit.design.has_natural_width), default=math.inf)
+    gaussian = min((fit.score for fit in fits if not fit.candidate.signal.tails), default=math.inf)
+    usual = min((f.score for f in fits if not f.candidate.has_natural_width), default=math.inf)
 
     def sort_key(fit: BinnedFit) -> tuple[bool, float]:
         # A natural width must fit better than all else, and clearly better than a Gaussian.
-        worst = min(usual, gaussian - CLEAR_TAIL) if fit.design.has_natural_width else usual + RIVAL
+        has_width = fit.candidate.has_natural_width
+        worst = min(usual, gaussian - CLEAR_TAIL) if has_width else usual + RIVAL
         spreads = np.minimum(errors, fit.error)
         behind = fit.score - scores.min()
         low = ndtr((fit.signal - ERRORS * fit.error - yields) / spreads)
@@ -151,9 +152,10 @@ def choose_region(regions: Sequence[FitRegion]) -> tuple[FitRegion, list[BinnedF
     """Trim the first region's range, add missed peaks, and return it with its candidate fits. A
     peak with long tails gets the second, wider region, unless its background is too complicated."""
     region, fits = _improve_region(regions[0])
-    if regions[1:] and fits and (fits[0].design.signal.extends or fits[0].design.has_natural_width):
+    best = fits[0].candidate if fits else None
+    if regions[1:] and best and (best.signal.extends or best.has_natural_width):
         wider, again = _improve_region(regions[1])
-        if again and again[0].design.terms <= max(fits[0].design.terms + 1, 4):
+        if again and again[0].candidate.terms <= max(best.terms + 1, 4):
             return wider, again
     return region, fits
 
@@ -168,7 +170,7 @@ def _improve_region(region: FitRegion) -> tuple[FitRegion, list[BinnedFit]]:
             break
         # A flexible model hides part of a defect, so the simple ones are looked at too.
         simple = [min(fits, key=lambda fit: fit.score + extra * fit.size) for extra in (0, 5, 25)]
-        simple += [fit for fit in fits if fit.design.signal.section["shape"] == "gaussian"][:1]
+        simple += [fit for fit in fits if fit.candidate.signal.section["shape"] == "gaussian"][:1]
         simple = list({id(fit): fit for fit in simple}.values())
         tries = (
             change(region, fit)
@@ -216,8 +218,7 @@ def _without_shoulder(region: FitRegion, side: int) -> FitRegion:
 
 
 def _try_shorter_range(region: FitRegion, fit: BinnedFit) -> tuple[float, FitRegion]:
-    """Cut off the end that the fit describes worse, and return the expected score and the
-    region."""
+    """Cut off the end that fits worse, and return the expected score and the new region."""
     histogram = region.histograms()
     widths = END_WIDTHS * (region.ends[1] - region.ends[0])
     best = math.inf, region
@@ -255,8 +256,8 @@ def _try_further_peak(region: FitRegion, fit: BinnedFit) -> tuple[float, FitRegi
     if gains.max() < LEAST_GAIN:
         return math.inf, region
     region = replace(region, others=(*region.others, Bump(float(places[gains.argmax()]), sigma)))
-    background = (fit.design.background[0], *region.further_shapes)
-    if (refit := fit_candidate(fit.design._replace(background=background), histogram)) is None:
+    background = (fit.candidate.background[0], *region.further_shapes)
+    if (refit := fit_candidate(fit.candidate._replace(background=background), histogram)) is None:
         return math.inf, region
     name = region.further_shapes[-1].section["name"]
     bump = Bump(refit.values[f"{name}_mean"], refit.values[f"{name}_sigma"])

@@ -20,8 +20,7 @@ _SUFFIXES = {"ttree": "root", "rntuple": "root"}
 def starter_text(
     files: Sequence[str], survey: Survey, proposal: Proposal, folder: Path | None
 ) -> str:
-    """Return the YAML of a starter config in `folder`; without one, its input paths are
-    absolute."""
+    """Return the YAML of a starter config in `folder`, or with absolute paths if that is None."""
     definitions = [f"  {quote(key)}: {quote(text)}" for key, text in survey.dataset.define.items()]
     sections = (
         ["# Paths are relative to this file. `qfactor check` tests it, and `qfactor run` runs it."],
@@ -60,7 +59,7 @@ def _reference_lines(proposal: Proposal) -> Iterator[str]:
     yield "reference:"
     yield f"  column: {quote(proposal.reference) if proposal.reference else '# fill in'}"
     yield f"  range: {list(proposal.range) if proposal.range else '# fill in: [low, high]'}"
-    if proposal.model and (windows := proposal.model.design.exclude):
+    if proposal.model and (windows := proposal.model.candidate.exclude):
         yield "  # Left out, since events are missing there or no smooth shape follows them."
         yield f"  exclude: {[list(window) for window in windows]}"
 
@@ -89,7 +88,7 @@ def _shape_sections(model: Trial | None) -> Iterator[list[str]]:
         yield ["signal:", "  shape: gaussian", "  mean: # fill in", "  sigma: # fill in"]
         yield ["background: {shape: polynomial, degree: 1}"]
         return
-    signal, backgrounds = model.design.signal, model.design.background
+    signal, backgrounds = model.candidate.signal, model.candidate.background
     yield _comment(
         "The shapes below were chosen by fitting the data. What floats is fitted again in the run, "
         "and the errors include it. `fit: global` is one value for all events. `fit: smooth` may "

@@ -59,7 +59,7 @@ class TrialSample:
 class Trial(NamedTuple):
     """A candidate model, and the result of its fit to the whole sample and of its test."""
 
-    design: CandidateModel
+    candidate: CandidateModel
     signal: float
     error: float
     """The signal and its error count rows of the whole sample, as a run would."""
@@ -78,8 +78,7 @@ class Trial(NamedTuple):
 
     @property
     def defects(self) -> tuple[bool, bool, bool]:
-        """Tell whether it fails the test, has an unexpected error, and has a parameter at a
-        limit."""
+        """Tell whether it fails the test, has an odd error, and has a parameter at a limit."""
         global_fits = self.prepared.global_fits if self.prepared else None
         is_limited = any(
             map(parameters_at_limit, filter(None, global_fits.fits if global_fits else ()))
@@ -115,8 +114,8 @@ def best_trial(
     def run_trial(fit: BinnedFit) -> Trial:
         trial = _from_histograms(fit, fits, region)
         dataset = events.subsample(WORK // fit.size)
-        if (name := fit.design.name) not in tried:
-            tried[name] = trial.design, _run_global_fit(trial.design, events, dataset)
+        if (name := fit.candidate.name) not in tried:
+            tried[name] = trial.candidate, _run_global_fit(trial.candidate, events, dataset)
         candidate, prepared = tried[name]
         if prepared is None:
             return trial
@@ -131,8 +130,8 @@ def best_trial(
         return Trial(candidate, signal, error, trial.rivals, prepared, is_partial, inflation)
 
     # A width that drifts looks like two tails in the whole sample, but not within a slice.
-    simpler = [fit for fit in queue[:1] if len(fit.design.signal.tails) < 2]
-    simpler += [fit for fit in fits if not fit.design.signal.tails]
+    simpler = [fit for fit in queue[:1] if len(fit.candidate.signal.tails) < 2]
+    simpler += [fit for fit in fits if not fit.candidate.signal.tails]
     slices = _slice_spectra(run_trial((simpler or queue)[0]), region, events)
     if slices and (again := compare(region, slices)):
         fits, queue = again, in_order_of_preference(again)
@@ -188,8 +187,7 @@ def _run_global_fit(
 
 
 def _slice_spectra(trial: Trial, region: FitRegion, events: TrialSample) -> list[MassSpectrum]:
-    """Split the events in the variable with which the shapes change most, and return the
-    spectra."""
+    """Return the spectra in slices of the variable with which the shapes change most."""
     count = min(SLICES, int(trial.signal / region.spectrum.repeats / LEAST_IN_SLICE))
     if count < 2 or (key := _slicing_variable(trial, region, events)) is None:
         return []

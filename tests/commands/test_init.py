@@ -128,7 +128,7 @@ def model_for(masses):
 def test_a_tail_on_the_high_side():
     events = TUNED["Radiative tail"](np.random.default_rng(0))
     model = model_for(6 - events["m"])
-    assert model.design.signal.tails == (1,)
+    assert model.candidate.signal.tails == (1,)
     assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
 
 
@@ -136,14 +136,14 @@ def test_two_widths_are_not_taken_for_a_natural_width():
     rng = np.random.default_rng(0)
     peak = rng.normal(0, np.repeat([1, 3], 10_000))
     model = model_for(np.r_[peak, rng.uniform(-15, 15, 10_000)])
-    assert model.design.signal.section["shape"] == "sum"
+    assert model.candidate.signal.section["shape"] == "sum"
     assert model.signal == pytest.approx(20_000, abs=2.5 * model.error)
 
 
 def test_a_natural_width_where_nothing_else_will_do():
     rng = np.random.default_rng(0)
     masses = np.r_[rng.standard_cauchy(100_000), rng.uniform(-20, 20, 10_000)]
-    signal = model_for(masses[abs(masses) < 20]).design.signal.section
+    signal = model_for(masses[abs(masses) < 20]).candidate.signal.section
     assert signal["shape"] == "voigtian"
     assert signal["width"]["start"] == pytest.approx(2, rel=0.05)
 
@@ -165,8 +165,8 @@ def test_depleted_ends_are_left_out_of_the_range():
     events = TUNED["Depleted ends"](np.random.default_rng(0))
     model = model_for(events["m"])
     # The background fades at 1815 and at 1915, with a σ of 1.5.
-    assert 1815 + 1.5 < model.design.range[0] < 1827
-    assert 1903 < model.design.range[1] < 1915 - 1.5
+    assert 1815 + 1.5 < model.candidate.range[0] < 1827
+    assert 1903 < model.candidate.range[1] < 1915 - 1.5
     assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
 
 
@@ -175,8 +175,8 @@ def test_the_range_stops_short_of_a_shoulder(sign):
     events = TUNED["Shoulder of partial decays"](np.random.default_rng(0))
     model = model_for(sign * events["m"])
     # The shoulder ends at 5.14, with a σ of 0.018.
-    assert 5.17 < min(np.abs(model.design.range)) < 5.21
-    assert len(model.design.background) == 1
+    assert 5.17 < min(np.abs(model.candidate.range)) < 5.21
+    assert len(model.candidate.background) == 1
     assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
 
 

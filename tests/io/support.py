@@ -14,7 +14,7 @@ import uproot
 
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.messages import collecting
-from qfactor_cli.output.output import Output
+from qfactor_cli.output.output import OutputWriter
 
 FORMS = Path(__file__).parents[1] / "data" / "root-forms"
 PLAIN = FORMS / "plain.root"
@@ -84,7 +84,7 @@ def output(file, inputs=(PLAIN,), warn=pytest.fail, **options):
     }
     dataset = Dataset([str(path) for path in inputs])
     with heard_by(warn):
-        return Output(file=str(file), dataset=dataset, **defaults | options)
+        return OutputWriter(file=str(file), dataset=dataset, **defaults | options)
 
 
 def write(file, inputs=(PLAIN,), **options):

@@ -21,7 +21,7 @@ class Chunk:
         for part, start in enumerate(starts):
             own = self.arrays[f"entries.{part}"] = np.sort(entries[start : start + PART_ROWS])
             self.arrays[f"rows.{part}"] = np.column_stack([own, np.zeros(own.size)])
-        self.description = {"tallies": starts}
+        self.description = {"sums": starts}
 
     def read(self, name, start=0, stop=None):
         self.reads += 1
