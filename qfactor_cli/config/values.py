@@ -88,7 +88,7 @@ def number(value: object) -> float:
     return result
 
 
-def _parse_integer(value: object) -> int:
+def parse_integer(value: object) -> int:
     if isinstance(value, int) and not isinstance(value, bool):
         return value
     if not (result := number(value)).is_integer():
@@ -96,7 +96,7 @@ def _parse_integer(value: object) -> int:
     return int(result)
 
 
-def _parse_text(value: object) -> str:
+def parse_text(value: object) -> str:
     if isinstance(value, int | float):
         return str(value)
     if not isinstance(value, str) or not value.strip():
@@ -120,6 +120,6 @@ def brief(value: object) -> str:
 
 T = TypeVar("T")
 Number = Annotated[float, BeforeValidator(number)]
-Integer = Annotated[int, BeforeValidator(_parse_integer)]
-Text = Annotated[str, BeforeValidator(_parse_text)]
+Integer = Annotated[int, BeforeValidator(parse_integer)]
+Text = Annotated[str, BeforeValidator(parse_text)]
 OneOrMore = Annotated[list[T], BeforeValidator(as_list)]

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from qfactor_cli.config.schema import Config
-from qfactor_cli.config.values import CONSTANT_PATTERN, as_list
+from qfactor_cli.config.values import CONSTANT_PATTERN, as_list, number, parse_integer, parse_text
 from qfactor_cli.model.shapes import REAL, SHAPES, Domain
 
 Schema = dict[str, Any]
@@ -35,8 +35,12 @@ class _Generator(GenerateJsonSchema):
             return {"anyOf": [inner["items"], inner]}
         if validator.__name__ == "_off":
             return {"anyOf": [*inner["anyOf"], {"enum": ["off"]}]}
-        typed = {"number": _number_schema(), "_whole": _number_schema("integer"), "_text": TEXT}
-        return inner | typed.get(validator.__name__, {})
+        typed = {
+            number: _number_schema(),
+            parse_integer: _number_schema("integer"),
+            parse_text: TEXT,
+        }
+        return inner | typed.get(validator, {})
 
     def tagged_union_schema(self, schema: Any) -> Schema:
         return {"anyOf": [self.generate_inner(each) for each in schema["choices"].values()]}

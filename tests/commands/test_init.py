@@ -226,9 +226,10 @@ def test_a_given_range_stays_and_what_is_missing_is_excluded():
 
 
 def test_a_yield_that_depends_on_the_shapes_is_not_passed_off():
-    # Two Gaussians on a quartic fit this toy as well as a Voigtian with a quarter more signal.
+    # With such short sidebands, some shapes fit this toy as well with a quarter more signal.
     events = UNSEEN["Breit-Wigner above a threshold"](np.random.default_rng([9, 10]))
-    said = command("init", save("e.parquet", events), "--reference", "m", "--coordinates", "c")
+    options = ["--reference", "m", "--coordinates", "c", "--range", "1.0", "1.04"]
+    said = command("init", save("e.parquet", events), *options)
     low, high = re.search(r"about as well give (\S+) to (\S+) events", said.stderr).groups()
     assert int(high.replace(",", "")) > 1.2 * int(low.replace(",", ""))
 

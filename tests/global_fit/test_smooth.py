@@ -121,16 +121,18 @@ def test_a_smooth_fit_is_the_minimum_that_iminuit_finds():
     curves, m = fit.curves, fit.rows.reference[0]
 
     def nll(point):
-        shares, values, *_ = curves.moved(point).at(fit.rows)
+        shares, values, *_ = curves.with_coefficients(point).at(fit.rows)
         law = stats.norm(5.28, values["signal_sigma"])
         signal = law.pdf(m) / (law.cdf(HIGH) - law.cdf(LOW))
-        prior = 0.5 * curves.joined("precisions") @ (point - curves.joined("centres")) ** 2
+        prior = (
+            0.5 * curves.concatenated("precisions") @ (point - curves.concatenated("centres")) ** 2
+        )
         return prior - np.log(shares[0] * signal + shares[1] / (HIGH - LOW)).sum()
 
-    minuit = Minuit(nll, curves.joined("centres"))
+    minuit = Minuit(nll, curves.concatenated("centres"))
     minuit.errordef, minuit.errors = Minuit.LIKELIHOOD, 0.01
     assert minuit.migrad().valid
-    assert nll(curves.joined("coefficients")) == pytest.approx(minuit.fval, abs=0.02)
+    assert nll(curves.concatenated("coefficients")) == pytest.approx(minuit.fval, abs=0.02)
     assert fit.varying("signal_sigma") == ["x"]
 
 
@@ -236,7 +238,7 @@ def test_a_hopeless_group_fails_alone(fit):
 
 
 def test_a_fit_that_does_not_converge_ends_the_run(monkeypatch):
-    monkeypatch.setattr(flexibility, "descend", lambda *_: None)
+    monkeypatch.setattr(flexibility, "minimise", lambda *_: None)
     with pytest.raises(QFactorError, match="does not converge"):
         prepared({"x": A, "m": peak(np.full(A.size, 0.02))}, **config(signal=gaussian(sigma=SIGMA)))
 
