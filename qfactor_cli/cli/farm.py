@@ -133,7 +133,6 @@ def _describe_submission(submission: "Submission", status_command: str) -> str:
 
 
 def _status_lines(status: "FarmStatus") -> Iterator[str]:
-    """Yield the lines that `qfactor status` prints."""
     from qfactor_cli.farm.status import STATES
     from qfactor_cli.run.work import as_ranges
 

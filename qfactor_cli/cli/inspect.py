@@ -96,7 +96,6 @@ def inspect(
 
 
 def _event_lines(fit: "EventFit", event_values: dict[str, float]) -> Iterator[str]:
-    """Yield the lines that describe one event's fit."""
     from qfactor_cli.local_fit.results import Status
 
     columns = fit.columns

@@ -53,7 +53,6 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
 
 
 def _checkup_lines(checkup: "Checkup") -> Iterator[str]:
-    """Yield the lines that `qfactor check` prints."""
     from qfactor_cli.local_fit.results import Status
 
     cost = checkup.estimate
@@ -197,7 +196,6 @@ def show_summary(job: "Job", summary: "Summary", seconds: float, *, as_json: boo
 
 
 def _summary_lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
-    """Yield the lines of a finished run's summary."""
     from qfactor_cli.run.summary import describe_statuses, describe_test
 
     unit = "rows" if job.config.input.event else "events"

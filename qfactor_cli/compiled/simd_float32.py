@@ -37,7 +37,6 @@ overload(abs, _UNARY, lambda builder, x: call(builder, "llvm.fabs.v16f32", _FLOA
 
 
 def _indices_from(builder: Any, first: Any) -> Any:
-    """Emit the uint32 `first`, `first` + 1 and so on."""
     firsts = broadcast(builder, builder.trunc(first, INT32), WIDTH)
     return builder.bitcast(builder.add(firsts, _WORDS([*range(WIDTH)])), _FLOATS)
 
@@ -48,12 +47,10 @@ def _to_float32(builder: Any, first: Any, second: Any) -> Any:
 
 
 def _zero_above(builder: Any, vector: Any, limit: Any) -> Any:
-    """Emit the vector with 0 in each lane that exceeds `limit`."""
     return builder.select(builder.fcmp_ordered("<=", vector, limit), vector, _FLOATS(None))
 
 
 def _largest(builder: Any, vector: Any) -> Any:
-    """Emit the largest lane, as a float64."""
     lane = intrinsics.reduce_lanes(builder, vector, intrinsics.larger)
     return builder.fpext(lane, ir.DoubleType())
 

@@ -195,7 +195,6 @@ class _DagStep:
                 self.token = self.in_place.pop(TOKEN)
 
     def script(self) -> list[str]:
-        """Return the lines of the job's shell script."""
         command = [] if self.is_local else self.farm.command
         in_container = any(map(_CONTAINER.fullmatch, self.directives))
         lines = [SHEBANG, "exec 2>&1", "export PATH" if in_container else carried_path()]

@@ -58,7 +58,6 @@ class Plan:
 
     @property
     def chunk_numbers(self) -> list[int]:
-        """The numbers of the chunks that are among the tasks."""
         return [int(task.partition("-")[2]) for task in self.tasks if task.startswith(CHUNK)]
 
     @property

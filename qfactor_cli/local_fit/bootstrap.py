@@ -16,12 +16,12 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled import vectors
 from qfactor_cli.compiled.hashing import STRIDE, scramble
 from qfactor_cli.compiled.jit import helper, inlined, kernel
-from qfactor_cli.compiled.references import by_reference
+from qfactor_cli.compiled.scratch import by_reference
 from qfactor_cli.compiled.vectors import LANES, aligned_zeros, load, padded, store
 from qfactor_cli.local_fit.floating import N_ROWS, ShapeCache, Shapes, evaluate_terms, make_cache
 from qfactor_cli.local_fit.likelihood import Points, make_points, sum_weights
 from qfactor_cli.local_fit.linear_algebra import copy
-from qfactor_cli.local_fit.profile import descend
+from qfactor_cli.local_fit.solver import descend
 
 # One count in 10¹⁰ would exceed 12.
 _THRESHOLDS = tuple(

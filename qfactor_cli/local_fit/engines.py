@@ -4,7 +4,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import inlined, kernel
-from qfactor_cli.compiled.references import by_reference
+from qfactor_cli.compiled.scratch import by_reference
 from qfactor_cli.compiled.vectors import aligned_zeros, padded
 from qfactor_cli.local_fit.binning import make_histogram, max_bins
 from qfactor_cli.local_fit.bootstrap import make_resample
@@ -94,7 +94,6 @@ def _fit_fixed(work: Workspace, first: int, near: Integers, rows: Floats, extras
 def _fit_floating(
     shapes: Shapes, work: Workspace, first: int, near: Integers, rows: Floats, extras: Extras
 ) -> None:
-    """Fit consecutive events with shape parameters that float in each neighbourhood."""
     _fit_block(by_reference(shapes), by_reference(work), first, near, rows, extras)
 
 

@@ -1,7 +1,9 @@
 """Shapes whose parameters float in each neighbourhood: their values and derivatives in kernels.
 
 The solver sees each parameter as a number from 0 to 1 between its limits: in its logarithm for
-widths and the like, otherwise linearly.
+widths and the like, otherwise linearly. Integrating a shape costs half as much as evaluating it at
+200 neighbours. So with one local parameter, the integral is interpolated in each interval of it
+that a fit reaches, unless that would lose precision, as at a kink.
 """
 
 import math
@@ -12,9 +14,7 @@ from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined
-from qfactor_cli.compiled.vectors import LANES, aligned_zeros, load, spread, store
-from qfactor_cli.local_fit import interpolation
-from qfactor_cli.local_fit.interpolation import N_INTERVALS, N_NODES, NODES, ROUGH, SMOOTH, UNKNOWN
+from qfactor_cli.compiled.vectors import LANES, aligned_zeros, fma, load, spread, store
 from qfactor_cli.local_fit.likelihood import Points
 from qfactor_cli.local_fit.starts import Scan, make_scan
 from qfactor_cli.model.evaluate import N_VALUES, SCRATCH_SHAPE, integrate, tabulate
@@ -24,6 +24,12 @@ from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Bounds
 from qfactor_cli.model.shapes import MAX_PARAMETERS
 
+N_INTERVALS, N_NODES = 32, 8
+# Chebyshev's points, which include both ends, so that the intervals join.
+NODES = tuple((1 - math.cos(math.pi * k / (N_NODES - 1))) / 2 for k in range(N_NODES))
+# For the logarithm of the norm, and for its derivative by the parameter as the solver sees it.
+PRECISION, DERIVATIVE_PRECISION = 1e-10, 1e-8
+UNKNOWN, SMOOTH, ROUGH = range(3)
 # The columns of `Shapes.factors`. Each FIRST is followed by one past its last.
 # ONLY is the one parameter on which the factor depends, or −1 if it depends on more.
 KIND, N_ROWS, X_AXIS, Y_AXIS, VARIES, TABLE, ONLY = range(7)
@@ -31,6 +37,30 @@ FIRST_SPAN, FIRST_LINK = 7, 9
 # Those of `Shapes.links`, in which −1 stands for none, and of `Shapes.limits`.
 FACTOR, SLOT, PARAMETER, COLUMN, HELD = range(5)
 LOW, HIGH, START, UNIT_START, LOG_RATIO = range(5)
+
+
+@helper
+def _make_series(table: Floats) -> None:
+    """Turn the values at the interpolation's nodes into Newton's divided differences, in place."""
+    for order in range(1, N_NODES):
+        for k in range(N_NODES - 1, order - 1, -1):
+            difference = load(table[k], 0) - load(table[k - 1], 0)
+            store(table[k], 0, difference / (NODES[k] - NODES[k - order]))
+
+
+@inlined
+def _series_error(series: Floats, row: int) -> float:
+    """Bound the highest term on this interval, as an estimate of the interpolation's error."""
+    return float(abs(series[N_NODES - 1, row]) * 2.0**-10)
+
+
+@inlined
+def _interpolate(series: Floats, t: float, norms: Floats) -> None:
+    """Put the series' value in `norms`, at `t` from 0 to 1 along its interval."""
+    value = load(series[N_NODES - 1], 0)
+    for k in range(N_NODES - 2, -1, -1):
+        value = fma(value, t - NODES[k], load(series[k], 0))
+    store(norms, 0, value)
 
 
 class Shapes(NamedTuple):
@@ -53,7 +83,7 @@ class Shapes(NamedTuple):
     scanned: Floats
     """[point of the scan, its estimates and then its NLL]."""
     series: Floats
-    """[factor, interval, order, norm]; see `interpolation`."""
+    """[factor, interval, order, norm]: each normalisation's interpolating polynomials."""
     intervals: Integers
     """[factor, interval]: whether its series is UNKNOWN, SMOOTH or too ROUGH to use."""
     values: Floats
@@ -237,17 +267,17 @@ def _look_up_norms(shapes: Shapes, f: int, units: Floats, cache: ShapeCache) -> 
             _set_values(shapes, f, cache, 0)
             _integrate(shapes, f, series[k])
         cache.current[p] = wanted
-        interpolation.make_series(series)
-        is_smooth = interpolation.error(series, 0) < interpolation.PRECISION * series[0, 0]
+        _make_series(series)
+        is_smooth = _series_error(series, 0) < PRECISION * series[0, 0]
         # A derivative can jump where the norm does not, as an exponential's does at slope 0.
         top = parameter_value(shapes.limits[p], (interval + 1) / N_INTERVALS)
         rate = parameter_rate(shapes.limits[p], top)
         for k in range(shapes.factors[f, FIRST_LINK], shapes.factors[f, FIRST_LINK + 1]):
-            error = interpolation.error(series, 1 + shapes.links[k, SLOT]) * shapes.coefficients[k]
-            is_precise = abs(error * rate) < interpolation.DERIVATIVE_PRECISION
+            error = _series_error(series, 1 + shapes.links[k, SLOT]) * shapes.coefficients[k]
+            is_precise = abs(error * rate) < DERIVATIVE_PRECISION
             is_smooth &= shapes.links[k, PARAMETER] < 0 or is_precise
         shapes.intervals[f, interval] = SMOOTH if is_smooth else ROUGH
-    interpolation.interpolate(series, units[p] * N_INTERVALS - interval, cache.norms[f])
+    _interpolate(series, units[p] * N_INTERVALS - interval, cache.norms[f])
     return bool(shapes.intervals[f, interval] == SMOOTH)
 
 

@@ -86,8 +86,6 @@ class _Neighbourhood(NamedTuple):
 
 
 class MinuitEngine:
-    """The `Engine` that uses iminuit."""
-
     def __init__(self, task: Task) -> None:
         self._model, self._grid, self._integrals, self._events, n_c, self._options = task
         self._max_bins = max_bins(n_c, self._grid.n_cells) - 1
@@ -103,8 +101,7 @@ class MinuitEngine:
                 row[results.STATUS] = Status.FAILED
 
     def _gather(self, neighbours: Integers) -> _Neighbourhood:
-        """Collect the neighbours' cells, their repeated events and their mean shapes on the
-        grid."""
+        """Collect the neighbours' cells, repeated events and mean shapes on the grid."""
         events, model, grid = self._events, self._model, self._grid
         classes = events.classes[neighbours] if events.classes.size else [0]
         fixed = self._integrals[classes].mean(axis=0)
@@ -149,8 +146,7 @@ class MinuitEngine:
     def _fit_event(
         self, event: int, neighbours: Integers, row: Floats, extras: Extras, i: int
     ) -> bool:
-        """Fit an event's neighbours, fill in `row` and row `i` of `extras`, and tell if it
-        worked."""
+        """Fit an event's neighbours, fill `row` and row `i` of `extras`, and tell if it worked."""
         model, events, near = self._model, self._events, self._gather(neighbours)
         data = fitted = numpy_formulas.at_events(model, events, neighbours)
         centre = numpy_formulas.at_events(model, events, np.array([event]))

@@ -129,8 +129,7 @@ def _mix_classes(work: Workspace, neighbours: Integers) -> None:
 
 @inlined
 def _q_factor(terms: Floats, centre: int, yields: Floats, first: int, last: int) -> float:
-    """Return Q = Σ yield × term from `first` up to `last`, over the sum of all, at point
-    `centre`."""
+    """Return Q at point `centre`: the fraction of Σ yield × term in terms `first` up to `last`."""
     chosen = density = 0.0
     for a in range(terms.shape[0]):
         part = yields[a] * terms[a, centre]

@@ -40,8 +40,6 @@ class Status(IntEnum):
 
 
 class ResultColumn(NamedTuple):
-    """One column of the output."""
-
     name: str
     dtype: str = "f8"
     shape: tuple[int, ...] = ()

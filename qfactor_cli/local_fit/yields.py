@@ -71,8 +71,7 @@ def _relative_changes(points: Points, n: int, step: Floats) -> float:
 
 @helper
 def _shorten(points: Points, step: Floats, length: float, decrement: float) -> float:
-    """Halve the `length` of a step in the yields until it lowers the NLL, and return that
-    length."""
+    """Halve the `length` of a step in the yields until it lowers the NLL, and return it."""
     for _ in range(20):
         logs = spread(0.0)
         for j in range(0, points.weights.size, LANES):

@@ -164,7 +164,6 @@ class TermBuilder:
         given: dict[str, spec.Parameter],
         common: dict[str, Any],
     ) -> Factor:
-        """Build the factor of a template, a Python function or a built-in shape."""
 
         def read_settings(domains: Mapping[str, Domain]) -> dict[str, Setting]:
             return {s: self._read_setting(key, naming, s, given[s], d) for s, d in domains.items()}

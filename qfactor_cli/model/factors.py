@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.model.evaluate import N_VALUES, SUM_FRACTION
-from qfactor_cli.model.normalised import normalised
+from qfactor_cli.model.evaluate import N_VALUES, SUM_FRACTION, normalised
 from qfactor_cli.model.parameters import Bounds, Quantities, Setting
 from qfactor_cli.model.shapes import LOW, SHAPES
 

@@ -20,8 +20,6 @@ from qfactor_cli.model.parameters import Bounds, Quantities
 
 
 class _Fineness(NamedTuple):
-    """How fine a grid must be."""
-
     even_cells: int
     nodes: int
     """Gauss-Legendre nodes along each axis of a cell."""

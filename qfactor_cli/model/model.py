@@ -92,7 +92,6 @@ class Model:
 
     @property
     def starts(self) -> Floats:
-        """Return the starting values of the local parameters."""
         return np.array([parameter.start for parameter in self.parameters])
 
     @property
@@ -115,7 +114,6 @@ class Model:
         return any(isinstance(factor, UserFunction) for factor in self.factors)
 
     def terms_with(self, parameter: str) -> list[int]:
-        """Return the indices of the terms that depend on this parameter."""
         return [
             term
             for term, products in enumerate(self._terms)

@@ -168,8 +168,7 @@ def _extent(values: Floats, start: int, stop: int) -> tuple[float, float]:
 
 @helper
 def _rough_median(values: Floats, start: int, stop: int) -> float:
-    """Return the median of a few of `values[start:stop]`, drawn at random so that no order of the
-    file is a bad one."""
+    """Return the median of a few of `values[start:stop]`, drawn at random to suit any order."""
     samples = small_vector()
     stride = (stop - start) // PIVOT_SAMPLES
     for k in range(PIVOT_SAMPLES):

@@ -4,28 +4,293 @@ A batch of events shares one walk of the tree. Each collects everything inside a
 keeps the nearest; those that find too few walk again with a wider one. Neighbours come out in tree
 order, so the guesses, and with them the way in which events are divided among calls, change
 nothing in the result.
+
+A node's box is tested against sixteen queries at a time, and those that miss it are left behind.
+At a leaf, sixteen events at a time are tested against each query that got there.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
-from qfactor_cli.compiled.jit import kernel
-from qfactor_cli.compiled.references import by_reference
+from qfactor_cli.compiled import vectors
+from qfactor_cli.compiled.jit import helper, inlined, kernel
+from qfactor_cli.compiled.scratch import by_reference
+from qfactor_cli.compiled.simd_float32 import (
+    WIDTH,
+    Floats32,
+    Indices32,
+    Vector32,
+    add_square,
+    aligned_zeros32,
+    at_most,
+    count,
+    indices_from,
+    load,
+    load_one,
+    maximum,
+    prefetch,
+    spread,
+    store,
+    store_chosen,
+    to_float32,
+)
+from qfactor_cli.compiled.vectors import LANES, where
 from qfactor_cli.neighbours.batch import (
     DONE,
+    FIRST_MARGIN,
     GUESS,
     IDLE,
+    MAX_LEVELS,
     NEARBY,
+    ROW,
     SURE,
     SURVEY,
     Batch,
+    add_estimates,
     enter_frame,
+    float32_limit,
+    guess_from_density,
     make_batch,
+    next_margin,
+    periodic_gap,
+    wrap,
 )
-from qfactor_cli.neighbours.guess import FIRST_MARGIN, guess_from_density, next_margin
-from qfactor_cli.neighbours.index import Index
+from qfactor_cli.neighbours.index import CELL_SIZE, HIGH, LOW, NEXT, START, STOP, Index
 from qfactor_cli.neighbours.selection import Borderline, keep_nearest, make_borderline
-from qfactor_cli.neighbours.walk import Walk, collect, make_walk
+
+# Rounding a box's centre and half-width costs what `rounding_bound` allows for a point, and at most
+# 8 × 2⁻²⁴ of the half-width besides.
+WIDER = 1 + 2.0**-19
+# A larger box is shrunk towards the origin, to fit float32. If it was in reach of any query, what
+# WIDER adds to it still holds them all.
+HUGE = 1e30
+# A node this small costs less to scan than to look into. Only equal points make larger leaves.
+SCAN_SIZE = 48
+# A guess that fills a list this often may hold most of the sample.
+MAX_OVERFLOWS = 3
+# Sums of squares start from a slice of this, so that lanes past a node's end are never near.
+BLANKS = np.repeat(np.array([0, np.inf], dtype=np.float32), WIDTH)
+
+
+class Walk(NamedTuple):
+    counts: Integers
+    """The number of queries in each level..."""
+    ends: Integers
+    """...and the first node that it does not serve."""
+    box: Floats32
+    """[coordinate, centre or half-width]."""
+    masks: Integers
+    """For each vector of a level, which queries reach the node..."""
+    arrivals: Indices32
+    """...and the same as a list."""
+    tile: Floats32
+    """[coordinate, WIDTH]: the events being scanned."""
+    hits: Indices32
+    """The queries with a candidate among those..."""
+    hit_squares: Floats32
+    """...and their distances from all of them."""
+
+
+def make_walk(axes: int) -> Walk:
+    counts, ends = np.zeros((2, MAX_LEVELS), dtype=np.int64)
+    arrivals, hits = np.zeros((2, ROW), dtype=np.uint32)
+    masks = np.zeros(ROW // WIDTH, dtype=np.int64)
+    box, tile, hit_squares = map(aligned_zeros32, (2 * axes, WIDTH * axes, WIDTH * ROW))
+    return Walk(counts, ends, box, masks, arrivals, tile, hits, hit_squares)
+
+
+@inlined
+def _queries_reaching(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> int:
+    """List in `walk.arrivals` the queries of this `level` whose search radius reaches the box of a
+    tree `node`, and return how many there are."""
+    frame, levels, box, axes = batch.frame, batch.levels, walk.box, index.points.shape[0]
+    boxes, periods, origin, scales = index.boxes, index.periods, frame.origin, frame.scales
+    for axis in range(axes):
+        low, half = boxes[node, LOW, axis], (boxes[node, HIGH, axis] - boxes[node, LOW, axis]) / 2
+        centre = wrap(low - origin[axis] + half, periods[axis])
+        scale = scales[axis] if half * scales[axis] < HUGE else HUGE / half
+        box[2 * axis], box[2 * axis + 1] = centre * scale, half * scale * WIDER
+    size, limits = 0, level * (axes + 1) * ROW
+    for vector in range((walk.counts[level] + WIDTH - 1) // WIDTH):
+        square, k = spread(0.0), vector * WIDTH
+        for axis in range(axes):
+            gap = abs(load(levels, limits + (axis + 1) * ROW + k) - load_one(box, 2 * axis))
+            if periods[axis] < np.inf:
+                gap = periodic_gap(gap, load_one(frame.periods, axis))
+            square = add_square(square, maximum(gap - load_one(box, 2 * axis + 1), spread(0.0)))
+        walk.masks[vector] = near = at_most(square, load(levels, limits + k))
+        store_chosen(walk.arrivals, size, load(batch.members, level * ROW + k), near)
+        size += count(near)
+    return size
+
+
+@inlined
+def _descend(batch: Batch, walk: Walk, level: int) -> None:
+    """Copy the queries that reach the current node into the next level, and leave out the rest."""
+    levels, rows = batch.levels, batch.frame.origin.size + 1
+    size, above, below = 0, level * rows * ROW, (level + 1) * rows * ROW
+    for vector in range((walk.counts[level] + WIDTH - 1) // WIDTH):
+        near, k = walk.masks[vector], vector * WIDTH
+        for row in range(rows):
+            store_chosen(
+                levels, below + row * ROW + size, load(levels, above + row * ROW + k), near
+            )
+        members = load(batch.members, level * ROW + k)
+        store_chosen(batch.members, (level + 1) * ROW + size, members, near)
+        size += count(near)
+    store(levels, below + size, spread(IDLE))
+    walk.counts[level + 1] = size
+
+
+@inlined
+def _fill_tile(index: Index, batch: Batch, tile: Floats32, start: int) -> None:
+    """Put the float32 coordinates of sixteen events, from position `start` on, in `tile`."""
+    frame = batch.frame
+    for axis in range(index.points.shape[0]):
+        a = vectors.load(index.points[axis], start) - frame.origin[axis]
+        b = vectors.load(index.points[axis], start + LANES) - frame.origin[axis]
+        period = index.periods[axis]
+        if period < np.inf:
+            a = where(abs(a) > period / 2, a - where(a > 0, period, -period), a)
+            b = where(abs(b) > period / 2, b - where(b > 0, period, -period), b)
+        store(tile, axis * WIDTH, to_float32(a * frame.scales[axis], b * frame.scales[axis]))
+
+
+@inlined
+def _record_hit(batch: Batch, walk: Walk, n_hits: int, query: int, square: Vector32) -> int:
+    """Record a query's squared distances to sixteen events if any is within its radius, and return
+    the new number of such records."""
+    walk.hits[np.uint64(n_hits)] = query
+    store(walk.hit_squares, n_hits * WIDTH, square)
+    near: int = at_most(square, load_one(batch.levels, query))
+    return n_hits + (near != 0)
+
+
+@inlined
+def _measure_tile(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
+    """Compute the distances from `size` queries to the sixteen events in `walk.tile`, and return
+    how many queries have one within their radius. Four at a time keep the processor busy."""
+    frame, levels, arrivals, tile = batch.frame, batch.levels, walk.arrivals, walk.tile
+    n_hits, wraps, periods = 0, frame.wraps, frame.periods
+    for four in range((size + 3) >> 2):
+        k = np.uint32(4 * four)
+        a, b, c, d = arrivals[k], arrivals[k + 1], arrivals[k + 2], arrivals[k + 3]
+        square_a = square_b = square_c = square_d = blank
+        for axis in range(wraps.size):
+            events, row = load(tile, axis * WIDTH), (axis + 1) * ROW
+            gap_a, gap_b = events - load_one(levels, row + a), events - load_one(levels, row + b)
+            gap_c, gap_d = events - load_one(levels, row + c), events - load_one(levels, row + d)
+            if wraps[axis]:
+                period = load_one(periods, axis)
+                gap_a, gap_b = periodic_gap(gap_a, period), periodic_gap(gap_b, period)
+                gap_c, gap_d = periodic_gap(gap_c, period), periodic_gap(gap_d, period)
+            square_a, square_b = add_square(square_a, gap_a), add_square(square_b, gap_b)
+            square_c, square_d = add_square(square_c, gap_c), add_square(square_d, gap_d)
+        n_hits = _record_hit(batch, walk, n_hits, a, square_a)
+        n_hits = _record_hit(batch, walk, n_hits, b, square_b)
+        n_hits = _record_hit(batch, walk, n_hits, c, square_c)
+        n_hits = _record_hit(batch, walk, n_hits, d, square_d)
+    return n_hits
+
+
+@helper
+def _tighten(
+    index: Index,
+    batch: Batch,
+    walk: Walk,
+    borderline: Borderline,
+    depth: int,
+    first: int,
+    event: int,
+) -> None:
+    """Cut an event's full list of candidates down to the nearest, and shrink its radius."""
+    query = event - first
+    farthest = keep_nearest(index, batch, borderline, query, event)
+    batch.bounds[query] = min(batch.bounds[query], farthest)
+    limit = float32_limit(batch, query)
+    batch.overflows[query] += 1
+    if batch.overflows[query] == MAX_OVERFLOWS and batch.stages[query] < NEARBY:
+        batch.bounds[query] = min(batch.ceilings[query], farthest)
+        batch.stages[query], limit = NEARBY, IDLE
+    for level in range(depth + 1):
+        for k in range(walk.counts[level]):
+            if batch.members[level * ROW + k] == query:
+                batch.levels[level * (batch.frame.origin.size + 1) * ROW + k] = limit
+
+
+@helper
+def collect(
+    index: Index,
+    batch: Batch,
+    walk: Walk,
+    borderline: Borderline,
+    root: int,
+    first: int,
+    anchor: int,
+    queries: int,
+) -> None:
+    """Walk the tree, and list for each query the other events within its radius. If a list
+    overflows, the radius shrinks. In the stage SURVEY, only estimate how many there are."""
+    nodes, node, level, fetched = index.nodes, root, 0, 0
+    squares, positions, sizes, room = batch.squares, batch.positions, batch.sizes, batch.room
+    axes, stride = index.points.shape
+    survey, nearby = batch.stages[anchor] == SURVEY, batch.stages[anchor] == NEARBY
+    lowest, highest = first + anchor - batch.enough, first + queries + batch.enough
+    walk.counts[0], walk.ends[0] = queries, nodes[root, NEXT]
+    while node < walk.ends[0]:
+        while node >= walk.ends[level]:
+            level -= 1
+        start, stop, after = nodes[node, START], nodes[node, STOP], nodes[node, NEXT]
+        # The walk skips too much for the processor to foresee what it will read.
+        prefetch(nodes, 3 * after)
+        prefetch(nodes, 3 * (node + 6))
+        for k in range(0, 2 * axes + LANES - 1, LANES):
+            prefetch(index.boxes, 2 * axes * after + k)
+            prefetch(index.boxes, 2 * axes * (node + 3) + k)
+        size = _queries_reaching(index, batch, walk, node, level)
+        if size == 0 or (nearby and (stop <= lowest or start >= highest)):
+            node = after
+            continue
+        if stop - start < 4 * SCAN_SIZE and not survey:
+            fetched = max(fetched, start)
+            while fetched < start + SCAN_SIZE + WIDTH:
+                for axis in range(axes):
+                    prefetch(index.points, axis * stride + fetched)
+                fetched += LANES
+
+        if stop - start > (CELL_SIZE if survey else SCAN_SIZE) and after > node + 1:
+            if 4 * ((size + WIDTH - 1) // WIDTH) <= 3 * ((walk.counts[level] + WIDTH - 1) // WIDTH):
+                _descend(batch, walk, level)
+                level += 1
+                walk.ends[level] = after
+            node += 1
+            continue
+        if survey:
+            add_estimates(index, batch, node, level, walk.counts[level], walk.box, walk.tile)
+            node = after
+            continue
+        node = after
+        if stop - start > SCAN_SIZE:
+            # Beyond its first `enough`, equal points lose every tie.
+            stop = min(stop, start + batch.enough)
+        store(walk.arrivals, size, indices_from(queries))
+        for j in range(start, stop, WIDTH):
+            _fill_tile(index, batch, walk.tile, j)
+            n_hits = _measure_tile(batch, walk, size, load(BLANKS, max(j + WIDTH - stop, 0)))
+            for hit in range(n_hits):
+                query, square = walk.hits[hit], load(walk.hit_squares, hit * WIDTH)
+                lane = first + query - j
+                itself = 1 << lane if 0 <= lane < WIDTH else 0
+                near = at_most(square, load_one(batch.levels, query)) & ~itself
+                store_chosen(squares, query * room + sizes[query], square, near)
+                store_chosen(positions, query * room + sizes[query], indices_from(j), near)
+                sizes[query] += count(near)
+                prefetch(squares, query * room + sizes[query] + 24)
+                prefetch(positions, query * room + sizes[query] + 24)
+                if sizes[query] > room - 2 * WIDTH:
+                    _tighten(index, batch, walk, borderline, level, first, first + query)
 
 
 class Search:

@@ -125,7 +125,6 @@ def label_log(axis: Axis) -> None:
 
 
 def use_log(axes: Axes, name: str) -> None:
-    """Make the axis `x` or `y` logarithmic."""
     axes.set(**{f"{name}scale": "log"})
     label_log(axes.xaxis if name == "x" else axes.yaxis)
 

@@ -83,7 +83,6 @@ def draw_projections(
 
 
 def _draw_components(axes: Axes, projection: Projection, config: Config) -> None:
-    """Draw the curves of the model, of its background and of each component."""
     n_signals = len(config.signal)
     names = [name for _, name, _ in config.components()]
     signals, backgrounds = np.split(projection.curves, [n_signals])

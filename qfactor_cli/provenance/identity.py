@@ -135,7 +135,6 @@ def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str
     """
 
     def flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-        """Yield (dotted key, value) for every setting nested in `value`."""
         is_sections = isinstance(value, list) and value and all(isinstance(v, dict) for v in value)
         if is_sections and (itemised or len(value) == 1):
             for position, item in enumerate(value):

@@ -115,7 +115,6 @@ def examine(config: Config, dataset: Dataset) -> tuple[Outputs, list[str]]:
 
 
 def compare_output(config: Config, dataset: Dataset) -> tuple[State, list[str]]:
-    """Return whether the output is absent, matches the config or differs, with the differences."""
     paths = output_paths(config.output.file or STDOUT, dataset)
     missing = [path for path in paths if path == STDOUT or not Path(path).exists()]
     if len(missing) == len(paths):
@@ -184,10 +183,8 @@ def _reading_record(path: str) -> Iterator[None]:
 
 
 def _changed_settings(recorded: Record, config: Config) -> Iterator[str]:
-    """Yield a sentence for each setting that differs between a recorded config and this one."""
 
     def shown(settings: dict[str, Any], key: str) -> str:
-        """Return a setting's value as a message shows it."""
         if key not in settings:
             return "not set"
         value = settings[key]
@@ -253,7 +250,6 @@ def _changed_chain(
 
 
 def _changed_file(noun: str, old: Record, new: Record) -> str:
-    """Return a sentence that says how an input file differs from the one on record."""
     name, was = f"The {noun} '{new['name']}'", f"'{old['name']}'"
     if old["tree"] and new["tree"] and old["tree"] != new["tree"]:
         return f"{name} is read from the tree {new['tree']}, but was from {old['tree']}."

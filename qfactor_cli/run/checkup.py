@@ -55,8 +55,7 @@ class Forecast:
 
 
 def forecast(job: Job, workers: int | None) -> tuple[Prepared, Forecast]:
-    """Prepare the events and estimate the run's cost, from CPU times so that load does not
-    enter."""
+    """Prepare the events, and estimate the run's cost from CPU times, which ignore other load."""
     prepared, serial = _time_preparation(job)
     prepared_bytes = sum(array.nbytes for array in (*prepared.index, *prepared.events))
     fitted, fits = _time_fits(prepared)

@@ -20,10 +20,9 @@ from qfactor_cli.prepare.prepared import Prepared, output_columns
 from qfactor_cli.provenance.identity import Fingerprints, identify
 from qfactor_cli.provenance.matching import finished_run, usable_run
 from qfactor_cli.provenance.record import describe_run, findings
-from qfactor_cli.run.chunks import open_chunk, open_chunks, open_prepared, write_chunk
+from qfactor_cli.run.chunks import MergedRows, open_chunk, open_chunks, open_prepared, write_chunk
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.fitter import Fitter, Progress, no_progress
-from qfactor_cli.run.merge import MergedRows
 from qfactor_cli.run.pool import fit_in_pool
 from qfactor_cli.run.summary import Summary, summarise
 from qfactor_cli.run.work import FINGERPRINTS, Chunk, WorkFolder, folder_beside

@@ -48,8 +48,7 @@ def as_ranges(numbers: Iterable[int]) -> str:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """Hold a lock on `path`. Where the file system has none, work is done twice, with one
-    result."""
+    """Hold a lock on `path`. Without locks the work is done twice, with the same result."""
     with ExitStack() as stack:
         with suppress(OSError):
             fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
@@ -88,8 +87,7 @@ class WorkFolder:
             ) from None
 
     def divisions(self) -> list[int]:
-        """Return each number of chunks into which work here was divided, the most complete
-        first."""
+        """Return the numbers of chunks that work here was cut into, the most complete first."""
         names = (re.fullmatch(r"chunk-\d+-of-([1-9]\d*)\.qf", p.name) for p in self.path.glob("*"))
         present = Counter(int(name[1]) for name in names if name)
         return sorted(present, key=lambda total: (-present[total] / total, total))

@@ -56,7 +56,6 @@ class BinnedFit(NamedTuple):
 
     @property
     def with_fitted_starts(self) -> CandidateModel:
-        """Return the candidate, with the fitted values as its parameters' starts."""
         keys = {self.model.floating[name].key: value for name, value in self.values.items()}
         return self.candidate.with_starts(keys)
 

@@ -42,8 +42,6 @@ _EVENT_LIKE = re.compile("event|evt|run|spill|lumi", re.IGNORECASE)
 
 @dataclass
 class ProposedCoordinate:
-    """A proposed coordinate, with what decides its period and its scale."""
-
     column: str
     is_angle: bool = False
     has_outliers: bool = False

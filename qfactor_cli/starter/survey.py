@@ -33,7 +33,6 @@ class Survey:
         yield from _table(columns)
 
     def vector_lines(self) -> Iterator[str]:
-        """Yield the lines of text that list the vectors which the columns form."""
         if vectors := stored_vectors(self.dataset.columns()):
             yield "Vectors that these columns form:"
             kinds = {3: "three-vector", 4: "four-vector"}

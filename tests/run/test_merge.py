@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qfactor_cli.errors import QFactorError
-from qfactor_cli.run import merge
+from qfactor_cli.run.chunks import MergedRows
 
 COLUMNS = np.dtype([("Q", "f8"), ("fit_status", "i8")])
 PART_ROWS, BATCH_ROWS = 1000, 100
@@ -30,7 +30,7 @@ class Chunk:
 
 @pytest.fixture(autouse=True)
 def small_windows(monkeypatch):
-    monkeypatch.setattr(merge, "LEAST_WINDOW_BYTES", BATCH_ROWS * COLUMNS.itemsize)
+    monkeypatch.setattr("qfactor_cli.run.chunks.LEAST_WINDOW_BYTES", BATCH_ROWS * COLUMNS.itemsize)
 
 
 def sample(size, seed=0, excluded=0.0):
@@ -44,7 +44,7 @@ def sample(size, seed=0, excluded=0.0):
 def test_any_stretches_in_any_order(seed):
     rng = np.random.default_rng(seed)
     statuses, chunks = sample(size := int(rng.choice([1, 100, 101, 6400, 9001])), seed, 0.3)
-    rows = merge.MergedRows(statuses, COLUMNS, chunks)
+    rows = MergedRows(statuses, COLUMNS, chunks)
     for start, stop in [(0, size), (size, size), *np.sort(rng.integers(size + 1, size=(9, 2)))]:
         found, fitted = rows(start, stop), statuses[start:stop] == 0
         np.testing.assert_array_equal(found["Q"], np.arange(start, stop) * fitted)
@@ -52,7 +52,7 @@ def test_any_stretches_in_any_order(seed):
 
 
 def stream(statuses, chunks):
-    rows = merge.MergedRows(statuses, COLUMNS, chunks)
+    rows = MergedRows(statuses, COLUMNS, chunks)
     for start in range(0, statuses.size, BATCH_ROWS):
         rows(start, start + BATCH_ROWS)
     return sum(chunk.reads for chunk in chunks)
