@@ -35,6 +35,7 @@ def assert_says(name, *claims):
     assert not [claim for claim in claims if not is_quoted(claim, text)]
 
 
+@pytest.mark.ci
 def test_omega(tmp_path):
     wrong, _, event, total, fit = checked_outputs("omega", tmp_path)
     (count,), (error,) = numbers("# ± #", total)
@@ -51,6 +52,7 @@ def test_omega(tmp_path):
     )
 
 
+@pytest.mark.ci
 @needs_public_data
 def test_upsilon(tmp_path):
     shutil.copy(PUBLIC_DATA / "cms" / "peakdata3.csv", tmp_path)
