@@ -19,9 +19,9 @@ from qfactor_cli.local_fit.bootstrap import replica_counts
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import collecting, warn
 from qfactor_cli.output.content import renamed
+from qfactor_cli.prepare.event_ids import event_keys, find_event_ids
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
-from qfactor_cli.prepare.sample import event_keys, find_event_ids
 from qfactor_cli.provenance.matching import Outputs, examine, existing_outputs
 from qfactor_cli.provenance.record import findings
 from qfactor_cli.run.cores import allowed_cores

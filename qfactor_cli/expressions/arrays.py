@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,6 +84,18 @@ def mask_union(*masks: Array | None) -> Array | None:
         if mask is not None:
             union = mask if union is None else union | mask
     return union
+
+
+def concatenate(parts: Sequence[Column]) -> Column:
+    """Join columns of one kind, one after another."""
+    missing = None
+    if any(part.missing is not None for part in parts):
+        masks = (np.zeros(len(p), bool) if p.missing is None else p.missing for p in parts)
+        missing = np.concatenate([*masks])
+    if lists := [part for part in parts if isinstance(part, Lists)]:
+        counts = np.concatenate([part.counts for part in lists])
+        return Lists.packed(counts, concatenate([part.items() for part in lists]), missing)
+    return Flat(np.concatenate([part.data for part in parts if isinstance(part, Flat)]), missing)
 
 
 def from_numpy(array: Array) -> Column:

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from copy import copy
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -11,20 +13,22 @@ from numpy.typing import ArrayLike
 from qfactor_cli.config.schema import Config, Friend, item_key
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberError
-from qfactor_cli.expressions.arithmetic import EXACT_INTEGERS, unknown
-from qfactor_cli.expressions.arrays import TEXT, Array, Flat, from_numpy
+from qfactor_cli.expressions.arrays import Array, Flat, from_numpy
 from qfactor_cli.expressions.kinds import Value
 from qfactor_cli.expressions.scope import Scope
 from qfactor_cli.expressions.syntax import KindError
 from qfactor_cli.io.access import open_access, reading
 from qfactor_cli.io.formats import detect_format, open_chain, warn_about_chain
 from qfactor_cli.io.friends import FriendChain, FriendColumn, friend_columns, side_by_side
+from qfactor_cli.io.labels import join_labels
 from qfactor_cli.io.locations import split_tree
 from qfactor_cli.io.memory import MemorySource
-from qfactor_cli.io.source import Batch, Leaf, Source, with_rows
+from qfactor_cli.io.pairing import check_sizes, pair_rows
+from qfactor_cli.io.source import BATCH_ROWS, FILE_NUMBER, Batch, Leaf, Source, with_rows
 
 _EMPTY: Mapping[str, Any] = MappingProxyType({})
 _QUOTED_CHARACTERS = 120
+_FILE_NUMBER_LEAF = Leaf(FILE_NUMBER, FILE_NUMBER, dtype=np.dtype(np.int64))
 
 BoundFiles = list[tuple[Source, dict[str, Expression]]]  # each file with its parsed expressions
 
@@ -33,8 +37,9 @@ class Dataset:
     """The rows of several files, one file after another, or of arrays in memory.
 
     `define` names expressions. `ranges` gives the range of the expressions that have one, so that
-    a value stored as the nearest float32 to an end is read as that end. Files are open only while
-    they are read, so a dataset can still be used after `close`.
+    a value stored as the nearest float32 to an end is read as that end. A friend must agree with
+    the input on the columns `event`. Files are open only while they are read, so a dataset can
+    still be used after `close`.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class Dataset:
         friends: Sequence[Friend] = (),
         define: Mapping[str, str] = _EMPTY,
         ranges: Mapping[str, tuple[float, float]] = _EMPTY,
+        event: Sequence[str] = (),
         threads: int = 1,
     ) -> None:
         self.define = define
@@ -57,7 +63,7 @@ class Dataset:
         )
         try:
             for position, friend in enumerate(friends):
-                self._add_friend(item_key("input.friends", position, len(friends)), friend)
+                self._add_friend(item_key("input.friends", position, len(friends)), friend, event)
         except BaseException:
             self.close()
             raise
@@ -65,14 +71,26 @@ class Dataset:
         self._friend_columns: dict[str, FriendColumn] = friend_columns(self.friends, input_columns)
         warn_about_chain(self.sources)
 
-    def _add_friend(self, key: str, friend: Friend) -> None:
+    def _add_friend(self, key: str, friend: Friend, event: Sequence[str]) -> None:
         try:
             sources = open_chain(friend.files, friend.tree, threads=self.threads)
         except InputError as error:
             cause = str(error).removeprefix("input.tree: ").replace("input.tree", f"{key}.tree")
             raise InputError(f"{key}: {cause}") from None
-        self.friends.append(FriendChain(key, friend.name, friend.files, sources))
-        self.friends[-1].check_rows(self.sources)
+        pair = partial(pair_rows, key, self.sources, sources, event, self._label_in)
+        self.friends.append(FriendChain(key, friend.name, friend.files, sources, pair))
+        if not any(tree.index for source in sources for tree in source.trees):
+            check_sizes(key, self.sources, sources)
+
+    def _label_in(self, sources: Sequence[Source], text: str) -> Array | None:
+        """Evaluate a label in these files alone, or return None if they cannot give it."""
+        alone = copy(self)
+        alone.sources, alone.friends, alone._friend_columns = [*sources], [], {}
+        try:
+            alone.check({text: text})
+        except InputError:
+            return None
+        return alone.read(labels={text: text})[text]
 
     @property
     def rows(self) -> int:
@@ -89,7 +107,7 @@ class Dataset:
         stored = {
             name: leaf.describe()
             for name, leaf in self._leaves(first).items()
-            if name in self._friend_columns or all(name in other.leaves for other in others)
+            if name in self._friend_columns or all(name in s.leaves for s in (first, *others))
         }
         return stored | dict.fromkeys(self.define, "defined")
 
@@ -148,7 +166,9 @@ class Dataset:
 
     def _leaves(self, source: Source) -> dict[str, Leaf]:
         """Return the columns of one input file together with the friends' columns, by name."""
-        return source.leaves | {name: column.leaf for name, column in self._friend_columns.items()}
+        leaves = source.leaves | {n: column.leaf for n, column in self._friend_columns.items()}
+        leaves.setdefault(FILE_NUMBER, _FILE_NUMBER_LEAF)
+        return leaves
 
     def _bind(self, texts: Mapping[str, str], beside: Collection[str]) -> BoundFiles:
         """Parse and check the expressions in `texts` against the columns of each non-empty file."""
@@ -177,11 +197,14 @@ class Dataset:
 
         def input_batches() -> Generator[Batch, None, None]:
             for (source, _), names in zip(bound, needed, strict=True):
-                stored = sorted(names - {*self._friend_columns})
+                stored = sorted(names & source.leaves.keys() - {*self._friend_columns})
                 yield from source.batches(stored, threads=self.threads)
 
         streams = [input_batches()]
         all_needed = {name for names in needed for name in names}
+        if FILE_NUMBER in all_needed:
+            # First, so that a stored column of this name replaces it.
+            streams.insert(0, _file_numbers(self.sources))
         wanted = {n: column for n, column in self._friend_columns.items() if n in all_needed}
         for friend in self.friends:
             names = {n: column.name for n, column in wanted.items() if column.friend is friend}
@@ -222,6 +245,14 @@ class Dataset:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _file_numbers(sources: Sequence[Source]) -> Generator[Batch, None, None]:
+    """Yield the column `File$`, which counts the files, or their trees if a pattern names them."""
+    for number, tree in enumerate(tree for source in sources for tree in source.trees):
+        for start in range(0, tree.rows, BATCH_ROWS):
+            rows = min(BATCH_ROWS, tree.rows - start)
+            yield rows, {FILE_NUMBER: Flat(np.full(rows, number))}
 
 
 def from_arrays(columns: Mapping[str, ArrayLike]) -> Dataset:
@@ -280,42 +311,8 @@ def open_input(
         friends=config.input.friends,
         define=config.define,
         ranges={reference.column: reference.range for reference in config.reference},
+        event=config.input.event,
         threads=threads,
     ) as dataset:
         dataset.check_definitions()
         return dataset
-
-
-def join_labels(key: str, parts: Sequence[tuple[str, Flat]]) -> Array:
-    """Join (file, values) batches of group labels or event ids, keeping distinct ones distinct."""
-    masks, known = [], []
-    for location, part in parts:
-        missing = unknown(part)
-        masks.append(np.zeros(len(part), bool) | (False if missing is None else missing))
-        known.append((location, part.data[~masks[-1]]))
-    kinds = {data.dtype.kind: location for location, data in known if len(data)}
-    if TEXT.kind in kinds and len(kinds) > 1:
-        text = kinds.pop(TEXT.kind)
-        raise InputError(
-            f"{key}: the values are text in '{text}' but numbers in '{kinds.popitem()[1]}'. "
-            "Give the column one type in all files."
-        )
-    if "f" in kinds:
-        for location, data in known:
-            if data.dtype.kind in "iu" and (np.abs(data.astype(float)) >= EXACT_INTEGERS).any():
-                raise InputError(
-                    f"{key}: the values are floating-point in '{kinds['f']}', but integers too "
-                    f"large for that in '{location}'. Give the column one type in all files."
-                )
-    # uint64 values from 2**63 up wrap to negative ones, and so stay distinct from other positives.
-    if "u" in kinds and any(data.dtype.kind == "i" and (data < 0).any() for _, data in known):
-        raise InputError(
-            f"{key}: the values reach 2**63 in '{kinds['u']}', but others are negative. Make them "
-            "all signed or all unsigned."
-        )
-    dtype = str if TEXT.kind in kinds else np.float64 if "f" in kinds else np.int64
-    values = np.concatenate([np.empty(0, dtype), *(data.astype(dtype) for _, data in known)])
-    mask = np.concatenate([np.empty(0, bool), *masks])
-    joined = np.zeros(len(mask), values.dtype)
-    joined[~mask] = values
-    return np.ma.MaskedArray(joined, mask)

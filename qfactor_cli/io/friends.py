@@ -1,10 +1,15 @@
 """Further columns for the input's rows, from other files."""
 
-from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.source import Batch, Leaf, Source, with_rows
+from qfactor_cli.expressions.arrays import Array, Column, concatenate, mask_union
+from qfactor_cli.io.source import BATCH_ROWS, Batch, Leaf, Source, with_rows
 
 
 @dataclass(frozen=True)
@@ -15,29 +20,12 @@ class FriendChain:
     name: str | None
     listed: Sequence[str]
     sources: list[Source]
+    pair_rows: Callable[[], Array | None]
 
-    def check_rows(self, inputs: Sequence[Source]) -> None:
-        """Raise unless the friend's files have as many rows as the input's, in the same order."""
-        input_files, friend_files = with_rows(inputs), with_rows(self.sources)
-        input_rows, friend_rows = (
-            [source.rows for source in chain] for chain in (input_files, friend_files)
-        )
-        if sum(friend_rows) != sum(input_rows):
-            others = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
-            raise InputError(
-                f"{self.key}: there are {sum(friend_rows):,} rows in '{self.sources[0].location}'"
-                f"{others}, but {sum(input_rows):,} in the input. A friend is matched by row: "
-                "make it from the same files, without a cut."
-            )
-        if friend_rows != input_rows and sorted(friend_rows) == sorted(input_rows):
-            a, b = next(
-                (a, b) for a, b in zip(friend_files, input_files, strict=True) if a.rows != b.rows
-            )
-            raise InputError(
-                f"{self.key}: its files are in another order than the input's. '{a.location}' "
-                f"({a.rows:,} rows) stands beside '{b.location}' ({b.rows:,} rows). List them one "
-                "by one, or name them so that they sort alike."
-            )
+    @cached_property
+    def order(self) -> Array | None:
+        """The friend's row for each input row, −1 if it has none; None if they are in step."""
+        return self.pair_rows()
 
     def leaves(self) -> Iterator[tuple[str, str, Leaf]]:
         """Yield (name in expressions, name in the file, leaf) for each way to write a column."""
@@ -54,9 +42,28 @@ class FriendChain:
 
     def batches(self, names: Mapping[str, str], threads: int) -> Generator[Batch, None, None]:
         """Yield batches of columns. `names` maps their names in expressions to stored names."""
-        for source in self.sources:
-            for rows, columns in source.batches(sorted({*names.values()}), threads=threads):
+        stored = sorted({*names.values()})
+        batches = (b for source in self.sources for b in source.batches(stored, threads=threads))
+        with closing(batches):
+            for rows, columns in batches if self.order is None else self._reordered(batches):
                 yield rows, {written: columns[name] for written, name in names.items()}
+
+    def _reordered(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Gather the friend's batches in memory, and yield their rows in the input's order."""
+        parts = [columns for _, columns in batches]
+        whole: dict[str, Column] = {}
+        for name in parts[0]:
+            leaves = [source.leaves[name] for source in with_rows(self.sources)]
+            if len({(leaf.dtype.kind, len(leaf.shape)) for leaf in leaves}) > 1:
+                raise InputError(f"{self.key}: its files give '{name}' two types. Give it one.")
+            whole[name] = concatenate([columns[name] for columns in parts])
+        order = np.asarray(self.order)
+        for rows in np.split(order, range(BATCH_ROWS, order.size, BATCH_ROWS)):
+            batch = {}
+            for name, column in whole.items():
+                taken = column.take(rows)
+                batch[name] = replace(taken, missing=mask_union(taken.missing, rows < 0))
+            yield rows.size, batch
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from qfactor_cli.io.locations import is_url, stem_of
 
 BATCH_ROWS = 1 << 17
 BATCH_BYTES = 8 << 20
+FILE_NUMBER = "File$"
 
 Batch = tuple[int, dict[str, Column]]
 
@@ -68,11 +69,18 @@ class Source(ABC):
     leaves: dict[str, Leaf]
     tree: str | None = None
     namesakes: Sequence[str] = ()  # the trees of the same name in sibling folders
+    index: Sequence[str] = ()  # the expressions of a stored TTreeIndex
+    is_reshuffled = False  # whether ROOT marks the tree as written by several threads
 
     def __init__(self, access: FileAccess) -> None:
         self.access = access
         self.location = access.location
         self.stem = stem_of(access.location)
+
+    @property
+    def trees(self) -> Sequence["Source"]:
+        """The trees that a pattern matched, or else this table alone."""
+        return [self]
 
     def batches(
         self, names: Collection[str], *, threads: int = 1, most_rows: int = BATCH_ROWS

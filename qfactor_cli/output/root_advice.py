@@ -2,19 +2,10 @@
 
 import json
 import re
-import struct
 from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
-from fnmatch import fnmatchcase
 
-from qfactor_cli.errors import QFactorError
-from qfactor_cli.io.access import reading
 from qfactor_cli.io.locations import WILDCARD
 from qfactor_cli.io.source import Source
-
-# TObject's fBits follow the headers of TTree, TNamed and TObject, and its fUniqueID.
-_OBJECT_BITS = struct.Struct(">18xI")
-_ENTRIES_RESHUFFLED = 1 << 19
 
 
 def friend_lines(
@@ -30,7 +21,7 @@ def friend_lines(
     start = "  " if is_chained else "In ROOT: "
     # ROOT gives no friends to a tree that threads wrote, but ours has that very tree's order. In a
     # chain the mark comes back with each file, so there the two change places.
-    is_reshuffled = any(map(_is_reshuffled, sources))
+    is_reshuffled = any(part.is_reshuffled for source in sources for part in source.trees)
     if len(outputs) > 1 or (is_reshuffled and (is_chained or len(sources) > 1)):
         yield f"{start}TChain weights({name}); weights.Add({file});"
         others = "add the others in the order of their inputs, then " if len(outputs) > 1 else ""
@@ -43,32 +34,6 @@ def friend_lines(
     else:
         reset = "tree->ResetBit(TTree::kEntriesReshuffled); " if is_reshuffled else ""
         yield f"{start}{reset}tree->AddFriend({name}, {file});"
-
-
-def _is_reshuffled(source: Source) -> bool:
-    """Return whether ROOT has marked a TTree of this source as kEntriesReshuffled.
-
-    Only the tree's first bytes are decoded, since parsing a wide tree takes seconds.
-    """
-    if source.format != "ttree":
-        return False
-    from qfactor_cli.io.root.file import open_root
-
-    wanted = source.tree or ""
-    # The output is written by now, so a server that has gone is no reason to fail.
-    with (
-        suppress(QFactorError),
-        reading(source.location),
-        closing(source.access),
-        open_root(source.access) as directory,
-    ):
-        trees = [name for name, kind in directory.classnames().items() if kind == "TTree"]
-        for name in trees:
-            if name == wanted or fnmatchcase(name.partition(";")[0], wanted):
-                chunk, cursor = directory.key(name).get_uncompressed_chunk_cursor()
-                if cursor.field(chunk, _OBJECT_BITS, {}) & _ENTRIES_RESHUFFLED:
-                    return True
-    return False
 
 
 def _chain_of_trees(pattern: str, path: str) -> Iterator[str]:

@@ -1,8 +1,6 @@
 """Reading the columns that the config names, and deciding which rows are fitted."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +10,12 @@ from qfactor_cli.config.schema import Config, Reference, item_key
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import contains
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.labels import label_codes
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import warn
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Column
+from qfactor_cli.prepare.event_ids import check_events, event_keys, find_event_ids
 
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)
@@ -87,32 +87,12 @@ def _variable_keys(model: Model) -> dict[str, str]:
     }
 
 
-def event_keys(config: Config) -> dict[str, str]:
-    event = config.input.event
-    return {item_key("input.event", i, len(event)): text for i, text in enumerate(event)}
-
-
 def check_columns(config: Config, dataset: Dataset) -> None:
     """Without reading any event."""
     for name in config.parameters.keys() & dataset.columns().keys():
         raise InputError(f"parameters.{name}: the input has a column of that name. Choose another.")
     numbers, labels = _expressions(config, Model(config))
     dataset.check(numbers | labels)
-
-
-def _codes(labels: Iterable[Records]) -> Integers:
-    """Numbers from 0 on that are equal where all the labels are."""
-    codes: Any = 0
-    for column in labels:
-        values, own = np.unique(np.ma.getdata(column), return_inverse=True)
-        codes = np.unique(codes * values.size + own, return_inverse=True)[1]
-    return np.asarray(codes)
-
-
-def find_event_ids(labels: Sequence[Records]) -> Integers:
-    """For each row of the input, the first one that has the same labels."""
-    codes = _codes(labels)
-    return np.asarray(np.unique(codes, return_index=True)[1][codes])
 
 
 def read_sample(config: Config, dataset: Dataset) -> Sample:
@@ -146,7 +126,7 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
     entries, event_ids, most_rows = np.flatnonzero(statuses == 0), None, 1
     if config.input.event:
         event_ids = find_event_ids([columns[key] for key in event_keys(config)])
-        most_rows = _count_rows(event_ids[entries], neighbours.n_c)
+        most_rows = check_events(config, dataset, columns, event_ids, entries)
     most_rows = 1 if neighbours.include_self else most_rows
     needed = neighbours.n_c + most_rows * (not neighbours.include_self)
     if entries.size < needed:
@@ -227,17 +207,6 @@ def _mark_impossible(key: str, wording: str, rows: Records, statuses: NDArray[np
         warn(f"{key} must be {wording}. In {count:,} of the rows it is not, so they get status 5.")
 
 
-def _count_rows(event_ids: Integers, n_c: int) -> int:
-    """Those of the largest event."""
-    counts = np.unique(event_ids, return_counts=True)[1]
-    if event_ids.size > n_c * counts.size:
-        raise InputError(
-            f"input.event: the {event_ids.size:,} rows form only {counts.size:,} event(s). Add the "
-            "column that tells the events apart."
-        )
-    return int(counts.max(initial=1))
-
-
 def _missing(column: Records) -> NDArray[np.bool_]:
     missing = np.ma.getmaskarray(column)
     return missing | ~np.isfinite(np.ma.getdata(column)) if column.dtype.kind == "f" else missing
@@ -278,7 +247,7 @@ def _group(
     labels: dict[str, Records], entries: Integers, needed: int, statuses: NDArray[np.int8]
 ) -> tuple[Integers, Integers, list[str]]:
     """Sort the entries by group, leaving out and marking those of groups that are too small."""
-    codes = _codes(column[entries] for column in labels.values())
+    codes = label_codes(column[entries] for column in labels.values())
     sizes = np.bincount(codes)
     if sizes.max() < needed:
         raise InputError(

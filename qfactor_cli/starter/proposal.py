@@ -12,10 +12,12 @@ from qfactor_cli.config.settings import split_at_commas
 from qfactor_cli.errors import InputError
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.io.source import FILE_NUMBER
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.coordinates import is_azimuth, squashed_bulk
+from qfactor_cli.prepare.event_ids import find_event_ids
 from qfactor_cli.prepare.gaps import _gaps
-from qfactor_cli.prepare.sample import LOOKED_AT, find_event_ids, some_positions
+from qfactor_cli.prepare.sample import LOOKED_AT, some_positions
 from qfactor_cli.prepare.spoilers import MANY_REPEATS, repeated_share
 from qfactor_cli.starter.binned import BinnedFit, FitRegion
 from qfactor_cli.starter.candidates import Section, Window, rounded
@@ -274,6 +276,8 @@ def _event_columns(dataset: Dataset, rows: Integers, masses: Floats) -> dict[str
         if not np.ma.getmaskarray(values)[rows].any()
     }
     first = masses[:LOOKED_AT]
+    files = dataset.read(labels={FILE_NUMBER: FILE_NUMBER})[FILE_NUMBER]
+    files = np.ma.getdata(files)[rows]
 
     def explains_repeats(name: str) -> bool:
         event_ids = find_event_ids([columns[name][: first.size], first])
@@ -294,6 +298,12 @@ def _event_columns(dataset: Dataset, rows: Integers, masses: Floats) -> dict[str
         pairs = (pair for pair in itertools.combinations(choices, 2) if finest in pair)
         n_events |= {pair: count_events(pair) for pair in pairs}
         best = max(n_events, key=n_events.__getitem__)
+        columns[FILE_NUMBER] = files
+        in_each_file = (FILE_NUMBER, *best)
+        n_events[in_each_file] = count_events(in_each_file)
+        # One event may lie across each border of two files. More mean that the jobs count anew.
+        if n_events[in_each_file] > n_events[best] + files.max():
+            best = in_each_file
         if n_events[best] * MOST_ROWS_EACH > rows.size:
             return {name: columns[name] for name in best}
     return {}

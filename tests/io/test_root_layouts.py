@@ -1,15 +1,19 @@
 """Trees in folders, leaf lists and objects that are not split, with ROOT as writer and judge."""
 
+import json
+
 import numpy as np
 import pytest
 import uproot
 from numpy.testing import assert_allclose, assert_array_equal
 
+from qfactor_cli.config.schema import Friend
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.root import ttree
 from qfactor_cli.starter.survey import survey
-from tests.io.support import in_root, needs_root, read
+from tests.io.support import in_root, needs_root, python, read
+from tests.support import PUBLIC_DATA, needs_public_data
 
 FOLDERS = {"DF_10": [1.0, 2.0], "DF_2": [3.0], "DF_3": [], "DF_1": [4.0, 5.0]}
 
@@ -154,3 +158,36 @@ def test_a_branch_that_was_not_filled_is_named(layouts):
 def test_the_end_of_a_range_survives_double32(layouts):
     dataset = Dataset([str(layouts[0])], ranges={"narrow": (5.1, 6)})
     assert_array_equal(dataset.read(numbers={"key": "narrow"})["key"], 5.1)
+
+
+@needs_public_data
+def test_two_files_may_each_have_their_own_class_of_one_name():
+    first, second = (
+        str(PUBLIC_DATA / "public-forms" / f"uproot-{name}.root")
+        for name in ("small-evnt-tree-nosplit", "issue46")
+    )
+    script = "import sys, uproot; print(uproot.open(sys.argv[1])['tree']['evt'].array().N.tolist())"
+    alone = [json.loads(python(script, path).stdout) for path in (first, second)]
+    both = read(first, "evt.N", "f.evt.N", friends=[Friend(files=second, name="f")])
+    assert [column.tolist() for column in both] == alone
+
+
+@needs_root
+def test_arrays_without_offsets_are_read(tmp_path):
+    script = """
+        import numpy as np
+        with ROOT.TFile("a.root", "RECREATE"):
+            tree, features = ROOT.TTree("t", "t"), ROOT.TIOFeatures()
+            features.Set(ROOT.Experimental.EIOFeatures.kGenerateOffsetMap)
+            tree.SetIOFeatures(features)
+            n, x = np.zeros(1, "i4"), np.zeros(9, "f4")
+            tree.Branch("n", n, "n/I")
+            tree.Branch("x", x, "x[n]/F", 1000)
+            for row in range(900):
+                n[0], x[:] = row % 7, row + np.arange(9)
+                tree.Fill()
+            tree.Write()
+    """
+    in_root(script, tmp_path)
+    expected = [sum(range(row, row + row % 7)) for row in range(900)]
+    assert read(tmp_path / "a.root", "sum(x)").tolist() == expected

@@ -178,6 +178,27 @@ def _array_lengths(
     return lengths.data.astype(np.int64)
 
 
+def lacks_offsets(branch: Any) -> bool:
+    """Return whether the branch was written with kGenerateOffsetMap, which uproot misreads."""
+    features = branch.member("fIOFeatures", none_if_missing=True)
+    return features is not None and bool(features.member("fIOBits") & 1)
+
+
+def read_without_offsets(branch: Any, leaf: Leaf, start: int, stop: int) -> Column:
+    """Read a C array whose baskets leave it to the counter to say where each entry starts."""
+    edges = branch.entry_offsets
+    first, last = np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)
+    counts = branch.count_branch.array(
+        library="np", entry_start=edges[first], entry_stop=edges[last]
+    )
+    data = np.concatenate([branch.basket(number).data for number in range(first, last)])
+    items = (
+        data.view(np.dtype(leaf.on_disk)).astype(leaf.dtype).reshape(counts.sum(), *leaf.shape[1:])
+    )
+    lists = Lists.packed(counts, from_numpy(items))
+    return lists.take(slice(start - edges[first], stop - edges[first]))
+
+
 def is_object(branch: Any) -> bool:
     """Return whether the branch holds an unsplit object, or a TClonesArray of unsplit objects."""
     return bool(branch.classname == "TBranchObject")

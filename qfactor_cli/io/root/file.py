@@ -24,7 +24,11 @@ GAP_BYTES = 1 << 15
 def open_root(access: FileAccess) -> Iterator[Any]:
     """Open a ROOT file with uproot, and give its top directory. A truncated file is refused."""
     with access.open() as stream:
-        file = uproot.ReadOnlyFile(access.location, handler=_Bytes, stream=stream, array_cache=None)
+        # uproot would keep the first layout that it meets of a user's class, for all files.
+        classes = {n: c for n, c in uproot.classes.items() if c.__module__ != "uproot.dynamic"}
+        file = uproot.ReadOnlyFile(
+            access.location, handler=_Bytes, stream=stream, array_cache=None, custom_classes=classes
+        )
         if file.source.num_bytes < file.fEND:
             raise InputError(
                 f"'{access.location}' is truncated: it has {file.source.num_bytes:,} of "

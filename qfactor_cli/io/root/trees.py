@@ -28,6 +28,7 @@ class SeveralTrees(RootSource):
         self.tree = pattern
         self.format = trees[0].format
         self.rows = sum(tree.rows for tree in trees)
+        self._matched = trees
         self._trees = with_rows(trees)
         self.leaves = {}
         for tree in self._trees:
@@ -38,6 +39,10 @@ class SeveralTrees(RootSource):
                     problem = f"the tree {tree.tree} lacks it, or gives it another type"
                     self.leaves[name] = replace(leaf, problem=problem)
                     break
+
+    @property
+    def trees(self) -> Sequence[Source]:
+        return self._matched
 
     def read_from(
         self, directory: Any, leaves: list[Leaf], threads: int

@@ -17,6 +17,10 @@ from qfactor_cli.io.root.file import RootSource
 from qfactor_cli.io.source import BATCH_BYTES, Leaf, by_name
 from qfactor_cli.io.threads import in_order
 
+_ENTRIES_RESHUFFLED = 1 << 19
+# A TTreeIndex's class tag, then the headers of it, TVirtualIndex, TNamed and TObject.
+_INDEX_START = re.compile(rb"\xff{4}TTreeIndex\0.{28}", re.DOTALL)
+
 
 class TTreeSource(RootSource):
     format = "ttree"
@@ -25,6 +29,8 @@ class TTreeSource(RootSource):
         super().__init__(access)
         self.tree = name
         self.rows = int(tree.num_entries)
+        self.is_reshuffled = bool(tree.member("@fBits") & _ENTRIES_RESHUFFLED)
+        self.index = _index_expressions(tree)
         leaves = []
         for top, branch, key in _walk(tree):
             branch_leaves = _leaves(top, branch, key)
@@ -53,6 +59,15 @@ class TTreeSource(RootSource):
         with closing(in_order(read, product(spans, branches), threads=threads)) as parts:
             for _ in spans:
                 yield {name: column for _ in branches for name, column in next(parts).items()}
+
+
+def _index_expressions(tree: Any) -> list[str]:
+    """Return the major and minor expression of the tree's stored index, which uproot skips."""
+    if not (match := _INDEX_START.search(tree.chunk.raw_data.tobytes())):
+        return []
+    cursor = uproot.source.cursor.Cursor(match.end())
+    _name, _title, major, minor = (cursor.string(tree.chunk, {}) for _ in range(4))
+    return [major] if minor == "0" else [major, minor]
 
 
 def _walk(tree: Any) -> Iterator[tuple[Any, Any, str]]:
@@ -109,6 +124,8 @@ def _read_branch(branch: Any, leaves: list[Leaf], start: int, stop: int) -> dict
     if baskets.is_object(branch):
         return baskets.read_object(branch, leaves, start, stop)
     first = leaves[0]
+    if first.counter and first.on_disk is not None and baskets.lacks_offsets(branch):
+        return {first.name: baskets.read_without_offsets(branch, first, start, stop)}
     span = {"entry_start": start, "entry_stop": stop}
     if isinstance(branch.interpretation, uproot.AsStrings):
         return {first.name: Flat(branch.array(library="np", **span))}
