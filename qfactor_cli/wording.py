@@ -1,6 +1,7 @@
 """Times, sizes, yields and long lists, as messages show them."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import SupportsFloat
 
@@ -42,6 +43,12 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return the lines of a table, with its first column flush left and the others flush right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
+
+
+def escaped(text: str) -> str:
+    """Spell out the characters that a terminal would act on, apart from line breaks and tabs."""
+    controls = r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
+    return re.sub(controls, lambda match: ascii(match[0])[1:-1], text)
 
 
 def abridged(names: Sequence[str], most: int = 12) -> str:

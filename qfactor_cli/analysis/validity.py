@@ -47,6 +47,12 @@ def is_coordinate(events: WeightedEvents, expression: str) -> bool:
     return is_made_of(expression, [*safe, *neighbours.group_by, *outputs], config.define)
 
 
+def event_wise_columns(events: WeightedEvents) -> list[str]:
+    """Return the columns that the shapes depend on, and in which neighbours are not alike."""
+    texts = dict.fromkeys(column.text for column in Model(events.config).columns.values())
+    return [text for text in texts if not is_coordinate(events, text)]
+
+
 def misuses(
     events: WeightedEvents, variables: Sequence[str], kind: WeightKind, select: str | None = None
 ) -> Iterator[str]:
@@ -54,6 +60,11 @@ def misuses(
     model = Model(events.config)
     if not kind.is_orthogonal:
         yield from endpoint_warnings(model)
+        for text in event_wise_columns(events):
+            yield (
+                f"The shapes depend on {text}, which is not a coordinate. Q is biased if signal "
+                f"and background differ in it. Add {text} to neighbours.coordinates, or use sQ."
+            )
     elif model.floating and events.record.get("format_version") == 1:
         yield (
             "This output is from qfactor 0.1. When shape parameters float, as here, its sQ was "

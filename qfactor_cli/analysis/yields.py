@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from qfactor_cli.analysis.bins import MAX_BINS, find_bins, make_edges
+from qfactor_cli.analysis.validity import event_wise_columns
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import InputError
@@ -233,6 +234,6 @@ def compare_sums(events: WeightedEvents) -> str:
     """State ΣQ beside ΣsQ, and explain a difference that is larger than the error."""
     q, sq = events.weights(KINDS["Q"]).sum(), sum_yields(events, kind=KINDS["sQ"])
     text = "ΣQ is {} and ΣsQ is {} ± {}.".format(*map(describe_yield, (q, sq.values, sq.errors)))
-    if abs(q - sq.values) > sq.errors:
+    if abs(q - sq.values) > sq.errors and not event_wise_columns(events):
         text += " Q is biased where there is little signal or background; sQ is not."
     return text

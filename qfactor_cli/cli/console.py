@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import TextIO
 
 from qfactor_cli.messages import log
+from qfactor_cli.wording import escaped
 
 LINE_SECONDS = 10.0
 
@@ -31,7 +32,7 @@ def discard(stream: TextIO) -> None:
 def say(message: str) -> None:
     """Print a message on stderr. If nobody reads the messages any more, the run goes on."""
     try:
-        print(message, file=sys.stderr, flush=True)
+        print(escaped(message), file=sys.stderr, flush=True)
     except OSError:
         discard(sys.stderr)
 

@@ -84,7 +84,7 @@ def init(
         if not is_piped:
             _check_output(output, [source.location for source in dataset.all_sources], force=force)
         proposal = propose(dataset, reference, coordinates, _parse_range(window), select)
-        text = starter_text(files, contents, proposal, None if is_piped else Path(output).parent)
+        text = starter_text(files, contents, proposal, None if is_piped else Path(output))
     for line in proposal.findings():
         log.info("%s", printable(line))
     if is_piped:

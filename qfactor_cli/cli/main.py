@@ -12,6 +12,7 @@ import click
 from qfactor_cli.cli import farm, hist, init, inspect, report, run, scan, toy
 from qfactor_cli.cli.console import discard, reopen_closed_streams, say
 from qfactor_cli.errors import explain, full_traceback, is_debugging
+from qfactor_cli.io.remote.downloads import keeping_downloads
 from qfactor_cli.messages import collecting
 from qfactor_cli.version import __version__
 
@@ -139,7 +140,11 @@ def _invoke() -> int:
         qfactor.main(prog_name="qfactor")
     try:
         # One command says each warning once, however often it meets the cause.
-        with collecting(), qfactor.make_context("qfactor", sys.argv[1:]) as context:
+        with (
+            collecting(),
+            keeping_downloads(),
+            qfactor.make_context("qfactor", sys.argv[1:]) as context,
+        ):
             qfactor.invoke(context)
     except click.exceptions.Exit as ending:
         return ending.exit_code

@@ -16,7 +16,7 @@ from qfactor_cli.cli.options import MAX_CHUNKS, Request
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import STORED
-from qfactor_cli.wording import abridged, describe_bytes, describe_seconds, describe_yield
+from qfactor_cli.wording import abridged, describe_bytes, describe_seconds, describe_yield, escaped
 
 if TYPE_CHECKING:
     from qfactor_cli.run.checkup import Checkup
@@ -49,7 +49,7 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(checkup), indent=2))
     elif not request.quiet:
-        click.echo("\n".join(_checkup_lines(checkup)))
+        click.echo(escaped("\n".join(_checkup_lines(checkup))))
 
 
 def _checkup_lines(checkup: "Checkup") -> Iterator[str]:

@@ -8,12 +8,14 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import numba
 from llvmlite import binding
 
+from qfactor_cli.files import atomic
 from qfactor_cli.version import source_files
 
 CACHE_VARIABLE = "QFACTOR_CACHE_DIR"
@@ -70,13 +72,28 @@ def _candidates() -> Iterator[Path]:
 @cache
 def cache_folder() -> Path:
     key = _key()
+    read_only = []
     for base in _candidates():
         try:
             (base / key).mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=base / key).close()
         except OSError:
+            read_only.append(base / key)
             continue
-        return base / key
+        return _filled_from(read_only, base / key)
     throwaway = Path(tempfile.mkdtemp(prefix="qfactor-cache-"))
     atexit.register(shutil.rmtree, throwaway, ignore_errors=True)
-    return throwaway
+    return _filled_from(read_only, throwaway)
+
+
+def _filled_from(sources: list[Path], folder: Path) -> Path:
+    """Copy the kernels that `folder` lacks into it, since Numba reads only where it can write."""
+    for source in sources:
+        with suppress(OSError):
+            # The data comes before the index that points to it.
+            for file in (*source.glob("*/*.nbc"), *source.glob("*/*.nbi")):
+                if not (target := folder / file.relative_to(source)).exists():
+                    target.parent.mkdir(exist_ok=True)
+                    with atomic(target, durable=False) as temporary:
+                        shutil.copyfile(file, temporary)
+    return folder

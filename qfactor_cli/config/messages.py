@@ -105,6 +105,12 @@ def _cause(error: ErrorDetails) -> str:
         return "is blank. Fill it in."
     if error["type"] == "string_pattern_mismatch" and name in ("name", "[key]"):
         return f"must be a letter followed by letters, digits or _, not {brief(error['input'])}."
+    if error["type"] == "model_type" and "friends" in error["loc"]:
+        return f"needs keys and values. Write friends: {{files: {brief(error['input'])}}}."
+    if "<fixed>" in error["loc"] and isinstance(values := error["input"], list):
+        start, low, high = values if len(values) == 3 else ("…",) * 3
+        floating = f"{{start: {start!r:.20}, min: {low!r:.20}, max: {high!r:.20}}}".replace("'", "")
+        return f"needs one number, not a list. To let it float, write {floating}."
     if template := _CAUSES.get(error["type"]):
         return template.format(value=brief(error["input"]), **error.get("ctx", {})) + "."
     return f"{error['msg']}."

@@ -21,6 +21,8 @@ _PLAIN_VALUES = {
     "merge": r"<<",
 }
 _BLANKS = re.compile(r"[\t ]+")
+_WINDOWS_PATH = re.compile(r'"([A-Za-z]:|\.\.?)\\(?!\\)')
+_BACKSLASH = "in double quotes, a backslash changes the next letter. Use single quotes, or /"
 _UNDECODED = "\ufffd"
 # The UTF-32 marks begin like those of UTF-16, so they come first.
 BYTE_ORDER_MARKS = {
@@ -103,6 +105,8 @@ def _check_events(text: str) -> None:
         if _UNDECODED in text[start:end]:
             problem = "this is not UTF-8 text. Save the config as UTF-8"
             raise _RefusedError(problem, event.start_mark)
+        if _WINDOWS_PATH.match(text, start):
+            raise _RefusedError(_BACKSLASH, event.start_mark)
         if not event.style and "\xa0" in event.value:
             problem = "this holds a no-break space. Type a plain one, or put the text in quotes"
             raise _RefusedError(problem, event.start_mark)
@@ -156,6 +160,8 @@ def parse(text: str, origin: str) -> Any:
         where = f"{origin}, line {error.problem_mark.line + 1}" if error.problem_mark else origin
         if isinstance(error, _RefusedError):
             raise InputError(f"{where}: {error.problem}.") from None
+        if "escape" in (error.problem or ""):
+            raise InputError(f"{where}: not valid YAML: {_BACKSLASH}.") from None
         cause = ", ".join(filter(None, [error.context, error.problem]))
         raise InputError(
             f"{where}: not valid YAML ({cause}). Indent with spaces, and put text that holds "

@@ -123,6 +123,7 @@ def ship_functions(plan: Plan) -> bool:
         copy = copies[factor.function]
         # Calling it brings in all that it imports.
         factor.sampled()
+        factor.probed()
         imported = (file.relative_to(folder) for file in factor.imports.files())
         for name in (Path(copy.name), *imported):
             (copy.parent / name).parent.mkdir(parents=True, exist_ok=True)

@@ -40,6 +40,8 @@ class QueueEntry:
     detail: str = ""
     started: bool = False
     """Whether it is known to have run, though it may have left no log."""
+    is_held: bool = False
+    """Whether the batch system has put it aside, until somebody releases it."""
 
     @property
     def is_live(self) -> bool:

@@ -30,7 +30,10 @@ _WAITING = re.compile("PENDING|REQUEUE.*|RESV_DEL_HOLD|SPECIAL_EXIT")
 # Reasons for pending that no amount of waiting removes. InvalidAccount and InvalidQOS are not among
 # them: Slurm 23.11 without accounting gives one to every job at first. Nor is PartitionNodeLimit,
 # which nodes that are down can cause.
-_HOPELESS = re.compile("DependencyNeverSatisfied|JobHoldMaxRequeue|.*failed.requeued.held")
+_HOPELESS = re.compile(
+    "DependencyNeverSatisfied|JobHoldMaxRequeue|ReservationDeleted|.*failed.requeued.held"
+)
+_HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT", "JobHeldAdmin"}
 _HOPELESS_IN_PARTITION = re.compile(
     "Partition(TimeLimit|Config)|MaxMemPerLimit|BadConstraints|(Account|QOS)NotAllowed|QOSMin.*"
     "|(QOS|Assoc)Max.*Per(Job|Node).*"
@@ -111,7 +114,9 @@ class SlurmScheduler:
                 detail = reason if state == "PENDING" and reason != "None" else state
                 detail += _FIXES.get(detail, "")
                 our_state = _state(state, partitions, reason)
-                entries.append(QueueEntry(name, task, id, our_state, detail))
+                entries.append(
+                    QueueEntry(name, task, id, our_state, detail, is_held=detail in _HELD)
+                )
         return _propagate_stuck(entries)
 
     def log_path(self, plan: Plan, task: str) -> Path:

@@ -214,7 +214,10 @@ def follow(job: Job) -> FarmStatus:
         try:
             news = _poll(list(plans.values()))
         except QFactorError as error:
-            if time.monotonic() > answered_at + UNREACHABLE_SECONDS:
+            if (
+                isinstance(error, _HeldError)
+                or time.monotonic() > answered_at + UNREACHABLE_SECONDS
+            ):
                 raise
             news = f"Asking again, since {error}"
         else:
@@ -233,6 +236,10 @@ def follow(job: Job) -> FarmStatus:
     return status
 
 
+class _HeldError(QFactorError):
+    """The end of a wait for jobs that only a person can set going again."""
+
+
 def _poll(plans: list[Plan]) -> str:
     """Describe the jobs under way, or return "" if none is. Cancel jobs that can never start."""
     entries = queue_entries(plans)
@@ -242,6 +249,12 @@ def _poll(plans: list[Plan]) -> str:
         cancel(plans, stuck)
     if not (live := [entry for entry in entries if entry.is_live]):
         return ""
+    held = [entry for entry in live if entry.is_held]
+    if held and all(entry.is_held or entry.detail == "Dependency" for entry in live):
+        raise _HeldError(
+            f"{held[0].task} is held ({held[0].detail}), and nothing else can run. The jobs stay "
+            f"queued: run `scontrol release {','.join(e.id for e in held)}`, and wait again."
+        )
     counts = Counter(e.state for e in live if e.task.startswith((PREPARE, CHUNK, MERGE)))
     causes = sorted({entry.detail for entry in live if entry.state == "queued" and entry.detail})
     waiting = f" (waiting for: {', '.join(causes)})" if causes else ""

@@ -11,7 +11,7 @@ import xxhash
 
 from qfactor_cli.errors import InputError, QFactorError, explain_reading
 from qfactor_cli.io.locations import is_url, is_xrootd
-from qfactor_cli.io.remote.file import FsspecFile, RemoteFile
+from qfactor_cli.io.remote.file import FileStatus, FsspecFile, RemoteFile
 from qfactor_cli.io.remote.xrootd import XrootdFile
 
 # A server gives whole seconds by its own clock, so a fresh file could change again unseen.
@@ -44,13 +44,18 @@ class FileAccess:
             raise InputError(f"'{path}' is not a regular file. To read a pipe, use '--input -'.")
         return path.open("rb")
 
+    @property
+    def status(self) -> FileStatus:
+        """What the server says of a remote file."""
+        return self._remote_file().status
+
     def stamp(self) -> str | None:
-        """Return a hash of a remote file's URL, size and time; None if the time is unreliable."""
-        size, modified = self._remote_file().status
+        """Return a hash of a remote file's URL and status; None if the time is unreliable."""
+        modified = self.status.modified
         if not modified or time.time() - modified < SETTLED_SECONDS:
             return None
         # A URL may hold a secret.
-        return xxhash.xxh3_128_hexdigest(ascii((self.location, size, modified)).encode())
+        return xxhash.xxh3_128_hexdigest(ascii((self.location, *self.status)).encode())
 
     def close(self) -> None:
         if self._remote is not None:

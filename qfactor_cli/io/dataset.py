@@ -228,8 +228,8 @@ class Dataset:
                 cause = f"{cause} {next(filter(None, remarks), '')}".rstrip()
             elif key.startswith("neighbours.") and text.count("(") > text.count(")"):
                 cause += " In a list in [ ], put an expression that holds a comma in quotes."
-            elif key.startswith("neighbours.") and "," in text and "(" not in text:
-                cause += " Write several columns as a list: [a, b]."
+            elif key.startswith(("neighbours.", "input.event")) and "," in text and "(" not in text:
+                cause += f" Write several columns as a list: [{text[:_QUOTED_CHARACTERS]}]."
             shown = text if len(text) <= _QUOTED_CHARACTERS else text[:_QUOTED_CHARACTERS] + "…"
             friends = " and its friends" if self.friends else ""
             raise InputError(

@@ -1,14 +1,11 @@
-"""Recognising a file's format by its content, and opening it as events or as a histogram."""
+"""Recognising a file's format by its content, and opening it."""
 
 from collections.abc import Sequence
 from typing import cast
 
-import numpy as np
-
-from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError
-from qfactor_cli.io.access import FileAccess, open_access, reading
-from qfactor_cli.io.locations import expand, file_identity, split_tree, with_folder_keys
+from qfactor_cli.io.access import FileAccess, reading
+from qfactor_cli.io.locations import file_identity, split_tree, with_folder_keys
 from qfactor_cli.io.source import Source
 from qfactor_cli.messages import warn
 
@@ -118,42 +115,3 @@ def warn_about_chain(sources: Sequence[Source]) -> None:
             with reading(source.location):
                 return warn_of_namesakes(source, others)
     return None
-
-
-def read_histograms(files: Sequence[str], name: str | None) -> tuple[Floats, Floats, Floats] | None:
-    """Return edges, contents and variances of the TH1 `name` summed over files; None if absent."""
-    per_file = [_read_histogram(location, name) for location in expand(files)]
-    histograms = [histogram for histogram in per_file if histogram]
-    if not histograms:
-        return None
-    edges, contents, variances = zip(*histograms, strict=True)
-    if len(histograms) < len(per_file) or not all(
-        np.array_equal(other, edges[0]) for other in edges
-    ):
-        raise InputError(
-            f"'{files[0]}' and the other files of its template are not all histograms with the "
-            "same bins. List one kind."
-        )
-    return edges[0], np.sum(contents, axis=0), np.sum(variances, axis=0)
-
-
-def _read_histogram(location: str, name: str | None) -> tuple[Floats, Floats, Floats] | None:
-    """Return the edges, contents and variances of one file's TH1, or None if it has none."""
-    path, name_in_location = split_tree(location)
-    with open_access(path) as access:
-        if (name := name_in_location or name) is None or detect_format(access) != "root":
-            return None
-        from qfactor_cli.io.root.file import open_root
-
-        with open_root(access) as directory:
-            classnames = directory.classnames(cycle=";" in name)
-            if not (kind := classnames.get(name.strip("/"), "")).startswith(("TH", "TProfile")):
-                return None
-            if not kind.startswith("TH1"):
-                raise InputError(f"'{location}' is a {kind}. A template needs a TH1, or events.")
-            histogram = directory[name]
-            arrays = histogram.axis().edges(), histogram.values(), histogram.variances()
-    edges, contents, variances = (np.array(array, dtype=np.float64) for array in arrays)
-    if not np.isfinite(contents + variances).all():
-        raise InputError(f"'{location}' has a bin that is not finite. Correct the histogram.")
-    return edges, contents, variances

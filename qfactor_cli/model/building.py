@@ -1,6 +1,7 @@
 """Turning the config's shapes into terms, each a sum of products of factors."""
 
 import itertools
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -75,10 +76,13 @@ class TermBuilder:
 
     def _check_shape_name_and_axes(self, key: str, shape: spec.Component, axes: list[int]) -> None:
         if shape.shape not in SHAPE_NAMES:
-            raise InputError(
-                f"{key}.shape: there is no shape '{shape.shape}'. "
-                f"{suggest(shape.shape, SHAPE_NAMES)}"
-            )
+            hint = suggest(shape.shape, SHAPE_NAMES)
+            if re.fullmatch(r"(?i)(double|two|triple|2)[-_ ]?gaus\w*", shape.shape):
+                hint = (
+                    "Write {shape: sum, parts: [{shape: gaussian, mean: …, sigma: …, fraction: …}, "
+                    "{shape: gaussian, mean: …, sigma: …}]}."
+                )
+            raise InputError(f"{key}.shape: there is no shape '{shape.shape}'. {hint}")
         is_pair = shape.shape in SHAPES and SHAPES[shape.shape].marginal is not None
         needs = 2 if is_pair or isinstance(shape, spec.Product) else 1
         if needs > len(axes) < len(self._spans):

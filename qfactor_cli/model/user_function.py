@@ -129,6 +129,21 @@ class UserFunction(Factor):
         with np.errstate(over="ignore"):
             return self._call(np.linspace(*self.ranges[0], 103)[1:-1], self._starts).astype("f4")
 
+    def probed(self) -> Records:
+        """Return the function's values for made-up parameters, also where columns supply them."""
+        low, high = self.ranges[0]
+        samples = [np.empty(0)]
+        for fraction, column in enumerate(((high - low) / 30, (low + high) / 2, 0.4, 2.5), 1):
+            quantities = dict.fromkeys(self.names, column)
+            for name, parameter in self.floating.items():
+                quantities[name] = parameter.low + (parameter.high - parameter.low) * fraction / 5
+            # The function need not be valid for values that no event has.
+            with suppress(InputError), np.errstate(all="ignore"):
+                x = np.linspace(low, high, 103)[1:-1]
+                samples.append(self._call(x, self.values(quantities)))
+        with np.errstate(over="ignore"):
+            return np.concatenate(samples).astype("f4")
+
     def _panels(self, edges: Floats) -> tuple[Floats, Floats]:
         """Return the starts and widths of the intervals between `edges` that are not excluded."""
         ends = np.ravel(self.spans[0])

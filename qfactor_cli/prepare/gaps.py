@@ -32,14 +32,22 @@ def warn_of_gaps(config: Config, sample: Sample, grid: Grid, integrals: Floats) 
                 # A model may itself vanish there, as beyond an endpoint.
                 if integrals[:, (nodes > low) & (nodes < high)].sum(axis=1).max() > MIN_SHARE:
                     found, is_at_end = True, low in reference.range or high in reference.range
-                    fix = f"Leave that window out with reference.exclude: [[{low:.4g}, {high:.4g}]]"
+                    start, stop = _rounded_outwards(low, high)
+                    fix = f"Leave that window out with reference.exclude: [[{start}, {stop}]]"
                     fix = "Keep reference.range within the data and any cut" if is_at_end else fix
                     warn(
                         f"The events stop abruptly, and none has {reference.column} between "
-                        f"{low:.4g} and {high:.4g}. The shapes expect events there, so Q and sQ "
+                        f"{start} and {stop}. The shapes expect events there, so Q and sQ "
                         f"will be biased. {fix}."
                     )
     return found
+
+
+def _rounded_outwards(low: float, high: float) -> tuple[str, str]:
+    """Format the ends of a window to about a hundredth of its width, without narrowing it."""
+    step = 10.0 ** np.floor(np.log10((high - low) / 30))
+    low, high = np.floor(low / step + 1e-6) * step, np.ceil(high / step - 1e-6) * step
+    return f"{low:.12g}", f"{high:.12g}"
 
 
 def _gaps(x: Floats, low: float, high: float) -> list[tuple[float, float]]:

@@ -10,7 +10,7 @@ from qfactor_cli.config.components import Template
 from qfactor_cli.config.schema import Config, Reference
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.io.formats import read_histograms
+from qfactor_cli.io.histograms import Histogram, read_histograms
 from qfactor_cli.messages import log, warn
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.template import Movable, Smoothed, movable_table, smooth, smooth_histogram
@@ -58,10 +58,10 @@ def _read(
             high, reference.range[1], wanted[1]
         )
 
-    if histogram := read_histograms(shape.files, shape.tree):
+    if (histogram := read_histograms(shape.files, shape.tree)) and (shape.column or shape.weight):
+        raise InputError(f"{key}: a histogram has no column or weight. Remove that key.")
+    if isinstance(histogram, Histogram):
         edges, contents, variances = histogram
-        if shape.column or shape.weight:
-            raise InputError(f"{key}: a histogram has no column or weight. Remove that key.")
         slack, heights = 1e-6 * np.ptp(edges), contents / np.diff(edges)
         is_short = edges[0] - slack > reference.range[0], edges[-1] + slack < reference.range[1]
         if (heights[[0, -1]] * is_short > ENDED * heights.max()).any():
@@ -71,15 +71,23 @@ def _read(
             )
         own = limits(edges[0], edges[-1])
         return smooth_histogram(key, edges, contents, variances, own, shape.bandwidth), own
+    x, weights = histogram or _read_events(key, shape, reference, config)
+    known = x[np.isfinite(x)]
+    own = limits(known.min(initial=np.inf), known.max(initial=-np.inf))
+    return smooth(key, x, weights, own, shape.bandwidth), own
+
+
+def _read_events(
+    key: str, shape: Template, reference: Reference, config: Config
+) -> tuple[Floats, Floats]:
+    """Return the values and the weights of a template's simulated events."""
     column = shape.column or reference.column
     numbers = {f"{key}.column": column} | ({f"{key}.weight": shape.weight} if shape.weight else {})
     ranges = {column: reference.range}
     with closing(Dataset(shape.files, shape.tree, define=config.define, ranges=ranges)) as dataset:
         columns = dataset.read(numbers=numbers)
     x = columns[f"{key}.column"]
-    weights, known = columns.get(f"{key}.weight", np.ones(x.size)), x[np.isfinite(x)]
-    own = limits(known.min(initial=np.inf), known.max(initial=-np.inf))
-    return smooth(key, x, weights, own, shape.bandwidth), own
+    return x, columns.get(f"{key}.weight", np.ones(x.size))
 
 
 def _judge(key: str, shape: Template, template: Smoothed) -> None:

@@ -23,7 +23,7 @@ from qfactor_cli.io.access import open_access
 from qfactor_cli.io.locations import is_url, split_tree, with_folder_keys
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.user_function import UserFunction, function_file
-from qfactor_cli.provenance.fingerprint import fingerprint
+from qfactor_cli.provenance.fingerprint import BLOCK_BYTES, REMOTE_SAMPLES, fingerprint
 from qfactor_cli.version import __version__, source_files
 
 # These say where things go and how the work is divided, and change no number.
@@ -49,9 +49,6 @@ def describe_function(fingerprint: str, name: str, values: str) -> dict[str, str
 
 def _stamp(path: str) -> str | None:
     """Return a text made of a file's size and times, or None if it could change unnoticed."""
-    if is_url(path):
-        with open_access(path) as access:
-            return access.stamp()
     try:
         status = os.stat(path)  # noqa: PTH116
     except OSError as error:
@@ -66,13 +63,19 @@ class Fingerprints:
 
     def __init__(self, cache_file: Path | None = None) -> None:
         self._known: dict[str, Any] = {}
+        self.etags: dict[str, str | None] = {}
         if cache_file is not None:
             with suppress(OSError, ValueError, TypeError):
                 self._known = dict(json.loads(cache_file.read_text()))
 
     def __call__(self, path: str) -> str:
         """Return the file's fingerprint, from the cache if the file has not changed."""
-        stamp = _stamp(path)
+        if is_url(path):
+            with open_access(path) as access:
+                stamp, status = access.stamp(), access.status
+            self.etags[path] = status.etag if status.size > REMOTE_SAMPLES * BLOCK_BYTES else None
+        else:
+            stamp = _stamp(path)
         file_fingerprint = str((stamp and self._known.get(stamp)) or fingerprint(path))
         if stamp:
             self._known[stamp] = file_fingerprint
@@ -97,6 +100,8 @@ class Identity:
     """A digest of each template's files, by its key."""
     folder_keys: dict[tuple[str, str], dict[str, str | None]] = field(default_factory=dict)
     """The columns that a partitioned table's folders give, by the chain's key and the path."""
+    etags: dict[str, str] = field(default_factory=dict)
+    """The server's name for the version of each remote file that is too large to hash whole."""
 
     @property
     def key(self) -> str:
@@ -171,7 +176,7 @@ def _definitions_in_use(define: dict[str, str], settings: Any) -> dict[str, str]
 
 def identify(config: Config, fingerprints: Fingerprints) -> Identity:
     """Collect all that the result depends on: settings, code and the contents of files."""
-    files, templates, folder_keys = {}, {}, {}
+    files, templates, folder_keys, etags = {}, {}, {}, {}
 
     def contents(key: str, locations: list[str]) -> list[Any]:
         """Return [fingerprint, tree, folder keys, time] for each file, and note it under `key`."""
@@ -181,7 +186,9 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
             files[path], folder_keys[key, path] = fingerprints(path), dict(keys)
             # A fingerprint from samples can miss a change, which the file's time then shows.
             is_partial = files[path].startswith("sampled:") and not is_url(path)
-            changed_at = Path(path).stat().st_mtime_ns if is_partial else 0
+            changed_at: int | str = Path(path).stat().st_mtime_ns if is_partial else 0
+            if etag := fingerprints.etags.get(path):
+                changed_at = etags[path] = etag
             described.append([files[path], tree, dict(keys), changed_at])
         return described
 
@@ -198,7 +205,7 @@ def identify(config: Config, fingerprints: Fingerprints) -> Identity:
         if isinstance(shape, Template):
             parts[f"the template of {key}"] = described = contents(key, shape.files)
             templates[key] = digest([file[:-1] for file in described])
-    return Identity(parts, files | code.files, code.functions, templates, folder_keys)
+    return Identity(parts, files | code.files, code.functions, templates, folder_keys, etags)
 
 
 def identify_code(config: Config, fingerprints: Fingerprints) -> Identity:
@@ -212,5 +219,6 @@ def identify_code(config: Config, fingerprints: Fingerprints) -> Identity:
             files[str(path)] = fingerprints(str(path))
             values = xxhash.xxh3_64_hexdigest(factor.sampled().tobytes())
             functions[key] = describe_function(files[str(path)], name, values)
+            functions[key]["probes"] = xxhash.xxh3_64_hexdigest(factor.probed().tobytes())
             parts[f"the function of {key}"] = functions[key]
     return Identity(parts, files, functions)

@@ -212,7 +212,10 @@ def _changed_shapes(record: Record, identity: Identity) -> Iterator[str]:
         ("template", record["templates"], identity.templates),
     ):
         for key in sorted(then.keys() & now.keys()):
-            if then[key] != now[key]:
+            # An earlier release recorded less about a function.
+            if isinstance(today := now[key], dict):
+                today = {name: today.get(name, "") for name in then[key]}
+            if then[key] != today:
                 yield f"The {kind} of {key} has changed since the run."
 
 
@@ -225,6 +228,10 @@ def _changed_chain(
     by number, and `now` describes today's files.
     """
     if recorded == (present := describe_chain(now)):
+        for number, old in known.items():
+            etags = {old.get("etag"), now[number].get("etag")} - {None}
+            if old["name"] == now[number]["name"] and len(etags) > 1:
+                yield f"The server has another version of '{old['name']}' than in the run."
         return
     noun = "input" if chain == INPUT else "friend"
     if recorded["files"] != len(now):

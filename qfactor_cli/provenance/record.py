@@ -47,6 +47,7 @@ def describe_inputs(dataset: Dataset, identity: Identity) -> dict[str, list[Reco
                 "fingerprint": identity.files[source.location],
                 "folder_keys": identity.folder_keys[chain, source.location],
             }
+            | ({"etag": etag} if (etag := identity.etags.get(source.location)) else {})
             for number, source in enumerate(sources)
         ]
         for chain, sources in chains.items()

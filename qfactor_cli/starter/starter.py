@@ -4,6 +4,7 @@ a comment."""
 import os
 import re
 import textwrap
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -18,9 +19,10 @@ _SUFFIXES = {"ttree": "root", "rntuple": "root"}
 
 
 def starter_text(
-    files: Sequence[str], survey: Survey, proposal: Proposal, folder: Path | None
+    files: Sequence[str], survey: Survey, proposal: Proposal, path: Path | None
 ) -> str:
-    """Return the YAML of a starter config in `folder`, or with absolute paths if that is None."""
+    """Return the YAML of a starter config at `path`, or with absolute paths if that is None."""
+    folder = path and path.parent
     definitions = [f"  {quote(key)}: {quote(text)}" for key, text in survey.dataset.define.items()]
     sections = (
         ["# Paths are relative to this file. `qfactor check` tests it, and `qfactor run` runs it."],
@@ -29,9 +31,11 @@ def starter_text(
         _reference_lines(proposal),
         _neighbours_lines(proposal),
         *_shape_sections(proposal.model),
-        _output_lines(files, survey),
     )
-    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+    text = "\n\n".join("\n".join(lines) for lines in sections if lines)
+    # The config's name, or else its content, keeps its output apart from that of other configs.
+    name = path.name.removesuffix(".yaml") if path else f"{zlib.crc32(ascii(text).encode()):08x}"
+    return "\n".join([text, "", *_output_lines(files, survey, name), ""])
 
 
 def _input_lines(files: list[str], tree: str | None, proposal: Proposal) -> Iterator[str]:
@@ -131,9 +135,10 @@ def _yaml_list_item(section: Section, indent: str) -> list[str]:
     return [f"{indent}- {first.lstrip()}", *rest]
 
 
-def _output_lines(files: Sequence[str], survey: Survey) -> Iterator[str]:
+def _output_lines(files: Sequence[str], survey: Survey, config_name: str) -> Iterator[str]:
     sources = survey.dataset.sources
     stem = re.sub(r"[^\w.+-]", "_", sources[0].stem)[:50] if len(sources) == 1 else "all"
+    stem += "" if config_name == "config" else re.sub(r"[^\w.+-]", "_", f"_{config_name}")[:80]
     # Beside the inputs, the next run would take the output for one of a pattern's matches. In a
     # folder of inputs, names that start with _ are skipped.
     is_pattern = not all(is_url(file) or Path(split_tree(file)[0]).is_file() for file in files)

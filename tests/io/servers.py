@@ -45,11 +45,16 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_error(404)
         elif fault != "hang up":
             data, headers = path.read_bytes(), {}
-            if server.has_ranges:
+            server.downloads += "Range" not in self.headers
+            if server.has_ranges and "Range" in self.headers and fault != "whole":
                 first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
-                headers["Content-Range"] = f"bytes {first}-{last}/{len(data)}"
+                size = "*" if fault == "no size" else len(data)
+                headers["Content-Range"] = f"bytes {first}-{last}/{size}"
                 data = data[first : last + 1]
-            self._answer(206 if headers else 200, headers, data, cut=fault == "cut")
+            status = 206 if headers else 200
+            if etag := server.etag(server.requests):
+                headers["ETag"] = f'"{etag}"'
+            self._answer(status, headers, data, cut=fault == "cut")
 
     def _answer(self, status, headers, data, cut=False):
         self.send_response(status)
@@ -64,11 +69,12 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def http_server(folder, has_ranges=True):
-    """Its `fault`, given a request's number, may return `silence`, `hang up`, `cut`, or a status
-    with headers."""
+    """Its `fault`, given a request's number, may return `silence`, `hang up`, `cut`, `whole`,
+    `no size`, or a status with headers. Its `etag` is given that number too."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
     server.folder, server.has_ranges, server.requests = folder, has_ranges, 0
     server.fault, server.url = lambda _: None, f"http://127.0.0.1:{server.server_port}"
+    server.etag, server.downloads = lambda _: None, 0
     return serving(server)
 
 

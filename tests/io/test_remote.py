@@ -1,20 +1,24 @@
+import os
 import shutil
 import signal
 import threading
 import time
 from email.utils import formatdate
+from types import SimpleNamespace
 
 import fsspec
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from qfactor_cli import load, toy
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.remote import retry as patience
 from qfactor_cli.provenance.fingerprint import fingerprint
 from tests.io.servers import http_server
 from tests.io.support import FORMATS, FORMS, PLAIN, arrays, read, write
 from tests.run.support import assert_right, ending_of, job_of, started, toy_job, wait_until
-from tests.support import QFACTOR
+from tests.support import QFACTOR, qfactor, write_job
 
 BUSY = (503, {})
 
@@ -128,3 +132,72 @@ def test_other_protocols_go_through_fsspec_and_are_tried_again(tmp_path, monkeyp
     assert len(calls) > 2
     with pytest.raises(InputError, match="Install fsspec's package"):
         read("nonesuch://store/a.root", "mass")
+
+
+@pytest.fixture
+def large(tmp_path):
+    """A job whose input is too large for its fingerprint to cover all of it."""
+    columns = toy.generate(300, 300)
+    padding = np.random.default_rng(0).random((600, 1200)).tolist()
+    return write_job(tmp_path, columns | {"padding": padding})
+
+
+@pytest.mark.parametrize("changes_at", [0, 2])
+def test_a_change_of_the_etag_stops_the_run(server, large, changes_at):
+    server.etag = lambda number: "a"
+    job = job_of(large, f"input.files={server.url}/events.parquet")
+    job.prepare()
+    last = server.requests + changes_at
+    server.etag = lambda number: "a" if number <= last else "b"
+    with pytest.raises(QFactorError, match="changed"):
+        job.run()
+    assert not large.with_name("q.parquet").exists()
+
+
+def test_mirrors_that_differ_are_refused_and_a_new_version_is_no_match(server, large):
+    url = f"{server.url}/events.parquet"
+    server.etag = lambda number: "ab"[number % 2]
+    with pytest.raises(InputError, match="mirrors differ"):
+        read(url, "m3pi")
+    server.etag = lambda number: "a"
+    job_of(large, f"input.files={url}").run()
+    assert len(load(large, settings=f"input.files={url}")) == 600
+    server.etag = lambda number: "b"
+    with pytest.raises(InputError, match="another version of"):
+        load(large, settings=f"input.files={url}")
+
+
+@pytest.mark.parametrize("answer", ["whole", "no size"])
+@pytest.mark.parametrize("first", [1, 2, 4])
+def test_every_legal_answer_to_a_range_is_understood(server, tmp_path, answer, first):
+    server.fault = lambda number: answer if number >= first else None
+    shutil.copy(PLAIN, tmp_path)
+    assert_array_equal(read(f"{server.url}/plain.root", "mass"), arrays(PLAIN)["mass"])
+    assert server.requests >= first
+
+
+def test_a_command_downloads_a_file_once(server, tmp_path):
+    config, server.has_ranges = toy_job(tmp_path), False
+    url = f"{server.url}/events.parquet"
+    qfactor("run", config, "--input", url, "--set", "output.mode=copy", env=os.environ)
+    assert server.downloads == 1
+
+
+def test_long_pauses_do_not_use_up_the_time_and_dates_are_in_gmt(server, tmp_path, monkeypatch):
+    pauses = []
+    clock = SimpleNamespace(sleep=pauses.append, monotonic=lambda: sum(pauses))
+    monkeypatch.setattr(patience, "time", clock)
+    date = time.asctime(time.gmtime(time.time() + 200))
+    server.fault = {1: (429, {"Retry-After": "100"}), 2: (503, {"Retry-After": date}), 3: BUSY}.get
+    shutil.copy(PLAIN, tmp_path)
+    try:
+        with monkeypatch.context() as zone:
+            zone.setenv("TZ", "JST-9")
+            time.tzset()
+            read(f"{server.url}/plain.root", "mass")
+    finally:
+        time.tzset()
+    assert pauses == pytest.approx([100, 200, 0], abs=20)
+    server.fault = lambda _: (429, {"Retry-After": "100"})
+    with pytest.raises(QFactorError, match="It failed for 600 s"):
+        read(f"{server.url}/plain.root", "mass")

@@ -14,15 +14,16 @@ from qfactor_cli.io.remote.retry import TransientError, with_retries
 
 # One request must be answered within the time-out, so its size sets the slowest usable network.
 PIECE_BYTES = 2 << 20
-CHANGED = "the file changed on the server while it was read"
+CHANGED = "the file changed on the server while it was read, or its mirrors differ"
 _TRANSIENT = {errno.EAGAIN, errno.EBUSY, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH}
 
 
 class FileStatus(NamedTuple):
-    """The size in bytes and the modification time that a server reports for a file."""
+    """The size in bytes, the modification time and the version that a server reports for a file."""
 
     size: int
     modified: float | None = None
+    etag: str | None = None
 
 
 class RemoteFile(ABC):
@@ -44,6 +45,10 @@ class RemoteFile(ABC):
             self._status = with_retries(self.url, self.request_status)
         return self._status
 
+    def read(self, start: int, stop: int) -> bytes:
+        """Return these bytes of the file, trying again if need be."""
+        return with_retries(self.url, partial(self.request_bytes, start, stop))
+
     def open(self) -> BinaryIO:
         return io.BufferedReader(_Stream(self, self.status.size))
 
@@ -55,7 +60,7 @@ class RemoteFile(ABC):
 
 
 class _Stream(io.RawIOBase):
-    """A seekable stream over a remote file, which tries each request again if need be."""
+    """A seekable stream over a remote file."""
 
     def __init__(self, file: RemoteFile, size: int) -> None:
         self._file = file
@@ -77,7 +82,7 @@ class _Stream(io.RawIOBase):
         stop = min(start + min(len(buffer), PIECE_BYTES), self._size)
         if stop <= start:
             return 0
-        data = with_retries(self._file.url, partial(self._file.request_bytes, start, stop))
+        data = self._file.read(start, stop)
         if not data:
             raise ValueError(CHANGED)
         buffer[: len(data)] = data

@@ -3,10 +3,10 @@
 import re
 import socket
 import ssl
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from functools import partial
 from http.client import HTTPException, InvalidURL
@@ -16,6 +16,7 @@ from urllib.error import HTTPError, URLError
 from urllib.parse import quote
 from urllib.request import Request, urlopen
 
+from qfactor_cli.io.remote.downloads import Downloads, kept_downloads
 from qfactor_cli.io.remote.file import CHANGED, FileStatus, RemoteFile
 from qfactor_cli.io.remote.retry import TransientError, timeout, with_retries
 
@@ -24,47 +25,62 @@ _PARTIAL = 206
 
 
 class HttpFile(RemoteFile):
-    """A file that is read by ranges, or from a temporary copy if its server ignores them."""
+    """A file that is read by ranges, or from a temporary copy once its server ignores them."""
 
     def __init__(self, url: str) -> None:
         super().__init__(url)
         self._has_ranges = True
-        self._download: tempfile.TemporaryDirectory[str] | None = None
+        self._downloads = Downloads()
 
     def request_status(self) -> FileStatus:
         with self._get(0, 1) as response:
-            self._has_ranges = response.status == _PARTIAL
-            size = _content_range(response)[1] if self._has_ranges else response.length or 0
-            return FileStatus(size, _parse_date(response.headers.get("Last-Modified", "")))
+            size = _content_range(response)[1] if response.status == _PARTIAL else None
+            self._has_ranges = size is not None
+            if response.status != _PARTIAL:
+                size = response.length
+            return FileStatus(size or 0, *_version(response))
 
     def request_bytes(self, start: int, stop: int) -> bytes:
         with self._get(start, stop) as response:
-            if _content_range(response) != (start, self.status.size):
+            self._check_version(response)
+            if response.status != _PARTIAL:
+                self._has_ranges = False
+                return b""
+            if _content_range(response) not in ((start, self.status.size), (start, None)):
                 raise ValueError(CHANGED)
             with _marking_transient_errors():
                 return bytes(response.read())
 
+    def read(self, start: int, stop: int) -> bytes:
+        data = super().read(start, stop) if self._has_ranges else b""
+        if self._has_ranges:
+            return data
+        with self.open() as file:
+            file.seek(start)
+            return file.read(stop - start)
+
     def open(self) -> BinaryIO:
-        _ = self.status
+        version = (self.url, self.status)
         if self._has_ranges:
             return super().open()
-        if self._download is None:
-            self._download = tempfile.TemporaryDirectory(prefix="qfactor-")
-            try:
-                copy = partial(self._download_to, Path(self._download.name, "file"))
-                with_retries(self.url, copy, times_itself=True)
-            except BaseException:
-                self.close()
-                raise
-        return Path(self._download.name, "file").open("rb")
+        download = partial(with_retries, self.url, times_itself=True)
+        downloads = kept_downloads() or self._downloads
+        return downloads.open(version, lambda path: download(partial(self._download_to, path)))
 
     def close(self) -> None:
-        if self._download is not None:
-            self._download.cleanup()
-            self._download = None
+        self._downloads.close()
+
+    def _check_version(self, response: Any) -> None:
+        """Raise if the response is from another version of the file than the first one was."""
+        (modified, etag), first = _version(response), self.status
+        old, new = (first.etag, etag) if first.etag and etag else (first.modified, modified)
+        size = None if response.status == _PARTIAL else response.length
+        if (old and new and old != new) or (size and first.size not in (0, size)):
+            raise ValueError(CHANGED)
 
     def _download_to(self, path: Path) -> None:
         with self._get(0, None) as response, path.open("wb") as file:
+            self._check_version(response)
             while True:
                 with _marking_transient_errors():
                     if not (data := response.read(1 << 20)):
@@ -111,13 +127,21 @@ def _seconds_to_wait(retry_after: str) -> float:
 def _parse_date(text: str) -> float | None:
     """Convert an HTTP date to a Unix time, or to None if it is malformed."""
     with suppress(ValueError, OverflowError):
-        return parsedate_to_datetime(text).timestamp()
+        date = parsedate_to_datetime(text)
+        # A date in asctime's form names no zone, but is in GMT too.
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
     return None
 
 
-def _content_range(response: Any) -> tuple[int, int]:
-    """Return the position of the response's first byte, and the size of the whole file."""
-    match = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", response.headers.get("Content-Range", ""))
+def _version(response: Any) -> tuple[float | None, str | None]:
+    """Return the time of the file's last change and its ETag, as far as the response has them."""
+    etag = response.headers.get("ETag", "").removeprefix("W/")
+    return _parse_date(response.headers.get("Last-Modified", "")), etag or None
+
+
+def _content_range(response: Any) -> tuple[int, int | None]:
+    """Return the position of the response's first byte, and the whole file's size if given."""
+    match = re.fullmatch(r"bytes (\d+)-\d+/(\d+|\*)", response.headers.get("Content-Range", ""))
     if match is None:
         raise ValueError("the server did not say which part of the file it sent")
-    return int(match[1]), int(match[2])
+    return int(match[1]), None if match[2] == "*" else int(match[2])

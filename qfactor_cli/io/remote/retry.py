@@ -19,6 +19,7 @@ TIMEOUT_SECONDS = 30.0
 PATIENCE = 2  # how long a request is retried
 FIRST_PAUSE, LONGEST_PAUSE = 1 / 60, 1 / 3
 LONGEST_ASKED = 10  # the longest pause that a server may ask for
+MOST_ASKED = 5  # how many pauses that a server asks for do not count as time spent retrying
 
 
 class TransientError(Exception):
@@ -49,11 +50,12 @@ def with_retries(url: str, request: Callable[[], Answer], *, times_itself: bool 
     began = time.monotonic()
     pause = FIRST_PAUSE * unit
     has_logged = False
+    asked: list[float] = []
     while True:
         try:
             return request() if times_itself else _call_with_timeout(unit, request)
         except TransientError as error:
-            seconds_left = began + PATIENCE * unit - time.monotonic()
+            seconds_left = began + PATIENCE * unit + sum(asked) - time.monotonic()
             if seconds_left <= 0 or error.wait > LONGEST_ASKED * unit:
                 how_long = f"It failed for {math.ceil(time.monotonic() - began)} s"
                 if seconds_left > 0:
@@ -65,6 +67,8 @@ def with_retries(url: str, request: Callable[[], Answer], *, times_itself: bool 
             if not has_logged and time.monotonic() + error.wait > began + unit / 10:
                 log.info("Cannot read '%s' yet: %s. Trying again.", url, error)
                 has_logged = True
+            if error.wait and len(asked) < MOST_ASKED:
+                asked.append(error.wait)
             time.sleep(max(error.wait, min(pause, seconds_left)))
         pause = min(2 * pause, LONGEST_PAUSE * unit)
 
