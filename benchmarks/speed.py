@@ -211,6 +211,15 @@ def frames(bench: Bench) -> Iterator[Row]:
     yield Row("Its memory", "all processes", costs[0].memory, " GB", at_most=1.5)
 
 
+def lists(bench: Bench) -> Iterator[Row]:
+    bench.compile(PAPER)
+    both = (bench.run(w, 4 * MILLION) for w in (workloads.IN_LISTS, PAPER))
+    costs, _ = bench.time(*(command._replace(watch_memory=True) for command in both))
+    yield _ratio(f"Lists against a flat file, {bench.size(4 * MILLION):,} candidates", *costs, 1.3)
+    measured = f"{costs[0].memory:.2f} GB against {costs[1].memory:.2f} GB"
+    yield Row("Its memory", measured, costs[0].memory / costs[1].memory, at_most=1.3)
+
+
 def ties(bench: Bench) -> Iterator[Row]:
     case = "Half at one point against none"
     yield bench.slowdown(case, workloads.HALF_TIED, PAPER, MILLION, 3, avx2=False)
@@ -268,7 +277,7 @@ CASES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     case.__name__: case
     for case in (
         *(realistic, coordinates, paper, search, smooth, local, replicas, hist),
-        *(frames, ties, workers, growth, startup, largest),
+        *(frames, lists, ties, workers, growth, startup, largest),
     )
 }
 

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import awkward as ak
 import numpy as np
+import uproot
 import yaml
 
 from benchmarks.drifting_toys import Config, Events, drifting, drifting_config
@@ -15,10 +17,27 @@ from qfactor_cli.output.output import write_table
 EVENTS_IN_A_FILE = 10_000_000
 
 
+def _write_flat(file: str, columns: Events) -> None:
+    write_table(file, "root", columns, tree="events", record={})
+
+
+def _write_lists(file: str, columns: Events) -> None:
+    """Write the events as the candidates of rows that hold two on average, and often none."""
+    size = len(columns["m3pi"])
+    rows = np.random.default_rng(0).integers(size // 2, size=size)
+    lists = ak.unflatten(ak.zip(columns), np.bincount(rows))
+    with uproot.recreate(file, compression=uproot.LZ4(1)) as output:
+        types = {name: lists[name].type.content for name in columns}
+        tree = output.mktree("events", types, counter_name=lambda _: "n")
+        for start in range(0, len(lists), 100_000):
+            tree.extend({name: lists[name][start : start + 100_000] for name in columns})
+
+
 class Workload(NamedTuple):
     draw: Callable[[int, int], Events]
     """Given the number of events and a seed."""
     config: Config
+    write: Callable[[str, Events], None] = _write_flat
 
     def changed(self, section: str, **keys: object) -> "Workload":
         return self._replace(config=self.config | {section: self.config.get(section, {}) | keys})
@@ -29,12 +48,16 @@ class Workload(NamedTuple):
         for seed, first in enumerate(range(0, events, EVENTS_IN_A_FILE)):
             if not (file := folder / f"{stem}-{seed}.root").exists():
                 columns = self.draw(min(events - first, EVENTS_IN_A_FILE), seed)
-                write_table(str(file), "root", columns, tree="events", record={})
+                self.write(str(file), columns)
         return str(folder / f"{stem}-*.root")
 
 
 def _omega(events: int, seed: int) -> Events:
     return toy.generate(events // 2, events // 2, seed=seed)
+
+
+def _omega_in_lists(events: int, seed: int) -> Events:
+    return _omega(events, seed)
 
 
 def _omega_in_seven(events: int, seed: int) -> Events:
@@ -62,6 +85,7 @@ def _shipped(name: str) -> Config:
 
 PAPER = Workload(_omega, _shipped("omega"))
 FLOATING_SIGMA = Workload(_omega, _shipped("floating_resolution"))
+IN_LISTS = PAPER._replace(draw=_omega_in_lists, write=_write_lists)
 HALF_TIED = PAPER._replace(draw=_half_tied)
 # These two give the same weights from one file.
 STORED_ANGLES = PAPER._replace(draw=_four_vectors)

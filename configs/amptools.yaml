@@ -39,3 +39,5 @@ output:
   tree: kin
   rename: {Q: Weight}
   dtype: float32
+  # One weight of 0 would make AmpTools' likelihood NaN. Negative weights are fine.
+  select: Weight != 0

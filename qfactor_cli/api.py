@@ -80,7 +80,7 @@ class Result:
         except InputError as error:
             counted = f"\n  {error}"
         lines = [
-            f"Result: {len(self):,} rows{counted}",
+            f"Result: {len(self):,} {self._events.dataset.unit}s{counted}",
             *([describe_test(test)] if (test := self.goodness_of_fit) else []),
             f"Columns: {', '.join(self.columns)}",
             *(f"Warning: {warning}" for warning in self.warnings),

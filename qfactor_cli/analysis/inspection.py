@@ -20,6 +20,8 @@ class EventFit:
     """One event's fit, with its neighbours."""
 
     entry: int
+    name: str
+    """The entry as the user counts it, with the candidate's index if the row holds a list."""
     columns: dict[str, Any]
     """The event's row of the output, without replicas."""
     model: Model
@@ -66,9 +68,9 @@ def scaled_distances(prepared: Prepared, first: Any, second: Integers) -> Floats
     return shortest * index.inverse_scales[:, None]
 
 
-def find_entry(dataset: Dataset, row: int, file: str | None) -> int:
-    """Return the entry in the full sample of a row, which is counted within `file` if given."""
-    first, rows = 0, dataset.rows
+def find_entry(dataset: Dataset, row: int, file: str | None, candidate: int = 0) -> int:
+    """Return a candidate's place in the full sample. Its row is counted within `file` if given."""
+    first, rows = 0, dataset.input_rows
     if file is not None:
         inputs = [file_identity(source.location) for source in dataset.sources]
         if file_identity(file) not in inputs:
@@ -77,7 +79,23 @@ def find_entry(dataset: Dataset, row: int, file: str | None) -> int:
         first, rows = sum(source.rows for source in before), chosen_file.rows
     if not 0 <= row < rows:
         raise InputError(f"--entry {row}: {file or 'the input'} has {rows:,} rows, counted from 0.")
-    return first + row
+    row += first
+    span = (
+        dataset.candidates.of_rows(row, row + 1).span if dataset.candidates else slice(row, row + 1)
+    )
+    if not 0 <= candidate < (count := span.stop - span.start):
+        raise InputError(
+            f"--candidate {candidate}: entry {row - first} has {count}, counted from 0."
+        )
+    return int(span.start + candidate)
+
+
+def name_entries(dataset: Dataset, places: Integers) -> dict[str, Integers]:
+    """Return the `entry` of these places in the sample, and with lists also their `candidate`."""
+    if dataset.candidates is None:
+        return {"entry": places}
+    entries = np.searchsorted(dataset.candidates.offsets, places, "right") - 1
+    return {"entry": entries, "candidate": places - dataset.candidates.offsets[entries]}
 
 
 def file_and_row(dataset: Dataset, entry: int) -> tuple[str, int]:
@@ -88,12 +106,13 @@ def file_and_row(dataset: Dataset, entry: int) -> tuple[str, int]:
     return source.location, entry
 
 
-def fit_again(fitter: Fitter, entry: int) -> EventFit:
+def fit_again(fitter: Fitter, entry: int, dataset: Dataset) -> EventFit:
     """Repeat the fit of one event's neighbourhood, and return it with the neighbours."""
     prepared = fitter.prepared
+    name = ", candidate ".join(map(str, name_entries(dataset, np.array(entry)).values()))
     if status := Status(int(prepared.statuses[entry])):
         raise InputError(
-            f"--entry: row {entry} is not fitted (status {status.value}: {status.meaning}). "
+            f"--entry: row {name} is not fitted (status {status.value}: {status.meaning}). "
             "Choose another."
         )
     position = int(np.flatnonzero(prepared.index.entries == entry)[0])
@@ -107,6 +126,7 @@ def fit_again(fitter: Fitter, entry: int) -> EventFit:
     quantities = events.quantities(model, np.array([position]))
     return EventFit(
         entry=entry,
+        name=name,
         columns={name: record[name].item() for name in record.dtype.names if name != "Q_replicas"},
         model=model.holding({name: float(values[0]) for name, values in quantities.items()}),
         reference=events.reference[:, position],

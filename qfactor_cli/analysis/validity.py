@@ -43,7 +43,7 @@ def is_coordinate(events: WeightedEvents, expression: str) -> bool:
     safe += [variable.column for variable in neighbours.coordinates]
     # Our columns follow from the coordinates and the reference, all but the row's number.
     used = events.output_columns_in(expression)
-    outputs = [written for written, name in used.items() if name != "entry"]
+    outputs = [written for written, name in used.items() if name not in ("entry", "candidate")]
     return is_made_of(expression, [*safe, *neighbours.group_by, *outputs], config.define)
 
 

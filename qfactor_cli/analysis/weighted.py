@@ -17,9 +17,9 @@ from qfactor_cli.expressions import contains
 from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.local_fit.bootstrap import replica_counts
 from qfactor_cli.local_fit.results import Status
-from qfactor_cli.messages import collecting, warn
+from qfactor_cli.messages import collecting, log, warn
 from qfactor_cli.output.content import renamed
-from qfactor_cli.prepare.event_ids import event_keys, find_event_ids
+from qfactor_cli.prepare.event_ids import joins_rows, read_event_ids
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.provenance.matching import Outputs, examine, existing_outputs
@@ -125,15 +125,19 @@ class WeightedEvents:
     @cached_property
     def event_ids(self) -> Integers:
         """The id of each row's event, which is the number of that event's first row."""
-        if not (keys := event_keys(self.config)):
-            return np.arange(self.dataset.rows)
-        self._check_files()
+        if self.joins_rows:
+            self._check_files()
         with self.dataset:
-            return find_event_ids(list(self.dataset.read(labels=keys).values()))
+            return read_event_ids(self.config, self.dataset)
+
+    @property
+    def joins_rows(self) -> bool:
+        """Whether several rows may belong to one event, by `input.event` or as a row's list."""
+        return joins_rows(self.config, self.dataset)
 
     def event_ids_if_any(self, rows: Integers) -> Integers:
         """Return the event ids of these rows, or an empty array without `input.event`."""
-        return self.event_ids[rows] if self.config.input.event else rows[:0]
+        return self.event_ids[rows] if self.joins_rows else rows[:0]
 
     @property
     def prepared(self) -> Prepared:
@@ -253,6 +257,9 @@ def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
     inputs = [source.location for source in dataset.all_sources]
     check_files = _watch_files([*existing_outputs(config, dataset), *inputs])
     outputs = require_match(config, dataset)
+    if any(file.layout.get("left_out") for file in outputs.files):
+        log.info("The output lacks the rows that output.select cut, so the fits are repeated.")
+        return compute_weights(config, None, None)
 
     def read_column(name: str) -> Records:
         check_files()
@@ -286,9 +293,11 @@ def compute_weights(
     record = {"version": __version__, "format_version": FORMAT_VERSION, **run_findings}
 
     def read_column(name: str) -> Records:
+        if (candidates := dataset.candidates) and name in ("entry", "candidate"):
+            return candidates.entries() if name == "entry" else candidates.numbers()
         return np.arange(records.size) if name == "entry" else records[name]
 
-    usual_names = ("entry", *(records.dtype.names or ()))
+    usual_names = ("entry", *["candidate"] * dataset.has_lists, *(records.dtype.names or ()))
     names = renamed(usual_names, config.output.rename, config.output.prefix)
     events = WeightedEvents(config, dataset, names, read_column, record, check_files, prepared)
     events.threads = threads

@@ -172,7 +172,7 @@ def sum_yields(
         poisson=poisson,
         paper_total=paper_total,
         replicas=replicas,
-        joins_rows=bool(events.config.input.event),
+        joins_rows=events.joins_rows,
     )
 
 

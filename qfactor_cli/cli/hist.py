@@ -78,7 +78,7 @@ def hist(
     total = describe_yield(yields.values.sum())
     count = f"{inside:,} of the {events.fitted.size:,}"
     where = "in these bins, which hold" if variables else f"± {describe_yield(yields.errors)}, from"
-    unit = "rows" if yields.joins_rows else "events"
+    unit = f"{events.dataset.unit}s" if yields.joins_rows else "events"
     log.info("%s%s: %s %s %s fitted %s.", kind.title, factor, total, where, count, unit)
     log.info("The errors come from %s.", describe_errors(yields))
 

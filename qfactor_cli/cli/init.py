@@ -75,7 +75,9 @@ def init(
     _check_files(files, has_coordinates=bool(coordinates))
     is_piped = output == "-"
     define = _parse_definitions(definitions)
-    contents = survey(files, tree, must_choose=bool(reference or coordinates), define=define)
+    contents = survey(
+        files, tree, must_choose=bool(reference or coordinates), define=define, reference=reference
+    )
     with contents.dataset as dataset:
         if not quiet:
             lines = [*contents.lines(), *(() if reference else contents.vector_lines())]

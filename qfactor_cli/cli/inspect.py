@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     "--entry", type=int, required=True, metavar="N", help="The event's row, counted from 0."
 )
 @click.option(
+    "--candidate", type=int, default=0, metavar="K", help="Its index, if the row holds a list."
+)
+@click.option(
     "--file",
     type=options.FILE,
     help="Count --entry within this input file.  [default: through all input files]",
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
 def inspect(
     request: Request,
     entry: int,
+    candidate: int,
     file: str | None,
     ignore_output: bool,
     plot: str | None,
@@ -51,13 +55,20 @@ def inspect(
     run is needed first.
     """
     with common.analysing(request) as analysis:
-        from qfactor_cli.analysis.inspection import file_and_row, find_entry, fit_again
+        import numpy as np
+
+        from qfactor_cli.analysis.inspection import (
+            file_and_row,
+            find_entry,
+            fit_again,
+            name_entries,
+        )
         from qfactor_cli.analysis.weighted import has_output, require_match
         from qfactor_cli.prepare.prepare import prepare
         from qfactor_cli.run.fitter import Fitter
 
         config, dataset = analysis.config, analysis.dataset
-        entry = find_entry(dataset, entry, file)
+        entry = find_entry(dataset, entry, file, candidate)
         analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
         if not ignore_output and has_output(config, dataset):
             require_match(config, dataset, "To try other settings, pass --ignore-output.")
@@ -66,12 +77,13 @@ def inspect(
         with dataset:
             prepared = prepare(config, dataset)
             values = dataset.read(numbers={name: name for name in names})
-    fit = fit_again(Fitter(prepared), entry)
+    fit = fit_again(Fitter(prepared), entry, dataset)
 
-    location, row = file_and_row(dataset, entry)
+    place = {name: int(at) for name, at in name_entries(dataset, np.array(entry)).items()}
+    location, row = file_and_row(dataset, place["entry"])
     where = f", row {row} of {location}" if len(dataset.sources) > 1 else ""
     event_values = {name: float(column[entry]) for name, column in values.items()}
-    log.info("\n".join([f"Entry {entry}{where}", *_event_lines(fit, event_values)]))
+    log.info("\n".join([f"Entry {fit.name}{where}", *_event_lines(fit, event_values)]))
     if plot is not None:
         from qfactor_cli.plots.event_fit import draw_event
 
@@ -79,12 +91,16 @@ def inspect(
         drawing = partial(draw_event, fit=fit, config=config, plane=values, fitted=fitted)
         common.save({plot: common.render_for(plot, drawing)})
 
-    fit_columns = {"entry": fit.entries, "distance": fit.distances, "weight": fit.weights}
+    fit_columns = {
+        **name_entries(dataset, fit.entries),
+        "distance": fit.distances,
+        "weight": fit.weights,
+    }
     neighbours = {name: column.tolist() for name, column in fit_columns.items()}
     input_columns = {name: column[fit.entries].tolist() for name, column in values.items()}
     if as_json:
         fields = {
-            "entry": entry,
+            **place,
             "values": event_values,
             **fit.columns,
             "parameters": fit.parameters(),

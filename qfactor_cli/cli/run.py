@@ -61,7 +61,10 @@ def _checkup_lines(checkup: "Checkup") -> Iterator[str]:
         f", with {n_warnings} warning(s)." if n_warnings else "."
     )
     counts = f"{checkup.events:,} in {checkup.files:,} file(s), of which {checkup.fitted:,} to fit"
-    if checkup.distinct_events < checkup.fitted:
+    if checkup.rows != checkup.events:
+        yield f"Rows    {checkup.rows:,}, with a list of candidates in each"
+        yield f"        Candidates: {counts}, from {checkup.distinct_events:,} events"
+    elif checkup.distinct_events < checkup.fitted:
         yield f"Rows    {counts}, from {checkup.distinct_events:,} events"
     else:
         yield f"Events  {counts}"
@@ -192,18 +195,25 @@ def show_summary(job: "Job", summary: "Summary", seconds: float, *, as_json: boo
     log.info("\n".join(_summary_lines(job, summary, seconds)))
     if as_json:
         fields = dataclasses.asdict(summary)
-        click.echo(json.dumps(fields.pop("sums") | fields | {"seconds": seconds}, indent=2))
+        click.echo(
+            json.dumps(
+                fields.pop("sums") | fields | {"rows": job.dataset.input_rows, "seconds": seconds},
+                indent=2,
+            )
+        )
 
 
 def _summary_lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[str]:
     from qfactor_cli.run.summary import describe_statuses, describe_test
 
-    unit = "rows" if job.config.input.event else "events"
-    yield f"{summary.events:,} {unit} in {describe_seconds(seconds)}"
-    if job.config.input.event:
+    unit, counted = job.dataset.unit, "rows" if job.config.input.event else "events"
+    if job.dataset.has_lists:
+        counted = f"candidates of {job.dataset.input_rows:,} rows"
+    yield f"{summary.events:,} {counted} in {describe_seconds(seconds)}"
+    if counted != "events":
         yield (
-            f"  The {summary.fitted:,} fitted rows belong to {summary.distinct_events:,} events. "
-            "The sums count every row."
+            f"  The {summary.fitted:,} fitted {unit}s belong to {summary.distinct_events:,} "
+            f"events. The sums count every {unit}."
         )
     sums = (f"{_SUM_NAMES[key]} = {describe_yield(x)}" for key, x in summary.sums.items())
     yield "  " + "   ".join(sums)

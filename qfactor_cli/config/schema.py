@@ -119,7 +119,7 @@ class Reference(Section):
     """The variable in which signal and background are fitted, usually a mass."""
 
     column: Text
-    """A column or an expression."""
+    """A column or an expression. If it is a list in each row, every element is a candidate."""
     range: Interval
     """The range of the fits, as `[low, high]`. It includes both ends."""
     exclude: Annotated[list[Interval], Field(max_length=32), BeforeValidator(_intervals)] = Field(
@@ -219,6 +219,9 @@ class Output(Section):
     """`friend` writes only qfactor's columns. `copy` also writes those of the input."""
     drop: OneOrMore[Text] = Field(default_factory=list)
     """The input columns that `copy` mode leaves out."""
+    select: Text | None = None
+    """A cut on the rows that `copy` mode writes. It may use qfactor's columns, as in
+    `fit_status < 3`."""
     rename: dict[Text, Text] = Field(default_factory=dict)
     """New names for qfactor's columns, as in `{Q: Weight}`."""
     prefix: str = ""

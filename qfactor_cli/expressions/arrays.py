@@ -54,6 +54,10 @@ class Lists:
         missing = None if self.missing is None else self.missing[rows]
         return Lists(self.starts[rows], self.counts[rows], self.content, missing)
 
+    def lengths(self) -> Array:
+        """Return the length of each row's list, which is 0 where the list is missing."""
+        return self.counts if self.missing is None else np.where(self.missing, 0, self.counts)
+
     def offsets(self) -> Array:
         """Return where each row's list starts in `items()`, followed by the total length."""
         return np.concatenate([[0], np.cumsum(self.counts)])

@@ -15,6 +15,7 @@ from qfactor_cli.expressions.syntax import (
     COMPARISONS,
     Call,
     Chain,
+    Each,
     ExpressionError,
     KindError,
     Literal,
@@ -57,7 +58,8 @@ class Binder:
     The evaluators expect the value of each definition among the columns.
     """
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Scope, *, has_candidates: bool = False) -> None:
+        self._has_candidates = has_candidates
         self._scope = scope
         self._steps = 0
         self.names: set[str] = set()
@@ -75,6 +77,8 @@ class Binder:
         match node:
             case Literal(value):
                 return lambda _: constant(value)
+            case Each():
+                return lambda _: constant(0)
             case Unary(operator, operand):
                 return _applied(partial(kinds.unary, operator, operand), [self.bind(operand)])
             case Chain(("**",), (Literal(int(base)), Literal(int(power)))) if (
@@ -305,7 +309,11 @@ class Binder:
             if isinstance(node, Member):
                 return self._bind_method(node.owner, node.name, ())
             if isinstance(node, Subscript):
-                return self._indexed(self.bind(node.owner), name or "(…)", [node.index])
+                owner, indices = node.owner, [node.index]
+                while isinstance(owner, Subscript):
+                    indices.insert(0, owner.index)
+                    owner = owner.owner
+                return self._indexed(self.bind(owner), name or "(…)", indices)
         raise self._scope.unknown_name_error(name)
 
     def _bind_column(self, name: str, indices: Sequence[Node], label: str) -> Evaluator:
@@ -322,16 +330,18 @@ class Binder:
         """Return an evaluator that picks `[i][j]…` from the lists that another one gives."""
         positions = [self.bind(index) for index in indices]
 
-        def evaluate(values: Columns) -> Value:
-            value = evaluator(values)
-            for position, index in zip(positions, indices, strict=True):
+        def pick(nodes: Sequence[Node], value: Value, *picked: Value) -> Value:
+            for step, (index, at) in enumerate(zip(nodes, picked, strict=True), 1):
                 if not isinstance(value, Lists | VectorLists):
                     raise KindError(f"'{name}' has too many indices. Remove the last [...].")
-                at = as_flat(position(values), index)
-                value = kinds.element(value, at, from_end=_counts_from_end(index))
+                if not isinstance(index, Each):
+                    at = at if isinstance(at, Lists) else as_flat(at, index)
+                    value = kinds.element(value, at, from_end=_counts_from_end(index))
+                elif not index.indices or self._has_candidates * kinds.depth(value) > index.indices:
+                    return kinds.for_each(partial(pick, nodes[step:]), value, *picked[step:])
             return value
 
-        return evaluate
+        return lambda values: pick(indices, evaluator(values), *(at(values) for at in positions))
 
 
 def _no_energy_hint(name: str, members: Sequence[str]) -> str:

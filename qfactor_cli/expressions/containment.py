@@ -9,7 +9,17 @@ from itertools import count
 
 from qfactor_cli.config.values import CONSTANTS
 from qfactor_cli.expressions.scope import names_in
-from qfactor_cli.expressions.syntax import Call, ExpressionError, Member, Name, Node, name_of, parse
+from qfactor_cli.expressions.syntax import (
+    Call,
+    Each,
+    ExpressionError,
+    Member,
+    Name,
+    Node,
+    Subscript,
+    name_of,
+    parse,
+)
 
 
 def contains(expression: str, part: str, define: Mapping[str, str] | None = None) -> bool:
@@ -94,6 +104,8 @@ class _FormulaIds:
         """Return the id of a formula, and note the ids of its operands."""
         if isinstance(node, Name) and node.name in self.defined:
             return self.defined[node.name]
+        if isinstance(node, Subscript) and isinstance(node.index, Each) and node.index.indices:
+            return self.id_of(node.owner)
         operands = set()
 
         def with_ids_for_nodes(value: object) -> Hashable:

@@ -38,7 +38,7 @@ _HINTS = {
     "entry$ localentry$ entries$ rdfentry_": (
         "Rows are not numbered or counted here: use a column, such as an event number."
     ),
-    "iteration$": "There is no loop over a list: pick one element, as in 'x[0]'.",
+    "iteration$": "After a run on lists, 'candidate' is each candidate's index.",
     "remainder": "Write 'mod(a, b)' for the sign of b, or 'fmod(a, b)' for the sign of a.",
     "root::vecops::deltaphi vecops::deltaphi": (
         "Write 'DeltaPhi(b, a)' for ROOT's (a, b): ours is the first angle minus the second, and "

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -18,7 +19,14 @@ from qfactor_cli.expressions.arithmetic import (
     widened,
 )
 from qfactor_cli.expressions.arrays import Array, Column, Flat, Lists, mask_union
-from qfactor_cli.expressions.syntax import ExpressionError, KindError, Literal, Node, name_of
+from qfactor_cli.expressions.syntax import (
+    ExpressionError,
+    KindError,
+    LengthError,
+    Literal,
+    Node,
+    name_of,
+)
 from qfactor_cli.expressions.vectors import NoEnergyError, NoVectorError, Vector
 
 
@@ -44,8 +52,13 @@ def for_expression(column: Column, name: str) -> Column:
     return widened(column) if isinstance(column, Flat) else replace(column, name=name)
 
 
-def element(value: Lists | VectorLists, index: Flat, *, from_end: bool) -> Value:
-    """Pick the element at `index` from each row's list. With `from_end`, −1 is the last."""
+def element(value: Lists | VectorLists, index: Flat | Lists, *, from_end: bool) -> Value:
+    """Pick the element at `index` from each row's list. With `from_end`, −1 is the last.
+
+    A list of indices gives a list of elements.
+    """
+    if isinstance(index, Lists):
+        return _look_up(value, index)
     index = as_integers(index, "an index")
     at = index.data.astype(np.int64)
 
@@ -56,34 +69,80 @@ def element(value: Lists | VectorLists, index: Flat, *, from_end: bool) -> Value
     return _map_components(pick_from, value)
 
 
+def _look_up(value: Lists | VectorLists, indices: Lists) -> Value:
+    """Pick from each row's list the elements that another list names, as in `Jet_pt[B_jet]`."""
+    counts = indices.lengths()
+    at = for_expression(replace(indices, counts=counts).items(), indices.name)
+    if isinstance(at, Flat) and at.data.dtype.kind not in "iuf":
+        raise KindError(
+            "an index must be a number, and a list cannot be filtered. Cut with input.select, or "
+            "write 'where(condition, x, 0)'."
+        )
+    rows = np.repeat(np.arange(len(counts)), counts)
+
+    def pick_from(lists: Lists) -> Column:
+        picked = cast(
+            Column, element(replace(lists.take(rows), name=lists.name), at, from_end=False)
+        )
+        return replace(Lists.packed(counts, picked, indices.missing), name=indices.name)
+
+    return _map_components(pick_from, value)
+
+
+def depth(value: Value) -> int:
+    """Return how many levels of lists each row holds."""
+    lists = lists_or_none(value)
+    return 0 if lists is None else 1 + depth(lists.content)
+
+
 def elementwise(function: Callable[..., Value], *values: Value) -> Value:
     """Apply a function of numbers and vectors. Lists go element by element, and give lists."""
-    all_lists = [lists for value in values if (lists := lists_or_none(value)) is not None]
-    if not all_lists:
+    if not any(map(depth, values)):
         return function(*values)
+    return for_each(partial(elementwise, function), *values)
+
+
+def for_each(function: Callable[..., Value], *values: Value) -> Value:
+    """Apply a function to the elements of the outermost lists, and give lists of its results."""
+    all_lists = [lists for value in values if (lists := lists_or_none(value)) is not None]
     first = all_lists[0]
     missing = mask_union(*(lists.missing for lists in all_lists))
-    counts = _lengths_or_zero(first, missing)
-    for other in all_lists[1:]:
-        if not np.array_equal(_lengths_or_zero(other, missing), counts):
-            raise ExpressionError(
-                f"the lists '{first.name}' and '{other.name}' differ in length, so their elements "
-                "cannot be paired. Pick one element of either, as in 'x[0]'."
-            )
+    counts = replace(first, missing=missing).lengths()
     total = int(counts.sum())
-
-    def spread(column: Column) -> Column:
-        """Give one row to each list element: flatten lists, and repeat single values."""
-        if isinstance(column, Lists):
-            return for_expression(replace(column, counts=counts).items(), f"{column.name}[0]")
-        return column.broadcast(len(counts)).take(np.repeat(np.arange(len(counts)), counts))
 
     def pack_into_lists(items: Column) -> Column:
         items = items.broadcast(total) if isinstance(items, Flat) else items
         return for_expression(Lists.packed(counts, items, missing), first.name)
 
-    flattened = (_map_components(spread, value) for value in values)
-    return _map_components(pack_into_lists, elementwise(function, *flattened))
+    mask = partial(replace, missing=missing)
+    present = (_map_components(mask, value) if depth(value) else value for value in values)
+    elements = [flattened(value, counts, first.name) for value in present]
+    try:
+        return _map_components(pack_into_lists, function(*elements))
+    except LengthError as error:
+        error.row = int(np.searchsorted(np.cumsum(counts), error.row, "right"))
+        raise
+
+
+def flattened(value: Value, counts: Array, name: str) -> Value:
+    """Give one row to each element of the lists `name`, which have these `counts`.
+
+    Lists must be equally long, or missing. A single value is repeated.
+    """
+
+    def flatten(column: Column) -> Column:
+        if isinstance(column, Flat):
+            return column.broadcast(len(counts)).take(np.repeat(np.arange(len(counts)), counts))
+        differs = column.counts != counts
+        if (wrong := differs if column.missing is None else differs & ~column.missing).any():
+            raise LengthError(name, column.name, int(wrong.argmax()))
+        if column.missing is None or not counts[column.missing].any():
+            return for_expression(replace(column, counts=counts).items(), f"{column.name}[0]")
+        rows = np.repeat(np.arange(len(counts)), counts)
+        indices = np.arange(rows.size) - (np.cumsum(counts) - counts)[rows]
+        return for_expression(column.take(rows).element(indices, None), f"{column.name}[0]")
+
+    return _map_components(flatten, value)
 
 
 def _map_components(function: Callable[..., Column], value: Value) -> Value:
@@ -96,16 +155,12 @@ def _map_components(function: Callable[..., Column], value: Value) -> Value:
     return VectorLists([part for part in parts if isinstance(part, Lists)])
 
 
-def _lengths_or_zero(lists: Lists, missing: Array | None) -> Array:
-    return lists.counts if missing is None else np.where(missing, 0, lists.counts)
-
-
 def reduce_lists(name: str, lists: Lists) -> Flat:
     """Reduce each row's list to one number with the function `name` of `REDUCTIONS`.
 
     The result is missing if an element is, or if the list is empty. An empty list's sum is 0.
     """
-    counts = _lengths_or_zero(lists, lists.missing)
+    counts = lists.lengths()
     items = replace(lists, counts=counts).items()
     if isinstance(items, Lists):
         raise KindError(f"'{lists.name}' holds lists of lists. Pick one, as in '{lists.name}[0]'.")

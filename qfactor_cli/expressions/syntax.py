@@ -21,6 +21,17 @@ class ExpressionError(InputError):
     """The cause and the fix. Whoever catches it adds the config key and the file."""
 
 
+class LengthError(ExpressionError):
+    """Two lists that must be paired differ in length, first in this `row` of the batch."""
+
+    def __init__(self, first: str, second: str, row: int) -> None:
+        super().__init__(
+            f"the lists '{first}' and '{second}' differ in length, so their elements cannot be "
+            "paired. Pick one element of either, as in 'x[0]', or look it up, as in 'x[index]'."
+        )
+        self.row = row
+
+
 class KindError(ExpressionError):
     """A number, a list or a vector stands where another is needed, whatever the rows hold."""
 
@@ -56,6 +67,17 @@ class Subscript:
 
 
 @dataclass(frozen=True)
+class Each:
+    """An index that stands for every element, as in `x[][0]`.
+
+    The colon of `x[:, 0]` is one with the number of `indices` after it. It stands for the rows,
+    unless their elements are candidates that each hold an array to pick from.
+    """
+
+    indices: int = 0
+
+
+@dataclass(frozen=True)
 class Call:
     """A call of a function or method."""
 
@@ -88,7 +110,7 @@ class OneOf:
     choices: tuple[Node, ...]
 
 
-Node = Literal | Name | Member | Subscript | Call | Unary | Chain | OneOf
+Node = Literal | Name | Member | Subscript | Each | Call | Unary | Chain | OneOf
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BY_PRECEDENCE = [
@@ -337,13 +359,20 @@ class _Parser:
         return tree
 
     def _indexed(self, tree: Node) -> Node:
-        """Parse the index of `x[0]`, or of NumPy's `x[:, 0]`, whose colon stands for the rows."""
-        if all_rows := self._take(":"):
-            self.expect(",")
-        tree = Subscript(tree, self.expression())
-        while all_rows and self._take(","):
-            tree = Subscript(tree, self.expression())
+        """Parse the index of `x[0]`, of ROOT's `x[]`, or of NumPy's `x[:, 0]`."""
+        if self._take("]"):
+            return Subscript(tree, Each())
+        if not self._take(":"):
+            indices = [self.expression()]
+        else:
+            indices = []
+            while not indices or self._tokens[-1].text == ",":
+                self.expect(",")
+                indices.append(Each() if self._take(":") else self.expression())
+            indices.insert(0, Each(len(indices)))
         self.expect("]")
+        for index in indices:
+            tree = Subscript(tree, index)
         return tree
 
     def _atom(self) -> Node:

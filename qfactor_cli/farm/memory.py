@@ -12,9 +12,12 @@ from contextlib import suppress
 from contextvars import Context
 from typing import Any, cast
 
+import numpy as np
+
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.farm.plan import CHUNK, MERGE, PREPARE
+from qfactor_cli.io.candidates import Candidates
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.prepare.prepare import prepare
 
@@ -89,6 +92,8 @@ class _Thinned:
         """Thin the evenly spaced rows by a further factor `step`, and return this stand-in."""
         self._step = step
         self.rows = math.ceil(self._dataset.rows / (self._spacing * step))
+        # The thinned candidates stand in rows of their own.
+        self.candidates = self._dataset.candidates and Candidates(np.arange(self.rows + 1))
         return cast(Dataset, self)
 
     def read(self, **kinds: Mapping[str, str]) -> dict[str, Any]:

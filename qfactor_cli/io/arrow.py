@@ -156,7 +156,8 @@ def _is_text(arrow_type: Any) -> bool:
     return arrow_type in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _is_list(arrow_type: Any) -> bool:
+def is_list(arrow_type: Any) -> bool:
+    """Tell whether an Arrow type is any kind of list, other than a map."""
     return isinstance(
         arrow_type, pa.ListType | pa.LargeListType | pa.FixedSizeListType
     ) and not isinstance(arrow_type, pa.MapType)
@@ -173,7 +174,7 @@ def _leaves_of(arrow_type: Any, leaf: Leaf) -> Iterator[Leaf]:
         for field in arrow_type:
             inner = replace(leaf, name=f"{leaf.name}.{field.name}", path=(*leaf.path, field.name))
             yield from _leaves_of(field.type, inner)
-    elif _is_list(arrow_type):
+    elif is_list(arrow_type):
         size = getattr(arrow_type, "list_size", None)
         yield from _leaves_of(arrow_type.value_type, replace(leaf, shape=(*leaf.shape, size)))
     elif _is_text(arrow_type):
@@ -201,7 +202,7 @@ def _to_column(array: Any, path: tuple[str, ...] = ()) -> Column:
         # Unlike `field`, `flatten` passes a missing record on to its fields.
         return _to_column(array.flatten()[arrow_type.get_field_index(path[0])], path[1:])
     missing = array.is_null().to_numpy(zero_copy_only=False) if array.null_count else None
-    if _is_list(arrow_type):
+    if is_list(arrow_type):
         counts = array.value_lengths().fill_null(0).to_numpy()
         return Lists.packed(counts, _to_column(array.flatten(), path), missing)
     if _is_text(arrow_type):

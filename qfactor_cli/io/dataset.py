@@ -1,11 +1,12 @@
 """All input files as one sample."""
 
 from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +14,12 @@ from numpy.typing import ArrayLike
 from qfactor_cli.config.schema import Config, Friend, item_key
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberError
-from qfactor_cli.expressions.arrays import Array, Flat, from_numpy
+from qfactor_cli.expressions.arrays import Array, Flat, Lists, from_numpy
 from qfactor_cli.expressions.kinds import Value
 from qfactor_cli.expressions.scope import Scope
-from qfactor_cli.expressions.syntax import KindError
+from qfactor_cli.expressions.syntax import KindError, LengthError
 from qfactor_cli.io.access import open_access, reading
+from qfactor_cli.io.candidates import Candidates
 from qfactor_cli.io.formats import detect_format, open_chain, warn_about_chain
 from qfactor_cli.io.friends import FriendChain, FriendColumn, friend_columns, side_by_side
 from qfactor_cli.io.labels import join_labels
@@ -28,13 +30,27 @@ from qfactor_cli.io.source import BATCH_ROWS, FILE_NUMBER, Batch, Leaf, Source, 
 
 _EMPTY: Mapping[str, Any] = MappingProxyType({})
 _QUOTED_CHARACTERS = 120
+_REFERENCE = "reference.column"
 _FILE_NUMBER_LEAF = Leaf(FILE_NUMBER, FILE_NUMBER, dtype=np.dtype(np.int64))
 
 BoundFiles = list[tuple[Source, dict[str, Expression]]]  # each file with its parsed expressions
 
 
+class _Evaluation(NamedTuple):
+    """A batch of one file's rows, with the expressions as they are bound to that file."""
+
+    source: Source
+    expressions: dict[str, Expression]
+    first_entry: int  # within the file
+    rows: int
+    columns: dict[str, Value]
+
+
 class Dataset:
     """The rows of several files, one file after another, or of arrays in memory.
+
+    If one of the expressions `reference` gives a list in each row, every element is a candidate,
+    and is a row of the dataset. The files' own rows are then called its `input_rows`.
 
     `define` names expressions. `ranges` gives the range of the expressions that have one, so that
     a value stored as the nearest float32 to an end is read as that end. A friend must agree with
@@ -50,6 +66,7 @@ class Dataset:
         friends: Sequence[Friend] = (),
         define: Mapping[str, str] = _EMPTY,
         ranges: Mapping[str, tuple[float, float]] = _EMPTY,
+        reference: Sequence[str] = (),
         event: Sequence[str] = (),
         threads: int = 1,
     ) -> None:
@@ -69,7 +86,17 @@ class Dataset:
             raise
         input_columns = {name for source in with_rows(self.sources) for name in source.leaves}
         self._friend_columns: dict[str, FriendColumn] = friend_columns(self.friends, input_columns)
+        self._list_reference = next(filter(self._gives_lists, reference), None)
+        self._candidates: Candidates | None = None
         warn_about_chain(self.sources)
+
+    def _gives_lists(self, text: str) -> bool:
+        """Tell whether an expression gives a list in each row. Its faults are left for `read`."""
+        leaves = self._leaves(with_rows(self.sources)[0])
+        with suppress(ExpressionError):
+            expression = Expression(text, leaves, self.define)
+            return expression.lists({n: leaves[n].empty() for n in expression.names}) is not None
+        return False
 
     def _add_friend(self, key: str, friend: Friend, event: Sequence[str]) -> None:
         try:
@@ -85,6 +112,7 @@ class Dataset:
     def _label_in(self, sources: Sequence[Source], text: str) -> Array | None:
         """Evaluate a label in these files alone, or return None if they cannot give it."""
         alone = copy(self)
+        alone._list_reference = alone._candidates = None
         alone.sources, alone.friends, alone._friend_columns = [*sources], [], {}
         try:
             alone.check({text: text})
@@ -93,8 +121,36 @@ class Dataset:
         return alone.read(labels={text: text})[text]
 
     @property
-    def rows(self) -> int:
+    def has_lists(self) -> bool:
+        """Whether each row of the files holds a list of candidates."""
+        return self._list_reference is not None
+
+    @property
+    def unit(self) -> str:
+        """The word that messages use for one of the dataset's rows."""
+        return "candidate" if self.has_lists else "row"
+
+    @property
+    def input_rows(self) -> int:
         return sum(source.rows for source in self.sources)
+
+    @property
+    def rows(self) -> int:
+        """The number of candidates, which is the length of every array that `read` gives."""
+        return self.input_rows if self.candidates is None else self.candidates.size
+
+    @property
+    def candidates(self) -> Candidates | None:
+        """The candidates of each input row, if it holds a list. They are counted on first use."""
+        if self._candidates is None and (text := self._list_reference) is not None:
+            counts = [np.empty(0, np.int64)]
+            with closing(self._evaluations(self._bind({_REFERENCE: text}, ()), ())) as batches:
+                for batch in batches:
+                    with self._explaining_errors(_REFERENCE, text, batch.source, batch.first_entry):
+                        lists = batch.expressions[_REFERENCE].lists(batch.columns)
+                    counts.append(np.ones(batch.rows, int) if lists is None else lists.lengths())
+            self._candidates = Candidates.counted(np.concatenate(counts))
+        return self._candidates
 
     @property
     def all_sources(self) -> list[Source]:
@@ -118,11 +174,11 @@ class Dataset:
         labels: Mapping[str, str] = _EMPTY,
         beside: Mapping[str, Array] | None = None,
     ) -> dict[str, Array]:
-        """Evaluate columns or expressions for all rows, and return the arrays under the same keys.
+        """Evaluate expressions for every candidate, and return the arrays under the same keys.
 
         `numbers` give float64, with NaN where a value is missing. `labels` give masked arrays of
         int64, float64 or str. Expressions and definitions may also use the arrays `beside`, which
-        have one value for each row and hide any column or definition of their name.
+        have one value for each candidate and hide any column or definition of their name.
         """
         texts = {**numbers, **labels}
         beside = beside or {}
@@ -132,27 +188,27 @@ class Dataset:
         with reading(max(self.sources, key=lambda source: source.rows).location):
             result = {key: np.empty(self.rows) for key in numbers}
         parts: dict[str, list[tuple[str, Flat]]] = {key: [] for key in labels}
-        files = iter(bound)
-        start = rows_left = 0
-        with closing(self._batches(bound, beside)) as batches:
-            for rows, stored in batches:
-                if not rows_left:
-                    source, expressions = next(files)
-                    rows_left = source.rows
-                    leaves = self._leaves(source)
-                batch_rows = slice(start, start + rows)
-                columns: dict[str, Value] = {**stored}
-                columns |= {name: from_numpy(array[batch_rows]) for name, array in beside.items()}
+        start = 0
+        with closing(self._evaluations(bound, beside)) as batches:
+            for source, expressions, entry, rows, columns in batches:
+                span, lists = slice(start, start + rows), None
+                if self.candidates is not None:
+                    candidates = self.candidates.of_rows(start, start + rows)
+                    span, lists = candidates.span, self._as_lists(candidates.counts)
+                for name, array in beside.items():
+                    values = from_numpy(array[span])
+                    columns[name] = values if lists is None else replace(lists, content=values)
                 for key, expression in expressions.items():
-                    with self._explaining_errors(key, texts[key], source):
+                    with self._explaining_errors(key, texts[key], source, entry):
                         if key in parts:
-                            parts[key].append((source.location, expression(columns, rows)))
+                            parts[key].append((source.location, expression(columns, rows, lists)))
                         else:
-                            result[key][batch_rows] = expression.numbers(columns)
+                            result[key][span] = expression.numbers(columns, lists)
                     if key in result and (ends := self._ranges.get(texts[key])):
+                        leaves = self._leaves(source)
                         used = [leaves[name] for name in expression.names - beside.keys()]
-                        _snap_to_range_ends(result[key][batch_rows], ends, used)
-                start, rows_left = start + rows, rows_left - rows
+                        _snap_to_range_ends(result[key][span], ends, used)
+                start += rows
         return result | {key: join_labels(key, parts[key]) for key in labels}
 
     def check(self, texts: Mapping[str, str], *, beside: Collection[str] = ()) -> None:
@@ -173,7 +229,8 @@ class Dataset:
     def _bind(self, texts: Mapping[str, str], beside: Collection[str]) -> BoundFiles:
         """Parse and check the expressions in `texts` against the columns of each non-empty file."""
         define = {name: text for name, text in self.define.items() if name not in beside}
-        numbers = {name: Leaf(name, name, dtype=np.dtype(np.float64)) for name in beside}
+        shape = (None,) if self.has_lists else ()
+        numbers = {n: Leaf(n, n, dtype=np.dtype(np.float64), shape=shape) for n in beside}
         bound: BoundFiles = []
         previous: dict[str, Leaf] | None = None
         for source in with_rows(self.sources):
@@ -183,10 +240,33 @@ class Dataset:
                 expressions = {}
                 for key, text in texts.items():
                     with self._explaining_errors(key, text, source):
-                        expressions[key] = Expression(text, leaves, define)
-                        _check_expression(expressions[key], leaves)
+                        expressions[key] = Expression(
+                            text, leaves, define, has_candidates=self.has_lists
+                        )
+                        _check_expression(expressions[key], leaves, self._as_lists(np.empty(0)))
             bound.append((source, expressions))
         return bound
+
+    def _as_lists(self, counts: Array) -> Lists | None:
+        """Return lists of these lengths under the reference's name, if the rows hold candidates."""
+        if self._list_reference is None:
+            return None
+        name = self._list_reference[:_QUOTED_CHARACTERS]
+        return replace(Lists.packed(counts, Flat(np.empty(0))), name=name)
+
+    def _evaluations(
+        self, bound: BoundFiles, beside: Collection[str]
+    ) -> Generator[_Evaluation, None, None]:
+        """Yield each batch of rows together with its file and that file's expressions."""
+        with closing(self._batches(bound, beside)) as batches:
+            for source, expressions in bound:
+                entry = 0
+                while entry < source.rows:
+                    rows, columns = next(batches)
+                    yield _Evaluation(source, expressions, entry, rows, {**columns})
+                    entry += rows
+            # Only at its end does a reader know that the file holds no more than it says.
+            next(batches, None)
 
     def _batches(self, bound: BoundFiles, beside: Collection[str]) -> Generator[Batch, None, None]:
         """Yield the columns that the expressions need, in batches that never span two files."""
@@ -214,7 +294,9 @@ class Dataset:
             yield from side_by_side([stack.enter_context(closing(stream)) for stream in streams])
 
     @contextmanager
-    def _explaining_errors(self, key: str, text: str, source: Source) -> Iterator[None]:
+    def _explaining_errors(
+        self, key: str, text: str, source: Source, first_entry: int = 0
+    ) -> Iterator[None]:
         """Turn an expression's error into a message that names the config key, file and fix."""
         try:
             yield
@@ -226,6 +308,8 @@ class Dataset:
                     holders, name = column.friend.sources, column.name
                 remarks = (s.leaves[name].remark for s in holders if name in s.leaves)
                 cause = f"{cause} {next(filter(None, remarks), '')}".rstrip()
+            elif isinstance(error, LengthError):
+                cause += f" The first such entry is {first_entry + error.row}."
             elif key.startswith("neighbours.") and text.count("(") > text.count(")"):
                 cause += " In a list in [ ], put an expression that holds a comma in quotes."
             elif key.startswith(("neighbours.", "input.event")) and "," in text and "(" not in text:
@@ -271,13 +355,15 @@ def list_trees(location: str) -> dict[str, int]:
         return tree_sizes(access)
 
 
-def _check_expression(expression: Expression, leaves: Mapping[str, Leaf]) -> None:
+def _check_expression(
+    expression: Expression, leaves: Mapping[str, Leaf], candidates: Lists | None
+) -> None:
     """Raise unless the expression's columns are readable and have suitable types."""
     for name in sorted(expression.names):
         if problem := leaves[name].problem:
             raise ExpressionError(f"the column '{name}' cannot be read: {problem}.")
     try:
-        expression({name: leaves[name].empty() for name in expression.names}, 0)
+        expression({name: leaves[name].empty() for name in expression.names}, 0, candidates)
     except KindError:
         raise
     except ExpressionError:
@@ -311,6 +397,7 @@ def open_input(
         friends=config.input.friends,
         define=config.define,
         ranges={reference.column: reference.range for reference in config.reference},
+        reference=[reference.column for reference in config.reference],
         event=config.input.event,
         threads=threads,
     ) as dataset:

@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from qfactor_cli.expressions.arrays import TEXT, Array, Column, Flat
 from qfactor_cli.io.access import reading
-from qfactor_cli.io.arrow import TableSource
+from qfactor_cli.io.arrow import TableSource, is_list
+from qfactor_cli.io.candidates import Candidates
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.source import Leaf, Source
 from qfactor_cli.messages import warn
@@ -32,6 +33,7 @@ def open_arrow_writer(
 ) -> Iterator["_TableWriter"]:
     """Open a writer of Parquet or Arrow IPC, which finishes the file only if the block succeeds."""
     fields = [pa.field(name, _arrow_type(dtype)) for name, dtype in content.types.items()]
+    fields = [f.with_type(pa.list_(f.type)) if f.name in content.lists else f for f in fields]
     copied = content.copy.schema if content.copy else pa.schema([])
     metadata = {**(copied.metadata or {}), PROVENANCE_KEY.encode(): content.provenance}
     schema = pa.schema([*copied, *fields], metadata=metadata)
@@ -41,6 +43,7 @@ def open_arrow_writer(
 
         # Looking for repeats among fit results would take most of the time and find none.
         repeating = [f.name for f in schema if not (pa.types.is_floating(f.type) or f == fields[0])]
+        repeating += [f"{n}.list.element" for n in content.lists if content.types[n].kind == "i"]
         file = pq.ParquetWriter(sink, schema, use_dictionary=repeating, write_page_checksum=True)
     else:
         start = pa.ipc.new_stream if content.is_pipe else pa.ipc.new_file
@@ -80,8 +83,13 @@ class _TableWriter:
         self._batches: list[Any] = []
         self._bytes = 0
 
-    def prepare(self, results: Mapping[str, Array], copied: Any) -> Any:
-        arrays = [*(copied or []), *map(_arrow_array, results.values())]
+    def prepare(self, results: Mapping[str, Array], copied: Any, counts: Array | None) -> Any:
+        arrays = [*(copied or [])]
+        offsets = None if counts is None else pa.array(np.cumsum(np.r_[0, counts]), pa.int32())
+        for name, values in results.items():
+            array = _arrow_array(values)
+            is_list = pa.types.is_list(self._schema.field(name).type)
+            arrays.append(pa.ListArray.from_arrays(offsets, array) if is_list else array)
         return pa.record_batch(arrays, schema=self._schema)
 
     def append(self, prepared: Any) -> None:
@@ -106,10 +114,32 @@ def _arrow_array(values: Array) -> Any:
     return pa.FixedSizeListArray.from_arrays(flat, values.shape[1]) if values.ndim > 1 else flat
 
 
+def by_candidate(column: Any, candidates: Candidates) -> Any:
+    """Give an Arrow array one element for each candidate: flatten lists, and repeat the rest."""
+    rows = candidates.entries()
+    if not is_list(column.type):
+        return column.take(rows)
+    lengths = column.value_lengths().fill_null(0).to_numpy()
+    positions = (np.cumsum(lengths) - lengths)[rows] + candidates.numbers()
+    return column.flatten().take(pa.array(positions, mask=lengths[rows] == 0))
+
+
+def _item_field(field: Any) -> Any:
+    """Return the field with the type of its list's elements, if it is a list."""
+    return field.with_type(field.type.value_type) if is_list(field.type) else field
+
+
 class ArrowCopy:
     """A `Copy` whose columns are Arrow arrays of one `schema`."""
 
-    def __init__(self, sources: Sequence[Source], format: str, *, drop: Collection[str]) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        format: str,
+        *,
+        drop: Collection[str],
+        is_by_candidate: bool = False,
+    ) -> None:
         first = sources[0]
         self._sources = sources
         self._drop = drop
@@ -132,7 +162,7 @@ class ArrowCopy:
             self.schema = decoded
         for column in self.schema:
             for field in self._stored(pa.schema([column])):
-                if not _can_store(field, format):
+                if not _can_store(_item_field(field) if is_by_candidate else field, format):
                     problems[column.name] = f"of the type {field.type}"
         if not isinstance(first, TableSource):
             problems = {first.column_of(first.leaves[n]): why for n, why in problems.items()}
@@ -156,6 +186,9 @@ class ArrowCopy:
             with reading(source.location), closing(parts):
                 for rows, columns in parts:
                     yield rows, [_to_arrow(columns[f.name], f.type) for f in self.schema]
+
+    def take(self, columns: Any, rows: Array) -> Any:
+        return [column.filter(rows) for column in columns]
 
     def _table_parts(self, source: Any, most_rows: int) -> Generator[tuple[int, Any], None, None]:
         """Yield (number of rows, Arrow arrays) for each batch of a Parquet, Arrow or CSV source."""

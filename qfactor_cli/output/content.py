@@ -77,13 +77,18 @@ class Content:
     tree: str | None
     provenance: str
     is_pipe: bool
+    lists: Collection[str] = ()  # those of qfactor's columns that hold a list of candidates
+    counter: str | None = None  # the branch for the length of these lists in a TTree
 
 
 class Writer(Protocol):
     """An open file that takes rows in batches."""
 
-    def prepare(self, results: Mapping[str, Array], copied: Any) -> Any:
-        """Convert a batch of results and copied columns for `append`. This is thread-safe."""
+    def prepare(self, results: Mapping[str, Array], copied: Any, counts: Array | None) -> Any:
+        """Convert a batch of results and copied columns for `append`. This is thread-safe.
+
+        The results that become lists lie end to end, and `counts` holds each row's length.
+        """
 
     def append(self, prepared: Any) -> None:
         """Store what `prepare` returned. One thread calls this, in the order of the rows."""

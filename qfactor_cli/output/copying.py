@@ -5,6 +5,8 @@ from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from typing import Any, Protocol, cast
 
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions.arrays import Array
+from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.source import Source, with_rows
 from qfactor_cli.wording import abridged
 
@@ -17,6 +19,9 @@ class Copy(Protocol):
 
     def parts(self, most_rows: int) -> Generator[tuple[int, Any], None, None]:
         """Yield (number of rows, input columns) for each batch, as the writer takes them."""
+
+    def take(self, columns: Any, rows: Array) -> Any:
+        """Return a batch's columns with only the rows in which the mask `rows` is set."""
 
 
 def quoted(names: Iterable[str]) -> str:
@@ -40,6 +45,21 @@ def refuse_columns(
             f"output.mode: these columns of '{source.location}' cannot be copied to {format}: "
             f"{causes}. Use 'mode: friend'{other}, or {_how_to_drop([*drop, *problems])}"
         )
+
+
+def check_candidate_lists(dataset: Dataset, drop: Collection[str]) -> None:
+    """Refuse to copy lists to CSV that do not have an element for each candidate's line."""
+    first = with_rows(dataset.sources)[0]
+    problems = {}
+    for name, leaf in first.leaves_without(drop).items():
+        if len(leaf.shape) == 1 and not leaf.problem:
+            try:
+                dataset.read(labels={name: name})
+            except InputError as error:
+                if "differ in length" not in str(error):
+                    raise
+                problems[first.column_of(leaf)] = "not one element for each candidate"
+    refuse_columns(problems, first, "csv", drop)
 
 
 def _how_to_drop(names: Iterable[str]) -> str:

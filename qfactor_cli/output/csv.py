@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qfactor_cli.expressions.arrays import Array
+from qfactor_cli.io.arrow import is_list
 from qfactor_cli.io.formats import CSV_PROVENANCE_PREFIX
 from qfactor_cli.output.content import Content, csv_headings
 
@@ -27,7 +28,7 @@ def open_csv_writer(stream: BinaryIO, content: Content) -> Iterator["_CsvWriter"
     if not content.is_pipe:
         stream.write(CSV_PROVENANCE_PREFIX + content.provenance.encode() + b"\n")
     stream.write(",".join(map(_heading, names)).encode() + b"\n")
-    yield _CsvWriter(stream, [field.type for field in copied])
+    yield _CsvWriter(stream, [f.type.value_type if is_list(f.type) else f.type for f in copied])
 
 
 class _CsvWriter:
@@ -36,7 +37,7 @@ class _CsvWriter:
     def __init__(self, stream: BinaryIO, copied_types: list[Any]) -> None:
         self._stream, self._copied_types = stream, copied_types
 
-    def prepare(self, results: Mapping[str, Array], copied: Any) -> Any:
+    def prepare(self, results: Mapping[str, Array], copied: Any, counts: Array | None) -> Any:
         cells = [
             *map(_cells, copied or [], self._copied_types),
             *map(_result_cells, results.values()),

@@ -52,20 +52,33 @@ class _TreeWriter:
         self._leaves: dict[str, Leaf] = content.copy.leaves if content.copy else {}
         counters: dict[str, str] = content.copy.counters if content.copy else {}
         types = {name: _branch_type(leaf) for name, leaf in self._leaves.items()}
+        self._lists = content.lists
+        ours: dict[str, Any] = {**content.types}
+        for name in content.lists:
+            dtype = content.types[name]
+            ours[name] = _branch_type(
+                Leaf(name, name, dtype=dtype.base, shape=(None, *dtype.shape))
+            )
         with wide_trees():
             self._tree = file.mktree(
                 content.tree,
-                {**types, **content.types},
+                {**types, **ours},
                 title="Q-factors",
-                counter_name=counters.__getitem__,
+                counter_name=lambda name: counters.get(name, content.counter),
                 initial_basket_capacity=1,
             )
         for counter in set(counters.values()) & set(types):
             _keep_counter_type(self._tree, counter, self._leaves[counter].dtype)
 
-    def prepare(self, results: Mapping[str, Array], copied: Any) -> dict[str, Any]:
+    def prepare(
+        self, results: Mapping[str, Array], copied: Any, counts: Array | None
+    ) -> dict[str, Any]:
         branches = {name: _branch_data(copied[name], leaf) for name, leaf in self._leaves.items()}
+        offsets = None if counts is None else np.concatenate([[0], np.cumsum(counts)])
         for name, values in results.items():
+            if offsets is not None and name in self._lists:
+                branches[name] = _jagged(offsets, np.ascontiguousarray(values))
+                continue
             # Bytes are swapped here, rather than by uproot in the one thread that writes.
             branches[name] = np.ascontiguousarray(values, values.dtype.newbyteorder(">"))
         return branches
@@ -117,9 +130,14 @@ def _branch_data(column: Column, leaf: Leaf) -> Any:
         return ak.Array(column.data.tolist())
     if isinstance(column, Lists) and leaf.shape[0] is None:
         items = _to_stored_array(column.items(), leaf, leaf.shape[1:])
-        offsets = ak.index.Index64(column.offsets())
-        return ak.Array(ak.contents.ListOffsetArray(offsets, ak.contents.NumpyArray(items)))
+        return _jagged(column.offsets(), items)
     return _to_stored_array(column, leaf, leaf.shape)
+
+
+def _jagged(offsets: Array, items: Array) -> Any:
+    """Return an Awkward Array of the lists that start at these `offsets` in `items`."""
+    lists = ak.contents.ListOffsetArray(ak.index.Index64(offsets), ak.contents.NumpyArray(items))
+    return ak.Array(lists)
 
 
 def _to_stored_array(column: Column, leaf: Leaf, shape: tuple[int | None, ...]) -> Array:
@@ -163,6 +181,9 @@ class RootCopy:
     def parts(self, most_rows: int) -> Generator[tuple[int, Any], None, None]:
         for source in self._sources:
             yield from source.batches(list(self.leaves), most_rows=most_rows)
+
+    def take(self, columns: Any, rows: Array) -> Any:
+        return {name: column.take(rows) for name, column in columns.items()}
 
 
 def _problem(leaf: Leaf) -> str | None:

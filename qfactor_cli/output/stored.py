@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli.errors import InputError, suggest
-from qfactor_cli.expressions.arrays import TEXT, Array, Flat, to_numpy
+from qfactor_cli.expressions.arrays import TEXT, Array, Column, Flat, Lists, to_numpy
 from qfactor_cli.io.access import FileAccess, open_access, reading
+from qfactor_cli.io.candidates import Candidates
 from qfactor_cli.io.formats import CSV_PROVENANCE_PREFIX, PROVENANCE_KEY, detect_format, open_source
 from qfactor_cli.io.locations import is_url
 from qfactor_cli.io.source import Source
@@ -48,21 +49,30 @@ class StoredColumns:
             self.layout = record["output"]
             self.names: dict[str, str] = {**self.layout["names"]}
             self.tree = self.layout["tree"]
-            self._rows = self.layout["rows"]
+            self._rows = self.layout.get("lines", self.layout["rows"])
+            self._size = self.layout.get("candidates", self._rows)
+            self._has_lists = self.layout.get("has_lists", False)
             types = {name: self.layout["types"][name] for name in ("entry", *self.names)}
-            self._types = {n: np.dtype((kind, tuple(shape))) for n, (kind, *shape) in types.items()}
-        except (LookupError, TypeError, ValueError) as error:
+            self._types: dict[str, np.dtype[Any]] = {
+                n: np.dtype((kind, tuple(shape))) for n, (kind, *shape) in types.items()
+            }
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise damaged_record_error(path) from error
+        self.stored_names = {**self.names}
+        if self._has_lists:
+            # A candidate's number is its place in the lists.
+            self.names["candidate"], self._types["candidate"] = "candidate", np.dtype(np.int32)
 
     def read(self, names: Collection[str] | None = None) -> dict[str, Array]:
-        """Return these columns, or all, by qfactor's names for them. Floats become float64."""
+        """Return these columns, or all, by qfactor's names. Lists become flat, floats float64."""
         result = {}
+        _ = self._source
         for name in self.names if names is None else names:
             if name not in self.names:
                 raise InputError(f"'{self.path}' has no '{name}'. {suggest(name, self.names)}")
             stored = self._types[name]
             kind = np.float64 if stored.base.kind == "f" else stored.base
-            result[name] = np.empty((self._source.rows, *stored.shape), kind)
+            result[name] = np.empty((self._size, *stored.shape), kind)
         for rows, columns in self._batches(list(result)):
             for name, values in columns.items():
                 result[name][rows] = values
@@ -70,9 +80,20 @@ class StoredColumns:
 
     def check_intact(self) -> None:
         """Read all of qfactor's columns, and raise if they are damaged or reordered."""
-        for rows, columns in self._batches(list(self.names)):
-            for message in reordering(self.path, columns["entry"], rows.start):
-                raise InputError(message)
+        for _ in self._batches(list(self.names)):
+            pass
+        for message in self.reordering():
+            raise InputError(message)
+
+    def reordering(self) -> Iterator[str]:
+        """Yield an error sentence unless the rows, and the candidates in each, are in order."""
+        columns = self.read(self.names.keys() & {"entry", "candidate"})
+        entries = columns["entry"]
+        steps = np.diff(entries)
+        if "candidate" in columns:
+            steps = np.where(steps == 0, np.diff(columns["candidate"]), steps)
+        if (steps <= 0).any() or not ((entries >= 0) & (entries < self.layout["rows"])).all():
+            yield f"The rows of '{self.path}' have been reordered since it was written."
 
     def headings(self, name: str, format: str) -> list[str]:
         """Return the names under which a column is stored: several for an array in CSV."""
@@ -95,30 +116,49 @@ class StoredColumns:
         """Yield (slice of rows, columns by name) for each batch, with the types as written."""
         source = self._source
         start = 0
-        headings = {name: self.headings(name, source.format) for name in names}
+        needed = [name for name in names if name in self.stored_names]
+        if self._has_lists:
+            needed = list(dict.fromkeys([*needed, "fit_status"]))
+        headings = {name: self.headings(name, source.format) for name in needed}
         wanted = [heading for stored_names in headings.values() for heading in stored_names]
         if not source.leaves.keys() >= set(wanted):
             raise self._changed_error()
         with reading(self.path), closing(source.access), closing(source.batches(wanted)) as batches:
             for rows, columns in batches:
+                batch = {}
+                if self._has_lists:
+                    batch["candidate"] = self._flatten(columns)
+                    rows = len(batch["candidate"])
+                if start + rows > self._size:
+                    raise self._changed_error()
                 for column in columns.values():
                     is_text = isinstance(column, Flat) and column.data.dtype == TEXT
                     if is_text or (column.missing is not None and column.missing.any()):
                         raise self._changed_error()
-                batch = {}
                 for name, stored_names in headings.items():
                     kind = self._types[name]
-                    parts = [to_numpy(columns[n], source.leaves[n].shape) for n in stored_names]
+                    shape = () if source.format == "csv" else kind.shape
+                    parts = [to_numpy(columns[n], shape) for n in stored_names]
                     values = np.stack(parts, 1).reshape(rows, *kind.shape)
                     batch[name] = values.astype(kind.base, copy=False)
-                yield slice(start, start + rows), batch
+                yield slice(start, start + rows), {name: batch[name] for name in names}
                 start += rows
+        if start != self._size:
+            raise self._changed_error()
 
-
-def reordering(path: str, entries: Array, first: int = 0) -> Iterator[str]:
-    """Yield an error sentence unless `entries` counts up in steps of one from `first`."""
-    if not np.array_equal(entries, first + np.arange(entries.size)):
-        yield f"The rows of '{path}' have been reordered since it was written."
+    def _flatten(self, columns: dict[str, Column]) -> Array:
+        """Give a batch's columns one row for each candidate, and return the candidates' numbers."""
+        if not isinstance(lists := columns[self.names["fit_status"]], Lists):
+            raise self._changed_error()
+        candidates = Candidates.counted(lists.counts)
+        for name, column in columns.items():
+            if isinstance(column, Flat):
+                columns[name] = column.take(candidates.entries())
+            elif np.array_equal(column.lengths(), lists.counts):
+                columns[name] = column.items()
+            else:
+                raise self._changed_error()
+        return candidates.numbers()
 
 
 def is_replaceable(path: str) -> bool:
@@ -140,7 +180,8 @@ def is_replaceable(path: str) -> bool:
                     return False
             if stored.layout.get("mode") == "copy":
                 return True
-            written = {h for name in stored.names for h in stored.headings(name, format)}
+            written = {h for name in stored.stored_names for h in stored.headings(name, format)}
+            written |= {stored.layout.get("counter")} - {None}
             if format == "csv":
                 from qfactor_cli.io.csv.source import read_layout
 

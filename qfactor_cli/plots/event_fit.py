@@ -44,10 +44,10 @@ def projection(fit: EventFit, axis: int) -> tuple[Floats, Floats]:
 def describe_fit(fit: EventFit) -> str:
     """Return a plot's title: the event's entry, its Q and its fit's χ²."""
     if fit.has_failed:
-        return f"Entry {fit.entry}: the fit failed"
+        return f"Entry {fit.name}: the fit failed"
     columns = fit.columns
     return (
-        f"Entry {fit.entry}: Q = {columns['Q']:.3g} ± {columns['sigma_Q']:.2g}, "
+        f"Entry {fit.name}: Q = {columns['Q']:.3g} ± {columns['sigma_Q']:.2g}, "
         f"χ²/ndf = {columns['fit_chi2']:.1f}/{columns['fit_ndf']}"
     )
 

@@ -30,6 +30,28 @@ def find_event_ids(labels: Sequence[Records]) -> Integers:
     return np.asarray(np.unique(codes, return_index=True)[1][codes])
 
 
+def joins_rows(config: Config, dataset: Dataset) -> bool:
+    """Tell whether several of the dataset's rows may belong to one event."""
+    return bool(config.input.event) or dataset.has_lists
+
+
+def read_event_ids(
+    config: Config, dataset: Dataset, columns: Mapping[str, Records] | None = None
+) -> Integers:
+    """Return for each row the first row of its event. `columns` may hold the `event_keys`."""
+    candidates, keys = dataset.candidates, event_keys(config)
+    if not keys:
+        return np.arange(dataset.rows) if candidates is None else candidates.first_of_row()
+    columns = columns or dataset.read(labels=keys)
+    event_ids = find_event_ids([columns[key] for key in keys])
+    if candidates is not None and (event_ids != event_ids[candidates.first_of_row()]).any():
+        raise InputError(
+            "input.event: it differs among the candidates of one row, which always count as one "
+            "event. Remove it, or name columns that have one value for each row."
+        )
+    return event_ids
+
+
 def check_events(
     config: Config,
     dataset: Dataset,
@@ -38,13 +60,18 @@ def check_events(
     fitted: Integers,
 ) -> int:
     """Object if `input.event` joins unrelated rows. Return the fitted rows of the largest event."""
+    most_candidates = int(np.bincount(event_ids[fitted]).max(initial=1))
+    if not (keys := event_keys(config)):
+        return most_candidates
+    if dataset.candidates is not None:
+        fitted = np.unique(dataset.candidates.first_of_row()[fitted])
     ids, counts = np.unique(event_ids[fitted], return_counts=True)
     if fitted.size > config.neighbours.n_c * counts.size:
         raise InputError(
             f"input.event: the {fitted.size:,} rows form only {counts.size:,} event(s). Add the "
             "column that tells the events apart."
         )
-    most_rows, keys = int(counts.max(initial=1)), event_keys(config)
+    most_rows = int(counts.max(initial=1))
     if most_rows > PLACEHOLDER_ROWS and most_rows > PLACEHOLDER_FACTOR * np.median(counts):
         row = ids[counts.argmax()]
         values = " and ".join(f"{text} = {columns[key][row]}" for key, text in keys.items())
@@ -57,7 +84,7 @@ def check_events(
         warn(message)
     else:
         _warn_of_restarts(config, dataset, columns, event_ids, fitted)
-    return most_rows
+    return most_candidates
 
 
 def _warn_of_restarts(

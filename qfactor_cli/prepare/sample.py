@@ -15,7 +15,7 @@ from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import warn
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Column
-from qfactor_cli.prepare.event_ids import check_events, event_keys, find_event_ids
+from qfactor_cli.prepare.event_ids import check_events, event_keys, joins_rows, read_event_ids
 
 # Outside these, sums of squared weights lose their meaning in float64.
 WEIGHT_LIMITS = (1e-50, 1e50)
@@ -124,8 +124,8 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
         _mark_impossible(key, wording, rows, statuses)
 
     entries, event_ids, most_rows = np.flatnonzero(statuses == 0), None, 1
-    if config.input.event:
-        event_ids = find_event_ids([columns[key] for key in event_keys(config)])
+    if joins_rows(config, dataset):
+        event_ids = read_event_ids(config, dataset, columns)
         most_rows = check_events(config, dataset, columns, event_ids, entries)
     most_rows = 1 if neighbours.include_self else most_rows
     needed = neighbours.n_c + most_rows * (not neighbours.include_self)

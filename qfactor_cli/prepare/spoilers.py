@@ -31,7 +31,9 @@ def repeated_share(values: Floats) -> float:
 
 def warn_of_repeats(config: Config, sample: Sample) -> bool:
     """Returns whether rows seem to share events that the config does not name."""
-    if config.input.event or (share := min(map(repeated_share, sample.reference))) < MANY_REPEATS:
+    if sample.event_ids is not None:
+        return False
+    if (share := min(map(repeated_share, sample.reference))) < MANY_REPEATS:
         return False
     warn(
         f"About {share:.0%} of the values of {config.reference[0].column} occur in several rows, "

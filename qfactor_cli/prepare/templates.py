@@ -1,7 +1,6 @@
 """Reading the templates: simulated events, or histograms of them."""
 
 from collections.abc import Mapping
-from contextlib import closing
 
 import numpy as np
 
@@ -84,7 +83,9 @@ def _read_events(
     column = shape.column or reference.column
     numbers = {f"{key}.column": column} | ({f"{key}.weight": shape.weight} if shape.weight else {})
     ranges = {column: reference.range}
-    with closing(Dataset(shape.files, shape.tree, define=config.define, ranges=ranges)) as dataset:
+    with Dataset(
+        shape.files, shape.tree, define=config.define, ranges=ranges, reference=[column]
+    ) as dataset:
         columns = dataset.read(numbers=numbers)
     x = columns[f"{key}.column"]
     return x, columns.get(f"{key}.weight", np.ones(x.size))

@@ -20,7 +20,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.locations import is_url
-from qfactor_cli.output.stored import StoredColumns, damaged_record_error, open_output, reordering
+from qfactor_cli.output.stored import StoredColumns, damaged_record_error, open_output
 from qfactor_cli.output.targets import STDOUT, output_paths
 from qfactor_cli.provenance.identity import (
     INPUT,
@@ -110,7 +110,7 @@ def examine(config: Config, dataset: Dataset) -> tuple[Outputs, list[str]]:
                 )
         differences += changed_files or _misplaced_rows(outputs, dataset)
     for columns in outputs.files:
-        differences += reordering(columns.path, columns.read(["entry"])["entry"])
+        differences += columns.reordering()
     return outputs, list(dict.fromkeys(differences))
 
 
@@ -166,7 +166,7 @@ def _misplaced_rows(outputs: Outputs, dataset: Dataset) -> Iterator[str]:
     first_row = 0
     for position, columns in enumerate(outputs.files):
         number = position if len(outputs.files) > 1 else None
-        rows = dataset.rows if number is None else dataset.sources[number].rows
+        rows = dataset.input_rows if number is None else dataset.sources[number].rows
         if (columns.layout["first_row"], columns.layout["rows"]) != (first_row, rows):
             actual_input = inputs[columns.layout["source"]]
             yield f"'{columns.path}' holds the weights of {actual_input}, not of {inputs[number]}."

@@ -137,9 +137,11 @@ class Report:
         total = _describe_total(self.comparison.totals["sQ"])
         yield tag("p", "Signal yield ", tag("b", total), kind="yield")
         factor = f" × {weight}" if (weight := events.config.input.weight) else ""
-        rows, fitted = events.dataset.rows, events.fitted.size
+        rows, fitted, unit = events.dataset.rows, events.fitted.size, events.dataset.unit
         text = f"This is the sum of sQ{factor} over "
-        text += f"all {rows:,} rows." if fitted == rows else f"{fitted:,} of the {rows:,} rows."
+        text += (
+            f"all {rows:,} {unit}s." if fitted == rows else f"{fitted:,} of the {rows:,} {unit}s."
+        )
         text += " The error is statistical"
         if test["message"]:
             text += ", and does not cover the fault below"
@@ -148,10 +150,12 @@ class Report:
         yield tag("p", f"{text}.")
         if cut := events.config.input.select:
             yield tag("p", "The cut is ", tag("code", cut))
-        if events.config.input.event:
+        if events.joins_rows:
             count = count_events(events.prepared)
-            counts = f"The {events.prepared.size:,} fitted rows belong to {count:,} events."
-            yield tag("p", f"{counts} The errors allow for that, but the yields count every row.")
+            counts = f"The {events.prepared.size:,} fitted {unit}s belong to {count:,} events."
+            yield tag(
+                "p", f"{counts} The errors allow for that, but the yields count every {unit}."
+            )
         p_value = describe_p(test["p_value"])
         if test["message"]:
             yield _box("warning", "The model fails its test", test["message"])
@@ -172,7 +176,7 @@ class Report:
         """Yield the table of the total yields, by each weight and for each component."""
         events = self.events
         totals = self.comparison.totals
-        joined = ROWS_FIRST if events.config.input.event else ""
+        joined = ROWS_FIRST if events.joins_rows else ""
         squares = METHODS["squares"] + joined
         splot_method = f"√Σ w²{joined}{' and' if joined else ', with'} the shapes held"
         rows = [
@@ -330,7 +334,7 @@ class Report:
             fits: list[EventFit] = []
             # Neighbours have almost the same fit, so each picture is from another place.
             while candidates.size and len(fits) < SHOWN_FITS:
-                fits.append(fit := fit_again(fitter, int(candidates[0])))
+                fits.append(fit := fit_again(fitter, int(candidates[0]), events.dataset))
                 candidates = candidates[~np.isin(candidates, [fit.entry, *fit.entries])]
             if fits:
                 drawing = partial(draw_fits, fits=fits, config=events.config)

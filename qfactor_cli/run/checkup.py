@@ -161,6 +161,7 @@ class Checkup:
     """The findings of `qfactor check`. `--json` prints these fields."""
 
     files: int
+    rows: int
     events: int
     fitted: int
     distinct_events: int
@@ -186,6 +187,7 @@ def check_job(job: Job, workers: int | None = None) -> Checkup:
     unfitted = (Status.EXCLUDED, Status.MISSING, Status.SMALL_GROUP)
     return Checkup(
         files=len(job.dataset.sources),
+        rows=job.dataset.input_rows,
         events=job.dataset.rows,
         fitted=prepared.size,
         distinct_events=count_events(prepared),

@@ -118,8 +118,8 @@ class MergedRows:
         with window.lock:
             raw = self._gather(number) if window.raw is None else window.raw
             piece = raw[max(0, start - offset) : stop - offset]
-            window.served += piece.size
-            window.raw = raw if window.served < raw.size else None
+            window.served = (window.served + piece.size) % raw.size
+            window.raw = raw if window.served else None
         return piece
 
     def _gather(self, number: int) -> Records:

@@ -66,6 +66,7 @@ class Proposal:
     coordinates: list[ProposedCoordinate] = field(default_factory=list)
     n_c: int = USUAL_N_C
     select: str | None = None
+    has_lists: bool = False
 
     def blanks(self) -> list[str]:
         """Return the config keys that the user still has to fill in."""
@@ -80,6 +81,8 @@ class Proposal:
                 f"Some events fill several rows, so input.event is [{', '.join(self.event)}]. The "
                 "errors allow for that, but the yields count every row."
             )
+        if self.has_lists:
+            yield f"{self.reference} is a list in each row, so every element is a candidate."
         if not (self.peak and (model := self.model)):
             return
         (low, high), (centre, sigma) = model.candidate.range, self.peak
@@ -92,7 +95,7 @@ class Proposal:
             precision = (span["max"] - span["min"]) / 10 or 1e-9
             least, most = rounded(span["min"], precision), rounded(span["max"], precision)
             yield f"{name} varies with {variables}, from {least:.10g} to {most:.10g}."
-        unit = "rows" if self.event else "events"
+        unit = "candidates" if self.has_lists else "rows" if self.event else "events"
         yield f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} {unit}."
         if model.prepared and model.p_value >= REJECTED:
             p = describe_p(model.p_value)
@@ -145,10 +148,13 @@ def propose(
         _propose_coordinate(name, named[name], is_alone=len(names) == 1) for name in names
     ]
     if reference is not None:
-        labels = _event_columns(dataset, rows, named[reference])
-        proposal.event = list(labels)
+        if dataset.candidates is None:
+            labels = _event_columns(dataset, rows, named[reference])
+            proposal.event = list(labels)
+        else:
+            labels, proposal.has_lists = {"entry$": dataset.candidates.entries()[rows]}, True
         sections: dict[str, Section] = {
-            "input": {"event": proposal.event} if labels else {},
+            "input": {"event": list(labels)} if labels else {},
             "reference": {"column": reference},
             "neighbours": {
                 "coordinates": [coordinate.section for coordinate in proposal.coordinates]

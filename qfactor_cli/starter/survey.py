@@ -29,7 +29,7 @@ class Survey:
         what = f"Tree {printable(sources[0].tree)}" if sources[0].tree else "Table"
         where = printable(sources[0].location) if len(sources) == 1 else f"{len(sources)} files"
         columns = {n: kind for n, kind in self.dataset.columns().items() if kind != "defined"}
-        yield f"{what} in {where}: {self.dataset.rows:,} rows, {len(columns):,} columns"
+        yield f"{what} in {where}: {self.dataset.input_rows:,} rows, {len(columns):,} columns"
         yield from _table(columns)
 
     def vector_lines(self) -> Iterator[str]:
@@ -47,6 +47,7 @@ def survey(
     *,
     must_choose: bool,
     define: Mapping[str, str] | None = None,
+    reference: str | None = None,
 ) -> Survey:
     """Open the input. Of several trees take the longest, unless the user `must_choose` one."""
     first = expand(files)[0]
@@ -59,7 +60,11 @@ def survey(
         warn(f"Taking the longest tree, {printable(tree)}. Choose another with --tree.")
     elif tree is None and split_tree(first)[1] is None and any("*" in name for name in trees):
         (tree,) = trees
-    return Survey(trees, tree, Dataset(files, tree, define=define or {}))
+    return Survey(
+        trees,
+        tree,
+        Dataset(files, tree, define=define or {}, reference=[reference] if reference else []),
+    )
 
 
 def printable(text: str) -> str:

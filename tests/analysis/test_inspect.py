@@ -42,7 +42,8 @@ def test_the_drawn_curves_hold_the_fitted_yields_along_each_reference():
         signal={"shape": "product", "factors": [VOIGTIAN, falling | {"slope": -9}]},
         background={"shape": "product", "factors": [flat, falling]},
     )
-    fit = fit_again(Fitter(prepare(load_config(config), from_arrays(generate(300, 300)))), 5)
+    dataset = from_arrays(generate(300, 300))
+    fit = fit_again(Fitter(prepare(load_config(config), dataset)), 5, dataset)
     signal, background = fit.densities(fit.reference[:, None])[:, 0]
     assert signal / (signal + background) == pytest.approx(fit.columns["Q"])
     for axis in (0, 1):

@@ -7,6 +7,7 @@ import pytest
 import yaml
 from numpy.testing import assert_allclose, assert_array_equal
 
+from qfactor_cli import compute
 from qfactor_cli.toy import generate
 from tests.commands.support import command
 from tests.io.support import FORMS, PLAIN, arrays, in_root, needs_root
@@ -96,7 +97,10 @@ def seen(folder):
         shutil.copy(FORMS / name, folder)
     config = paper_config(reference={"column": "mass", "range": [0.7, 0.86]})
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    (folder / "masses.json").write_text(str(generate(1000, 1000)["m3pi"].tolist()))
+    masses = generate(1000, 1000)["m3pi"].tolist()
+    # These lie outside the range, and so get the weight 0.
+    masses[::200] = [0.9] * 10
+    (folder / "masses.json").write_text(str(masses))
     in_root(MAKE_AMPTOOLS, folder)
     for path, source, output in (
         (folder / "config.yaml", "plain.root", "plain_q.root"),
@@ -122,9 +126,13 @@ def test_a_chain_gets_the_weights_of_the_whole_file(folder, seen, friend):
     assert_array_equal(seen[friend], arrays(PLAIN)["mass"] * q)
 
 
-def test_the_shipped_config_makes_what_amptools_reads(seen):
-    before, after = (np.reshape(seen[name], (2000, 21)) for name in ("input", "copy"))
-    assert_array_equal(after[:, 1:], before[:, 1:])
+def test_the_shipped_config_makes_what_amptools_reads(folder, seen):
+    before, after = (np.reshape(seen[name], (-1, 21)) for name in ("input", "copy"))
+    q = compute(ROOT / "configs" / "amptools.yaml", settings=f"input.files={folder}/kin.root")["Q"]
+    # AmpTools divides by each weight.
+    assert 0 < np.count_nonzero(q == 0) == 2000 - len(after)
+    assert_array_equal(after[:, 0], q[q != 0].astype("f4"))
+    assert_array_equal(after[:, 1:], before[q != 0, 1:])
     truth = generate(1000, 1000)
     assert after[:, 0].sum() == pytest.approx(1000, abs=60)
-    assert np.corrcoef(after[:, 0], truth["true_Q"])[0, 1] > 0.9
+    assert np.corrcoef(after[:, 0], truth["true_Q"][q != 0])[0, 1] > 0.9
