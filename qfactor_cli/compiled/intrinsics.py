@@ -115,7 +115,7 @@ def _lowering(signature: Any, emit: Function) -> Function:
 
 
 def _declare(result: Any, lower: Function) -> Function:
-    """Return a new function for kernels, of up to four arguments, that compiles to `lower`."""
+    """Return a new function that kernels can call, whose machine code `lower` writes."""
 
     def function(*_: Any) -> Any:
         raise TypeError("vector operations exist only in compiled code")

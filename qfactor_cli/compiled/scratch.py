@@ -80,12 +80,15 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
 
 @lower_getattr_generic(_Reference)  # type: ignore[untyped-decorator]
 def _field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+    """Emit the code that reads the field `name` through a pointer to a named tuple."""
     position = kind.target.fields.index(name)
     address = cgutils.gep_inbounds(builder, pointer, 0, position)
     return address if isinstance(kind.target[position], types.NamedTuple) else builder.load(address)
 
 
 def _by_reference(_: Any, value: Any) -> Any:
+    """Tell Numba how to compile `by_reference`: copy the tuple to the stack, and point to it."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.alloca_once_value(builder, values[0])
 

@@ -33,6 +33,7 @@ class Points(NamedTuple):
 
 
 def make_points(n_terms: int, n_free: int, size: int) -> Points:
+    """Allocate the arrays for a fit of `n_free` yields and parameters to `size` events or bins."""
     weights, variances, offsets, densities, inverses = aligned_zeros(5, size)
     offsets[:] = FLOOR
     terms, scores = aligned_zeros(n_terms, size), aligned_zeros(n_free, size)

@@ -215,7 +215,7 @@ class MinuitEngine:
         near: _Neighbourhood,
         binned: bool,
     ) -> Iterator[float]:
-        """Yield count × Q in each bootstrap replica, for the event that is last in `positions`."""
+        """Refit each bootstrap replica, and yield the event's Q times its count in that replica."""
         signal = slice(self._model.n_signal)
         seed = np.array([self._options.seed], dtype=np.uint64)
         streams = stream_of(seed, self._events.ids_or_entries[positions].astype(np.uint64))

@@ -87,7 +87,7 @@ def solve_hessian(data: FitData, estimates: Floats, gradient: Floats) -> Floats:
     free = np.append(estimates[: model.n_terms] > 0, is_inside > 0)
     prior = np.append(np.zeros(model.n_terms), UNIFORM_INFORMATION * data.unit / rates**2)
     hessian = (scores * data.weights @ scores.T + np.diag(prior))[np.ix_(free, free)]
-    if not _is_positive(hessian):
+    if not _is_positive_definite(hessian):
         hessian = (scores * np.abs(data.weights) @ scores.T + np.diag(prior))[np.ix_(free, free)]
     result = np.zeros(free.size)
     result[free] = np.linalg.solve(hessian + 1e-9 * np.diag(np.diag(hessian)), gradient[free])
@@ -123,7 +123,7 @@ def covariance(
             lambda at: data.scores(at) @ data.weights, estimates, a, parameter
         )
         hessian[a] = hessian[:, a] = -derivatives
-    if not (is_interior and _is_positive(hessian)):
+    if not (is_interior and _is_positive_definite(hessian)):
         hessian = scores * np.abs(data.weights) @ scores.T * data.weights.sum() / absolute + ridge
         for a, p in enumerate(data.model.parameters, n_terms):
             hessian[a, a] += UNIFORM_INFORMATION * unit / p.rate_at(estimates[a]) ** 2
@@ -134,7 +134,7 @@ def covariance(
     return inverse @ (scores * data.variances @ scores.T) @ inverse if weighted else inverse
 
 
-def _is_positive(matrix: Floats) -> bool:
+def _is_positive_definite(matrix: Floats) -> bool:
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

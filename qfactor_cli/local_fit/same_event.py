@@ -19,6 +19,7 @@ class Repeats(NamedTuple):
 
 
 def make_repeats(n_c: int, size: int) -> Repeats:
+    """Allocate the arrays for finding which of `n_c` neighbours are rows of one event."""
     table = np.zeros(1 << (2 * n_c).bit_length(), dtype=np.int64)
     return Repeats(np.zeros(n_c, dtype=np.int64), table, np.zeros(size))
 

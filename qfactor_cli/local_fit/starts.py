@@ -119,7 +119,7 @@ def _distinct_shapes(
     # An odd stride meets every cell's nodes in turn.
     some = slice(None, None, grid.weights.size // MAX_NODES | 1)
     nodes = grid.nodes[factor.axes][:, None, some]
-    integrals = factor.rows(nodes, factor.values(given))[0] * grid.weights[some]
+    integrals = factor.pdf(nodes, factor.values(given))[0] * grid.weights[some]
     roots = np.sqrt(integrals / (integrals.sum(axis=1, keepdims=True) + 1e-300))
 
     def gaps(k: int) -> Floats:

@@ -129,7 +129,7 @@ class TermBuilder:
                     f"{part_key}.fraction: is missing. Every part but the last has one."
                 )
             else:
-                fraction = self._read_setting(part_key, part_naming, "fraction", given, FRACTION)
+                fraction = self._read_parameter(part_key, part_naming, "fraction", given, FRACTION)
                 rest += [m._replace(coefficient=-m.coefficient) for m in fraction.monomials]
             spans = [self._spans[axes[0]]]
             index = self._add_factor(
@@ -153,7 +153,7 @@ class TermBuilder:
                 "them or their max, or make the later parts a sum of their own."
             )
 
-    def _read_setting(
+    def _read_parameter(
         self, key: str, naming: str, slot: str, given: spec.Parameter, domain: Domain
     ) -> Setting:
         setting = self.settings.read(f"{key}.{slot}", naming.format(slot), given, domain)
@@ -170,7 +170,9 @@ class TermBuilder:
     ) -> Factor:
 
         def read_settings(domains: Mapping[str, Domain]) -> dict[str, Setting]:
-            return {s: self._read_setting(key, naming, s, given[s], d) for s, d in domains.items()}
+            return {
+                s: self._read_parameter(key, naming, s, given[s], d) for s, d in domains.items()
+            }
 
         if isinstance(shape, spec.Template):
             table = self._templates.get(key, np.empty(0))

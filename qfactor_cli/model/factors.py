@@ -63,7 +63,7 @@ class Factor(ABC):
         return {slot: setting.value(quantities) for slot, setting in self.settings.items()}
 
     @abstractmethod
-    def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
+    def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
         """Return the density and its derivatives by the parameters `slots`, as [row, set, point].
 
         Each of the `values` is a number, or an array with one number for each set of values.
@@ -101,7 +101,7 @@ class Compiled(Factor):
         result[:, LOW : LOW + 2 * len(self.spans)] = np.ravel(self.ranges)
         return result
 
-    def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
+    def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
         places = np.array([list(self.settings).index(slot) for slot in slots], dtype=np.int64)
         n_rows = 1 + len(self.settings)
         packed = self.packed(values)
@@ -157,6 +157,6 @@ class Bernstein(Factor):
         halves = [((low + high) / 2, (high - low) / 2) for low, high in self.spans[0]]
         return math.fsum(half * weights @ self._density(mid + half * nodes) for mid, half in halves)
 
-    def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
+    def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
         density = self._density(points)
         return density / self._area if len(self.spans[0]) > 1 else density

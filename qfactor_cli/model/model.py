@@ -147,8 +147,8 @@ class Model:
         factor = self.factors[f]
         values = factor.values(given)
         if not on_nodes and any(map(np.ndim, values.values())):
-            return factor.rows(points[factor.axes][:, :, None], values, slots)[:, :, 0]
-        result = factor.rows(points[factor.axes][:, None], values, slots)
+            return factor.pdf(points[factor.axes][:, :, None], values, slots)[:, :, 0]
+        result = factor.pdf(points[factor.axes][:, None], values, slots)
         return result if on_nodes else result[:, 0]
 
     def fixed_parts(self, points: Floats, quantities: Quantities | None = None) -> Floats:

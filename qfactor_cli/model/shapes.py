@@ -67,7 +67,7 @@ def gaussian(p: Values, x: Vector) -> Density:
 
 @inlined
 def _smooth_peak(p: Values) -> Landmarks:
-    """Return the landmarks of a peak without kinks, whose centre and width are p[0] and p[1]."""
+    """Tell the integration the centre p[0] and the width p[1] of a peak that has no kinks."""
     return p[0], p[1], NONE, NONE
 
 
@@ -88,7 +88,7 @@ def voigtian(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _voigtian_landmarks(p: Values) -> Landmarks:
+def _voigtian_width_and_kinks(p: Values) -> Landmarks:
     return p[0], 0.5 * p[1] + p[2], NONE, NONE
 
 
@@ -110,7 +110,7 @@ def relativistic_breit_wigner(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _resonance_landmarks(p: Values) -> Landmarks:
+def _resonance_width_and_kinks(p: Values) -> Landmarks:
     return p[0], 0.5 * min(p[1], math.sqrt(abs(p[0]) * p[1]) + 1e-3 * p[1]), NONE, NONE
 
 
@@ -135,7 +135,7 @@ def crystal_ball(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _crystal_ball_landmarks(p: Values) -> Landmarks:
+def _crystal_ball_width_and_kinks(p: Values) -> Landmarks:
     return p[0], p[1], p[0] - p[2] * p[1], NONE
 
 
@@ -150,7 +150,7 @@ def double_crystal_ball(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _double_crystal_ball_landmarks(p: Values) -> Landmarks:
+def _double_crystal_ball_width_and_kinks(p: Values) -> Landmarks:
     return p[0], p[1], p[0] - p[2] * p[1], p[0] + p[4] * p[1]
 
 
@@ -161,7 +161,7 @@ def exponential(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _exponential_landmarks(p: Values) -> Landmarks:
+def _exponential_width_and_kinks(p: Values) -> Landmarks:
     return p[HIGH] if p[0] > 0 else p[LOW], 2 / abs(p[0]), NONE, NONE
 
 
@@ -180,7 +180,7 @@ def argus(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _argus_landmarks(p: Values) -> Landmarks:
+def _argus_width_and_kinks(p: Values) -> Landmarks:
     # The derivative is infinite at the cutoff, so the integration must close in on it.
     return p[0], 1e-12 * p[0], NONE, NONE
 
@@ -221,7 +221,7 @@ def _gaussian2d_marginal(p: Values, x: Vector) -> Density:
 
 
 @inlined
-def _gaussian2d_landmarks(p: Values) -> Landmarks:
+def _gaussian2d_width_and_kinks(p: Values) -> Landmarks:
     # With a strong correlation, the marginal drops sharply where the ridge leaves the range of y.
     mean_x, mean_y, sigma_x, sigma_y, rho = p[:5]
     if abs(rho) < 0.5:
@@ -238,33 +238,33 @@ _SIGMA_PEAK, _WIDTH_PEAK = (("mean", "sigma"),), (("mean", "width"),)
 SHAPES = {
     "gaussian": Shape(_CORE, gaussian, _smooth_peak, _SIGMA_PEAK),
     "voigtian": Shape(
-        _RESONANCE | _CORE, voigtian, _voigtian_landmarks, (("mean", "width", "sigma"),)
+        _RESONANCE | _CORE, voigtian, _voigtian_width_and_kinks, (("mean", "width", "sigma"),)
     ),
-    "breit_wigner": Shape(_RESONANCE, breit_wigner, _resonance_landmarks, _WIDTH_PEAK),
+    "breit_wigner": Shape(_RESONANCE, breit_wigner, _resonance_width_and_kinks, _WIDTH_PEAK),
     "relativistic_breit_wigner": Shape(
         {"mean": POSITIVE, "width": POSITIVE},
         relativistic_breit_wigner,
-        _resonance_landmarks,
+        _resonance_width_and_kinks,
         _WIDTH_PEAK,
         positive_reference=True,
     ),
     "crystal_ball": Shape(
         _CORE | {"alpha": POSITIVE, "n": POSITIVE},
         crystal_ball,
-        _crystal_ball_landmarks,
+        _crystal_ball_width_and_kinks,
         _SIGMA_PEAK,
     ),
     "double_crystal_ball": Shape(
         _CORE | dict.fromkeys(["alpha_low", "n_low", "alpha_high", "n_high"], POSITIVE),
         double_crystal_ball,
-        _double_crystal_ball_landmarks,
+        _double_crystal_ball_width_and_kinks,
         _SIGMA_PEAK,
     ),
-    "exponential": Shape({"slope": REAL}, exponential, _exponential_landmarks),
+    "exponential": Shape({"slope": REAL}, exponential, _exponential_width_and_kinks),
     "argus": Shape(
         {"cutoff": POSITIVE, "curvature": CURVATURE, "power": POSITIVE},
         argus,
-        _argus_landmarks,
+        _argus_width_and_kinks,
         positive_reference=True,
         endpoint="cutoff",
     ),
@@ -272,7 +272,7 @@ SHAPES = {
         {"mean_x": REAL, "mean_y": REAL, "sigma_x": POSITIVE, "sigma_y": POSITIVE}
         | {"rho": CORRELATION},
         gaussian2d,
-        _gaussian2d_landmarks,
+        _gaussian2d_width_and_kinks,
         peaks=(("mean_x", "sigma_x"), ("mean_y", "sigma_y")),
         marginal=_gaussian2d_marginal,
     ),

@@ -170,21 +170,23 @@ class Tabulated(Factor):
     """The whole range, of which an excluded window may cut off an end."""
 
     @cached_property
-    def _knots(self) -> Floats:
+    def _grid_points(self) -> Floats:
         return np.linspace(*self.limits, self.table.size)
 
     @cached_property
     def _area(self) -> float:
         if list(self.spans[0]) == [self.limits]:
             return 1.0
-        inside = [np.unique(np.clip(self._knots, *span)) for span in self.spans[0]]
-        return float(sum(np.trapezoid(np.interp(x, self._knots, self.table), x) for x in inside))
+        inside = [np.unique(np.clip(self._grid_points, *span)) for span in self.spans[0]]
+        return float(
+            sum(np.trapezoid(np.interp(x, self._grid_points, self.table), x) for x in inside)
+        )
 
-    def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
-        return np.asarray(np.interp(points, self._knots, self.table) / (self._area or np.inf))
+    def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
+        return np.asarray(np.interp(points, self._grid_points, self.table) / (self._area or np.inf))
 
     def peaks(self, bounds: Bounds) -> list[Peak]:
-        return quantile_peaks(self.axes[0], self._knots, self.table)
+        return quantile_peaks(self.axes[0], self._grid_points, self.table)
 
 
 @dataclass(kw_only=True)

@@ -186,16 +186,16 @@ class UserFunction(Factor):
         )
 
     @cached_property
-    def _fixed_rule(self) -> _Quadrature:
+    def _fixed_quadrature(self) -> _Quadrature:
         return self._adaptive_rule(self.values({}))
 
-    def rows(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
+    def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
         if any(map(np.ndim, values.values())):
             density = self._call_each_set
             nodes, weights = self._even_rule(values)
             result = density(points[0], values) / (density(nodes, values) @ weights)[:, None]
         else:
-            rule = self._adaptive_rule(values) if self.names else self._fixed_rule
+            rule = self._adaptive_rule(values) if self.names else self._fixed_quadrature
             density = self._call_one_set
             nodes, weights = rule.nodes[None], rule.weights
             result = self._call_and_check(points[0, 0], values, rule)[None] / rule.integrals.sum()

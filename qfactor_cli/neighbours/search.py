@@ -94,6 +94,7 @@ class Walk(NamedTuple):
 
 
 def make_walk(axes: int) -> Walk:
+    """Allocate the scratch arrays for walking a tree in `axes` coordinates."""
     counts, ends = np.zeros((2, MAX_LEVELS), dtype=np.int64)
     arrivals, hits = np.zeros((2, ROW), dtype=np.uint32)
     masks = np.zeros(ROW // WIDTH, dtype=np.int64)

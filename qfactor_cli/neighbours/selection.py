@@ -43,6 +43,7 @@ class Borderline(NamedTuple):
 
 
 def make_borderline(room: int) -> Borderline:
+    """Allocate room for the candidates whose distances must be compared in float64."""
     slots, order = np.zeros((2, room), dtype=np.uint32)
     return Borderline(slots, np.zeros(room), np.zeros(room, dtype=np.uint64), order)
 

@@ -64,7 +64,7 @@ def ours(name, values, points):
     settings = {key: constant(values[key]) for key in SHAPES[name].parameters}
     spans, kind = [[(LOW, HIGH)]] * len(points), list(SHAPES).index(name)
     factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=kind)
-    return factor.rows(points[:, None], values, list(settings))[:, 0]
+    return factor.pdf(points[:, None], values, list(settings))[:, 0]
 
 
 def places(values, rng):
@@ -156,7 +156,7 @@ def test_polynomial_terms_are_beta_densities(degree):
         Bernstein(key="", axes=[0], spans=[[(LOW, HIGH)]], degree=degree, number=k)
         for k in range(degree + 1)
     )
-    found = [term.rows(x[None, None], {})[0, 0] for term in terms]
+    found = [term.pdf(x[None, None], {})[0, 0] for term in terms]
     expected = [
         stats.beta.pdf(x, k + 1, degree - k + 1, LOW, HIGH - LOW) for k in range(degree + 1)
     ]
@@ -175,9 +175,9 @@ def test_many_sets_of_values_give_what_each_gives_alone(name):
             settings = {own: constant(value) for own, value in values.items()}
             kind, spans = list(SHAPES).index(name), [[(LOW, HIGH)]]
             factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=kind)
-            together = factor.rows(x[None, None], values | {key: many}, list(settings))
+            together = factor.pdf(x[None, None], values | {key: many}, list(settings))
             for i in (0, 150, 299):
                 # Two sets are too few to interpolate.
                 pair = values | {key: many[[i, i]]}
-                alone = factor.rows(x[None, None], pair, list(settings))[:, 0]
+                alone = factor.pdf(x[None, None], pair, list(settings))[:, 0]
                 np.testing.assert_allclose(together[:, i], alone, 1e-8, 1e-8 * np.abs(alone).max())

@@ -42,7 +42,7 @@ def factors(**shapes):
 
 
 def power_of(factor):
-    low, high = factor.rows(np.array([[[0.7, 0.8]]]), {})[0, 0]
+    low, high = factor.pdf(np.array([[[0.7, 0.8]]]), {})[0, 0]
     return round(np.log(high / low) / np.log(8 / 7), 9)
 
 
