@@ -20,7 +20,7 @@ from qfactor_cli.local_fit.likelihood import FLOOR, Points
 MIN_EVENTS = 5.0
 
 
-class Histogram(NamedTuple):
+class CellHistogram(NamedTuple):
     """One neighbourhood in the grid's cells."""
 
     cells: Integers
@@ -40,14 +40,14 @@ def max_bins(n_c: int, n_cells: int) -> int:
     return padded(min(n_cells, n_c // 4) + 2)
 
 
-def make_histogram(n_c: int, n_cells: int) -> Histogram:
+def make_histogram(n_c: int, n_cells: int) -> CellHistogram:
     contents, offsets, variances, expected = aligned_zeros(4, n_cells)
     cells, ends = np.zeros(n_c, dtype=np.int64), np.zeros(n_cells + 1, dtype=np.int64)
-    return Histogram(cells, contents, offsets, variances, expected, ends)
+    return CellHistogram(cells, contents, offsets, variances, expected, ends)
 
 
 @helper
-def _fill_weighted(histogram: Histogram, weights: Floats) -> float:
+def _fill_weighted(histogram: CellHistogram, weights: Floats) -> float:
     """Sum the neighbours' weights in each cell, and return Σw² / Σw of the positive weights."""
     for c in range(0, histogram.contents.size, LANES):
         store(histogram.contents, c, 0.0)
@@ -68,7 +68,7 @@ def _fill_weighted(histogram: Histogram, weights: Floats) -> float:
 
 
 @inlined
-def _fill_unweighted(histogram: Histogram) -> float:
+def _fill_unweighted(histogram: CellHistogram) -> float:
     """Count the neighbours in each cell, and return their typical weight, which is 1."""
     for c in range(0, histogram.contents.size, LANES):
         store(histogram.contents, c, 0.0)
@@ -100,7 +100,7 @@ def _join_cells(sizes: Floats, least: float, ends: Integers, contents: Floats | 
 
 @helper
 def chi_square(
-    histogram: Histogram, weights: Floats, weighted: bool, integrals: Floats, yields: Floats
+    histogram: CellHistogram, weights: Floats, weighted: bool, integrals: Floats, yields: Floats
 ) -> tuple[float, int]:
     """Return Pearson's χ² of the fitted `yields` against the neighbours, and the number of bins.
     `integrals` are the model's terms times the quadrature weights, at the grid's nodes."""
@@ -123,7 +123,7 @@ def chi_square(
 
 
 @helper
-def bin_events(histogram: Histogram, weights: Floats, nodes: ShapeCache, bins: Points) -> bool:
+def bin_events(histogram: CellHistogram, weights: Floats, nodes: ShapeCache, bins: Points) -> bool:
     """Put the neighbours into `bins` for a binned fit, and tell whether there are enough bins."""
     unit = _fill_weighted(histogram, weights)
     content = 0.0

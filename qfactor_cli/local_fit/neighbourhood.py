@@ -10,7 +10,7 @@ from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.scratch import small_matrix, small_vector
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store
 from qfactor_cli.local_fit import floating, results
-from qfactor_cli.local_fit.binning import Histogram, bin_events, chi_square
+from qfactor_cli.local_fit.binning import CellHistogram, bin_events, chi_square
 from qfactor_cli.local_fit.bootstrap import refit_replica, replica_count, stream_of
 from qfactor_cli.local_fit.errors import (
     factorise_hessian,
@@ -48,7 +48,7 @@ class Workspace(NamedTuple):
     at_events: ShapeCache
     bins: Points
     at_nodes: ShapeCache
-    histogram: Histogram
+    histogram: CellHistogram
     repeats: Repeats
     resample: Any
     """A `Resample`, or None with fixed shapes."""

@@ -21,7 +21,7 @@ CASES = {
     "cut": ("input.files=cut.root", "cut.root' is truncated"),
     "select": ("input.select=extra < 0", "input.select: no row passes"),
     "comma": ("neighbours.coordinates=[atan2(phi, extra)]", "holds a comma in quotes"),
-    "list": ("neighbours.coordinates=phi,extra", "as a list: [a, b]"),
+    "list": ("neighbours.coordinates=phi,extra", "as a list: [phi,extra]"),
     "shape": ("signal.shape=voigt", "Did you mean 'voigtian'?"),
 }
 

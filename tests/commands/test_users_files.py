@@ -124,6 +124,27 @@ PUBLIC = {
         {"n_c": 50},
         None,
     ),
+    "public-forms/uproot-small-dy-nooffsets.root": (
+        ("MET_pt", "nJet"),
+        (0, 150),
+        gaussian(30, 12),
+        {"n_c": 50},
+        None,
+    ),
+    "public-forms/uproot-small-evnt-tree-nosplit.root": (
+        ("evt.F64", "evt.I32"),
+        (0, 100),
+        gaussian(50, 15),
+        {"n_c": 50},
+        None,
+    ),
+    "public-forms/uproot-issue46.root": (
+        ("evt.N", "evt.Bool"),
+        (0, 12),
+        gaussian(4.5, 2),
+        {"n_c": 50},
+        None,
+    ),
 }
 
 
