@@ -66,6 +66,7 @@ class Bench:
     def run(self, workload: Workload, events: int, *options: object) -> Command:
         """Every command writes the same output, so that the disk does not fill."""
         files = {"files": workload.write_sample(self.folder, self.size(events))}
+        files |= {k: v for k, v in workload.config.get("input", {}).items() if k == "event"}
         config = workload.config | {"input": files, "output": {"file": "q.root"}}
         file = self.folder / f"{next(self._numbers)}.yaml"
         file.write_text(yaml.safe_dump(config))
@@ -213,9 +214,10 @@ def frames(bench: Bench) -> Iterator[Row]:
 
 def lists(bench: Bench) -> Iterator[Row]:
     bench.compile(PAPER)
-    both = (bench.run(w, 4 * MILLION) for w in (workloads.IN_LISTS, PAPER))
+    both = (bench.run(w, 4 * MILLION) for w in (workloads.IN_LISTS, workloads.FLATTENED))
     costs, _ = bench.time(*(command._replace(watch_memory=True) for command in both))
-    yield _ratio(f"Lists against a flat file, {bench.size(4 * MILLION):,} candidates", *costs, 1.3)
+    case = f"Lists against a flat file with `input.event`, {bench.size(4 * MILLION):,} candidates"
+    yield _ratio(case, *costs, 1.3)
     measured = f"{costs[0].memory:.2f} GB against {costs[1].memory:.2f} GB"
     yield Row("Its memory", measured, costs[0].memory / costs[1].memory, at_most=1.3)
 

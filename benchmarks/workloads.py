@@ -22,10 +22,9 @@ def _write_flat(file: str, columns: Events) -> None:
 
 
 def _write_lists(file: str, columns: Events) -> None:
-    """Write the events as the candidates of rows that hold two on average, and often none."""
-    size = len(columns["m3pi"])
-    rows = np.random.default_rng(0).integers(size // 2, size=size)
-    lists = ak.unflatten(ak.zip(columns), np.bincount(rows))
+    """Write the events that share a `row` as its list of candidates."""
+    counts = np.bincount(columns.pop("row"))
+    lists = ak.unflatten(ak.zip(columns), counts)
     with uproot.recreate(file, compression=uproot.LZ4(1)) as output:
         types = {name: lists[name].type.content for name in columns}
         tree = output.mktree("events", types, counter_name=lambda _: "n")
@@ -44,7 +43,7 @@ class Workload(NamedTuple):
 
     def write_sample(self, folder: Path, events: int) -> str:
         """Returns the pattern of its files, which workloads with the same `draw` share."""
-        stem = f"{self.draw.__name__}-{events}"
+        stem = f"{self.draw.__name__}{self.write.__name__}-{events}"
         for seed, first in enumerate(range(0, events, EVENTS_IN_A_FILE)):
             if not (file := folder / f"{stem}-{seed}.root").exists():
                 columns = self.draw(min(events - first, EVENTS_IN_A_FILE), seed)
@@ -56,8 +55,10 @@ def _omega(events: int, seed: int) -> Events:
     return toy.generate(events // 2, events // 2, seed=seed)
 
 
-def _omega_in_lists(events: int, seed: int) -> Events:
-    return _omega(events, seed)
+def _omega_in_rows(events: int, seed: int) -> Events:
+    """Each `row` holds two candidates on average, and often none."""
+    rows = np.random.default_rng([seed, 1]).integers(events // 2, size=events // 2 * 2)
+    return _omega(events, seed) | {"row": np.sort(rows)}
 
 
 def _omega_in_seven(events: int, seed: int) -> Events:
@@ -85,7 +86,9 @@ def _shipped(name: str) -> Config:
 
 PAPER = Workload(_omega, _shipped("omega"))
 FLOATING_SIGMA = Workload(_omega, _shipped("floating_resolution"))
-IN_LISTS = PAPER._replace(draw=_omega_in_lists, write=_write_lists)
+# These two give the same weights from the same candidates.
+IN_LISTS = PAPER._replace(draw=_omega_in_rows, write=_write_lists)
+FLATTENED = PAPER._replace(draw=_omega_in_rows).changed("input", event="row")
 HALF_TIED = PAPER._replace(draw=_half_tied)
 # These two give the same weights from one file.
 STORED_ANGLES = PAPER._replace(draw=_four_vectors)

@@ -117,6 +117,13 @@ PUBLIC = {
         for kind in ("lz4", "lzma", "zstd")
     },
     "public-forms/Run2012BC_*.root": (("Muon_pt[0]", "nMuon"), (3, 80), gaussian(15, 4), {}, None),
+    "public-forms/uproot-small-dy-nooffsets.root": (
+        ("Jet_pt", "Jet_eta"),
+        (15, 100),
+        gaussian(40, 10),
+        {},
+        None,
+    ),
     "public-forms/nanoAOD_*.root": (
         ("MET_pt", "PV_z"),
         (0, 150),
@@ -151,6 +158,8 @@ PUBLIC = {
 @needs_public_data
 def test_no_public_file_is_left_out():
     tried = {path for pattern in PUBLIC for path in PUBLIC_DATA.glob(pattern)}
+    # These have no peak. `test_root_layouts` reads them.
+    tried |= {*PUBLIC_DATA.glob("*/uproot-issue46.root"), *PUBLIC_DATA.glob("*/*-nosplit.root")}
     assert tried == {*PUBLIC_DATA.glob("cms/*"), *PUBLIC_DATA.glob("public-forms/*")}
 
 
