@@ -107,7 +107,7 @@ def _measure(fault: str | None, seed: int) -> dict[str, Any]:
         fit = config["signal"]["sigma"]
         kind = fit["fit"] if isinstance(fit, dict) else "fixed"
         return found | {"kind": kind, "weighted": bool(config["input"]), "events": events["m"].size}
-    whole = prepared.global_fits.tested.tests
+    whole = prepared.model_test.tests
     score = next(test.scores[0] for test in whole if test.scores[0].spectrum.variable is None)
     return found | {"miss": (score.signal - truth[0]) / score.error}
 

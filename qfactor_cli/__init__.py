@@ -1,7 +1,8 @@
 """Q-factor event weights (Williams, Bellis and Meyer, arXiv:0804.3382).
 
 `load` opens the weights that `qfactor run` wrote, and `compute` fits them in memory. Both give a
-`Result`, which sums the weights into `Yields` and makes a `WeightedLikelihood` for iminuit.
+`Result`, which sums the weights into `Yields`, averages with them into a `Measurement`, and makes a
+`WeightedLikelihood` for iminuit.
 `__version__` is the version of qfactor, as text.
 
 Import everything from `qfactor_cli` itself, since its modules are private. The example of `compute`
@@ -18,6 +19,7 @@ __all__ = [  # noqa: RUF022
     "compute",
     "load",
     "Result",
+    "Measurement",
     "Yields",
     "WeightedLikelihood",
     "Estimate",
@@ -28,7 +30,7 @@ __all__ = [  # noqa: RUF022
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
-    from qfactor_cli.analysis.yields import Yields
+    from qfactor_cli.analysis.measurement import Measurement, Yields
     from qfactor_cli.api import Result, compute, load
 else:
 

@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from qfactor_cli.analysis.bins import DEFAULT_BINS
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
+from qfactor_cli.analysis.measurement import Measurement, Yields
+from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.query import Query, checked_kind
 from qfactor_cli.analysis.validity import caveats, misuses
 from qfactor_cli.analysis.weighted import WeightedEvents, compute_weights, load_weights
-from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
@@ -21,7 +24,7 @@ from qfactor_cli.run.summary import describe_test
 from qfactor_cli.weights import STORED, Method, Weight, WeightKind
 from qfactor_cli.wording import describe_yield
 
-__all__ = ["Estimate", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
+__all__ = ["Estimate", "Measurement", "Result", "WeightedLikelihood", "Yields", "compute", "load"]
 
 ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -75,7 +78,9 @@ class Result:
 
     def __repr__(self) -> str:
         try:
-            sums = (f"Σ{name} = {describe_yield(self[name].sum())}" for name in STORED)
+            sums = (
+                f"Σ{name} = {describe_yield(self[name].sum())}" for name in STORED if name in self
+            )
             counted = f", of which {self._events.fitted.size:,} have weights\n  " + "   ".join(sums)
         except InputError as error:
             counted = f"\n  {error}"
@@ -149,18 +154,19 @@ class Result:
         """
         return self._events.read(expression)
 
-    def weights(self, *, weight: Weight = "Q", component: str | None = None) -> Floats:
+    def weights(self, *, weight: Weight | None = None, component: str | None = None) -> Floats:
         """Return the weight of each row, ready for a histogram or for another program.
 
         Parameters
         ----------
-        weight : {"Q", "sQ", "background"}, default "Q"
-            Q is the probability of being signal, and "background" is 1 − Q. Both are valid in the
-            reference and the coordinates. sQ is valid in every variable that does not follow from
-            the reference.
+        weight : {"sW", "sQ", "Q", "background"}, optional
+            By default it is the config's `analysis.weight`, or Q without that key. Q is the
+            probability of being signal, and "background" is 1 − Q. Both are valid in the
+            reference and the coordinates. sW and sQ are valid in every variable that does not
+            follow from the reference, and sW is the more precise.
         component : str, optional
-            The name of one component, to use in place of the whole signal. The config needs
-            `fit.per_component: true`.
+            The name of one component, to use in place of the whole signal. For Q and sQ, the
+            config needs `fit.per_component: true`.
 
         Returns
         -------
@@ -175,16 +181,17 @@ class Result:
         >>> print(f"{times.mean():.2f}, {np.average(times, weights=weights):.2f}")
         0.98, 1.53
         """
-        return self._events.weights(self._events.kind(weight, component))
+        return self._events.weights(checked_kind(self._events.config, weight, component))
 
     def yields(
         self,
         *variables: str,
         bins: int | Sequence[Any] | Floats = DEFAULT_BINS,
         range: Sequence[Any] | None = None,
-        weight: Weight = "Q",
+        weight: Weight | None = None,
         select: str | None = None,
         component: str | None = None,
+        relative_to: str | None = None,
         error: Method | None = None,
     ) -> Yields:
         """Sum the weights, in total or in bins, as `qfactor hist` does.
@@ -199,16 +206,18 @@ class Result:
         range : (float, float), optional
             The low and high end of even bins. With several variables, give a list with a pair for
             each. By default the bins span the values.
-        weight : {"Q", "sQ", "background"}, default "Q"
+        weight : {"sW", "sQ", "Q", "background"}, optional
             As in `weights`. A weight that does not suit the variables gets a warning.
         select : str, optional
             An expression. Only the events for which it is true count. The fits stay as they are.
         component : str, optional
-            The name of one component, to use in place of the whole signal. The config needs
-            `fit.per_component: true`.
+            As in `weights`.
+        relative_to : str, optional
+            The name of a component. Each yield is divided by that component's.
         error : {"replicas", "influence", "paper"}, optional
-            How the error of Q or 1 − Q is found. The default is "replicas" if the run made some
-            for this weight, and otherwise "influence", which repeats the fits. The error of sQ is
+            How the error of Q or 1 − Q is found. Given without `weight`, it means Q. The default
+            is "replicas" if the run made some for this weight, and otherwise "influence", which
+            repeats the fits. The error of sW counts the fit of the whole sample. That of sQ is
             √Σ sQ², in which the rows of one `input.event` are added up before they are squared.
 
         Returns
@@ -228,20 +237,77 @@ class Result:
           1 to 2        915   483 ± 26
           2 to 5        617   467 ± 23
         """
-        all_bins = _per_variable(variables, "bins", bins)
-        ranges = _per_variable(variables, "range", range)
-        kind = self._events.kind(weight, component)
-        yields = sum_yields(
-            self._events, variables, all_bins, ranges, kind=kind, select=select, error=error
-        )
-        self._warn_of_misuse(variables, kind, select)
+        query = Query(variables, (), (), weight, component, relative_to, (), select, error)
+        yields = self._measure(query, bins, range)
+        assert isinstance(yields, Yields)
         return yields
+
+    def means(
+        self,
+        expressions: str | Sequence[str],
+        *variables: str,
+        bins: int | Sequence[Any] | Floats = DEFAULT_BINS,
+        range: Sequence[Any] | None = None,
+        weight: Weight | None = None,
+        select: str | None = None,
+        component: str | None = None,
+        relative_to: str | None = None,
+        error: Method | None = None,
+    ) -> Measurement:
+        """Average expressions with the weights, in total or in bins, as `qfactor hist --mean` does.
+
+        The mean is Σ weight × expression / Σ weight. An asymmetry is the mean of a sign.
+
+        Parameters
+        ----------
+        expressions : str or list of str
+            What to average. With a list, the result has a first axis for its items.
+        *variables : str
+            The columns or expressions to bin in. Without any, you get the mean of all events.
+        bins, range, weight, select, component, error : optional
+            As in `yields`.
+        relative_to : str, optional
+            The name of a component. Each mean is divided by that component's.
+
+        Returns
+        -------
+        Measurement
+
+        Examples
+        --------
+        >>> result.means("t", weight="sQ")
+        Means, with errors from √Σ sQ²
+          quantity   bin   n_events            mean
+          t          all      6,000   1.530 ± 0.039
+        """
+        is_one = isinstance(expressions, str) or not hasattr(expressions, "__iter__")
+        listed: list[Any] = [expressions] if is_one else list(expressions)
+        if not listed:
+            raise InputError("expressions: needs at least one expression to average.")
+        query = Query(variables, (), (), weight, component, relative_to, listed, select, error)
+        means = self._measure(query, bins, range)
+        if not is_one:
+            return means
+        replicas = None if means.replicas is None else means.replicas[0]
+        values, errors = means.values[0, ...], means.errors[0, ...]
+        return replace(means, values=values, errors=errors, replicas=replicas)
+
+    def _measure(self, query: Query, bins: Any, ranges: Any) -> Measurement:
+        """Measure a query in the user's bins, and warn if the weight does not suit it."""
+        query = replace(
+            query,
+            bins=_per_variable(query.variables, "bins", bins),
+            ranges=_per_variable(query.variables, "range", ranges),
+        )
+        measurement = measure(self._events, query)
+        self._warn_of_misuse(query.expressions, query.kinds(self._events.config)[0])
+        return measurement
 
     def likelihood(
         self,
         density: Callable[..., ArrayLike],
         *variables: str,
-        weight: Weight = "Q",
+        weight: Weight | None = None,
         select: str | None = None,
         component: str | None = None,
     ) -> WeightedLikelihood:
@@ -255,13 +321,12 @@ class Result:
             parameters. qfactor cannot check that.
         *variables : str
             The columns or expressions that `density` takes, in its order.
-        weight : {"Q", "sQ", "background"}, default "Q"
+        weight : {"sW", "sQ", "Q", "background"}, optional
             As in `weights`. A weight that does not suit the variables gets a warning.
         select : str, optional
             An expression. Only the events for which it is true count. The fits stay as they are.
         component : str, optional
-            The name of one component, to use in place of the whole signal. The config needs
-            `fit.per_component: true`.
+            As in `weights`.
 
         Returns
         -------
@@ -277,16 +342,14 @@ class Result:
         Estimate, with errors by the method 'sandwich'
           tau   1.530 ± 0.039
         """
-        kind = self._events.kind(weight, component)
+        kind = checked_kind(self._events.config, weight, component)
         cost = WeightedLikelihood(self._events, density, variables, kind, select)
-        self._warn_of_misuse(variables, kind, select)
+        self._warn_of_misuse(Query(variables, select=select).expressions, kind)
         return cost
 
-    def _warn_of_misuse(
-        self, variables: Sequence[str], kind: WeightKind, select: str | None
-    ) -> None:
-        """Warn if this kind of weight is not valid in these variables or in this cut."""
-        for message in misuses(self._events, variables, kind, select):
+    def _warn_of_misuse(self, expressions: Sequence[str], kind: WeightKind) -> None:
+        """Warn if this kind of weight is not valid in these expressions."""
+        for message in misuses(self._events, expressions, kind):
             warn(message)
 
 

@@ -28,10 +28,18 @@ def describe_yield(value: SupportsFloat, sign: str = "") -> str:
 
 def describe_measurement(value: float, error: float) -> str:
     """Format `value ± error` to two digits of the error, or to integers if the error is large."""
+    if math.isnan(value):
+        return "undefined"
     if not 0 < error < math.inf:
         return f"{value:,.6g} ± {error:g}".replace("-", "−")
     digits = max(0, 1 - math.floor(math.log10(error)))
     return f"{round(value, digits) + 0.0:,.{digits}f} ± {error:,.{digits}f}".replace("-", "−")
+
+
+def describe_shift(shift: float, error: float) -> str:
+    """Format a shift with its sign, to the digits that `describe_measurement` gives its value."""
+    text = describe_measurement(shift, error).partition(" ±")[0]
+    return f"+{text}" if text[0].isdigit() else text
 
 
 def describe_p(p_value: float) -> str:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from qfactor_cli.analysis.inspection import scaled_distances
+from qfactor_cli.analysis.measuring import compare_sums
+from qfactor_cli.analysis.overlays import DIFFERENCE, Comparison
 from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.validity import misuses
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import compare_sums
-from qfactor_cli.arrays import Floats, sums_in_bins
+from qfactor_cli.arrays import Floats, add_rows_of_events, sums_in_bins
 from qfactor_cli.global_fit.variables import SLICES
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.local_fit.results import Status
@@ -22,6 +23,7 @@ from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.sample import some_positions
 from qfactor_cli.run.summary import describe_statuses
 from qfactor_cli.weights import KINDS
+from qfactor_cli.wording import describe_measurement, describe_p
 
 # A coordinate plays no part if its width is above the first, while the others are typically below
 # the second. With many coordinates and few events all are wide, and no scale is to blame.
@@ -47,7 +49,7 @@ def goodness_of_fit(events: WeightedEvents) -> dict[str, Any]:
     return dict(events.record.get("goodness_of_fit") or events.prepared.facts["goodness_of_fit"])
 
 
-def diagnose(events: WeightedEvents, labels: Labels) -> list[Finding]:
+def diagnose(events: WeightedEvents, comparison: Comparison, labels: Labels) -> list[Finding]:
     """Return the report's checks, except the test of the model. They include the warnings that an
     older release may have missed."""
     facts = events.prepared.facts
@@ -58,6 +60,7 @@ def diagnose(events: WeightedEvents, labels: Labels) -> list[Finding]:
     )
     return [
         *(Finding("From the run", "", text) for text in earlier if text not in verdicts),
+        *_check_agreement(comparison, labels),
         Finding("ΣQ against ΣsQ", compare_sums(events)),
         _check_bias(blurred, labels),
         _check_leakage(events),
@@ -95,12 +98,39 @@ def _blurred_coordinates(events: WeightedEvents) -> list[str]:
         values = events.read(coordinate.column)[rows]
         edges = np.quantile(values[some_positions(rows.size)], np.arange(1, SLICES) / SLICES)
         bins = np.searchsorted(edges, values)
-        sums, variances = sums_in_bins(bins, difference, int(bins.max()) + 1)
+        by_event = add_rows_of_events(bins, difference, events.event_ids_if_any(rows))
+        sums, variances = sums_in_bins(*by_event, int(bins.max()) + 1)
         # The fits absorb part of each fluctuation, so these variances err on the large side.
-        chi2 = (sums**2 / (variances + 1e-300)).sum() / events.prepared.most_rows
+        chi2 = (sums**2 / (variances + 1e-300)).sum()
         if chdtrc(SLICES - 1, chi2) < REJECTED / len(coordinates):
             blurred.append(coordinate.column)
     return blurred
+
+
+def _check_agreement(comparison: Comparison, labels: Labels) -> Iterator[Finding]:
+    """Report whether sW agrees with sQ, which trusts the fit less, in total and in every bin."""
+    if DIFFERENCE not in comparison.totals:
+        return
+    differences = {"the total": comparison.totals[DIFFERENCE]} | {
+        f"a bin of {labels(overlay.variable)}": overlay.sums[DIFFERENCE]
+        for overlay in comparison.overlays
+        if DIFFERENCE in overlay.sums
+    }
+    pulls = {where: np.abs(d.values) / (d.errors + 1e-300) for where, d in differences.items()}
+    worst = max(pulls, key=lambda where: pulls[where].max())
+    p_value = min(1.0, 2 * ndtr(-pulls[worst].max()) * sum(map(len, pulls.values())))
+    (total,), (error,) = comparison.totals[DIFFERENCE]
+    verdict = "agree within" if p_value >= REJECTED else "differ by more than"
+    measured = (
+        f"sW and sQ {verdict} the error of their difference ({describe_p(p_value)}). In total, "
+        f"ΣsW − ΣsQ is {describe_measurement(total, error)}. The largest difference is "
+        f"{pulls[worst].max():.1f} errors, in {worst}."
+    )
+    advice = (
+        "A shape probably changes in a way that the fit does not follow. Let its parameters vary "
+        "with that variable, by `fit: smooth` and `varies_with`, or quote sQ."
+    )
+    yield Finding("sW against sQ", measured, advice if p_value < REJECTED else "")
 
 
 def _check_bias(blurred: Sequence[str], labels: Labels) -> Finding:
@@ -110,7 +140,7 @@ def _check_bias(blurred: Sequence[str], labels: Labels) -> Finding:
         measured = (
             f"Q and sQ give different distributions in {', '.join(map(labels, blurred))}. Q blurs "
             "what changes within a neighbourhood, and is biased where there is little signal. So "
-            "use sQ there."
+            "use sW or sQ there."
         )
     return Finding("Q in the coordinates", measured)
 
@@ -168,7 +198,7 @@ def _check_leakage(events: WeightedEvents) -> Finding:
     return Finding(
         "Background in other variables",
         f"{fraction:.0%} of the Q-weighted sample is background: ΣQ(1−Q)/ΣQ. It shows in variables "
-        "that are not coordinates, so weight those by sQ.",
+        "that are not coordinates, so weight those by sW or sQ.",
     )
 
 

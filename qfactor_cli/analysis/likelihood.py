@@ -14,10 +14,10 @@ from iminuit import Minuit
 from iminuit.util import describe
 from numpy.typing import ArrayLike
 
+from qfactor_cli.analysis.sums import WeightedSums, covariance
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
-from qfactor_cli.global_fit.rows import sum_by_event
 from qfactor_cli.messages import warn
 from qfactor_cli.weights import WeightKind
 from qfactor_cli.wording import aligned, describe_measurement
@@ -140,8 +140,9 @@ class WeightedLikelihood:
             A minimiser of this cost function, after its `migrad()`.
         method : {"sandwich", "influence", "replicas"}, optional
             For sQ the default is "sandwich", which takes the weights as given. That is too small
-            for Q and 1 − Q. Their default is "replicas" if the run made some for this weight, and
-            otherwise "influence", which repeats the fits of the neighbourhoods.
+            for the other weights. sW has "influence", which counts the fit of the whole sample.
+            Q and 1 − Q have "replicas" if the run made some for this weight, and otherwise
+            "influence", which repeats the fits of the neighbourhoods.
 
         Returns
         -------
@@ -168,36 +169,18 @@ class WeightedLikelihood:
         if method == "replicas" and method not in methods:
             raise InputError("method: replicas need fit.bootstrap, and the weight Q or background.")
         if method == "influence" and method not in methods:
-            raise InputError("method: influence is for Q and background. For sQ, use sandwich.")
+            raise InputError("method: influence is for sW, Q and background. For sQ, use sandwich.")
         if method is None:
-            method = "sandwich" if self._kind.is_orthogonal else cast(FitMethod, methods[0])
-        covariance = self._covariance(self._influences(minuit), method)
+            method = "sandwich" if methods[0] == "squares" else cast(FitMethod, methods[0])
+        factors = self._influences(minuit).T / self._events.typical_weight
+        shifts = WeightedSums.of(self._events, self._kind, self._rows, factors)
+        matrix = covariance(self._events, shifts, "squares" if method == "sandwich" else method)
         return Estimate(
             values=dict(zip(minuit.parameters, minuit.values, strict=True)),
-            errors=dict(zip(minuit.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
-            covariance=covariance,
+            errors=dict(zip(minuit.parameters, np.sqrt(np.diag(matrix)).tolist(), strict=True)),
+            covariance=matrix,
             method=method,
         )
-
-    def _covariance(self, influences: Floats, method: FitMethod) -> Floats:
-        """Return the covariance of the fitted parameters, from each event's influence on them."""
-        events = self._events
-        rows = self._rows
-        if method == "influence":
-            influence, positions = events.influence(self._kind, rows)
-            sums = np.zeros((influences.shape[1], events.prepared.size))
-            sums[:, positions] = influences.T * events.input_weights[rows] / events.typical_weight
-            return influence.covariance(sums)
-        if method == "sandwich":
-            shifts = sum_by_event(influences.T * self._weights, events.event_ids_if_any(rows)).T
-        else:
-            blocks = events.replicas(self._kind, rows)
-            shifts = np.sum(
-                [weights.T @ influences[stretch] for stretch, weights in blocks], axis=0
-            )
-            shifts -= shifts.mean(axis=0)
-            shifts /= events.typical_weight * np.sqrt(len(shifts) - 1)
-        return np.asarray(shifts.T @ shifts)
 
     def _influences(self, minuit: Minuit) -> Floats:
         """Return [event, parameter]: how far a unit of each event's weight moves the estimate."""

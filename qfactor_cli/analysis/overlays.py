@@ -1,4 +1,4 @@
-"""The signal yield by sQ, by Q and by one global sPlot: in total, and in bins of some variables."""
+"""The signal yield by each weight and by one global sPlot: in total, and in some variables."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,19 +7,29 @@ import numpy as np
 from scipy import sparse
 
 from qfactor_cli.analysis.bins import find_bins
+from qfactor_cli.analysis.influence import Sparse
+from qfactor_cli.analysis.measurement import METHODS, describe_errors
+from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.scales import Binning, choose_bins
+from qfactor_cli.analysis.sums import WeightedSums, covariance
 from qfactor_cli.analysis.validity import followed_references, is_coordinate
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import METHODS, add_rows_of_events, describe_errors, sum_yields
-from qfactor_cli.arrays import Floats, Integers, sums_in_bins
+from qfactor_cli.arrays import Floats
 from qfactor_cli.global_fit.likelihood import GlobalLikelihood, mix
+from qfactor_cli.global_fit.propagation import covariance_of_sums
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
 from qfactor_cli.global_fit.search import FINE, find_constants
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.weights import KINDS, Method
 
 SPLOT = "Global sPlot"
-FEWEST_BINS, MOST_BINS = 6, 30
+DIFFERENCE = "sW − sQ"
+FEWEST_BINS = 6
+MOST_BINS = 30
+# Where sW and sQ are almost the same sum, effects of second order decide their difference. This
+# fraction of the error of sQ stands for them.
+SECOND_ORDER = 0.2
 
 
 class Sums(NamedTuple):
@@ -35,7 +45,8 @@ class Overlay(NamedTuple):
     variable: str
     binning: Binning
     sums: dict[str, Sums]
-    """The keys are "sQ", "Q" and `SPLOT`. A variable that follows from the reference has only Q."""
+    """The keys are as in `Comparison.totals`. A variable that follows from the reference has only
+    Q."""
     is_coordinate: bool
     n_beyond_axis: int
 
@@ -44,78 +55,82 @@ class Comparison(NamedTuple):
     """The signal yield by each weight, in total and in bins of each variable."""
 
     totals: dict[str, Sums]
+    """The keys are "sQ", "Q" and `SPLOT`, and if a parameter floats also "sW" and `DIFFERENCE`."""
     overlays: list[Overlay]
     q_error_method: str
 
 
-def _sum_s_weights(
-    events: WeightedEvents, s_weights: Floats, rows: Integers, bins: Integers, n_bins: int
-) -> Sums:
-    """Sum an sWeight in bins, with the error √Σw². `bins` has the bin of each of the `rows`."""
-    weights = s_weights[rows] * events.input_weights[rows]
-    bins, weights = add_rows_of_events(bins, weights, events.event_ids_if_any(rows))
-    values, squares = sums_in_bins(bins, weights, n_bins)
-    return Sums(values, np.sqrt(squares))
+def leading_weight(sums: dict[str, Sums]) -> str:
+    """Return the name of the most precise valid weight among these sums."""
+    return next(name for name in ("sW", "sQ", "Q") if name in sums)
 
 
-def total_of_s_weights(events: WeightedEvents, s_weights: Floats) -> Sums:
-    """Sum an sWeight over all fitted rows, with the error √Σw²."""
-    return _sum_s_weights(events, s_weights, events.fitted, np.zeros_like(events.fitted), 1)
+def sum_as_given(events: WeightedEvents, weights: Floats, table: Sparse = None) -> Sums:
+    """Sum each row's weight with the error √Σw², in total or by a `table` [bin, fitted row]."""
+    terms = (weights * events.input_weights)[events.fitted]
+    direct = terms[None] if table is None else sparse.csr_array(table * terms)
+    variances = covariance_of_sums(direct, events.event_ids_if_any(events.fitted), [], full=False)
+    return Sums(direct.sum(axis=1), np.sqrt(variances))
 
 
 def compare(events: WeightedEvents, variables: Sequence[str], error: Method | None) -> Comparison:
-    """Sum sQ, Q and the global sWeights, in total and in bins of each variable."""
-    chosen = [events.choose([variable]) for variable in variables]
-    s_weights = {"sQ": events.column("sQ")}
-    if (classic := global_s_weights(events.prepared, events.threads)) is not None:
-        s_weights[SPLOT] = np.zeros(events.dataset.rows)
-        s_weights[SPLOT][events.prepared.index.entries] = classic
-    totals = {name: total_of_s_weights(events, w) for name, w in s_weights.items()}
-    significance = abs(totals["sQ"].values[0]) / (totals["sQ"].errors[0] or 1.0)
+    """Sum every weight, in total and in bins of each variable."""
+    total = sum_as_given(events, events.column("sQ"))
+    significance = abs(total.values[0]) / (total.errors[0] or 1.0)
     count = int(np.clip(2.5 * np.sqrt(significance), FEWEST_BINS, MOST_BINS))
-
     overlays = []
-    histograms = [(events.fitted, np.zeros_like(events.fitted), 1)]
-    for variable, (rows, (values,)) in zip(variables, chosen, strict=True):
+    tables = [sparse.csr_array(np.ones((1, events.fitted.size)))]
+    for variable in variables:
+        rows, (values,) = events.choose([variable])
         binning = choose_bins(values, count)
         bins = find_bins(rows.size, [values], [binning.edges])
         inside = bins >= 0
-        histograms.append((rows[inside], bins[inside], binning.edges.size - 1))
-        valid = {} if followed_references(events, variable) else s_weights
-        sums = {name: _sum_s_weights(events, w, *histograms[-1]) for name, w in valid.items()}
+        places = bins[inside], np.searchsorted(events.fitted, rows[inside])
+        shape = binning.edges.size - 1, events.fitted.size
+        tables.append(sparse.csr_array((np.ones(inside.sum()), places), shape))
         n_beyond = int(np.count_nonzero(~inside))
-        overlays.append(Overlay(variable, binning, sums, is_coordinate(events, variable), n_beyond))
+        overlays.append(Overlay(variable, binning, {}, is_coordinate(events, variable), n_beyond))
 
-    kind = KINDS["Q"]
-    if (method := error or kind.methods(events.config.fit.bootstrap)[0]) == "influence":
-        q_sums = _sum_q_with_influence(events, histograms)
+    # The errors repeat the fits, so they are found once for all the histograms.
+    table = sparse.vstack(tables, format="csr")
+    sums = _sum_s_weights(events, table)
+    method = Query(weight="Q", error=error).method(events.config)
+    if method == "influence":
+        sums["Q"] = _with_errors(events, WeightedSums.of(events, KINDS["Q"], events.fitted, table))
         description = METHODS[method]
     else:
         binned = [([o.variable], [o.binning.edges], [None]) for o in overlays]
-        yields = [sum_yields(events, *b, kind=kind, error=method) for b in [([], [], []), *binned]]
-        q_sums = [Sums(y.values.ravel(), y.errors.ravel()) for y in yields]
+        yields = [measure(events, Query(*b, "Q", error=method)) for b in [([], [], []), *binned]]
+        sums["Q"] = Sums(*np.hstack([[y.values.ravel(), y.errors.ravel()] for y in yields]))
         description = describe_errors(yields[0])
-    for sums, by_q in zip([totals, *(o.sums for o in overlays)], q_sums, strict=True):
-        sums["Q"] = by_q
+
+    ends = np.cumsum([each.shape[0] for each in tables])
+    for overlay, start, stop in zip(overlays, ends, ends[1:], strict=False):
+        for name in ["Q"] if followed_references(events, overlay.variable) else sums:
+            overlay.sums[name] = Sums(*(array[start:stop] for array in sums[name]))
+    totals = {name: Sums(values[:1], errors[:1]) for name, (values, errors) in sums.items()}
     return Comparison(totals, overlays, description)
 
 
-def _sum_q_with_influence(
-    events: WeightedEvents, histograms: Sequence[tuple[Integers, Integers, int]]
-) -> list[Sums]:
-    """Sum Q in several histograms, each given as its rows, their bins and its number of bins.
-    Finding the influence errors repeats the fits, so it is done once for all the histograms."""
-    influence, positions = events.influence(KINDS["Q"], np.arange(events.dataset.rows))
-    size = events.prepared.size
-    input_weights = events.input_weights
-    tables = [
-        sparse.csr_array((input_weights[rows], (bins, positions[rows])), shape=(n_bins, size))
-        for rows, bins, n_bins in histograms
-    ]
-    errors = np.maximum(influence.variances(sparse.vstack(tables, format="csr")), 0) ** 0.5
-    q_values = events.column("Q")[events.prepared.index.entries]
-    parts = np.split(errors, np.cumsum([n_bins for *_, n_bins in histograms])[:-1])
-    return [Sums(table @ q_values, error) for table, error in zip(tables, parts, strict=True)]
+def _with_errors(events: WeightedEvents, sums: WeightedSums) -> Sums:
+    """Return the sums with the errors from each event's influence."""
+    variances = covariance(events, sums, "influence", full=False)
+    return Sums(sums.values, np.sqrt(np.maximum(variances, 0)))
+
+
+def _sum_s_weights(events: WeightedEvents, table: Sparse) -> dict[str, Sums]:
+    """Sum each kind of sWeight in a `table` of [bin, fitted row]."""
+    sums = {"sQ": sum_as_given(events, events.column("sQ"), table)}
+    if events.sample.model.floating:
+        by_sw = WeightedSums.of(events, KINDS["sW"], events.fitted, table)
+        sums["sW"] = _with_errors(events, by_sw)
+        factors = by_sw.factors | {KINDS["sQ"]: -table}
+        difference = WeightedSums(events.fitted, by_sw.values - sums["sQ"].values, factors)
+        values, errors = _with_errors(events, difference)
+        sums[DIFFERENCE] = Sums(values, np.hypot(errors, SECOND_ORDER * sums["sQ"].errors))
+    if (classic := global_s_weights(events.prepared, events.threads)) is not None:
+        sums[SPLOT] = sum_as_given(events, classic[events.positions], table)
+    return sums
 
 
 def global_s_weights(prepared: Prepared, threads: int = 1) -> Floats | None:

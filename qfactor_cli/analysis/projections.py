@@ -10,12 +10,11 @@ from scipy.special import kl_div
 from qfactor_cli.analysis.bins import find_bins
 from qfactor_cli.analysis.scales import Labels, are_cut, reference_edges
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import add_rows_of_events
-from qfactor_cli.arrays import Floats, Integers, Records, sums_in_bins
+from qfactor_cli.arrays import Floats, Integers, Records, add_rows_of_events, sums_in_bins
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.goodness.spectra import Spectrum
 from qfactor_cli.goodness.verdict import GROUPS
-from qfactor_cli.prepare.prepared import GlobalFits, Prepared
+from qfactor_cli.prepare.prepared import Prepared
 
 SUBSTEPS = 8  # A curve has this many points between adjacent edges of bins or cells.
 SHAPE_VALUES = 1 << 20  # Each shape is evaluated at most about this often.
@@ -51,16 +50,9 @@ class Band(NamedTuple):
     """Whether the data have asked for a dependence on this variable."""
 
 
-def global_fits_of(prepared: Prepared) -> GlobalFits:
-    """Return the global fits, which only a freshly prepared sample holds."""
-    if prepared.global_fits is None:
-        raise ValueError("A prepared file does not hold the fits of the whole sample.")
-    return prepared.global_fits
-
-
 def worst_slices(prepared: Prepared, count: int) -> list[Spectrum]:
     """Return the slice that the model's test names, then those that deviate most from the model."""
-    tested = global_fits_of(prepared).tested
+    tested = prepared.model_test
     worst = dict[int, float]()
     for test in tested.tests:
         for score in test.scores:
@@ -74,14 +66,14 @@ def worst_slices(prepared: Prepared, count: int) -> list[Spectrum]:
 
 def is_in_slice(prepared: Prepared, spectrum: Spectrum) -> Records:
     """Tell for each fitted event whether it is in the slice that this spectrum describes."""
-    global_fits = global_fits_of(prepared)
+    fits = prepared.sample.fits
     starts = prepared.index.group_starts
     is_in = np.ones(starts.size - 1, dtype=bool)
-    is_in[: len(global_fits.fits)] = [fit is not None for fit in global_fits.fits]
+    is_in[: len(fits)] = [fit is not None for fit in fits]
     is_in = np.repeat(is_in, np.diff(starts))
-    tested = global_fits.tested
+    tested = prepared.model_test
     siblings = [other.limits for other in tested.spectra if other.variable == spectrum.variable]
-    for cut, levels in zip(tested.cuts, tested.levels, strict=True):
+    for cut, levels in zip(tested.slicings, tested.levels, strict=True):
         if cut.name == spectrum.variable:
             is_in &= cut.lookup[levels] == siblings.index(spectrum.limits)
     return is_in
@@ -107,7 +99,7 @@ def describe_slice(events: WeightedEvents, spectrum: Spectrum, labels: Labels) -
     if spectrum.variable == GROUPS:
         first, *others = group_names(events, starts[is_in[starts]], labels)
         return f"{first} and {len(others)} more" if others else first
-    variable = next(v for v in global_fits_of(prepared).variables if v.name == spectrum.variable)
+    variable = next(v for v in prepared.sample.variables if v.name == spectrum.variable)
     values = events.read(variable.name)[prepared.index.entries[is_in]]
     if not np.ptp(values):
         text = f"{{}} = {values[0]:.10g}"
@@ -128,7 +120,7 @@ def project(prepared: Prepared, spectrum: Spectrum, axis: int) -> Projection:
     """
     model = prepared.model(0)
     events = prepared.events
-    grid = global_fits_of(prepared).tested.grid
+    grid = prepared.model_test.grid
     grid_edges = [grid.edges_x, grid.edges_y][: len(model.ranges)]
     reference = prepared.config.reference[axis]
     cells = spectrum.yields[:, None] * spectrum.terms
@@ -182,7 +174,7 @@ def _sampled_shapes(
     model = prepared.model(0)
     starts = prepared.index.group_starts
     total = model.terms(mesh, ()) if model.is_fixed else np.zeros((model.n_terms, mesh.shape[1]))
-    for fit, start, stop in zip(global_fits_of(prepared).fits, starts, starts[1:], strict=False):
+    for fit, start, stop in zip(prepared.sample.fits, starts, starts[1:], strict=False):
         chosen: Any = positions[(positions >= start) & (positions < stop)] - start
         if fit and chosen.size:
             fractions, quantities, *_ = fit.curves.at(rows := fit.rows.take(chosen))
@@ -222,7 +214,7 @@ def _pulls(counts: Floats, squares: Floats, expected: Floats, weights: Floats) -
 def parameter_bands(fit: GroupFit) -> Iterator[Band]:
     """Yield each floating parameter's curve against each of its variables, with its error. A local
     parameter has the smooth curve that stands for it in sQ."""
-    curves = fit.source
+    curves = fit.curves
     rows = fit.rows.thinned(SAMPLED_EVENTS)
     varying = [(f.parameter.name, f.variables) for f in curves.functions if f.parameter]
     fractions, quantities, rates, designs = curves.at(rows)

@@ -7,24 +7,23 @@ import numpy as np
 import uproot
 from uproot.writing.identify import to_TAxis, to_TH1x, to_TH2x
 
+from qfactor_cli.analysis.measurement import Measurement
 from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM
-from qfactor_cli.analysis.yields import Yields
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError
 from qfactor_cli.files import Memory
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.version import __version__
 
-NAME = "yield"
 
-
-def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
+def root_file(yields: Measurement, variables: Sequence[str], title: str) -> bytes:
     """Return a ROOT file with the yields as a histogram. Open bins become under- and overflow."""
 
     def with_flow_bins(values: Floats) -> Floats:
         """Pad each closed end with an empty bin, and flatten the bins in ROOT's order."""
         closed = [np.isfinite(edges[[0, -1]]).astype(int) for edges in yields.edges]
-        return np.pad(values, closed).T.ravel()
+        # An undefined bin stays empty, since ROOT cannot draw or fit a histogram with a NaN.
+        return np.pad(np.nan_to_num(values.reshape(yields.n_events.shape)), closed).T.ravel()
 
     axes = []
     for name, variable, all_edges in zip(("xaxis", "yaxis"), variables, yields.edges, strict=False):
@@ -36,7 +35,7 @@ def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
     # With a stored sum of weights of 0, ROOT works its statistics out from the bins.
     statistics = [0.0] * (4 if len(axes) == 1 else 7)
     histogram = (to_TH1x if len(axes) == 1 else to_TH2x)(
-        NAME,
+        yields.quantity,
         title.replace("−", "-"),  # ROOT draws only ASCII.
         with_flow_bins(yields.values),
         float(yields.n_events.sum()),
@@ -44,8 +43,8 @@ def root_file(yields: Yields, variables: Sequence[str], title: str) -> bytes:
         with_flow_bins(yields.errors**2),
         *axes,
     )
-    record = {"program": HISTOGRAM_PROGRAM, "version": __version__, "name": NAME}
+    record = {"program": HISTOGRAM_PROGRAM, "version": __version__, "name": yields.quantity}
     with uproot.recreate(buffer := Memory()) as directory:
-        directory[NAME] = histogram
+        directory[yields.quantity] = histogram
         directory[PROVENANCE_KEY] = json.dumps(record | {"errors": yields.method})
     return buffer.getvalue()

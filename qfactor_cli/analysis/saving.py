@@ -1,9 +1,12 @@
-"""Where a plot, page or histogram may go."""
+"""Where a plot, page, histogram or covariance matrix may go."""
 
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
+from qfactor_cli.arrays import Floats
 from qfactor_cli.config.components import Python, Template
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
@@ -46,9 +49,27 @@ def check_destination(
     )
 
 
+def covariance_file(matrix: Floats) -> bytes:
+    """Return a covariance matrix as CSV: a line of numbers for each row, with no headings."""
+    return "".join(",".join(map(repr, row)) + "\n" for row in matrix.tolist()).encode()
+
+
+def _is_covariance(path: Path) -> bool:
+    """Tell whether this file is exactly what `covariance_file` gives for some symmetric matrix."""
+    with suppress(ValueError), path.open(encoding="ascii") as file:
+        size = len([float(cell) for cell in file.readline(1 << 20).split(",")])
+        if path.stat().st_size <= 26 * size**2:
+            matrix = np.loadtxt(path, delimiter=",", ndmin=2)
+            is_symmetric = np.array_equal(matrix, matrix.T, equal_nan=True)
+            return is_symmetric and covariance_file(matrix) == path.read_bytes()
+    return False
+
+
 def _is_ours(name: str) -> bool:
-    """Tell whether this file is a plot, page or histogram that qfactor wrote."""
+    """Tell whether this file is a plot, page, histogram or matrix that qfactor wrote."""
     path = Path(name)
+    if path.suffix.lower() == ".csv":
+        return _is_covariance(path)
     with path.open("rb") as file:
         start = file.read(_METADATA_BYTES)
         # A PDF has its metadata last, and a paper may carry that of the figures it includes.

@@ -18,11 +18,12 @@ MOST_INTEGER_BINS = 40
 
 
 class Labels:
-    """The label of each expression: its name under `define`, its own text if that is short, or
-    else a stand-in that a caption must explain."""
+    """The label of each expression: its text under `analysis.labels`, its name under `define`, its
+    own text if that is short, or else a stand-in that a caption must explain."""
 
     def __init__(self, config: Config) -> None:
         self._define = config.define
+        self._given = config.analysis.labels
         self._stand_ins = dict[str, str]()
         self._references = [reference.column for reference in config.reference]
 
@@ -36,7 +37,14 @@ class Labels:
             return expression.strip()
         return name_for(expression, self._define) or expression
 
+    def given(self, expression: str) -> str | None:
+        """Return the expression's text under `analysis.labels`, if it has one."""
+        same = (text for key, text in self._given.items() if self._is_same(key, expression))
+        return self._given.get(expression, next(same, None))
+
     def __call__(self, expression: str) -> str:
+        if (text := self.given(expression)) is not None:
+            return text
         if len(name := self.name(expression)) <= LONGEST_LABEL:
             return name
         for number, reference in enumerate(self._references, 1):
@@ -46,7 +54,8 @@ class Labels:
 
     def explain(self, expressions: Iterable[str]) -> str:
         """Return a caption's sentences, which spell out the expressions with stand-in labels."""
-        long = {self(text): text for text in expressions if self(text) != self.name(text)}
+        unlabelled = (text for text in expressions if self.given(text) is None)
+        long = {self(text): text for text in unlabelled if self(text) != self.name(text)}
         return " ".join(f"“{short}” is {text}." for short, text in long.items())
 
 

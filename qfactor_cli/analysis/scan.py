@@ -1,22 +1,24 @@
 """The paper's systematic study: the same yields with one config key changed at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
+from qfactor_cli.analysis.measurement import Measurement
+from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.validity import misuses
 from qfactor_cli.analysis.weighted import compute_weights
-from qfactor_cli.analysis.yields import Yields, sum_yields
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.config.settings import split_at_commas
 from qfactor_cli.errors import InputError
+from qfactor_cli.expressions import contains
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import log, warn
+from qfactor_cli.output.content import renamed
 from qfactor_cli.prepare.prepared import output_columns
 from qfactor_cli.provenance.identity import NOT_SETTINGS
 from qfactor_cli.run.fitter import Progress
-from qfactor_cli.weights import Method, WeightKind
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,12 @@ class Variation:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The yields of one variation."""
+    """What one variation measures."""
 
     variation: Variation
-    total: Yields
-    binned: Yields
-    """The yields in bins, or the total again if there are no variables."""
+    total: Measurement
+    binned: Measurement
+    """The values in bins, or the total again if there are no variables."""
     n_failed_fits: int
     model_p_value: float
 
@@ -66,30 +68,30 @@ def plan_variations(config: Config, requests: Sequence[str]) -> list[Variation]:
     return variations
 
 
+def uses_our_columns(config: Config, query: Query) -> bool:
+    """Tell whether the query's expressions may hold a column that qfactor writes."""
+    names = output_columns(config).names or ()
+    spellings = {*names, *renamed(names, config.output.rename, config.output.prefix).values()}
+    return any(
+        contains(text, name, config.define) for text in query.expressions for name in spellings
+    )
+
+
 def run_scan(
-    variations: Sequence[Variation],
-    variables: Sequence[str],
-    bins: Sequence[Any],
-    ranges: Sequence[Any],
-    *,
-    kind: WeightKind,
-    error: Method | None,
-    progress: Progress,
-    select: str | None,
-    workers: int | None,
+    variations: Sequence[Variation], query: Query, *, progress: Progress, workers: int | None
 ) -> list[Outcome]:
-    """Fit each variation in memory, and return its yields. The first variation fixes the bins."""
+    """Fit each variation in memory, and measure it. The first variation fixes the bins."""
 
     def fit_and_sum(variation: Variation) -> Outcome:
-        events = compute_weights(variation.config, None, workers)
+        needs_q = query.kinds(variation.config)[0].symbol != "sW" or uses_our_columns(
+            variation.config, query
+        )
+        events = compute_weights(variation.config, None, workers, needs_q=needs_q)
         events.progress = progress
-        total = binned = sum_yields(events, kind=kind, select=select, error=error)
-        if variables:
-            binned = sum_yields(
-                events, variables, bins, ranges, kind=kind, select=select, error=error
-            )
+        total = measure(events, replace(query, variables=(), bins=(), ranges=()))
+        binned = measure(events, query) if query.variables else total
         if variation is variations[0]:
-            for message in misuses(events, variables, kind, select):
+            for message in misuses(events, query.expressions, query.kinds(events.config)[0]):
                 warn(message)
         failed = int((events.column("fit_status") == Status.FAILED).sum())
         p_value = events.record["goodness_of_fit"]["p_value"]
@@ -104,5 +106,5 @@ def run_scan(
             if not variation.key:
                 raise
             raise InputError(f"--vary {variation.label}: {fault}") from None
-        bins, ranges = outcomes[0].binned.edges, [None] * len(variables)
+        query = replace(query, bins=outcomes[0].binned.edges, ranges=[None] * len(query.variables))
     return outcomes

@@ -11,7 +11,7 @@ from qfactor_cli.local_fit.results import ResultLayout, Status
 from qfactor_cli.model.checks import endpoint_warnings
 from qfactor_cli.model.model import Model
 from qfactor_cli.prepare.sample import moves_with, some_positions
-from qfactor_cli.weights import WeightKind
+from qfactor_cli.weights import WeightKind, dominance_warning
 
 
 def _depends_on(events: WeightedEvents, expression: str, reference: str) -> bool:
@@ -31,7 +31,7 @@ def _depends_on(events: WeightedEvents, expression: str, reference: str) -> bool
 
 
 def followed_references(events: WeightedEvents, expression: str) -> list[str]:
-    """Return the references on which the expression depends. sQ is valid only if there is none."""
+    """Return the references on which the expression depends. An sWeight allows none."""
     return [r.column for r in events.config.reference if _depends_on(events, expression, r.column)]
 
 
@@ -53,33 +53,38 @@ def event_wise_columns(events: WeightedEvents) -> list[str]:
     return [text for text in texts if not is_coordinate(events, text)]
 
 
-def misuses(
-    events: WeightedEvents, variables: Sequence[str], kind: WeightKind, select: str | None = None
-) -> Iterator[str]:
-    """Yield a warning for each reason why this weight may be biased in these variables or cut."""
+def misuses(events: WeightedEvents, expressions: Sequence[str], kind: WeightKind) -> Iterator[str]:
+    """Yield a warning for each reason why this weight may be biased in these expressions."""
     model = Model(events.config)
-    if not kind.is_orthogonal:
+    if not kind.is_sweight:
         yield from endpoint_warnings(model)
         for text in event_wise_columns(events):
             yield (
                 f"The shapes depend on {text}, which is not a coordinate. Q is biased if signal "
                 f"and background differ in it. Add {text} to neighbours.coordinates, or use sQ."
             )
-    elif model.floating and events.record.get("format_version") == 1:
+    elif kind.symbol == "sQ" and model.floating and events.record.get("format_version") == 1:
         yield (
             "This output is from qfactor 0.1. When shape parameters float, as here, its sQ was "
             "biased and had too small an error. Run again."
         )
-    for expression in filter(None, (*variables, select)):
-        if kind.is_orthogonal:
+    for expression in expressions:
+        if kind.is_sweight:
             for reference in followed_references(events, expression):
                 link = "" if expression == reference else f", and {expression} depends on it"
-                yield f"sQ is not valid in bins or cuts of the reference {reference}{link}. Use Q."
+                yield (
+                    f"{kind.symbol} is not valid in bins or cuts of the reference {reference}"
+                    f"{link}. Use Q."
+                )
         elif not is_coordinate(events, expression):
             yield (
                 f"{expression} is not a coordinate. Unless the coordinates determine it, its "
-                "Q-weighted distribution holds some background. Use sQ."
+                "Q-weighted distribution holds some background. Use sQ or sW."
             )
+    if kind.is_sweight:
+        sizes = np.abs(events.bare_weights(kind))
+        if message := dominance_warning(kind.column, sizes.max(initial=0), float(sizes @ sizes)):
+            yield message
 
 
 def caveats(events: WeightedEvents) -> Iterator[str]:

@@ -9,25 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qfactor_cli.analysis.influence import Influence
+from qfactor_cli.analysis.global_weights import GlobalWeights
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.expressions import contains
 from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.local_fit.bootstrap import replica_counts
-from qfactor_cli.local_fit.results import Status
+from qfactor_cli.local_fit.results import Status, is_sw
 from qfactor_cli.messages import collecting, log, warn
 from qfactor_cli.output.content import renamed
 from qfactor_cli.prepare.event_ids import joins_rows, read_event_ids
-from qfactor_cli.prepare.prepare import prepare
+from qfactor_cli.prepare.fitted_sample import FittedSample, fit_sample
+from qfactor_cli.prepare.prepare import prepare, prepare_local_fits
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.provenance.matching import Outputs, examine, existing_outputs
 from qfactor_cli.provenance.record import findings
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.fitter import Progress, fit_in_memory, no_progress
 from qfactor_cli.version import FORMAT_VERSION, __version__
-from qfactor_cli.weights import Weight, WeightKind, kind_of
+from qfactor_cli.weights import WeightKind
 
 # Replica values handled at a time, so that no temporary is as large as the whole table.
 BLOCK_VALUES = 1 << 18
@@ -53,6 +54,8 @@ class WeightedEvents:
     ) -> None:
         self.threads = allowed_cores()
         self._prepared = prepared
+        self._sample = prepared.sample if prepared else None
+        self._sw: dict[tuple[int, int], GlobalWeights] = {}
         self.progress: Progress = no_progress
         self.config, self.dataset, self.record = config, dataset, record
         self.names = tuple(names)
@@ -61,10 +64,16 @@ class WeightedEvents:
         self._stored = set(names.values())
         self._read_column = read_column
         self._check_files = check_files
+        self._later_warnings: list[str] = []
         self._columns: dict[str, Records] = {}
 
     def column(self, name: str) -> Records:
         """Return one of qfactor's columns by its usual name, as a read-only array."""
+        if name not in self.names and isinstance(name, str) and is_sw(name):
+            raise InputError(
+                f"The result has no column '{name}'. It is written when a shape parameter floats, "
+                "so for an older output run again. `weights(weight='sW')` serves in any case."
+            )
         if name not in self.names:
             raise InputError(f"The result has no column '{name}'. {suggest(str(name), self.names)}")
         if name not in self._columns:
@@ -140,45 +149,60 @@ class WeightedEvents:
         return self.event_ids[rows] if self.joins_rows else rows[:0]
 
     @property
+    def sample(self) -> FittedSample:
+        """The global fits. They are repeated for a stored run."""
+        if self._sample is None:
+            self._check_files()
+            with self.dataset, collecting(list(self.warnings), alone=True) as warnings:
+                self._sample = fit_sample(self.config, self.dataset, threads=self.threads)
+            self._later_warnings = warnings
+        return self._sample
+
+    @property
     def prepared(self) -> Prepared:
         """The events and shapes that the fits started from. They are rebuilt for a stored run."""
         if self._prepared is None:
-            self._check_files()
-            with self.dataset, collecting(list(self.warnings), alone=True):
-                self._prepared = prepare(self.config, self.dataset, threads=self.threads)
+            sample = self.sample
+            with collecting(self._later_warnings, alone=True) as warnings:
+                self._prepared = prepare_local_fits(sample, threads=self.threads)
+            self._prepared.facts["warnings"] = [w for w in warnings if w not in self.warnings]
         return self._prepared
 
-    def kind(self, weight: Weight, component: str | None = None) -> WeightKind:
-        """Return the kind of weight that the user names, if this run has it."""
-        return checked_kind(self.config, weight, component)
+    @cached_property
+    def positions(self) -> Integers:
+        """The position in the fits of each row that has one."""
+        entries = self.sample.index.entries
+        positions = np.zeros(self.dataset.rows, dtype=np.int64)
+        positions[entries] = np.arange(entries.size)
+        return positions
+
+    def terms_of(self, kind: WeightKind) -> slice:
+        """Return the model's terms whose yield this weight's column measures."""
+        model = self.sample.model
+        return model.term_slices[kind.component] if kind.component else slice(0, model.n_signal)
+
+    def sw_of(self, terms: slice) -> GlobalWeights:
+        """Return the sW for these terms of the model, from the global fits."""
+        if (key := (terms.start, terms.stop)) not in self._sw:
+            self._sw[key] = GlobalWeights(self.sample, terms)
+        return self._sw[key]
 
     def bare_weights(self, kind: WeightKind) -> Floats:
-        """Return each row's Q, sQ or 1 − Q, without its input weight."""
+        """Return each row's weight of this kind, without its input weight."""
+        if kind.symbol == "sW" and kind.column not in self.names:
+            weights = np.zeros(self.dataset.rows)
+            weights[self.fitted] = self.sw_of(self.terms_of(kind)).values[
+                self.positions[self.fitted]
+            ]
+            return weights
         stored = self.column(kind.column)
         if not kind.is_complement:
             return stored
         return np.where(self.column("fit_status") < Status.FAILED, 1 - stored, 0.0)
 
     def weights(self, kind: WeightKind) -> Floats:
-        """Return each row's Q, sQ or 1 − Q, times its input weight."""
+        """Return each row's weight of this kind, times its input weight."""
         return self.bare_weights(kind) * self.input_weights
-
-    def influence(self, kind: WeightKind, rows: Integers) -> tuple[Influence, Integers]:
-        """Return the calculator of this weight's errors, and these rows' positions in the fits."""
-        prepared = self.prepared
-        model = prepared.model(0)
-        entries = prepared.index.entries
-        positions = np.zeros(self.dataset.rows, dtype=np.int64)
-        positions[entries] = np.arange(entries.size)
-        influence = Influence(
-            prepared,
-            self.bare_weights(kind)[entries],
-            model.term_slices[kind.component] if kind.component else slice(0, model.n_signal),
-            is_complement=kind.is_complement,
-            threads=self.threads,
-            progress=self.progress,
-        )
-        return influence, positions[rows]
 
     def choose(
         self, variables: Sequence[str], select: str | None = None
@@ -208,16 +232,6 @@ class WeightedEvents:
                 weights = replica_counts(fit.seed, self.event_ids[block], fit.bootstrap) - weights
             weights *= self.input_weights[block, None]
             yield stretch, weights
-
-
-def checked_kind(config: Config, weight: Weight, component: str | None) -> WeightKind:
-    """Return the kind of weight that the user names, or refuse a component that has none."""
-    names = [name for _, name, _ in config.components()]
-    if component is not None and component not in names:
-        raise InputError(f"component: there is no '{component}'. {suggest(str(component), names)}")
-    if component is not None and not config.fit.per_component:
-        raise InputError("component: needs fit.per_component: true. Set it, and run again.")
-    return kind_of(weight, component)
 
 
 def _finite_or_warn(expression: str, values: Floats) -> Records:
@@ -279,17 +293,29 @@ def load_weights(config: Config, dataset: Dataset) -> WeightedEvents:
 
 
 def compute_weights(
-    config: Config, data: Mapping[str, ArrayLike] | None, workers: int | None
+    config: Config,
+    data: Mapping[str, ArrayLike] | None,
+    workers: int | None,
+    *,
+    needs_q: bool = True,
 ) -> WeightedEvents:
-    """Fit the weights in memory, from `data` or else from the config's input files."""
+    """Fit the weights in memory, from `data` or else from the config's input files.
+
+    Unless it `needs_q`, or the shapes are fixed, the neighbourhoods are not fitted. The result then
+    has only the sWeights and `fit_status`.
+    """
     threads = allowed_cores(workers)
     with collecting() as warnings:
         with open_input(config, data, threads=threads) as dataset:
             inputs = [s.location for s in dataset.all_sources if s.format != "memory"]
             check_files = _watch_files(inputs)
             prepared = prepare(config, dataset, threads=threads)
-        records, summary = fit_in_memory(prepared, threads=threads)
-    run_findings = findings(prepared.facts, asdict(summary) | {"warnings": warnings})
+        if needs_q or not prepared.s_weights.size:
+            records, summary = fit_in_memory(prepared, threads=threads)
+            totals = asdict(summary)
+        else:
+            records, totals = _s_weight_records(prepared), {}
+    run_findings = findings(prepared.facts, totals | {"warnings": warnings})
     record = {"version": __version__, "format_version": FORMAT_VERSION, **run_findings}
 
     def read_column(name: str) -> Records:
@@ -298,10 +324,25 @@ def compute_weights(
         return np.arange(records.size) if name == "entry" else records[name]
 
     usual_names = ("entry", *["candidate"] * dataset.has_lists, *(records.dtype.names or ()))
-    names = renamed(usual_names, config.output.rename, config.output.prefix)
+    names = renamed(usual_names, config.output.rename, config.output.prefix, dataset.columns())
     events = WeightedEvents(config, dataset, names, read_column, record, check_files, prepared)
     events.threads = threads
     return events
+
+
+def _s_weight_records(prepared: Prepared) -> Records:
+    """Return every row's sWeights from the global fits, and its status."""
+    names = prepared.layout.s_weights
+    records = np.zeros(prepared.statuses.size, [("fit_status", "i4"), *((n, "f8") for n in names)])
+    records["fit_status"] = prepared.statuses
+    records["fit_status"][prepared.index.entries] = Status.FAILED
+    for _, _, span in prepared.sample.fitted_groups():
+        is_sound = np.isfinite(prepared.s_weights[:, span]).all(axis=0)
+        entries = prepared.index.entries[span][is_sound]
+        records["fit_status"][entries] = Status.CONVERGED
+        for name, weights in zip(names, prepared.s_weights[:, span], strict=True):
+            records[name][entries] = weights[is_sound]
+    return records
 
 
 def _watch_files(paths: Sequence[str]) -> Callable[[], None]:

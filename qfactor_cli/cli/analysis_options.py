@@ -1,6 +1,7 @@
 """What `hist`, `inspect`, `report` and `scan` have in common: bins, destinations and tables."""
 
 import csv
+import functools
 import itertools
 import re
 import sys
@@ -16,9 +17,10 @@ from qfactor_cli.cli.options import FILE, Command, Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import KINDS
+from qfactor_cli.wording import aligned
 
 if TYPE_CHECKING:
-    from qfactor_cli.analysis.yields import Yields
+    from qfactor_cli.analysis.measurement import Measurement
     from qfactor_cli.config.schema import Config
     from qfactor_cli.io.dataset import Dataset
     from qfactor_cli.plots.canvas import Drawing
@@ -47,23 +49,41 @@ def check_log(is_log: bool | None, plot: str | None) -> None:
         )
 
 
-def takes_bins(command: Command) -> Command:
-    """Give a command the options that choose the bins, the weight, the cut and the error."""
+def takes_query(function: Command) -> Command:
+    """Give a command the options that say what to measure. It gets them as one `query`."""
+
+    @functools.wraps(function)
+    def command(*arguments: Any, **options: Any) -> Any:
+        from qfactor_cli.analysis.query import Query
+
+        variables = options.pop("variables")
+        binning = parse_bins(variables, *map(options.pop, ("bins", "ranges", "edges")))
+        names = "weight", "component", "relative_to", "means", "select", "error"
+        query = Query(variables, *binning, **{name: options.pop(name) for name in names})
+        return function(*arguments, query=query, **options)
+
     for option in (
         click.option("--select", metavar="EXPR", help="Count only the events that pass."),
         error_option,
         click.option(
+            "--mean",
+            "means",
+            multiple=True,
+            metavar="EXPR",
+            help="Give the weighted mean of this expression, in place of the yield. May be "
+            "repeated.",
+        ),
+        click.option("--relative-to", metavar="NAME", help="Divide by this component's result."),
+        click.option(
             "--component",
             metavar="NAME",
-            help="Give the yield of this component alone. The config needs fit.per_component.",
+            help="Measure this component alone. Q and sQ need fit.per_component for that.",
         ),
         click.option(
             "--weight",
             type=click.Choice(list(KINDS)),
-            default="Q",
-            show_default=True,
-            help="The weight to sum. Use sQ for a variable that is not a coordinate. The "
-            "background's weight is 1 − Q.",
+            help="The weight to sum. sW and sQ serve in any variable but the reference, and sW is "
+            "the more precise. The background's weight is 1 − Q.  [default: analysis.weight, or Q]",
         ),
         click.option(
             "--edges",
@@ -135,20 +155,38 @@ def parse_bins(
     return all_bins, limits
 
 
-def bin_columns(yields: "Yields") -> dict[str, Sequence[Any]]:
-    """Return each bin's edges, events, yield and error as columns. The last axis runs fastest."""
-    prefixes = ("x_", "y_") if len(yields.edges) == 2 else ("",) * len(yields.edges)
-    cells = itertools.product(*(itertools.pairwise(edges.tolist()) for edges in yields.edges))
+def bin_columns(measured: "Measurement") -> dict[str, Sequence[Any]]:
+    """Return the table's columns: any averaged expression, and each bin's edges, events, value and
+    error. The last axis runs fastest."""
+    prefixes = ("x_", "y_") if len(measured.edges) == 2 else ("",) * len(measured.edges)
+    cells = itertools.product(*(itertools.pairwise(edges.tolist()) for edges in measured.edges))
     ends = zip(*(itertools.chain(*cell) for cell in cells), strict=True)
     names = (prefix + end for prefix in prefixes for end in ("low", "high"))
-    sums = {"n_events": yields.n_events, "yield": yields.values, "error": yields.errors}
-    edges: dict[str, Sequence[Any]] = dict(zip(names, ends, strict=True))
-    return edges | {name: values.ravel().tolist() for name, values in sums.items()}
+    bins: dict[str, Sequence[Any]] = dict(zip(names, ends, strict=True))
+    bins["n_events"] = measured.n_events.ravel().tolist()
+    columns: dict[str, Sequence[Any]] = {}
+    if measured.expressions:
+        columns["quantity"] = [text for text in measured.expressions for _ in bins["n_events"]]
+    columns |= {name: [*cells] * (len(measured.expressions) or 1) for name, cells in bins.items()}
+    columns[measured.quantity] = measured.values.ravel().tolist()
+    return columns | {"error": measured.errors.ravel().tolist()}
 
 
-def _check_format(context: click.Context, option: click.Parameter, format: str) -> str:
+def wants_readable(format: str | None) -> bool:
+    """Tell whether the table goes to a terminal, with no --format asked for."""
+    return format is None and sys.stdout.isatty()
+
+
+def print_readable(rows: Sequence[Sequence[str]]) -> None:
+    """Print a table for a person to read."""
+    click.echo("\n".join(aligned(rows)))
+
+
+def _check_format(
+    context: click.Context, option: click.Parameter, format: str | None
+) -> str | None:
     """Refuse a binary --format if stdout cannot take it, before any work is done."""
-    if format != "csv":
+    if format not in (None, "csv"):
         from qfactor_cli.output.targets import check_stdout
 
         check_stdout(format, [])
@@ -158,16 +196,14 @@ def _check_format(context: click.Context, option: click.Parameter, format: str) 
 format_option = click.option(
     "--format",
     type=click.Choice(["csv", "arrow", "parquet"]),
-    default="csv",
-    show_default=True,
     callback=_check_format,
-    help="The format of the table on stdout.",
+    help="The format of the table on stdout.  [default: csv, or aligned on a terminal]",
 )
 
 
-def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: str) -> None:
+def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: str | None) -> None:
     """Write a table to stdout, as csv, arrow or parquet."""
-    if format == "csv":
+    if format in (None, "csv"):
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(headings)
         writer.writerows(rows)
@@ -186,7 +222,7 @@ def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: 
 
 
 @dataclass(frozen=True)
-class Analysis:
+class OpenRequest:
     """A request with its config and input open."""
 
     request: Request
@@ -205,7 +241,7 @@ class Analysis:
 
 
 @contextmanager
-def analysing(request: Request) -> Iterator[Analysis]:
+def analysing(request: Request) -> Iterator[OpenRequest]:
     """Open the config and its input, for a command that analyses weights."""
     if request.output and Path(request.output).suffix.lower() in (*PLOT_SUFFIXES, ".html"):
         raise InputError(
@@ -215,7 +251,7 @@ def analysing(request: Request) -> Iterator[Analysis]:
     with request.opened() as (config, _):
         from qfactor_cli.io.dataset import open_input
 
-        yield Analysis(request, config, open_input(config))
+        yield OpenRequest(request, config, open_input(config))
 
 
 def render_for(path: str, drawing: "Drawing") -> bytes:

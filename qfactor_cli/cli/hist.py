@@ -14,13 +14,22 @@ from qfactor_cli.messages import log, warn
 from qfactor_cli.wording import describe_yield
 
 if TYPE_CHECKING:
-    from qfactor_cli.weights import Method, Weight
+    from qfactor_cli.analysis.measurement import Measurement
+    from qfactor_cli.analysis.query import Query
+    from qfactor_cli.analysis.weighted import WeightedEvents
+
+PAPER_ERRORS = ("fit_correlated", "fit_uncorrelated", "poisson", "paper_total")
 
 
 @click.command()
 @options.takes_config
 @click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
-@common.takes_bins
+@common.takes_query
+@click.option(
+    "--covariance",
+    type=options.FILE,
+    help="Write the statistical covariance of the table's rows to a .csv file.",
+)
 @click.option("--root", type=options.FILE, help="Write a TH1D or TH2D to a .root file.")
 @common.plot_option
 @common.log_option
@@ -28,76 +37,107 @@ if TYPE_CHECKING:
 @options.force_option
 def hist(
     request: Request,
-    variables: tuple[str, ...],
-    bins: tuple[int, ...],
-    ranges: tuple[tuple[str, str], ...],
-    edges: tuple[str, ...],
-    weight: "Weight",
-    component: str | None,
-    error: "Method | None",
-    select: str | None,
+    query: "Query",
+    covariance: str | None,
     root: str | None,
     plot: str | None,
     is_log: bool | None,
-    format: str,
+    format: str | None,
     force: bool,
 ) -> None:
-    """Print the yield and its error, in total or in bins.
+    """Print the yield, a mean or a ratio with its error, in total or in bins.
 
     Each EXPR is a column or an expression to bin in. Without any, you get the total. The weights
     come from `qfactor run`, so repeat any --set, --input and --output that the run had.
 
     \b
-    Example:
-      qfactor hist config.yaml cos_theta --bins 10 --weight sQ --plot angle.png
+    Examples:
+      qfactor hist config.yaml cos_theta --bins 10 --weight sW --plot angle.png
+      qfactor hist config.yaml y --bins 5 --mean 'sign(cos_theta)'
     """
-    binning = common.parse_bins(variables, bins, ranges, edges)
     common.check_log(is_log, plot)
-    if (root or plot) and not variables:
+    if (root or plot) and not query.variables:
         raise InputError("--root and --plot need a variable. Name one after the config.")
-    with common.analysing(request) as analysis:
+    if root and len(query.means) > 1:
+        raise InputError("--root writes one histogram, so give one --mean at a time.")
+    if covariance and query.error == "paper":
+        raise InputError("--covariance: the paper's errors have none. Leave out --error paper.")
+    with common.analysing(request) as opened:
+        from qfactor_cli.analysis.measuring import measure
+        from qfactor_cli.analysis.saving import covariance_file
         from qfactor_cli.analysis.scales import Labels
-        from qfactor_cli.analysis.validity import caveats, misuses
         from qfactor_cli.analysis.weighted import load_weights
-        from qfactor_cli.analysis.yields import compare_sums, describe_errors, sum_yields
 
-        analysis.check_destination("--root", root, [".root"], force=force)
-        analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
-        events = load_weights(analysis.config, analysis.dataset)
+        opened.check_destination("--covariance", covariance, [".csv"], force=force)
+        opened.check_destination("--root", root, [".root"], force=force)
+        opened.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
+        query.method(opened.config)
+        events = load_weights(opened.config, opened.dataset)
         events.progress = progress
-        kind = events.kind(weight, component)
-        yields = sum_yields(events, variables, *binning, kind=kind, select=select, error=error)
-        for message in (*misuses(events, variables, kind, select), *caveats(events)):
-            warn(message)
-        if not (kind.is_orthogonal or component):
-            log.info(compare_sums(events))
+        measured = measure(events, query)
+        files = {covariance: covariance_file(measured.covariance)} if covariance else {}
+        _comment(events, query, measured)
 
-    if not (inside := yields.n_events.sum()):
-        warn("No event is in these bins. Check the range, its units and any --select.")
-    factor = f" × {analysis.config.input.weight}" if analysis.config.input.weight else ""
-    total = describe_yield(yields.values.sum())
-    count = f"{inside:,} of the {events.fitted.size:,}"
-    where = "in these bins, which hold" if variables else f"± {describe_yield(yields.errors)}, from"
-    unit = f"{events.dataset.unit}s" if yields.joins_rows else "events"
-    log.info("%s%s: %s %s %s fitted %s.", kind.title, factor, total, where, count, unit)
-    log.info("The errors come from %s.", describe_errors(yields))
-
-    files = {}
-    labels = Labels(analysis.config)
+    labels = Labels(opened.config)
+    title = query.title(opened.config)
     if root is not None:
         from qfactor_cli.analysis.root_histogram import root_file
 
-        files[root] = root_file(yields, [*map(labels.name, variables)], kind.title)
+        names = [labels.given(text) or labels.name(text) for text in query.variables]
+        files[root] = root_file(measured, names, title)
     if plot is not None:
-        from qfactor_cli.plots.yields import draw_yields
+        from qfactor_cli.plots.yields import draw_measurement
 
         drawing = partial(
-            draw_yields, yields=yields, variables=variables, kind=kind, labels=labels, log=is_log
+            draw_measurement,
+            measured=measured,
+            variables=query.variables,
+            title=title,
+            labels=labels,
+            log=is_log,
         )
         files[plot] = common.render_for(plot, drawing)
     common.save(files)
 
-    columns = common.bin_columns(yields)
-    for name in ("fit_correlated", "fit_uncorrelated", "poisson", "paper_total"):
-        columns[f"error_{name}"] = getattr(yields, name).ravel().tolist()
+    if common.wants_readable(format):
+        common.print_readable(measured.table())
+        return
+    columns = common.bin_columns(measured)
+    for name in PAPER_ERRORS if measured.quantity == "yield" else ():
+        columns[f"error_{name}"] = getattr(measured, name).ravel().tolist()
     common.print_table(columns, zip(*columns.values(), strict=True), format)
+
+
+def _comment(events: "WeightedEvents", query: "Query", measured: "Measurement") -> None:
+    """Give the warnings that go with a measurement, and say what it is and how it was made."""
+    import numpy as np
+
+    from qfactor_cli.analysis.measurement import describe_errors
+    from qfactor_cli.analysis.measuring import compare_sums
+    from qfactor_cli.analysis.validity import caveats, misuses
+
+    config = events.config
+    kind = query.kinds(config)[0]
+    for message in (*misuses(events, query.expressions, kind), *caveats(events)):
+        warn(message)
+    if not (kind.is_sweight or kind.component):
+        log.info(compare_sums(events))
+    if not (inside := measured.n_events.sum()):
+        warn("No event is in these bins. Check the range, its units and any --select.")
+    title = query.title(config) + (f" × {config.input.weight}" if config.input.weight else "")
+    unit = f"{events.dataset.unit}s" if measured.joins_rows else "events"
+    count = f"{inside:,} of the {events.fitted.size:,} fitted {unit}"
+    total = describe_yield(measured.values.sum())
+    if measured.quantity != "yield":
+        log.info("%s, from %s.", title, count)
+    elif query.variables:
+        log.info("%s: %s in these bins, which hold %s.", title, total, count)
+    else:
+        log.info("%s: %s ± %s, from %s.", title, total, describe_yield(measured.errors), count)
+    log.info("The errors come from %s.", describe_errors(measured))
+    if undefined := np.count_nonzero(np.isnan(measured.values)):
+        log.info(
+            "%d of the values are undefined (nan), since what they are divided by is within three "
+            "errors of 0.",
+            undefined,
+        )

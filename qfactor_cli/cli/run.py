@@ -16,7 +16,7 @@ from qfactor_cli.cli.options import MAX_CHUNKS, Request
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import STORED
-from qfactor_cli.wording import abridged, describe_bytes, describe_seconds, describe_yield, escaped
+from qfactor_cli.wording import abridged, describe_bytes, describe_measurement, describe_seconds, describe_yield, escaped
 
 if TYPE_CHECKING:
     from qfactor_cli.run.checkup import Checkup
@@ -215,6 +215,9 @@ def _summary_lines(job: "Job", summary: "Summary", seconds: float) -> Iterator[s
             f"  The {summary.fitted:,} fitted {unit}s belong to {summary.distinct_events:,} "
             f"events. The sums count every {unit}."
         )
+    signal = summary.signal_yield
+    measured = describe_measurement(signal["value"], signal["error"])
+    yield f"  Signal yield {measured}, by {signal['weight']}"
     sums = (f"{_SUM_NAMES[key]} = {describe_yield(x)}" for key, x in summary.sums.items())
     yield "  " + "   ".join(sums)
     width = len(f"{summary.events:,}")

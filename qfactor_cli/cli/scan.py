@@ -10,12 +10,13 @@ from qfactor_cli.cli import analysis_options as common
 from qfactor_cli.cli import options
 from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.options import Request
+from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
-from qfactor_cli.wording import describe_yield
+from qfactor_cli.wording import describe_shift, describe_yield
 
 if TYPE_CHECKING:
+    from qfactor_cli.analysis.query import Query
     from qfactor_cli.analysis.scan import Outcome
-    from qfactor_cli.weights import Method, Weight, WeightKind
 
 
 @click.command()
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     metavar="KEY.PATH=A,B,...",
     help="A key and the values to try for it. May be repeated, but one key changes at a time.",
 )
-@common.takes_bins
+@common.takes_query
 @common.plot_option
 @common.log_option
 @common.format_option
@@ -36,19 +37,12 @@ if TYPE_CHECKING:
 @options.force_option
 def scan(
     request: Request,
-    variables: tuple[str, ...],
+    query: "Query",
     vary: tuple[str, ...],
-    bins: tuple[int, ...],
-    ranges: tuple[tuple[str, str], ...],
-    edges: tuple[str, ...],
     plot: str | None,
     is_log: bool | None,
-    format: str,
+    format: str | None,
     force: bool,
-    weight: "Weight",
-    component: str | None,
-    error: "Method | None",
-    select: str | None,
     workers: int | None,
 ) -> None:
     """Print how the yields move when config keys change.
@@ -61,33 +55,42 @@ def scan(
     Example:
       qfactor scan config.yaml --vary neighbours.n_c=50,400
     """
-    binning = common.parse_bins(variables, bins, ranges, edges)
     common.check_log(is_log, plot)
-    with common.analysing(request) as analysis:
+    if plot and len(query.means) > 1:
+        raise InputError("--plot draws the scan of one quantity, so give one --mean at a time.")
+    with common.analysing(request) as opened:
         from qfactor_cli.analysis.scan import plan_variations, run_scan
-        from qfactor_cli.analysis.weighted import checked_kind
 
-        analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
-        variations = plan_variations(analysis.config, vary)
-        kind = checked_kind(analysis.config, weight, component)
-        outcomes = run_scan(
-            variations,
-            variables,
-            *binning,
-            kind=kind,
-            select=select,
-            workers=workers,
-            error=error,
-            progress=progress,
-        )
-    log.info("\n".join(_scan_totals(outcomes, kind)))
+        opened.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
+        variations = plan_variations(opened.config, vary)
+        query.method(opened.config)
+        outcomes = run_scan(variations, query, progress=progress, workers=workers)
+    title = query.title(opened.config)
+    log.info("\n".join(_scan_totals(outcomes, title)))
     if plot is not None:
         from qfactor_cli.plots.yields import draw_scan
 
-        drawing = partial(draw_scan, outcomes=outcomes, variables=variables, kind=kind, log=is_log)
+        drawing = partial(
+            draw_scan, outcomes=outcomes, variables=query.variables, title=title, log=is_log
+        )
         common.save({plot: common.render_for(plot, drawing)})
-    headings = ["key", "value", *common.bin_columns(outcomes[0].binned), "shift", "p_value"]
-    common.print_table(headings, _scan_rows(outcomes), format)
+    if common.wants_readable(format):
+        common.print_readable(list(_readable_rows(outcomes)))
+    else:
+        headings = ["key", "value", *common.bin_columns(outcomes[0].binned), "shift", "p_value"]
+        common.print_table(headings, _scan_rows(outcomes), format)
+
+
+def _readable_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[str]]:
+    """Yield the headings of the scan's table for a terminal, and then its rows."""
+    nominal = outcomes[0].binned
+    yield ["variation", *nominal.table(0)[0], "shift", "p_value"]
+    for outcome in outcomes:
+        shifts = (outcome.binned.values - nominal.values).ravel()
+        rows = zip(outcome.binned.table()[1:], shifts, nominal.errors.ravel(), strict=True)
+        for cells, shift, error in rows:
+            ending = describe_shift(shift, error), f"{outcome.model_p_value:.2g}"
+            yield [outcome.variation.label, *cells, *ending]
 
 
 def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
@@ -99,12 +102,14 @@ def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
             yield [variation.key or "nominal", variation.value, *cells, outcome.model_p_value]
 
 
-def _scan_totals(outcomes: Sequence["Outcome"], kind: "WeightKind") -> Iterator[str]:
+def _scan_totals(outcomes: Sequence["Outcome"], title: str) -> Iterator[str]:
     """Yield the lines that compare the total yields of the variations."""
-    from qfactor_cli.analysis.yields import describe_errors
+    from qfactor_cli.analysis.measurement import describe_errors
 
     nominal = outcomes[0].total
-    yield f"{kind.title}. The nominal error comes from {describe_errors(nominal)}."
+    yield f"{title}. The nominal error comes from {describe_errors(nominal)}."
+    if nominal.quantity != "yield":
+        return
     yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7} {'p-value':>8}"
     for outcome in outcomes:
         total = outcome.total

@@ -12,6 +12,15 @@ MAX_DEGREE = 20
 MAX_PARTS = 8
 
 
+class Constraint(Section):
+    """What is known of a parameter from elsewhere, as a Gaussian prior."""
+
+    mean: Number
+    """The value, such as one fitted to simulation."""
+    sigma: Annotated[Number, Field(gt=0)]
+    """Its uncertainty."""
+
+
 class Floating(Section):
     """A shape parameter that is fitted."""
 
@@ -26,13 +35,17 @@ class Floating(Section):
     smooth function of the coordinates. These two are fitted to the whole sample, or to each
     group."""
     varies_with: Annotated[OneOrMore[Text], Field(min_length=1, max_length=32)] | None = None
-    """The columns or expressions that a `smooth` parameter depends on. The default is the
-    coordinates."""
+    """The columns or expressions that a `smooth` parameter depends on. A drift in each of them is
+    always fitted. The default is those of the coordinates in which the data show a drift."""
+    constraint: Constraint | None = None
+    """A Gaussian prior on a `global` parameter. Its uncertainty enters the errors."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
         if self.varies_with and self.fit != "smooth":
             raise ValueError("varies_with needs fit: smooth. Add that, or remove varies_with")
+        if self.constraint and self.fit != "global":
+            raise ValueError("constraint needs fit: global. Set that, or remove constraint")
         if not self.min < self.max:
             raise ValueError(
                 f"min ({self.min:g}) must be below max ({self.max:g}); "
@@ -42,6 +55,11 @@ class Floating(Section):
             raise ValueError(
                 f"start ({self.start:g}) lies outside its limits, {self.min:g} to {self.max:g}; "
                 "move it or widen them"
+            )
+        if self.constraint and not self.min <= self.constraint.mean <= self.max:
+            raise ValueError(
+                f"constraint.mean ({self.constraint.mean:g}) lies outside the limits, "
+                f"{self.min:g} to {self.max:g}; correct it or widen them"
             )
         return self
 

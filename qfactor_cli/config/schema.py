@@ -233,6 +233,15 @@ class Output(Section):
 Components = Annotated[OneOrMore[Component], Field(min_length=1, max_length=MAX_COMPONENTS)]
 
 
+class Analysis(Section):
+    """How the weights are used. These keys change no weight, so they never make an output stale."""
+
+    weight: Literal["Q", "sQ", "sW", "background"] = "Q"
+    """The weight that `hist`, `scan` and Python use unless told otherwise. We recommend `sW`."""
+    labels: dict[str, str] = Field(default_factory=dict)
+    """For each column or expression, the text of its axis in every plot."""
+
+
 class Config(Section):
     """A Q-factor analysis."""
 
@@ -254,6 +263,8 @@ class Config(Section):
     """How each neighbourhood is fitted."""
     output: Output = Output()
     """Where the weights go."""
+    analysis: Analysis = Analysis()
+    """How the weights are used."""
     farm: Farm = Farm()
     """The settings of jobs on Slurm or HTCondor."""
 

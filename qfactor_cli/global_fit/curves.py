@@ -23,6 +23,9 @@ from qfactor_cli.model.parameters import Parameter
 
 # The prior's width for the constant of a function, and the most that one step may change it.
 CONSTANT_WIDTH, MAX_STEP = 3.0, 1.0
+# A drift that the user names with `varies_with` is always fitted, even if it is too small to be
+# seen. The prior of each of its coefficients is at least this wide, divided by its order squared.
+NAMED_WIDTH = 0.5
 
 
 class Function(NamedTuple):
@@ -157,34 +160,46 @@ class Curves:
             np.multiply(design, scores[block.function], out=result[span])
         return result
 
+    def summed_scores(self, scores: Floats, designs: list[Floats]) -> Floats:
+        """Return the sum of `coefficient_scores` over the events, without building that table."""
+        pairs = zip(self.blocks, designs, strict=True)
+        return np.concatenate([design @ scores[block.function] for block, design in pairs])
+
     def likelihood(self, rows: GroupEvents, with_hessian: bool) -> State:
         """Return the NLL of `rows` and its derivatives by the coefficients, without the prior."""
         total_weight = float(rows.weights.sum())
 
         def sums(some: GroupEvents) -> list[Floats]:
             density, scores, designs = self.scores(some, total_weight)
-            pairs = zip(self.blocks, designs, strict=True)
-            by_block = [design @ (scores[b.function] * some.weights) for b, design in pairs]
+            score = self.summed_scores(scores * some.weights, designs)
             hessian = np.empty(0)
             if with_hessian:
                 hessian = information(self.coefficient_scores(scores, designs), some.weights)
-            return [some.weights @ np.log(density), np.concatenate(by_block), hessian]
+            return [some.weights @ np.log(density), score, hessian]
 
         log_likelihood, score, hessian = rows.sum(sums)
         return State(self.concatenated("coefficients"), -float(log_likelihood), -score, hessian)
 
     def with_prior(self, state: State) -> State:
         """Add the coefficients' Gaussian prior to an NLL and its derivatives."""
-        precisions = self.concatenated("precisions")
-        offsets = state.point - self.concatenated("centres")
-        hessian = state.hessian + np.diag(precisions) if state.hessian.size else state.hessian
-        value = state.value + 0.5 * float(precisions @ offsets**2)
-        return State(state.point, value, state.gradient + precisions * offsets, hessian)
+        return state.with_prior(self.concatenated("centres"), self.concatenated("precisions"))
 
     def blocks_of(self, name: str) -> list[int]:
         """Return the indices of the blocks that make up this parameter."""
         parameters = (self.functions[block.function].parameter for block in self.blocks)
         return [b for b, p in enumerate(parameters) if p and p.name == name]
+
+    def index_of(self, name: str) -> int:
+        """Return the index of this parameter's constant among all coefficients."""
+        return int(self.slices[self.blocks_of(name)[0]].start)
+
+    def named_precisions(self, function: int, variables: tuple[int, ...]) -> Floats | None:
+        """Return the largest precisions that a block's prior may have if `varies_with` names its
+        variable. Return None for any other block, which the data must ask for."""
+        p = self.functions[function].parameter
+        if p and p.varies_with and len(variables) == 1:
+            return (self.orders(variables) ** 2 / NAMED_WIDTH) ** 2
+        return None
 
 
 def constant_curves(
@@ -210,6 +225,15 @@ def constant_curves(
             if not functions[number].is_linear:
                 eta, centre = 2 * np.arctanh(np.clip(2 * units - 1, -0.995, 0.995))
         precision = 1e-6 if functions[number].is_linear else CONSTANT_WIDTH**-2
+        if p and p.constraint:
+            centre, precision = p.unit_constraint
         blocks.append(Block(number, (), *np.array([[eta], [centre], [precision]])))
     held = {name: value for name, value in values.items() if name not in variables}
-    return Curves(model.holding(held), bases, functions, blocks)
+    curves = Curves(model.holding(held), bases, functions, blocks)
+    named = [
+        Block(f, (v,), np.zeros(precisions.size), np.zeros(precisions.size), precisions)
+        for f, function in enumerate(functions)
+        for v in function.variables
+        if (precisions := curves.named_precisions(f, (v,))) is not None and precisions.size
+    ]
+    return replace(curves, blocks=[*blocks, *named])

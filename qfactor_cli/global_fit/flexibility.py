@@ -155,6 +155,9 @@ def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
         score = targets[span] - absorbed @ targets[is_kept]
         gains[b], precisions[span] = _best_prior(profiled, score, curves.orders(block.variables))
         is_kept[span] = gains[b] > _threshold(curves, *block[:2])
+        if (named := curves.named_precisions(*block[:2])) is not None:
+            precisions[span] = np.minimum(precisions[span], named)
+            is_kept[span] = True
         # A fraction is at least as free as any parameter, or a peak would widen to make up for it.
         of_parameters = [
             spans[c] for c in parameter_blocks if blocks[c].variables == block.variables

@@ -1,7 +1,7 @@
 """The global fit of one group: first with constant parameters, then with whatever varies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from qfactor_cli.global_fit.curves import Curves, constant_curves
 from qfactor_cli.global_fit.flexibility import FIRST_EVENTS, fit_curves
 from qfactor_cli.global_fit.likelihood import GlobalLikelihood
 from qfactor_cli.global_fit.minimiser import solve
-from qfactor_cli.global_fit.rows import GroupEvents, sum_by_event
+from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.global_fit.search import find_constants
 from qfactor_cli.global_fit.variables import Variable, make_basis
 from qfactor_cli.local_fit.errors import UNIFORM_INFORMATION
@@ -21,14 +21,13 @@ from qfactor_cli.model.parameters import Parameter
 
 
 class Sensitivity(NamedTuple):
-    """How events move the coefficients β of the global and smooth parameters, and how β moves Q.
+    """How the coefficients β of the global and smooth parameters move Q.
 
-    Each array is [event, coefficient], and event j moves β by `influences[j]`. A change δβ
-    multiplies the odds Q / (1 − Q) of event i by 1 + `odds[i]` · δβ. It also moves the yields of
-    i's neighbourhood, as if each neighbour's weight were multiplied by 1 − `scores[j]` · δβ.
+    Each array is [event, coefficient]. A change δβ multiplies the odds Q / (1 − Q) of event i by
+    1 + `odds[i]` · δβ. It also moves the yields of i's neighbourhood, as if each neighbour's weight
+    were multiplied by 1 − `scores[j]` · δβ.
     """
 
-    influences: Floats
     odds: Floats
     scores: Floats
 
@@ -40,11 +39,10 @@ class GroupFit:
     rows: GroupEvents
     event_ids: Integers
     curves: Curves
-    source: Curves
-    """The fit that gave the parameters: `curves`, or flat curves if no parameter may vary."""
     variables: Sequence[Variable]
-    errors: dict[str, float]
-    """The error of each global parameter."""
+    special_errors: dict[str, float]
+    """The errors of the global parameters that `covariance` cannot give: those of endpoints, and of
+    the undetermined ones."""
     undetermined: list[str]
     """The parameters that stay at their starts, since their component may not be there."""
     at_limit: dict[str, str]
@@ -67,52 +65,71 @@ class GroupFit:
 
     @cached_property
     def covariance(self) -> Floats:
-        """The covariance matrix of the coefficients of `source`."""
-        hessian = self.source.likelihood(self.rows, True).hessian + np.diag(self._prior)
+        """The covariance matrix C of the coefficients: the inverse of their information."""
+        curves, total_weight = self.curves, self._total_weight
+
+        def information(rows: GroupEvents) -> list[Floats]:
+            scores = curves.coefficient_scores(*curves.scores(rows, total_weight)[1:])
+            return [scores * rows.weights @ scores.T]
+
+        hessian = self.rows.sum(information)[0] + np.diag(self._precisions)
+        if np.linalg.eigvalsh(hessian)[0] <= 0:
+            # Negative weights can do this to a small sample.
+            hessian = curves.likelihood(self.rows, True).hessian + np.diag(self._precisions)
         return solve(hessian, np.eye(len(hessian)))
 
     @cached_property
-    def _prior(self) -> Floats:
-        """The information on each coefficient that does not come from the events."""
-        is_bounded = np.isfinite(self.source.box().upper)
-        return self.source.concatenated("precisions") + UNIFORM_INFORMATION * is_bounded
+    def _precisions(self) -> Floats:
+        """The information P on each coefficient that comes from its prior and its limits."""
+        is_bounded = np.isfinite(self.curves.box().upper)
+        is_bounded[list(self._constrained.values())] = False
+        return self.curves.concatenated("precisions") + UNIFORM_INFORMATION * is_bounded
+
+    @cached_property
+    def _constrained(self) -> dict[str, int]:
+        """The index of the coefficient of each parameter that has a constraint."""
+        curves = self.curves
+        return {n: curves.index_of(n) for n in curves.names if curves.model.floating[n].constraint}
 
     @cached_property
     def _total_weight(self) -> float:
         return float(self.rows.weights.sum())
 
-    def error_of(self, name: str) -> float:
-        """Return a global parameter's error. Where the events say nothing, its limits bound it."""
-        index = np.array([self.source.slices[self.source.blocks_of(name)[0]].start])
-        influences = np.hstack(list(self.rows.map(lambda some, _: self.influences(some, index))))
-        variance = np.sum(sum_by_event(influences, self.event_ids) ** 2)
-        variance += self.covariance[index[0]] ** 2 @ self._prior
-        jacobian = self.source.model.floating[name].rate_at(self.constants[name])
-        return float(np.sqrt(variance) * jacobian)
+    @property
+    def constraint_influences(self) -> dict[str, Floats]:
+        """How far the coefficients move if a constraint's mean is off by its error, for each."""
+        influences = self.covariance * np.sqrt(self._precisions)
+        return {name: influences[:, index] for name, index in self._constrained.items()}
 
-    def influences(self, rows: GroupEvents, coefficients: Integers) -> Floats:
-        """Return how far each event moves each of these coefficients, as [coefficient, event]."""
-        _, scores, designs = self.source.scores(rows, self._total_weight)
-        weighted = self.source.coefficient_scores(scores * rows.weights, designs)
-        return self.covariance[coefficients] @ weighted
+    @property
+    def prior_influences(self) -> Floats:
+        """The same for every other prior, as [coefficient, prior]."""
+        influences = self.covariance * np.sqrt(self._precisions)
+        return np.delete(influences, list(self._constrained.values()), axis=1)
+
+    def influences(self, rows: GroupEvents, gradients: Floats) -> Floats:
+        """Return how far each event moves some quantities, as [quantity, event]. `gradients` has
+        their derivatives by the coefficients, as [quantity, coefficient]."""
+        _, scores, designs = self.curves.scores(rows, self._total_weight)
+        weighted = self.curves.coefficient_scores(scores * rows.weights, designs)
+        return gradients @ self.covariance @ weighted
 
     @cached_property
     def _shape_blocks(self) -> list[tuple[str, int]]:
         """The blocks of the global and smooth parameters, as (parameter, index of the block)."""
-        names = [n for n in self.source.names if self.source.model.floating[n].fit != "local"]
-        return [(name, b) for name in names for b in self.source.blocks_of(name)]
+        names = [n for n in self.curves.names if self.curves.model.floating[n].fit != "local"]
+        return [(name, b) for name in names for b in self.curves.blocks_of(name)]
 
     @cached_property
     def shape_coefficients(self) -> Integers:
-        """The indices of the global and smooth parameters' coefficients among all of `source`."""
-        spans = (self.source.slices[b] for _, b in self._shape_blocks)
+        """The indices of the global and smooth parameters' coefficients among all."""
+        spans = (self.curves.slices[b] for _, b in self._shape_blocks)
         return np.array([k for span in spans for k in range(span.start, span.stop)], dtype=np.int64)
 
     def sensitivity(self, rows: GroupEvents, signal: slice) -> Sensitivity:
         """Return the `Sensitivity` at these events, with Q the fraction of the terms `signal`."""
         model, blocks = self.curves.model, self._shape_blocks
-        fractions, quantities, *_ = self.curves.at(rows)
-        _, _, jacobians, designs = self.source.at(rows)
+        fractions, quantities, jacobians, designs = self.curves.at(rows)
         names = list(dict.fromkeys(name for name, _ in blocks))
         given = rows.columns | quantities
         terms, derivatives = model.terms_and_derivatives(rows.reference, given, names)
@@ -129,7 +146,7 @@ class GroupFit:
             np.vstack([designs[b] * each[names.index(name)] for name, b in blocks]).T
             for each in (odds, scores)
         )
-        return Sensitivity(self.influences(rows, self.shape_coefficients).T, odds, scores)
+        return Sensitivity(odds, scores)
 
 
 def variables_of(p: Parameter, variables: Sequence[Variable], n_coords: int) -> tuple[int, ...]:
@@ -160,22 +177,16 @@ def fit_group(
         if name not in undetermined
     }
     bases = [make_basis(*pair) for pair in zip(variables, rows.levels, strict=True)]
-    source = constant_curves(model, bases, fractions, values, free, likelihood.total_weight)
-    is_joint = any(free.values()) or bool(free and rows.columns)
-    if is_joint:
-        # The fractions must vary too, or the shapes would absorb their variation.
-        if (curves := fit_curves(source, rows)) is None:
-            return None
-        source = curves
-    else:
-        # Here the fractions only make sQ more precise, so a part of the events will do.
-        flat = constant_curves(model, bases, fractions, values, {}, likelihood.total_weight)
-        curves = fit_curves(flat, rows.thinned(FIRST_EVENTS)) or flat
-    fit = GroupFit(rows, event_ids, curves, source, variables, {}, undetermined, best.at_limit)
-    if not fit.constants:
-        return fit
-    errors = likelihood.errors(best.point, best.held, event_ids)
-    for name in fit.constants.keys() & free.keys() if is_joint else ():
-        if model.floating[name].cusps_below is None:
-            errors[name] = fit.error_of(name)
-    return replace(fit, errors={name: errors[name] for name in fit.constants})
+    flat = constant_curves(model, bases, fractions, values, free, likelihood.total_weight)
+    # With no parameter to fit, the fractions only make sQ more precise, and some events will do.
+    curves = fit_curves(flat, rows if model.floating else rows.thinned(FIRST_EVENTS))
+    if curves is None and any(free.values()):
+        return None
+    special = [
+        name
+        for name, p in model.floating.items()
+        if p.fit == "global" and (name in undetermined or p.cusps_below is not None)
+    ]
+    errors = likelihood.errors(best.point, event_ids) if special else {}
+    errors = {name: errors[name] for name in special}
+    return GroupFit(rows, event_ids, curves or flat, variables, errors, undetermined, best.at_limit)

@@ -69,7 +69,7 @@ def information(scores: Floats, weights: Floats) -> Floats:
 class GlobalLikelihood:
     """The extended likelihood of some events, with one value of each parameter for all of them.
 
-        NLL = Σ w × Σ_a fraction_a − Σ w log(Σ_a fraction_a f_a)
+        NLL = Σ w × Σ_a fraction_a − Σ w log(Σ_a fraction_a f_a) + the constraints
 
     A `point` holds the terms' fractions, then each floating parameter, scaled to run from 0 to 1
     between its limits. `held` lists the indices in it that are not fitted.
@@ -82,6 +82,8 @@ class GlobalLikelihood:
         units = [p.unit_of(p.start) for p in self.parameters]
         self.start = np.append(np.full(model.n_terms, 1 / model.n_terms), units)
         self._is_fraction = np.arange(self.start.size) < model.n_terms
+        constraints = [(0.0, 0.0)] * model.n_terms + [p.unit_constraint for p in self.parameters]
+        self._centres, self._precisions = np.transpose(constraints)
 
     def values(self, point: Floats) -> dict[str, float]:
         """Return each parameter's value at this point, in the config's units."""
@@ -107,7 +109,8 @@ class GlobalLikelihood:
 
         log_likelihood, score, hessian = self.rows.sum(sums)
         nll = self.total_weight * point[self._is_fraction].sum() - log_likelihood
-        return State(point, float(nll), self.total_weight * self._is_fraction - score, hessian)
+        state = State(point, float(nll), self.total_weight * self._is_fraction - score, hessian)
+        return state.with_prior(self._centres, self._precisions)
 
     def profile(self, point: Floats) -> tuple[float, Floats]:
         """Fit the fractions alone, roughly, and return the NLL and the point that this reaches."""
@@ -121,6 +124,7 @@ class GlobalLikelihood:
             yields = fractions * (terms @ (rows.weights / (fractions @ terms + floor)))
             fractions = np.maximum(yields / self.total_weight, 1e-9)
         nll = self.total_weight * fractions.sum() - rows.weights @ np.log(fractions @ terms + floor)
+        nll += 0.5 * self._precisions @ (point - self._centres) ** 2
         return float(nll), np.append(fractions, point[n_terms:])
 
     def minimise(self, point: Floats, held: Collection[int], tolerance: float) -> State | None:
@@ -130,37 +134,17 @@ class GlobalLikelihood:
         box = Box(np.zeros(point.size), np.where(self._is_fraction, np.inf, 1.0), max_step)
         return minimise(self.evaluate, self.evaluate(point, True), box, tolerance)
 
-    def _hessian(self, best: State, held: Collection[int]) -> Floats | None:
-        """Return the Hessian at a minimum, by finite differences of the gradient. Return None if
-        it is not positive, or if a parameter is held, is at a limit or has cusps."""
-        point, is_fraction = best.point, self._is_fraction
-        has_cusps = any(p.cusps_below is not None for p in self.parameters)
-        if held or has_cusps or not ((point > 0) & (point < 1) | is_fraction).all():
-            return None
-        hessian = np.empty_like(best.hessian)
-        for a in range(point.size):
-            room = abs(1 - point[a]) + is_fraction[a]
-            step = min(1e-3 / np.sqrt(best.hessian[a, a] + 1e-300), 1e-4, room)
-            moved = self.evaluate(point + step * (np.arange(point.size) == a), False)
-            hessian[a] = (moved.gradient - best.gradient) / step
-        hessian = (hessian + hessian.T) / 2
-        if not ((scale := np.sqrt(np.abs(np.diag(hessian)))) > 1e-6).all():
-            return None
-        return hessian if np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > -1e-6 else None
-
-    def errors(self, point: Floats, held: Collection[int], event_ids: Integers) -> dict[str, float]:
-        """Return each parameter's error at the minimum `point`. It comes from the Hessian or, with
-        weights or rows that share an event, from the sandwich estimator. Where there is no sound
-        Hessian, the Fisher information stands in, and held parameters still count as free."""
+    def errors(self, point: Floats, event_ids: Integers) -> dict[str, float]:
+        """Return each parameter's error at `point` from the Fisher information, as if all were
+        free. With weights or rows that share an event, the sandwich estimator may raise it."""
         n_terms, best = self.model.n_terms, self.evaluate(point, True)
-        hessian = self._hessian(best, held)
-        fallback = best.hessian + np.diag(UNIFORM_INFORMATION * ~self._is_fraction)
-        inverse = solve(fallback if hessian is None else hessian, np.eye(point.size))[n_terms:]
+        hessian = best.hessian + np.diag(UNIFORM_INFORMATION * ~self._is_fraction)
+        inverse = solve(hessian, np.eye(point.size))[n_terms:]
         variances = np.diag(inverse[:, n_terms:])
         if event_ids.size or np.ptp(self.rows.weights):
             influences = self.rows.map(lambda r, _: inverse @ self._scores(r, point)[1] * r.weights)
             sandwich = (sum_by_event(np.hstack(list(influences)), event_ids) ** 2).sum(axis=1)
-            variances = np.maximum(sandwich, variances) if hessian is None else sandwich
+            variances = np.maximum(sandwich, variances)
         errors, values = {}, self.values(point)
         for a, p in enumerate(self.parameters, n_terms):
             error = np.sqrt(abs(variances[a - n_terms]))

@@ -20,6 +20,13 @@ class State(NamedTuple):
     hessian: Floats
     """An estimate that is never indefinite. Empty unless it was asked for."""
 
+    def with_prior(self, centres: Floats, precisions: Floats) -> "State":
+        """Add a Gaussian prior with these means, and these inverse variances, to the NLL."""
+        offsets = self.point - centres
+        hessian = self.hessian + np.diag(precisions) if self.hessian.size else self.hessian
+        value = self.value + 0.5 * float(precisions @ offsets**2)
+        return State(self.point, value, self.gradient + precisions * offsets, hessian)
+
 
 class Box(NamedTuple):
     """The limits of each parameter, and the most that one step may change it."""

@@ -31,7 +31,7 @@ class GroupEvents(NamedTuple):
     def size(self) -> int:
         return self.weights.size
 
-    def take(self, chosen: slice) -> Self:
+    def take(self, chosen: slice | Integers) -> Self:
         return self._replace(
             reference=self.reference[:, chosen],
             weights=self.weights[chosen],

@@ -67,15 +67,15 @@ def find_constants(likelihood: GlobalLikelihood) -> ConstantFit | None:
     held: set[int] = set()
     for terms in dict.fromkeys(tuple(model.terms_with(name)) for name in model.floating):
         inside = [name for name in model.floating if set(model.terms_with(name)) <= set(terms)]
+        inside = [name for name in inside if not model.floating[name].constraint]
         indices = [model.n_terms + rough.names.index(name) for name in inside]
         moving = [
             peak
             for factor, some in zip(model.factors, peaks, strict=True)
             for peak in some[: len(factor.axes) * bool(factor.names & set(inside))]
         ]
-        if len(terms) < model.n_terms and not _is_significant(
-            rough, best, held, terms, indices, moving
-        ):
+        may_be_absent = indices and len(terms) < model.n_terms
+        if may_be_absent and not _is_significant(rough, best, held, terms, indices, moving):
             held |= set(indices)
             point = best.point.copy()
             point[indices] = rough.start[indices]

@@ -72,6 +72,11 @@ PARAMETERS = len(COMMON)
 MAX_SIGMA_Q = 1.0
 
 
+def is_sw(column: str) -> bool:
+    """Tell whether this is the column `sW`, or that of a component."""
+    return column.partition("_")[0] == "sW"
+
+
 class ResultLayout:
     """The columns that a config gives, and the place of each in a row of float64 results."""
 
@@ -83,19 +88,25 @@ class ResultLayout:
             if p.fit == "smooth" or (p.fit == "global" and name in config.parameters)
         ]
         """The global and smooth parameters that get a column `fit_<name>`."""
-        self.s_weights = {"sQ": slice(0, model.n_signal)}
-        """For each column of sWeights, the model's terms whose yield it measures."""
+        self.weighted_terms = {"": slice(0, model.n_signal)}
+        """The model's terms whose yield a weight measures, by the ending of its column's name."""
         columns = [*COMMON, *(ResultColumn(f"fit_{name}") for name in local_names)]
         for name, terms in model.term_slices.items() if config.fit.per_component else ():
             columns += [
                 ResultColumn(f"{kind}_{name}", follows_reference=True) for kind in ("Q", "sQ")
             ]
-            self.s_weights[f"sQ_{name}"] = terms
+            self.weighted_terms[f"_{name}"] = terms
         if config.fit.bootstrap:
             columns.append(ResultColumn("Q_replicas", shape=(config.fit.bootstrap,)))
         if config.input.weight is not None:
             columns.append(ResultColumn("Q_weighted", follows_reference=True))
         columns += [ResultColumn(f"fit_{name}") for name in self.global_and_smooth]
+        kinds = ("sQ", "sW") if model.floating else () if model.is_fixed else ("sQ",)
+        self.s_weights = [kind + ending for kind in kinds for ending in self.weighted_terms]
+        """The columns of sWeights that the global fit gives."""
+        columns += [
+            ResultColumn(name, follows_reference=True) for name in self.s_weights if is_sw(name)
+        ]
         for name, uses in Counter(column.name for column in columns).items():
             if uses > 1:
                 raise InputError(
@@ -109,9 +120,10 @@ class ResultLayout:
     @cached_property
     def dtype(self) -> np.dtype:
         """Return the record type that views a row as named columns. They are listed in the output's
-        order: the weights, then the details of the fit."""
+        order: Q and sQ, the details of the fit, and sW."""
         columns = sorted(
-            self.columns.values(), key=lambda c: (c.name.startswith("fit_"), bool(c.shape))
+            self.columns.values(),
+            key=lambda c: (is_sw(c.name), c.name.startswith("fit_"), bool(c.shape)),
         )
         return np.dtype(
             {

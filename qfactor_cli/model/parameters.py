@@ -42,6 +42,16 @@ class Parameter(NamedTuple):
     cusps_below: float | None = None
     """For an endpoint that can enter the range: the range's top. Up to there, the likelihood has a
     cusp at each event."""
+    constraint: tuple[float, float] | None = None
+    """The mean and the width of a Gaussian prior. Such a parameter is never taken as a scale."""
+
+    @property
+    def unit_constraint(self) -> tuple[float, float]:
+        """Return the constraint's mean and 1 / variance on the scale of `unit_of`, or two zeros."""
+        if self.constraint is None:
+            return 0.0, 0.0
+        mean, sigma = self.constraint
+        return self.unit_of(mean), ((self.high - self.low) / sigma) ** 2
 
     def unit_of(self, value: Any) -> Any:
         """Map a value between the limits onto 0 to 1, the scale on which the fits work."""
@@ -174,9 +184,12 @@ class SettingReader:
                         "Name columns of the input."
                     )
         variables = tuple(dict.fromkeys(given.varies_with or ()))
-        self.parameters[name] = Parameter(
+        parameter = Parameter(
             name, key, given.start, given.min, given.max, given.fit, variables, is_scale
         )
+        if prior := given.constraint:
+            parameter = parameter._replace(is_scale=False, constraint=(prior.mean, prior.sigma))
+        self.parameters[name] = parameter
 
     def _expand_names(self, key: str, text: str, within: tuple[str, ...] = ()) -> str:
         """Replace each name under `parameters` that does not float by its definition."""

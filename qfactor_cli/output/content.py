@@ -15,19 +15,34 @@ from qfactor_cli.io.formats import PROVENANCE_KEY
 NOT_IN_BRANCH_NAMES = re.compile(r"[\[\]/:]")
 
 
-def renamed(columns: Collection[str], rename: Mapping[str, str], prefix: str) -> dict[str, str]:
-    """Return each column's name in the file, after `output.rename` and `output.prefix`."""
-    return {name: rename.get(name, prefix + name) for name in columns}
+def renamed(
+    columns: Collection[str], rename: Mapping[str, str], prefix: str, taken: Collection[str] = ()
+) -> dict[str, str]:
+    """Return each column's name in the file, after `output.rename` and `output.prefix`.
+
+    Many inputs have an `sW` from another program. If that name is `taken`, or is given to another
+    of our columns, ours makes way and is stored as `qfactor_sW`.
+    """
+    names = {name: rename.get(name, prefix + name) for name in columns}
+    for name in names.keys() - rename.keys():
+        is_taken = names[name] in taken or names[name] in rename.values()
+        if name.partition("_")[0] == "sW" and is_taken:
+            names[name] = f"qfactor_{names[name]}"
+    return names
 
 
 def stored_names(
-    known: Collection[str], rename: Mapping[str, str], prefix: str, format: str
+    known: Collection[str],
+    rename: Mapping[str, str],
+    prefix: str,
+    format: str,
+    taken: Collection[str] = (),
 ) -> dict[str, str]:
     """Return each column's name in the file, refusing unknown columns and unusable names."""
     for name in rename:
         if name not in known:
             raise InputError(f"output.rename: this run writes no '{name}'. {suggest(name, known)}")
-    names = renamed(known, rename, prefix)
+    names = renamed(known, rename, prefix, taken)
     for name, stored in names.items():
         key = "output.rename" if name in rename else "output.prefix"
         unusable = not stored or stored != stored.strip() or not stored.isprintable()

@@ -77,7 +77,8 @@ class OutputWriter:
         self._has_lists = dataset.has_lists and self.format != "csv"
         is_numbered = dataset.has_lists and not self._has_lists
         self._columns = _stored_types(columns, dtype, is_numbered=is_numbered)
-        self.names = stored_names(self._columns.names or (), rename, prefix, self.format)
+        taken = {n.partition(".")[0] for s in dataset.sources for n in s.leaves_without(drop)}
+        self.names = stored_names(self._columns.names or (), rename, prefix, self.format, taken)
         headings = file_headings(self.names, self._columns, self.format)
         self._check_drop(drop)
         self._check_clashes(headings, drop)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.overlays import SPLOT, Overlay
+from qfactor_cli.analysis.overlays import SPLOT, Overlay, leading_weight
 from qfactor_cli.analysis.projections import Band, Projection
 from qfactor_cli.analysis.scales import (
     Binning,
@@ -43,7 +43,12 @@ from qfactor_cli.weights import KINDS
 # Up to this many points of a band are values of a discrete variable, and are not joined.
 FEW_POINTS = 7
 # The colour, the marker and the place within a bin of each weight.
-_STYLES = {"sQ": (INK, "o", 0.5), "Q": (SIGNAL, "s", 0.27), SPLOT: (COLOURS[4], "D", 0.73)}
+_STYLES = {
+    "sW": (INK, "o", 0.6),
+    "sQ": (COLOURS[2], "^", 0.4),
+    "Q": (SIGNAL, "s", 0.2),
+    SPLOT: (COLOURS[4], "D", 0.8),
+}
 
 
 class Panel(NamedTuple):
@@ -141,25 +146,26 @@ def _note_events_beyond_axis(axes: Axes, count: int) -> None:
 def draw_overlays(
     figure: Figure, overlays: Sequence[Overlay], labels: Labels, log: bool | None
 ) -> None:
-    """Draw each variable's signal yield by each weight, and below it the difference from sQ."""
+    """Draw each variable's signal yield by each weight, and below it the differences."""
     pairs = paired_panels(figure, len(overlays), min(len(overlays), 2), 4.2)
     for (above, below), overlay in zip(pairs, overlays, strict=True):
         binning = overlay.binning
-        sq = overlay.sums.get("sQ")
+        leader = leading_weight(overlay.sums)
+        base = None if leader == "Q" else overlay.sums[leader]
         shown = {name: overlay.sums[name] for name in _STYLES if name in overlay.sums}
         differences = [np.empty(0)]
         for name, (values, errors) in shown.items():
             colour, marker, fraction = _STYLES[name]
-            x = binning.at(fraction if sq else 0.5)
+            x = binning.at(fraction if base else 0.5)
             above.errorbar(x, values, errors, None, marker, ms=3.5, lw=1, color=colour, label=name)
-            if sq and name != "sQ":
-                sigma = np.where(sq.errors, sq.errors, np.nan)
-                differences.append((values - sq.values) / sigma)
+            if base and name != leader:
+                sigma = np.where(base.errors, base.errors, np.nan)
+                differences.append((values - base.values) / sigma)
                 below.plot(x, differences[-1], marker, ms=3.5, color=colour)
-        if sq:
-            above.stairs(sq.values, binning.edges, baseline=None, color=FAINT, zorder=0)
+        if base:
+            above.stairs(base.values, binning.edges, baseline=None, color=FAINT, zorder=0)
             frame_pulls(below, np.concatenate(differences), 1)
-            below.set_ylabel("Difference\n/ σ(sQ)")
+            below.set_ylabel(f"Difference\n/ σ({leader})")
         else:
             note = "It follows from the reference, so sWeights are not valid in it."
             below.text(0.5, 0.5, note, ha="center", size="small", transform=below.transAxes)

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import chain, cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qfactor_cli.analysis.measurement import Measurement, name_method
 from qfactor_cli.analysis.scales import Labels, given_bins, needs_log
 from qfactor_cli.analysis.scan import Outcome
-from qfactor_cli.analysis.yields import Yields, name_method
 from qfactor_cli.arrays import Floats
 from qfactor_cli.plots.canvas import (
     COLOURS,
@@ -24,24 +25,35 @@ from qfactor_cli.plots.canvas import (
     span_given_bins,
     wrap_label,
 )
-from qfactor_cli.weights import WeightKind
 from qfactor_cli.wording import describe_p
 
 
-def _draw_points(axes: Axes, yields: Yields, colour: str, log: bool | None) -> None:
-    """Draw the yields in bins of one variable, as points with error bars."""
-    binning = given_bins(yields.edges[0])
+def _draw_points(
+    axes: Axes, measured: Measurement, colour: str, log: bool | None, quantity: int = 0
+) -> None:
+    """Draw one quantity in bins of one variable, as points with error bars."""
+    binning = given_bins(measured.edges[0])
     centres, edges = binning.centres, binning.edges
+    values, errors = (
+        x.reshape(-1, centres.size)[quantity] for x in (measured.values, measured.errors)
+    )
     reach = [centres - edges[:-1], edges[1:] - centres]
-    axes.errorbar(centres, yields.values, yields.errors, reach, "o", ms=3.5, lw=1, color=colour)
-    span_given_bins(axes, yields.edges[0])
-    scale_heights(axes, [yields.values], log)
-    mark_hidden(axes, centres, yields.values, colour)
+    axes.errorbar(centres, values, errors, reach, "o", ms=3.5, lw=1, color=colour)
+    span_given_bins(axes, measured.edges[0])
+    if measured.quantity == "yield" or (log and (values > 0).any()):
+        scale_heights(axes, [np.nan_to_num(values)], log)
+        mark_hidden(axes, centres, values, colour)
+    for centre in centres[np.isnan(values)]:
+        where = axes.get_xaxis_transform()
+        style: dict[str, Any] = {"rotation": 90, "ha": "center", "size": "small", "color": "grey"}
+        axes.text(centre, 0.03, "undefined", transform=where, **style)
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
 
 
-def _draw_map(figure: Figure, axes: Axes, yields: Yields, values: Floats, is_log: bool) -> None:
+def _draw_map(
+    figure: Figure, axes: Axes, yields: Measurement, values: Floats, is_log: bool
+) -> None:
     """Draw `values` as colours in two variables. Empty bins, and any off the scale, stay white."""
     shown = np.ma.masked_where((yields.n_events == 0) | (is_log & (values <= 0)), values)
     is_log = is_log and bool(shown.count())
@@ -54,34 +66,46 @@ def _draw_map(figure: Figure, axes: Axes, yields: Yields, values: Floats, is_log
     span_given_bins(axes, yields.edges[1], "y")
 
 
-def draw_yields(
+def draw_measurement(
     figure: Figure,
-    yields: Yields,
+    measured: Measurement,
     variables: Sequence[str],
-    kind: WeightKind,
+    title: str,
     labels: Labels,
     log: bool | None,
 ) -> None:
-    """Draw the yields in one variable as points, or in two as maps of the values and errors."""
-    errors = f"Errors: {name_method(yields)}"
+    """Draw each quantity in one variable as points, or in two as maps of the values and errors."""
+    method = f"Errors: {name_method(measured)}"
+    is_yield = measured.quantity == "yield"
+    names = [f"⟨{labels(text)}⟩" for text in measured.expressions] or [title]
     if len(variables) == 1:
-        _draw_points(axes := figure.subplots(), yields, SIGNAL, log)
-        axes.set(xlabel=labels(variables[0]), ylabel=f"{kind.title} per bin", title=errors)
+        if len(names) > 1:
+            figure.set_figheight(1 + 2.4 * len(names))
+        panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+        for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
+            _draw_points(axes, measured, SIGNAL, log, number)
+            axes.set_ylabel(f"{name} per bin" if is_yield else name)
+        panels[0].set_title(f"{title}\n{method}" if measured.expressions else method)
+        panels[-1].set_xlabel(labels(variables[0]))
     else:
-        figure.set_size_inches(WIDTH, 4.4)
-        is_log = needs_log(yields.values.ravel()) if log is None else log
-        maps = {kind.title: yields.values, errors: yields.errors}
-        for axes, (title, values) in zip(figure.subplots(1, 2), maps.items(), strict=True):
-            _draw_map(figure, axes, yields, values, is_log)
-            axes.set(xlabel=labels(variables[0]), ylabel=labels(variables[1]), title=title)
-    footnote(figure, labels.explain(variables))
+        figure.set_size_inches(WIDTH, 4.4 * len(names))
+        is_log = is_yield and needs_log(measured.values.ravel()) if log is None else log
+        maps = np.stack([measured.values, measured.errors], axis=-3).reshape(
+            -1, *measured.n_events.shape
+        )
+        titles = [text for name in names for text in (name, method)]
+        panels = figure.subplots(len(names), 2).ravel()
+        for axes, text, values in zip(panels, titles, maps, strict=True):
+            _draw_map(figure, axes, measured, values, is_log)
+            axes.set(xlabel=labels(variables[0]), ylabel=labels(variables[1]), title=text)
+    footnote(figure, labels.explain([*variables, *measured.expressions]))
 
 
 def draw_scan(
     figure: Figure,
     outcomes: Sequence[Outcome],
     variables: Sequence[str],
-    kind: WeightKind,
+    title: str,
     log: bool | None,
 ) -> None:
     """Draw each variation's total. With one variable, add the nominal yields and their shifts."""
@@ -96,29 +120,29 @@ def draw_scan(
 
     totals = figure.add_subfigure(grid[0]).subplots()
     nominal = outcomes[0]
-    middle, error = float(nominal.total.values), float(nominal.total.errors)
+    middle, error = nominal.total.values.item(), nominal.total.errors.item()
     totals.axvspan(middle - error, middle + error, color=FAINT, alpha=0.5, lw=0)
     totals.axvline(middle, color=INK, lw=1)
     for place, (outcome, (colour, marker)) in enumerate(styled):
-        totals.plot(outcome.total.values, place, marker, color=colour)
+        totals.plot(outcome.total.values.item(), place, marker, color=colour)
         where = totals.get_yaxis_transform()
         test = describe_p(outcome.model_p_value)
         totals.text(1.01, place, test, va="center", size="small", transform=where)
     totals.set_yticks(range(len(outcomes)), names)
-    totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{kind.title}, total")
+    totals.set(ylim=(len(outcomes) - 0.5, -0.5), xlabel=f"{title}, total")
     totals.set_title(wrap_label(f"Grey: nominal error ({name_method(nominal.total)})"))
     if not is_binned:
         return
 
     above, shifts = figure.add_subfigure(grid[1]).subplots(2, sharex=True)
     _draw_points(above, base := nominal.binned, INK, log)
-    above.set_ylabel("Nominal yield per bin")
+    above.set_ylabel(f"Nominal {base.quantity} per bin")
     binning = given_bins(base.edges[0])
-    errors = base.errors
+    errors = np.nan_to_num(base.errors.ravel())
     shifts.stairs(errors, binning.edges, baseline=-errors, fill=True, color=FAINT, alpha=0.5)
     shifts.axhline(0, color=INK, lw=1)
     for outcome, (colour, marker) in styled[1:]:
-        shift = outcome.binned.values - base.values
+        shift = (outcome.binned.values - base.values).ravel()
         shifts.plot(binning.centres, shift, marker=marker, ms=4, lw=1, color=colour)
     labels = Labels(nominal.variation.config)
     shifts.set(xlabel=labels(variables[0]), ylabel="Shift from nominal")

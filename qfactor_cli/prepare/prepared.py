@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
-from qfactor_cli.global_fit.group import GroupFit
-from qfactor_cli.global_fit.variables import Variable
 from qfactor_cli.local_fit.bootstrap import ReplicaShifts
 from qfactor_cli.local_fit.results import ResultLayout
 from qfactor_cli.local_fit.task import Events
@@ -20,16 +18,30 @@ from qfactor_cli.model.model import Model
 from qfactor_cli.neighbours.index import Index
 from qfactor_cli.neighbours.search import Search
 from qfactor_cli.prepare.bundle import Bundle, BundleWriter, write_bundle
-from qfactor_cli.prepare.testing import Tested
+from qfactor_cli.prepare.fitted_sample import FittedSample
+from qfactor_cli.prepare.testing import ModelTest
 
 
-class GlobalFits(NamedTuple):
-    """The fits of the whole groups and the test of the model, which no file holds."""
+class GroupParameters(TypedDict):
+    """What the global fit of one group says about some of its parameters."""
 
-    fits: list[GroupFit | None]
-    """Empty with fixed shapes."""
-    variables: list[Variable]
-    tested: Tested
+    group: str
+    parameters: dict[str, dict[str, Any]]
+
+
+class Facts(TypedDict):
+    """What the preparation found. The output records it."""
+
+    scales: list[float]
+    bandwidths: dict[str, float]
+    global_parameters: list[GroupParameters]
+    smooth_parameters: list[GroupParameters]
+    goodness_of_fit: dict[str, Any]
+    yield_error: float | None
+    """The error of the signal's Σ sW, or None if no shape parameter floats."""
+    warnings: list[str]
+    identity: NotRequired[dict[str, Any]]
+    """The hashes by which a work folder is known to belong to a run."""
 
 
 @dataclass
@@ -45,23 +57,36 @@ class Prepared:
     integrals: Floats
     """[group, class, piece, node]. With fixed shapes, one group stands for all."""
     s_weights: Floats
-    """[column, position]. Empty with fixed shapes, for which each neighbourhood gives them."""
+    """[column of `layout.s_weights`, position]. It is empty with fixed shapes, for which each
+    neighbourhood gives sQ."""
     replica_shifts: ReplicaShifts
     templates: dict[str, Floats]
     held: list[dict[str, float] | None]
     """The global parameters of each group of `integrals`, or None if its fit failed."""
     most_rows: int
-    facts: dict[str, Any]
-    """What the output records."""
-    global_fits: GlobalFits | None = None
+    facts: Facts
+    unsaved: tuple[FittedSample, ModelTest] | None = None
+    """The global fits and the test of the model, which the file does not hold."""
     checksum: str = ""
-    """That of its file, by which chunks name what they were fitted from."""
+    """The checksum of the file, by which chunks name what they were fitted from."""
     is_saved: bool = False
 
     @property
     def size(self) -> int:
         """The number of events to fit."""
         return self.index.entries.size
+
+    @property
+    def sample(self) -> FittedSample:
+        """The global fits. Events that were loaded from a file lack them."""
+        assert self.unsaved
+        return self.unsaved[0]
+
+    @property
+    def model_test(self) -> ModelTest:
+        """The test of the model. Events that were loaded from a file lack it."""
+        assert self.unsaved
+        return self.unsaved[1]
 
     @cached_property
     def _model(self) -> Model:
@@ -72,11 +97,11 @@ class Prepared:
         return ResultLayout(self.config, self._model)
 
     def model(self, group: int) -> Model:
-        """With the group's global parameters held."""
+        """Return the model, with this group's global parameters held."""
         return self._model.holding(self.held[min(group, len(self.held) - 1)] or {})
 
     def search(self) -> Search:
-        """Use one for each thread."""
+        """Return a new search for neighbours. Each thread needs its own."""
         n_c, include_self = self.config.neighbours.n_c, self.config.neighbours.include_self
         shared = {"event_ids": self.events.event_ids, "most_rows": self.most_rows}
         return Search(self.index, n_c, include_self=include_self, **shared)  # type: ignore[arg-type]
@@ -137,5 +162,5 @@ class Prepared:
 
 
 def output_columns(config: Config) -> np.dtype:
-    """The columns that this config gives, without `entry`. This also checks its shapes."""
+    """Return the columns that this config gives, without `entry`. This also checks its shapes."""
     return ResultLayout(config, Model(config)).dtype

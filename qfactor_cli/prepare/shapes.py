@@ -1,4 +1,4 @@
-"""Every event's own shapes: the fits of the whole groups, and the grid that serves them all."""
+"""The shapes at each event: the fits of the whole groups, and the grid that serves them all."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -29,22 +29,26 @@ def fit_groups(
     starts: Integers,
     names: Sequence[str],
     variables: Sequence[Variable],
-    coordinates: int,
+    n_coords: int,
     threads: int,
 ) -> list[GroupFit | None]:
-    """None for each group whose fit fails."""
+    """Fit each group as a whole. The list has None for each group whose fit fails."""
     fits = []
     for start, stop in pairwise(starts.tolist()):
-        own, fit = slice(start, stop), None
-        weights = events.weights[own] if events.weights.size else np.broadcast_to(1.0, stop - start)
+        span = slice(start, stop)
+        fit = None
+        event_ids = events.event_ids[span]
+        weights = (
+            events.weights[span] if events.weights.size else np.broadcast_to(1.0, stop - start)
+        )
         if weights.sum() > 1e-9 * np.abs(weights).sum():
             if events.weights.size or events.event_ids.size:
-                weights = weights / weight_unit(weights, events.event_ids[own])
-            columns = {name: events.quantities(model, own)[name] for name in model.columns}
-            levels = [variable.levels[own] for variable in variables]
-            rows = GroupEvents(events.reference[:, own], weights, columns, levels, threads)
+                weights = weights / weight_unit(weights, event_ids)
+            columns = {name: events.quantities(model, span)[name] for name in model.columns}
+            levels = [variable.levels[span] for variable in variables]
+            rows = GroupEvents(events.reference[:, span], weights, columns, levels, threads)
             with np.errstate(all="ignore"):
-                fit = fit_group(model, rows, events.event_ids[own], variables, coordinates)
+                fit = fit_group(model, rows, event_ids, variables, n_coords)
         fits.append(fit)
     if not any(fits):
         raise QFactorError(
@@ -104,39 +108,38 @@ def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> N
 
 
 def grid_for(model: Model, fits: Sequence[GroupFit | None], *, with_local_limits: bool) -> Grid:
-    """One for all the events' shapes. Local parameters take either any value within their limits,
-    or the values that the fits of the whole groups gave them."""
+    """Return one grid that integrates all the events' shapes. Local parameters take any value
+    within their limits if `with_local_limits`, and otherwise those from the global fits."""
     if model.is_fixed:
         return build_grid(model, {}, [{}], for_tests=not with_local_limits)
-    some = [_some_quantities(fit, LOOKED_AT // len(fits) + 50) for fit in fits if fit]
-    values = {name: np.concatenate([own[name] for own in some]) for name in some[0]}
-    bounds: Bounds = {name: (own.min(), own.max()) for name, own in values.items()}
+    groups = [_some_quantities(fit, LOOKED_AT // len(fits) + 50) for fit in fits if fit]
+    values = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
+    bounds: Bounds = {name: (x.min(), x.max()) for name, x in values.items()}
     if with_local_limits:
         bounds = {**bounds, **{p.name: (p.low, p.high) for p in model.parameters}}
-        values = {
-            n: own for n, own in values.items() if model.floating.get(n) not in model.parameters
-        }
+        values = {n: x for n, x in values.items() if model.floating.get(n) not in model.parameters}
     extremes = {
-        int(pick(own)) for own in values.values() if np.ptp(own) for pick in (np.argmin, np.argmax)
+        int(pick(x)) for x in values.values() if np.ptp(x) for pick in (np.argmin, np.argmax)
     }
-    probes = [{name: float(np.median(own)) for name, own in values.items()}]
-    probes += [{name: float(own[i]) for name, own in values.items()} for i in sorted(extremes)]
+    probes = [{name: float(np.median(x)) for name, x in values.items()}]
+    probes += [{name: float(x[i]) for name, x in values.items()} for i in sorted(extremes)]
     return build_grid(model, bounds, probes, for_tests=not with_local_limits)
 
 
 def _some_quantities(fit: GroupFit, most: int) -> Quantities:
+    """Return the parameters and columns that set the shapes, at up to `most` events."""
     rows = fit.rows.thinned(most)
-    found = fit.curves.model.held | fit.curves.at(rows).quantities | rows.columns
-    return {name: np.broadcast_to(values, rows.size) for name, values in found.items()}
+    quantities = fit.values_at(rows) | rows.columns
+    return {name: np.broadcast_to(values, rows.size) for name, values in quantities.items()}
 
 
 def count_classes(model: Model, grid: Grid, groups: int) -> int:
-    """A power of two."""
+    """Return how many `ShapeClasses` each group has room for. It is a power of two."""
     room = CLASS_BYTES // (8 * groups * len(model.pieces) * grid.weights.size)
     return 1 << max(min(room, MOST_CLASSES if model.varying else 1).bit_length() - 1, 0)
 
 
-class Classes:
+class ShapeClasses:
     """Events sorted by their shapes, so that the χ² of a fit can use one shape for each class.
 
     Each round splits every class at the median of the quantity that changes its shapes the most.
@@ -146,8 +149,8 @@ class Classes:
         some = values[:, :: 1 + values.shape[1] // LOOKED_AT]
         self._splits: list[tuple[Integers, Floats]] = []
 
-        def integrals(own: Floats) -> Floats:
-            quantities = dict(zip(model.varying, own.tolist(), strict=True))
+        def integrals(point: Floats) -> Floats:
+            quantities = dict(zip(model.varying, point.tolist(), strict=True))
             return np.asarray(model.fixed_parts(grid.nodes, quantities) * grid.weights)
 
         middle, effects = np.median(some, axis=1), np.zeros(len(some))
@@ -159,11 +162,9 @@ class Classes:
             change = np.abs(integrals(ends[1]) - integrals(ends[0])).sum()
             effects[k] = change / (np.ptp([end[k] for end in ends]) or np.inf)
         for depth in range(count.bit_length() - 1):
-            classes, rows, medians = (
-                self.of(some),
-                np.zeros(1 << depth, np.int64),
-                np.zeros(1 << depth),
-            )
+            classes = self.of(some)
+            rows = np.zeros(1 << depth, np.int64)
+            medians = np.zeros(1 << depth)
             for c in np.unique(classes):
                 members = some[:, classes == c]
                 rows[c] = (members.std(axis=1) * effects).argmax()
@@ -176,6 +177,7 @@ class Classes:
         self.integrals = np.array([integrals(mean) for mean in means])
 
     def of(self, values: Floats) -> Integers:
+        """Return the class of each event, from its `values`: [varying quantity, event]."""
         classes, events = np.zeros(values.shape[1], dtype=np.int64), np.arange(values.shape[1])
         for rows, medians in self._splits:
             classes = 2 * classes + (values[rows[classes], events] > medians[classes])

@@ -1,7 +1,6 @@
-"""The pass over all events that gives the test of the model, and sQ unless the shapes are fixed."""
+"""The pass over all events that tests the model, and gives the sWeights unless shapes are fixed."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,108 +8,122 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qfactor_cli import spill
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.compiled.hashing import scramble
-from qfactor_cli.config.schema import Config
-from qfactor_cli.global_fit.group import GroupFit, variables_of
-from qfactor_cli.global_fit.sweights import fill_s_weights
-from qfactor_cli.global_fit.variables import SLICES, Variable
+from qfactor_cli.global_fit.group import variables_of
+from qfactor_cli.global_fit.propagation import Gradient, covariance_of_sums
+from qfactor_cli.global_fit.sweights import SWeighter
+from qfactor_cli.global_fit.variables import SLICES
 from qfactor_cli.goodness.score_test import ScoreTest, run_tests
 from qfactor_cli.goodness.spectra import Slicing, Spectrum, make_spectra, slice_variable
 from qfactor_cli.goodness.verdict import GROUPS, verdict
 from qfactor_cli.local_fit.results import ResultLayout
-from qfactor_cli.local_fit.task import Events
 from qfactor_cli.model.grid import Grid
-from qfactor_cli.model.model import Model
-from qfactor_cli.prepare.shapes import grid_for
+from qfactor_cli.prepare.fitted_sample import FittedSample
 
 
-class Tested(NamedTuple):
+class ModelTest(NamedTuple):
     """The test of the model, with what it was made from."""
 
     verdict: dict[str, Any]
     grid: Grid
-    cuts: list[Slicing]
+    slicings: list[Slicing]
     levels: list[NDArray[np.uint16]]
-    """For each of the cuts, the level of each event."""
+    """For each of the slicings, the level of each event."""
     spectra: list[Spectrum]
     tests: list[ScoreTest]
 
 
 def weigh_and_test(
-    config: Config,
-    model: Model,
-    events: Events,
-    grid: Grid,
-    starts: Integers,
-    fits: Sequence[GroupFit | None],
-    variables: Sequence[Variable],
-    event_ids: Integers,
-    steps: Sequence[float],
-    folder: Path | None,
-) -> tuple[Floats, Tested]:
-    """Returns [column, position] of sWeights, which is empty with fixed shapes. `grid` is the one
-    that the events' cells belong to, and `steps` are those to which the references are rounded."""
-    cuts, levels, cells = (
-        [*map(slice_variable, variables)],
-        [v.levels for v in variables],
-        events.cells,
-    )
-    own_grid = grid_for(model, fits, with_local_limits=False)
-    if any(steps) or not all(map(np.array_equal, grid[:2], own_grid[:2])):
-        grid, cells = own_grid, np.empty_like(cells)
-        mirrors = list(map(_mirrors, events.reference, steps, model.ranges))
-        for first in range(0, cells.size, 1 << 16):
-            block = slice(first, first + (1 << 16))
-            points = _unrounded(model, events, block, steps, mirrors)
-            cells[block] = np.where(np.isnan(points).any(axis=0), -1, grid.cells_of(points))
+    sample: FittedSample, fit_grid: Grid, folder: Path | None
+) -> tuple[Floats, float | None, ModelTest]:
+    """Return the sWeights as [column, position], the error of Σ sW, and the test of the model.
+
+    `fit_grid` is the grid of the local fits, to which the events' cells belong.
+    """
+    config, model, events = sample.config, sample.model, sample.events
+    grid, variables, starts = sample.grid, sample.variables, sample.index.group_starts
+    slicings = [slice_variable(variable) for variable in variables]
+    levels = [variable.levels for variable in variables]
+    slices_of_levels = [slicing.lookup for slicing in slicings]
     # Groups are one more variable, in slices of consecutive ones.
-    of_group = np.unique(
-        (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1]), return_inverse=True
-    )[1]
-    if has_groups := bool(of_group.any()):
-        cuts.append(Slicing(GROUPS, np.arange(SLICES), np.arange(of_group.max() + 2.0)))
-        levels.append(np.repeat(of_group.astype(np.uint16), np.diff(starts)))
+    middles = (starts[:-1] + starts[1:]) * SLICES // (2 * starts[-1])
+    slice_of_group = np.unique(middles, return_inverse=True)[1]
+    if has_groups := bool(slice_of_group.any()):
+        slicings.append(Slicing(GROUPS, np.arange(SLICES), np.arange(slice_of_group.max() + 2.0)))
+        levels.append(np.repeat(slice_of_group.astype(np.uint16), np.diff(starts)))
 
     parameters = [p for p in model.floating.values() if p.cusps_below is None]
-    chosen = [] if model.is_fixed else list(ResultLayout(config, model).s_weights.values())
-    s_weights, weights = spill.zeros((len(chosen), cells.size), float, folder), events.weights
-    expected = np.zeros((model.n_terms + len(parameters), len(cuts), SLICES, grid.weights.size))
+    layout = ResultLayout(config, model)
+    wanted = list(layout.weighted_terms.values())
+    s_weights = spill.zeros((len(layout.s_weights), events.entries.size), float, folder)
+    sq, sw = s_weights[: len(wanted)], s_weights[len(wanted) :]
+    expected = np.zeros((model.n_terms + len(parameters), len(slicings), SLICES, grid.weights.size))
     if model.is_fixed:
         expected[:] = (model.terms(grid.nodes, ()) * grid.weights)[:, None, None]
-    for group, (fit, ends) in enumerate(zip(fits, pairwise(starts), strict=False)):
-        if fit is None:
-            weights = weights.copy() if weights.size else np.ones(cells.size)
-            weights[slice(*ends)] = 0
-            continue
-        lookups, out = [own.lookup for own in cuts[: len(variables)]], s_weights[:, slice(*ends)]
-        found = fill_s_weights(fit, grid, config.neighbours.n_c, lookups, chosen, out)
-        # Back from the group's own unit of weight.
-        found *= (
-            weights[slice(*ends)].sum() if weights.size else fit.rows.size
-        ) / fit.rows.weights.sum()
-        expected[:, : len(variables)] += found
+    gradients = []
+    for group, fit, span in sample.fitted_groups():
+        spectra, gradient = SWeighter(fit, grid, wanted).fill(
+            config.neighbours.n_c, slices_of_levels, sq[:, span], sw[:, span]
+        )
+        # The fit counts in the group's own unit of weight.
+        unit = events.weights[span].sum() if events.weights.size else fit.rows.size
+        unit /= fit.rows.weights.sum()
+        spectra *= unit
+        expected[:, : len(variables)] += spectra
         if has_groups:
-            expected[:, -1, of_group[group]] += found[:, 0].sum(axis=1)
+            expected[:, -1, slice_of_group[group]] += spectra[:, 0].sum(axis=1)
+        gradients.append(Gradient(fit, span.start, unit * gradient[None], unit * gradient[None]))
+    yield_error = None
+    if len(sw):
+        terms = sw[:1] * events.weights if events.weights.size else sw[:1]
+        [variance] = covariance_of_sums(terms, events.event_ids, gradients, full=False)
+        yield_error = float(np.sqrt(variance))
 
-    if any(steps):
-        weights = np.where(cells >= 0, weights if weights.size else 1.0, 0.0)
-        cells = np.maximum(cells, 0)
-    spectra = make_spectra(grid, cells, weights, event_ids, cuts, levels, expected, model.n_terms)
-    coordinates = len(config.neighbours.coordinates)
-    fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
+    cells, weights = _cells_and_weights(sample, fit_grid)
+    event_ids = events.event_ids
+    if sample.has_unnamed_events:
+        # Such rows have their own warning, and must not be blamed on the shapes.
+        event_ids = np.unique(events.reference[0], return_inverse=True)[1]
+    observed = make_spectra(
+        grid, cells, weights, event_ids, slicings, levels, expected, model.n_terms
+    )
+    n_coords = len(config.neighbours.coordinates)
+    is_fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
     for v, variable in enumerate(variables):
-        varies = [v in variables_of(p, variables, coordinates) for p in parameters]
-        fitted[variable.name] = np.array(varies, dtype=bool)
+        varies = [v in variables_of(p, variables, n_coords) for p in parameters]
+        is_fitted[variable.name] = np.array(varies, dtype=bool)
     with np.errstate(all="ignore"):
-        tests = run_tests(model, grid, spectra, fitted)
+        tests = run_tests(model, grid, observed, is_fitted)
     outcome = verdict(model, [reference.column for reference in config.reference], tests)
-    return s_weights, Tested(outcome, grid, cuts, levels, spectra, tests)
+    return s_weights, yield_error, ModelTest(outcome, grid, slicings, levels, observed, tests)
+
+
+def _cells_and_weights(sample: FittedSample, fit_grid: Grid) -> tuple[Records, Floats]:
+    """Return each event's cell of the test's grid, and its weight in the test. The weights are
+    empty if all are 1."""
+    events, grid, steps = sample.events, sample.grid, sample.rounding_steps
+    cells, weights = events.cells, events.weights
+    if any(steps) or not all(map(np.array_equal, fit_grid[:2], grid[:2])):
+        cells = np.empty_like(cells)
+        mirrors = list(map(_mirrors, events.reference, steps, sample.model.ranges))
+        for first in range(0, cells.size, 1 << 16):
+            block = slice(first, first + (1 << 16))
+            points = _unrounded(sample, block, mirrors)
+            cells[block] = np.where(np.isnan(points).any(axis=0), -1, grid.cells_of(points))
+    if any(steps) or not all(sample.fits):
+        has_failed = [fit is None for fit in sample.fits]
+        is_counted = cells >= 0
+        if any(has_failed):
+            is_counted &= ~np.repeat(has_failed, np.diff(sample.index.group_starts))
+        weights = np.where(is_counted, weights if weights.size else 1.0, 0.0)
+        cells = np.maximum(cells, 0)
+    return cells, weights
 
 
 def _mirrors(values: Floats, step: float, ends: tuple[float, float]) -> tuple[float, float]:
-    """The ends at which the events were cut before they were rounded, and else ±∞. The value at
-    such an end is only half as common as the next one."""
+    """Return the ends at which the events were cut before they were rounded, and else ±∞. The
+    value at such an end is only half as common as the next one."""
     if not step:
         return -np.inf, np.inf
 
@@ -125,16 +138,13 @@ def _mirrors(values: Floats, step: float, ends: tuple[float, float]) -> tuple[fl
 
 
 def _unrounded(
-    model: Model,
-    events: Events,
-    block: slice,
-    steps: Sequence[float],
-    mirrors: Sequence[tuple[float, float]],
+    sample: FittedSample, block: slice, mirrors: Sequence[tuple[float, float]]
 ) -> Floats:
-    """The references, spread over the steps that rounding closed. A comb would beat against the
-    cells, and pass for bumps."""
+    """Return the references, spread over the steps that rounding closed. A comb would beat against
+    the cells, and pass for bumps."""
+    model, events, steps = sample.model, sample.events, sample.rounding_steps
     points = events.reference[:, block].copy()
-    keys = (events.event_ids if events.event_ids.size else events.entries)[block].astype(np.uint64)
+    keys = events.ids_or_entries[block].astype(np.uint64)
     for row, step, (low, high), (a, b) in zip(points, steps, model.ranges, mirrors, strict=True):
         if step:
             keys = scramble(keys)

@@ -26,8 +26,8 @@ from qfactor_cli.model.user_function import UserFunction, function_file
 from qfactor_cli.provenance.fingerprint import BLOCK_BYTES, REMOTE_SAMPLES, fingerprint
 from qfactor_cli.version import __version__, source_files
 
-# These say where things go and how the work is divided, and change no number.
-NOT_SETTINGS = ("output", "farm")
+# These change no weight. They say where things go, how work is divided and how weights are used.
+NOT_SETTINGS = ("output", "farm", "analysis")
 INPUT = "input"
 
 # File times are coarse: a file this fresh could change again without its times changing.

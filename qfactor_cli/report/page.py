@@ -17,19 +17,27 @@ from scipy.special import chdtrc
 
 from qfactor_cli.analysis.diagnostics import Finding, count_statuses, diagnose, goodness_of_fit
 from qfactor_cli.analysis.inspection import EventFit, fit_again
-from qfactor_cli.analysis.overlays import SPLOT, Comparison, Sums, compare, total_of_s_weights
+from qfactor_cli.analysis.measurement import METHODS, ROWS_FIRST
+from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.overlays import (
+    SPLOT,
+    Comparison,
+    Sums,
+    compare,
+    leading_weight,
+    sum_as_given,
+)
 from qfactor_cli.analysis.projections import (
     describe_slice,
-    global_fits_of,
     group_names,
     parameter_bands,
     project,
     worst_slices,
 )
+from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.saving import MARK
 from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.analysis.yields import METHODS, ROWS_FIRST
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.plots.canvas import COLOURS, Drawing, render
@@ -134,18 +142,19 @@ class Report:
         """Yield the top of the page: the signal yield, the test of the model and any warnings."""
         events = self.events
         test = goodness_of_fit(events)
-        total = _describe_total(self.comparison.totals["sQ"])
+        leader = leading_weight(self.comparison.totals)
+        total = _describe_total(self.comparison.totals[leader])
         yield tag("p", "Signal yield ", tag("b", total), kind="yield")
         factor = f" × {weight}" if (weight := events.config.input.weight) else ""
         rows, fitted, unit = events.dataset.rows, events.fitted.size, events.dataset.unit
-        text = f"This is the sum of sQ{factor} over "
+        text = f"This is the sum of {leader}{factor} over "
         text += (
             f"all {rows:,} {unit}s." if fitted == rows else f"{fitted:,} of the {rows:,} {unit}s."
         )
         text += " The error is statistical"
         if test["message"]:
             text += ", and does not cover the fault below"
-        elif events.prepared.model(0).floating and events.record.get("format_version") != 1:
+        elif leader == "sW":
             text += ", and includes that of the fitted shapes"
         yield tag("p", f"{text}.")
         if cut := events.config.input.select:
@@ -179,7 +188,11 @@ class Report:
         joined = ROWS_FIRST if events.joins_rows else ""
         squares = METHODS["squares"] + joined
         splot_method = f"√Σ w²{joined}{' and' if joined else ', with'} the shapes held"
-        rows = [
+        influence = METHODS["influence"]
+        rows = (
+            [["Signal, by sW", _describe_total(totals["sW"]), influence]] if "sW" in totals else []
+        )
+        rows += [
             ["Signal, by sQ", _describe_total(totals["sQ"]), squares],
             ["Signal, by Q", _describe_total(totals["Q"]), self.comparison.q_error_method],
             ["Signal, by one global sPlot"]
@@ -189,10 +202,15 @@ class Report:
                 else ["its fit fails", ""]
             ),
         ]
-        background = total_of_s_weights(events, 1 - events.column("sQ"))
+        background = sum_as_given(events, 1 - events.column("sQ"))
         rows.append(["Background, by 1 − sQ", _describe_total(background), f"√Σ (1 − sQ)²{joined}"])
-        for _, name, _ in events.config.components() if events.config.fit.per_component else ():
-            total = total_of_s_weights(events, events.column(f"sQ_{name}"))
+        names = [name for _, name, _ in events.config.components()]
+        for name in names if events.config.fit.per_component else ():
+            if "sW" in totals:
+                by_sw = measure(events, Query(weight="sW", component=name))
+                text = describe_measurement(float(by_sw.values), float(by_sw.errors))
+                rows.append([f"Component {name}, by sW_{name}", text, influence])
+            total = sum_as_given(events, events.column(f"sQ_{name}"))
             rows.append([f"Component {name}, by sQ_{name}", _describe_total(total), squares])
         yield table(["Yield", "Rows" if joined else "Events", "Error from"], rows)
 
@@ -201,7 +219,7 @@ class Report:
         prepared = self.events.prepared
         axes = range(len(self.events.config.reference))
         draw = partial(draw_projections, config=prepared.config, log=self.log)
-        everything = global_fits_of(prepared).tested.spectra[0]
+        everything = prepared.model_test.spectra[0]
         shown = [Panel("All events", axis, project(prepared, everything, axis)) for axis in axes]
         yield figure(
             partial(draw, shown=shown, columns=len(shown)),
@@ -216,7 +234,7 @@ class Report:
             yield figure(
                 partial(draw, shown=shown, columns=len(slices)),
                 "The slices that fit worst, each with its own yields.",
-                f"They were picked from {len(global_fits_of(prepared).tested.spectra) - 1}, "
+                f"They were picked from {len(prepared.model_test.spectra) - 1}, "
                 "so a right model too looks a little worse here.",
                 self._explain_labels(*(s.variable or "" for s in slices)),
             )
@@ -236,7 +254,7 @@ class Report:
     def _varying_parameters(self) -> Iterator[Html]:
         """Yield the curves of the parameters that vary, and notes on those that do not."""
         prepared = self.events.prepared
-        fits = {g: fit for g, fit in enumerate(global_fits_of(prepared).fits) if fit}
+        fits = {g: fit for g, fit in enumerate(prepared.sample.fits) if fit}
         if names := sorted({name for fit in fits.values() for name in fit.undetermined}):
             where = " in some groups" if len(fits) > 1 else ""
             reason = "since there is too little of their component"
@@ -260,7 +278,9 @@ class Report:
         by_group = [[band for band in bands if band[:2] in varying] for bands in by_group]
         names = group_names(self.events, prepared.index.group_starts[largest], self.labels)
         local = ", ".join(p.name for p in prepared.model(0).parameters if p.name in varying_names)
-        note = f"For {local}, sQ uses the curve, and Q the value from each neighbourhood's fit."
+        note = (
+            f"For {local}, sW and sQ use the curve, and Q the value from each neighbourhood's fit."
+        )
         yield figure(
             partial(draw_bands, groups=dict(zip(names, by_group, strict=True)), labels=self.labels),
             "Each parameter that varies, against each variable that it depends on.",
@@ -273,13 +293,14 @@ class Report:
         )
 
     def _overlays(self) -> Iterator[Html]:
-        """Yield the picture of the signal in each variable, by sQ, by Q and by a global sPlot."""
+        """Yield the picture of the signal in each variable, by each weight."""
         overlays = self.comparison.overlays
+        leader = leading_weight(self.comparison.totals)
         yield figure(
             partial(draw_overlays, overlays=overlays, labels=self.labels, log=self.log),
-            "The signal yield by sQ, by Q and by one global sPlot.",
-            "The strips show each one's difference from sQ, over the error of sQ.",
-            "All three come from the same events, so they should differ by less than their error "
+            f"The signal yield by {'sW, by ' * (leader == 'sW')}sQ, by Q and by one global sPlot.",
+            f"The strips show each one's difference from {leader}, over the error of {leader}.",
+            "All come from the same events, so they should differ by less than their error "
             "bars suggest.",
             "Where Q stays on one side over many bins, it is biased.",
             "The global sPlot has one set of shapes for all events, so it is biased where the "
@@ -357,6 +378,6 @@ def make_report(
     """Measure what the report shows. It has the signal in the coordinates and in `variables`."""
     labels = Labels(events.config)
     shown = [c.column for c in events.config.neighbours.coordinates] + list(variables)
-    distinct = {labels(text): text for text in shown}
+    distinct = {labels.name(text): text for text in shown}
     comparison = compare(events, list(distinct.values()), error)
-    return Report(events, labels, comparison, diagnose(events, labels), log)
+    return Report(events, labels, comparison, diagnose(events, comparison, labels), log)

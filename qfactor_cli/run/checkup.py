@@ -23,7 +23,7 @@ from qfactor_cli.messages import collecting, log, warn
 from qfactor_cli.output.output import OutputWriter, Rows
 from qfactor_cli.output.targets import STDOUT
 from qfactor_cli.prepare.prepare import prepare
-from qfactor_cli.prepare.prepared import Prepared
+from qfactor_cli.prepare.prepared import GroupParameters, Prepared
 from qfactor_cli.provenance.matching import State, compare_output
 from qfactor_cli.run.chunks import PART_BYTES, PART_ROWS
 from qfactor_cli.run.fitter import Fitter
@@ -168,7 +168,7 @@ class Checkup:
     """Among the rows to fit."""
     status_counts: dict[str, int]
     """Of the rows that will not be fitted."""
-    global_parameters: list[dict[str, object]]
+    global_parameters: list[GroupParameters]
     estimate: Forecast
     outputs: list[str]
     existing_output: State

@@ -7,7 +7,7 @@ windows, and each window is gathered once, by one slice of every part.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from qfactor_cli import spill
-from qfactor_cli.arrays import Records
+from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.io.threads import in_order
-from qfactor_cli.local_fit.results import as_records, blank_records
+from qfactor_cli.local_fit.results import SQ, as_records, blank_records
 from qfactor_cli.prepare.bundle import Bundle, DamagedError, write_bundle
 from qfactor_cli.run.fitter import Advance, Fitter
 from qfactor_cli.run.summary import sum_results
@@ -45,6 +45,14 @@ def write_chunk(fitter: Fitter, chunk: Chunk, path: Path, advance: Advance) -> N
             bundle.add(f"entries.{part}", entries[order])
             bundle.add(f"rows.{part}", rows.take(order, axis=0))
         bundle.description = {"prepared": prepared.checksum, "chunk": chunk, "sums": sums}
+
+
+def read_sq(files: Iterable[Bundle]) -> Iterator[tuple[Integers, Floats]]:
+    """Yield the entries and the sQ of each part of these chunks."""
+    for file in files:
+        arrays = file.mapped()
+        for part in range(len(file.description["sums"])):
+            yield arrays[f"entries.{part}"], arrays[f"rows.{part}"][:, SQ]
 
 
 def open_prepared(path: Path, identity: dict[str, Any]) -> Bundle:

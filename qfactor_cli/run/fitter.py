@@ -202,4 +202,6 @@ def fit_in_memory(prepared: Prepared, *, threads: int = 1) -> tuple[Records, Sum
 
     is_compiled = runs_compiled(prepared.config.fit.engine, prepared.model(0))
     with ThreadPoolExecutor(threads if is_compiled else 1) as pool:
-        return records, summarise(prepared, list(pool.map(fit, range(0, prepared.size, step))))
+        block_sums = list(pool.map(fit, range(0, prepared.size, step)))
+    stored_sq = ((entries, records["sQ"][entries]) for entries in [prepared.index.entries])
+    return records, summarise(prepared, block_sums, stored_sq)

@@ -20,7 +20,14 @@ from qfactor_cli.prepare.prepared import Prepared, output_columns
 from qfactor_cli.provenance.identity import Fingerprints, identify
 from qfactor_cli.provenance.matching import finished_run, usable_run
 from qfactor_cli.provenance.record import describe_run, findings
-from qfactor_cli.run.chunks import MergedRows, open_chunk, open_chunks, open_prepared, write_chunk
+from qfactor_cli.run.chunks import (
+    MergedRows,
+    open_chunk,
+    open_chunks,
+    open_prepared,
+    read_sq,
+    write_chunk,
+)
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.fitter import Fitter, Progress, no_progress
 from qfactor_cli.run.pool import fit_in_pool
@@ -256,7 +263,8 @@ class Job:
         files = [file for file in chunks.values() if file]
         if len(files) < len(chunks):
             raise MissingChunksError([chunk for chunk, file in chunks.items() if not file])
-        summary = summarise(prepared, [t for file in files for t in file.description["sums"]])
+        block_sums = [sums for file in files for sums in file.description["sums"]]
+        summary = summarise(prepared, block_sums, read_sq(files))
         summary.warnings = list(dict.fromkeys([*self._warnings, *summary.warnings]))
         summary.outputs = list(self.output.paths)
         records = describe_run(

@@ -16,9 +16,8 @@ from qfactor_cli.io.source import FILE_NUMBER
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.coordinates import is_azimuth, squashed_bulk
 from qfactor_cli.prepare.event_ids import find_event_ids
-from qfactor_cli.prepare.gaps import _gaps
 from qfactor_cli.prepare.sample import LOOKED_AT, some_positions
-from qfactor_cli.prepare.spoilers import MANY_REPEATS, repeated_share
+from qfactor_cli.prepare.spoilers import MANY_REPEATS, find_gaps, repeated_share
 from qfactor_cli.starter.binned import BinnedFit, FitRegion
 from qfactor_cli.starter.candidates import Section, Window, rounded
 from qfactor_cli.starter.peaks import (
@@ -240,7 +239,7 @@ def _empty_windows(values: Floats, low: float, high: float) -> tuple[Window, ...
             start if start == low else rounded(start - step, step),
             stop if stop == high else rounded(stop + step, step),
         )
-        for start, stop in _gaps(np.unique(values[some_positions(values.size)]), low, high)
+        for start, stop in find_gaps(np.unique(values[some_positions(values.size)]), low, high)
     )
 
 

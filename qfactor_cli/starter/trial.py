@@ -79,10 +79,8 @@ class Trial(NamedTuple):
     @property
     def defects(self) -> tuple[bool, bool, bool]:
         """Tell whether it fails the test, has an odd error, and has a parameter at a limit."""
-        global_fits = self.prepared.global_fits if self.prepared else None
-        is_limited = any(
-            map(parameters_at_limit, filter(None, global_fits.fits if global_fits else ()))
-        )
+        fits = self.prepared.sample.fits if self.prepared else ()
+        is_limited = any(map(parameters_at_limit, filter(None, fits)))
         return self.p_value < REJECTED, not DEFLATED < self.inflation < INFLATED, is_limited
 
     @property
@@ -202,8 +200,9 @@ def _slice_spectra(trial: Trial, region: FitRegion, events: TrialSample) -> list
 def _slicing_variable(trial: Trial, region: FitRegion, events: TrialSample) -> Floats | None:
     """Return each row's peak mean or width if that drifts, or else the coordinate along which the
     test of the model failed, or else None."""
-    global_fits = trial.prepared.global_fits if trial.prepared else None
-    if not (trial.prepared and global_fits and (fit := global_fits.fits[0])):
+    if not (
+        trial.prepared and trial.prepared.sample.fits and (fit := trial.prepared.sample.fits[0])
+    ):
         return None
     floating = fit.curves.model.floating
     names = [name for name in trial.drifts if not floating[name].key.startswith("background")]
@@ -213,7 +212,7 @@ def _slicing_variable(trial: Trial, region: FitRegion, events: TrialSample) -> F
         name = max(spreads, key=spreads.__getitem__)
         levels: Sequence[Records] = [
             np.searchsorted(each.edges[1:-1], events.columns[each.name], "right")
-            for each in global_fits.variables
+            for each in trial.prepared.sample.variables
         ]
         rows = GroupEvents(np.empty((1, events.size)), np.empty(events.size), {}, levels)
         return np.concatenate([*rows.map(lambda block, _: fit.curves.at(block).quantities[name])])

@@ -3,11 +3,13 @@ import pytest
 from scipy.stats import spearmanr
 
 from qfactor_cli.analysis.diagnostics import diagnose
+from qfactor_cli.analysis.overlays import compare
 from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.validity import misuses
 from qfactor_cli.analysis.weighted import compute_weights
 from qfactor_cli.config.load import load_config
 from qfactor_cli.toy import generate
+from qfactor_cli.weights import KINDS
 from tests.support import FLOATING_VOIGTIAN, paper_config
 
 LEAK = "Background in other variables"
@@ -15,7 +17,8 @@ LEAK = "Background in other variables"
 
 def findings(events, *settings, **changes):
     config = load_config(paper_config(**changes), settings=settings)
-    found = diagnose(compute_weights(config, events, 1), Labels(config))
+    weighted = compute_weights(config, events, 1)
+    found = diagnose(weighted, compare(weighted, [], "paper"), Labels(config))
     return {finding.topic: finding for finding in found}
 
 
@@ -90,11 +93,11 @@ def test_signal_found_in_pure_background():
 def test_only_what_does_not_follow_from_the_coordinates_is_a_misuse_of_q(expression, count):
     define = {"forward": "cos_theta > 0", "mixed": "forward * extra"}
     events = compute_weights(load_config(paper_config(define=define)), generate(150, 150), 1)
-    assert len(list(misuses(events, [expression], events.kind("Q")))) == count
+    assert len(list(misuses(events, [expression], KINDS["Q"]))) == count
 
 
 def test_sq_with_a_local_shape_needs_no_warning():
     events = compute_weights(
         load_config(paper_config(signal=FLOATING_VOIGTIAN)), generate(150, 150), 1
     )
-    assert not list(misuses(events, ["extra"], events.kind("sQ")))
+    assert not list(misuses(events, ["extra"], KINDS["sQ"]))

@@ -5,6 +5,7 @@ import pytest
 import sweights
 from scipy import optimize, stats
 
+from qfactor_cli.analysis.measuring import measure
 from qfactor_cli.analysis.overlays import compare, global_s_weights
 from qfactor_cli.analysis.projections import (
     describe_slice,
@@ -13,9 +14,9 @@ from qfactor_cli.analysis.projections import (
     project,
     worst_slices,
 )
+from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.weighted import compute_weights
-from qfactor_cli.analysis.yields import sum_yields
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import open_input
 from qfactor_cli.prepare.prepare import prepare
@@ -76,10 +77,10 @@ def test_the_overlays_are_what_hist_gives(error):
     events = compute_weights(config, columns, 1)
     found = compare(events, ["c", "g"], error)
     for name, method in (("Q", error), ("sQ", None)):
-        options = {"kind": events.kind(name), "error": method}
-        pairs = [(found.totals, sum_yields(events, **options))]
+        options = {"weight": name, "error": method}
+        pairs = [(found.totals, measure(events, Query(**options)))]
         for own in found.overlays:
-            binned = sum_yields(events, [own.variable], [own.binning.edges], [None], **options)
+            binned = measure(events, Query([own.variable], [own.binning.edges], [None], **options))
             pairs.append((own.sums, binned))
         for sums, expected in pairs:
             assert sums[name].values == pytest.approx(expected.values.ravel())
@@ -96,7 +97,7 @@ def test_the_summed_model_is_the_integral_over_each_bin(references):
             "background": {"shape": "product", "factors": [FLAT, FLAT]},
         }
     prepared = prepared_for(sample(20_000), **changes)
-    found = project(prepared, whole := prepared.global_fits.tested.spectra[0], 0)
+    found = project(prepared, whole := prepared.model_test.spectra[0], 0)
     low, high = found.centres - found.width / 2, found.centres + found.width / 2
     peak, flat = np.diff(stats.norm.cdf([low, high], 0, 0.1), axis=0)[0], found.width / 1.87
     assert found.expected == pytest.approx(whole.yields @ [peak, flat + 0 * peak], rel=1e-3)
@@ -107,7 +108,7 @@ def test_the_summed_model_is_the_integral_over_each_bin(references):
 def test_the_summed_model_adds_up_each_events_own_shape():
     columns = sample(5000, sigma=lambda c: 0.06 + 0.04 * c)
     prepared = prepared_for(columns, signal=PEAK | {"sigma": "0.06 + 0.04 * c"})
-    found = project(prepared, spectrum := prepared.global_fits.tested.spectra[1], 0)
+    found = project(prepared, spectrum := prepared.model_test.spectra[1], 0)
     ends = found.centres + found.width * np.array([[-0.5], [0.5]])
     sigmas = 0.06 + 0.04 * columns["c"][columns["c"] < spectrum.limits[1]]
     peak = np.diff(stats.norm.cdf(ends[..., None], 0, sigmas).mean(axis=2), axis=0)[0]
@@ -129,16 +130,14 @@ def test_the_pulls_of_a_right_model_have_unit_width(kind):
         elif kind == "rounded":
             columns["x"] = np.round(columns["x"] / 0.018) * 0.018
         prepared = prepared_for(columns, **changes)
-        pulls += [
-            project(prepared, own, 0).pulls for own in prepared.global_fits.tested.spectra[1:]
-        ]
+        pulls += [project(prepared, own, 0).pulls for own in prepared.model_test.spectra[1:]]
     assert np.concatenate(pulls).std() == pytest.approx(1, abs=0.1)
 
 
 def test_slices_hold_the_events_that_were_tested():
     neighbours = {"n_c": 100, "coordinates": ["c"], "group_by": ["g"]}
     prepared = prepared_for(sample(3000), neighbours=neighbours, input={"weight": "w"})
-    spectra = prepared.global_fits.tested.spectra
+    spectra = prepared.model_test.spectra
     assert len(spectra) == 11
     for spectrum in spectra:
         weights = prepared.events.weights[is_in_slice(prepared, spectrum)]
@@ -159,6 +158,6 @@ def test_a_band_covers_the_true_curve():
     pulls = []
     for seed in range(20):
         prepared = prepared_for(sample(4000, seed, sigma), signal=PEAK | {"sigma": SMOOTH})
-        (band,) = parameter_bands(prepared.global_fits.fits[0])
+        (band,) = parameter_bands(prepared.sample.fits[0])
         pulls.append((band.values - sigma(band.places)) / band.errors)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.3)

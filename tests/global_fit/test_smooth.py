@@ -11,6 +11,7 @@ import qfactor_cli
 from benchmarks.drifting_toys import EDGES, SHARES, drifting, drifting_config, free
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.global_fit import flexibility
+from qfactor_cli.global_fit.propagation import parameter_errors
 from qfactor_cli.run.fitter import Fitter
 from tests.local_fit.support import prepared
 from tests.model.test_forms import FLAT, HIGH, LOW, config, gaussian
@@ -91,7 +92,7 @@ def test_the_position_of_a_weak_peak_does_not_chase_fluctuations():
     events = drifting(np.random.default_rng(1_000_091), 600, 19_400, 5)
     model = drifting_config("smooth", 5)
     ready = prepared(events, **model)
-    assert not ready.global_fits.fits[0].varying("signal_mean")
+    assert not ready.sample.fits[0].varying("signal_mean")
     # This toy's peak is low by chance, so the measure is the yield with the true shapes.
     model["signal"] = gaussian("5.28 + 0.008 * c", "0.015 + 0.025 * c**2")
     model["background"]["slope"] = "-1 - 5 * c**2"
@@ -117,7 +118,7 @@ def test_a_smooth_fit_is_the_minimum_that_iminuit_finds():
     x = rng.random(4000)
     events = {"m": peak(0.012 + 0.03 * x**2), "x": x}
     ready = prepared(events, **config(signal=gaussian(sigma=SIGMA)))
-    (fit,) = ready.global_fits.fits
+    (fit,) = ready.sample.fits
     curves, m = fit.curves, fit.rows.reference[0]
 
     def nll(point):
@@ -140,14 +141,14 @@ def test_a_parameter_that_changes_nothing_is_as_uncertain_as_its_limits():
     twins = [gaussian(sigma="width", fraction=free(0.4, 0, 1, "global")), gaussian(sigma="width")]
     events = {"m": peak(np.full(3000, 0.02)), "x": np.linspace(0, 1, 3000)}
     model = config(signal={"shape": "sum", "parts": twins}, parameters={"width": SIGMA})
-    (fit,) = prepared(events, **model).global_fits.fits
-    assert fit.errors == {"signal_0_fraction": pytest.approx(12**-0.5, rel=0.01)}
+    (fit,) = prepared(events, **model).sample.fits
+    assert parameter_errors(fit) == {"signal_0_fraction": pytest.approx(12**-0.5, rel=0.01)}
 
 
 def test_evaluating_the_curves_leaves_no_garbage():
     """A large sample evaluates them so often that cycles would take gigabytes."""
     events = drifting(np.random.default_rng(0), 1000, 2000, 2)
-    (fit,) = prepared(events, **drifting_config("smooth", 2)).global_fits.fits
+    (fit,) = prepared(events, **drifting_config("smooth", 2)).sample.fits
     gc.collect()
     fit.curves.likelihood(fit.rows, True)
     assert gc.collect() == 0
@@ -157,7 +158,7 @@ def test_sq_is_the_formula_with_the_derivatives_as_further_backgrounds():
     ready = prepared(
         drifting(np.random.default_rng(0), 2000, 4000, 2), **drifting_config("smooth", 2)
     )
-    (fit,), x = ready.global_fits.fits, np.linspace(LOW, HIGH, 6001)
+    (fit,), x = ready.sample.fits, np.linspace(LOW, HIGH, 6001)
     shares, values, *_ = fit.curves.at(fit.rows)
 
     def functions(m, mean, sigma, slope):
