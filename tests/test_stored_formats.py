@@ -36,6 +36,17 @@ def test_a_stored_output_opens_whole(version, suffix):
     assert stored.yields().errors == pytest.approx(fresh.yields().errors, rel=1e-3)
 
 
+@pytest.mark.parametrize("version", VERSIONS)
+def test_sw_is_computed_for_an_output_that_lacks_it(version):
+    folder = ROOT / "tests" / "data" / f"format-{version}"
+    stored = qfactor_cli.load(folder / "config.yaml", settings=[f"output.file={folder}/q.parquet"])
+    fresh = qfactor_cli.compute(folder / "config.yaml")
+    np.testing.assert_allclose(stored.weights(weight="sW"), fresh.weights(weight="sW"), atol=1e-9)
+    assert stored.yields(weight="sW").errors == pytest.approx(fresh.yields(weight="sW").errors)
+    with pytest.raises(qfactor_cli.InputError, match="run again"):
+        stored["sW"]
+
+
 def test_the_biased_sq_of_format_1_is_read_as_stored_and_warned_of(caplog):
     folder = ROOT / "tests" / "data" / "format-1"
     stored = qfactor_cli.load(folder / "config.yaml", settings=[f"output.file={folder}/q.parquet"])
