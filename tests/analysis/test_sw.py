@@ -68,6 +68,19 @@ def minuit_fit(m, constraint=None):
     return fit
 
 
+def inverse_information(m, fit, constraint):
+    """Invert Σ s sᵀ. In a sample of this size Hesse's errors scatter about these by 5%."""
+
+    def logs(point):
+        return np.log(point[:3] @ shapes(m, *point[3:]))
+
+    best, steps = np.array(fit.values), np.diag(fit.errors) / 100
+    scores = np.array([(logs(best + h) - logs(best - h)) / (2 * h.sum()) for h in steps])
+    information = scores @ scores.T
+    information[4, 4] += constraint["sigma"] ** -2 if constraint else 0
+    return np.linalg.inv(information)
+
+
 @pytest.fixture(scope="module")
 def data():
     return two_peaks()
@@ -94,19 +107,20 @@ def test_yields_and_their_ratio_have_the_errors_of_one_fit(data, constraint):
     result = qfactor_cli.compute(config(constraint), data=data)
     fit = minuit_fit(data["m"], constraint)
     first, second = fit.values[:2]
+    covariance = inverse_information(data["m"], fit, constraint)
     gradients = {"first": [1, 0], None: [1, 1], "ratio": [-second / first**2, 1 / first]}
     values = {"first": first, None: first + second, "ratio": second / first}
     for name, gradient in gradients.items():
         choice = {"component": "second", "relative_to": "first"} if name == "ratio" else {}
         measured = result.yields(**choice or {"component": name})
-        error = np.sqrt(gradient @ np.array(fit.covariance)[:2, :2] @ gradient)
-        assert measured.errors == pytest.approx(error, rel=0.04)
+        error = np.sqrt(gradient @ covariance[:2, :2] @ gradient)
+        assert measured.errors == pytest.approx(error, rel=0.015)
         assert measured.values == pytest.approx(values[name], abs=0.1 * error)
     assert result.yields(component="first").errors > 1.1 * np.linalg.norm(result["sW_first"])
     [fitted] = result._events.record["global_parameters"]
     width = fitted["parameters"]["width"]
     assert width["value"] == pytest.approx(fit.values["width"], abs=0.05 * fit.errors["width"])
-    assert width["error"] == pytest.approx(fit.errors["width"], rel=0.06)
+    assert width["error"] == pytest.approx(covariance[4, 4] ** 0.5, rel=0.015)
 
 
 def test_the_run_states_the_same_yield(result):
