@@ -264,10 +264,20 @@ class Result:
             What to average. With a list, the result has a first axis for its items.
         *variables : str
             The columns or expressions to bin in. Without any, you get the mean of all events.
-        bins, range, weight, select, component, error : optional
+        bins : int or sequence, default 20
             As in `yields`.
+        range : (float, float), optional
+            As in `yields`.
+        weight : {"sW", "sQ", "Q", "background"}, optional
+            As in `weights`. It has to suit the expressions as well as the variables.
+        select : str, optional
+            As in `yields`.
+        component : str, optional
+            As in `weights`.
         relative_to : str, optional
             The name of a component. Each mean is divided by that component's.
+        error : {"replicas", "influence"}, optional
+            As in `yields`.
 
         Returns
         -------

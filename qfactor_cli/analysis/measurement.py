@@ -61,22 +61,22 @@ class Measurement:
         The statistical errors. They are NaN where the values are.
     method : str
         How `errors` were found: "squares" (√Σ sQ²), "influence", "replicas" or "paper".
-    quantity : str
-        What the values are: "yield", "mean" or "ratio".
-    expressions : tuple of str
-        The expressions that were averaged, if any.
     replicas : ndarray or None
         The values in each bootstrap replica, along one more axis at the end. It is None unless
         `method` is "replicas".
     joins_rows : bool
         Whether the config has `input.event`. The rows of each event are then added up before they
         enter `errors`. `values` and `n_events` still count every row.
+    quantity : str
+        What the values are: "yield", "mean" or "ratio".
+    expressions : tuple of str
+        The expressions that were averaged, if any.
 
     Examples
     --------
     >>> moments = result.means(["t", "t**2"], weight="sQ")
     >>> moments.values.round(2), moments.errors.round(2)
-    (array([1.53, 4.68]), array([0.04, 0.24]))
+    (array([1.53, 4.78]), array([0.04, 0.26]))
     """
 
     edges: tuple[Floats, ...]

@@ -41,8 +41,8 @@ class GroupFit:
     curves: Curves
     variables: Sequence[Variable]
     special_errors: dict[str, float]
-    """The errors of the global parameters that `covariance` cannot give: those of endpoints, and of
-    the undetermined ones."""
+    """The errors of global parameters from the fit with constant parameters. They serve if nothing
+    varies, and for endpoints and undetermined parameters, which `covariance` cannot judge."""
     undetermined: list[str]
     """The parameters that stay at their starts, since their component may not be there."""
     at_limit: dict[str, str]
@@ -182,11 +182,13 @@ def fit_group(
     curves = fit_curves(flat, rows if model.floating else rows.thinned(FIRST_EVENTS))
     if curves is None and any(free.values()):
         return None
+    curves = curves or flat
+    is_flat = not any(block.variables for block in curves.blocks)
     special = [
         name
         for name, p in model.floating.items()
-        if p.fit == "global" and (name in undetermined or p.cusps_below is not None)
+        if p.fit == "global" and (is_flat or name in undetermined or p.cusps_below is not None)
     ]
-    errors = likelihood.errors(best.point, event_ids) if special else {}
+    errors = likelihood.errors(best.point, best.held, event_ids) if special else {}
     errors = {name: errors[name] for name in special}
-    return GroupFit(rows, event_ids, curves or flat, variables, errors, undetermined, best.at_limit)
+    return GroupFit(rows, event_ids, curves, variables, errors, undetermined, best.at_limit)

@@ -134,17 +134,37 @@ class GlobalLikelihood:
         box = Box(np.zeros(point.size), np.where(self._is_fraction, np.inf, 1.0), max_step)
         return minimise(self.evaluate, self.evaluate(point, True), box, tolerance)
 
-    def errors(self, point: Floats, event_ids: Integers) -> dict[str, float]:
-        """Return each parameter's error at `point` from the Fisher information, as if all were
-        free. With weights or rows that share an event, the sandwich estimator may raise it."""
+    def _hessian(self, best: State, held: Collection[int]) -> Floats | None:
+        """Return the Hessian at a minimum, by finite differences of the gradient. Return None if
+        it is not positive, or if a parameter is held, is at a limit or has cusps."""
+        point, is_fraction = best.point, self._is_fraction
+        has_cusps = any(p.cusps_below is not None for p in self.parameters)
+        if held or has_cusps or not ((point > 0) & (point < 1) | is_fraction).all():
+            return None
+        hessian = np.empty_like(best.hessian)
+        for a in range(point.size):
+            room = abs(1 - point[a]) + is_fraction[a]
+            step = min(1e-3 / np.sqrt(best.hessian[a, a] + 1e-300), 1e-4, room)
+            moved = self.evaluate(point + step * (np.arange(point.size) == a), False)
+            hessian[a] = (moved.gradient - best.gradient) / step
+        hessian = (hessian + hessian.T) / 2
+        if not ((scale := np.sqrt(np.abs(np.diag(hessian)))) > 1e-6).all():
+            return None
+        return hessian if np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > -1e-6 else None
+
+    def errors(self, point: Floats, held: Collection[int], event_ids: Integers) -> dict[str, float]:
+        """Return each parameter's error at the minimum `point`. It comes from the Hessian or, with
+        weights or rows that share an event, from the sandwich estimator. Where there is no sound
+        Hessian, the Fisher information stands in, and held parameters still count as free."""
         n_terms, best = self.model.n_terms, self.evaluate(point, True)
-        hessian = best.hessian + np.diag(UNIFORM_INFORMATION * ~self._is_fraction)
-        inverse = solve(hessian, np.eye(point.size))[n_terms:]
+        hessian = self._hessian(best, held)
+        fallback = best.hessian + np.diag(UNIFORM_INFORMATION * ~self._is_fraction)
+        inverse = solve(fallback if hessian is None else hessian, np.eye(point.size))[n_terms:]
         variances = np.diag(inverse[:, n_terms:])
         if event_ids.size or np.ptp(self.rows.weights):
             influences = self.rows.map(lambda r, _: inverse @ self._scores(r, point)[1] * r.weights)
             sandwich = (sum_by_event(np.hstack(list(influences)), event_ids) ** 2).sum(axis=1)
-            variances = np.maximum(sandwich, variances)
+            variances = np.maximum(sandwich, variances) if hessian is None else sandwich
         errors, values = {}, self.values(point)
         for a, p in enumerate(self.parameters, n_terms):
             error = np.sqrt(abs(variances[a - n_terms]))

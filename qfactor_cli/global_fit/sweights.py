@@ -34,6 +34,8 @@ EMPTY = 0.05
 # its very end, would need a huge weight to be orthogonal to. But it lies within its limits, and so
 # can do no harm. The limits enter W as this much information, shared among the group's events.
 LIMITS_INFORMATION = 1.0
+# A smaller group counts as one of this size, or the limits would bias the parameters it can measure.
+FEWEST_EVENTS = 2000
 
 
 class SampleWeights(NamedTuple):
@@ -157,7 +159,9 @@ class SWeighter:
             ridges[0] = np.minimum(EMPTY * usual_sizes / (belongs @ fractions + 1e-300), 100) ** 4
             for ridge, name in zip(ridges[1], names, strict=True):
                 span_of_limits = model.floating[name].rate_at((model.held | quantities)[name])
-                ridge[:] = LIMITS_INFORMATION / fit.rows.size / span_of_limits**2
+                ridge[:] = (
+                    LIMITS_INFORMATION / max(fit.rows.size, FEWEST_EVENTS) / span_of_limits**2
+                )
             # One more event in each neighbourhood for every term, as with fixed shapes.
             yields = fractions + 1 / n_c
             scratch = aligned_zeros(len(sizes) + 1, grid.weights.size)

@@ -10,7 +10,7 @@ import qfactor_cli
 from benchmarks.drifting_toys import EDGES, drifting, drifting_config, free
 from benchmarks.shared_toys import several_rows
 from qfactor_cli import toy
-from qfactor_cli.analysis import influence
+from qfactor_cli.analysis import influence, sums
 from qfactor_cli.run.fitter import Fitter
 from tests.local_fit.support import neighbours, prepared
 from tests.model.test_forms import config, gaussian
@@ -60,7 +60,7 @@ def test_batches_threads_and_gaps_change_nothing(monkeypatch):
     events = drifting(np.random.default_rng(0), 1000, 1000, 3)
     settings = drifting_config("smooth", 2)
     expected = qfactor_cli.compute(settings, data=events, workers=1).yields("u2", bins=30).errors
-    monkeypatch.setattr(influence, "BATCH_VALUES", 3000)
+    monkeypatch.setattr(sums, "BATCH_VALUES", 3000)
     monkeypatch.setattr(influence, "BLOCK_VALUES", 5000)
     found = qfactor_cli.compute(settings, data=events, workers=2).yields("u2", bins=30).errors
     np.testing.assert_allclose(found, expected, rtol=1e-9)

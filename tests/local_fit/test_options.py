@@ -66,8 +66,9 @@ def test_global_parameters_are_fitted_for_each_group(engine):
     # The χ² needs the same cells, and those of `ready` serve the widths of both groups.
     held.grid, held.events.cells[:] = ready.grid, ready.events.cells
     held.integrals = (held.model(0).fixed_parts(ready.grid.nodes) * ready.grid.weights)[None, None]
-    # Only sQ allows for the parameter having been fitted.
+    # Only sQ and sW allow for the parameter having been fitted.
     found, expected = (np.delete(Fitter(p).rows(9000, 9005), columns.SQ, 1) for p in (ready, held))
+    found = np.delete(found, ready.layout.places["sW"] - 1, 1)
     np.testing.assert_array_equal(found, expected)
 
 

@@ -28,6 +28,10 @@ def assert_finds(result, truth, **choice):
 def test_smooth_shapes_stay_constant_where_nothing_drifts():
     result = compute("smooth_shapes.yaml", toy.generate())
     assert_finds(result, 10_000)
+    # The config names a variable for the width, so that drift is always fitted.
+    assert np.median(result["fit_signal_sigma"]) == pytest.approx(toy.SIGMA, rel=0.1)
+    unnamed = {"start": 0.008, "min": 0.001, "max": 0.02, "fit": "smooth"}
+    result = compute("smooth_shapes.yaml", toy.generate(), sigma=unnamed)
     assert result["fit_signal_sigma"] == pytest.approx(toy.SIGMA, rel=0.1)
     assert result["fit_signal_mean"] == pytest.approx(toy.MEAN, abs=3e-4)
 
