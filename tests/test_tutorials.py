@@ -44,7 +44,7 @@ def test_omega(tmp_path):
     assert (np.abs(rho - toy.RHO) < 2 * errors + 0.001).all()  # They are printed to 0.001.
     assert_says(
         "omega",
-        *(f"both are {1 - n / 10_000:.0%} short" for n in numbers("Σs?Q = #", wrong)),
+        f"is {1 - numbers('Signal yield #', wrong)[0] / 10_000:.0%} short",
         f"a probability of {numbers(' Q = #', event)[0]:.0%}",
         rf"\rho_{{00}} = {rho[0]:.3f} \pm {errors[0]:.3f}",
         "made with the values {:.2f}, {:.2f} and {:.2f}".format(*toy.RHO),

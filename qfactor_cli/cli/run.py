@@ -16,7 +16,14 @@ from qfactor_cli.cli.options import MAX_CHUNKS, Request
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import log
 from qfactor_cli.weights import STORED
-from qfactor_cli.wording import abridged, describe_bytes, describe_measurement, describe_seconds, describe_yield, escaped
+from qfactor_cli.wording import (
+    abridged,
+    describe_bytes,
+    describe_measurement,
+    describe_seconds,
+    describe_yield,
+    escaped,
+)
 
 if TYPE_CHECKING:
     from qfactor_cli.run.checkup import Checkup

@@ -31,7 +31,11 @@ def starter_text(
         _reference_lines(proposal),
         _neighbours_lines(proposal),
         *_shape_sections(proposal.model),
-        ["analysis:", "  # The weight that `hist` and `scan` sum. sW has the smallest errors.", "  weight: sW"],
+        [
+            "analysis:",
+            "  # The weight that `hist` and `scan` sum. sW has the smallest errors.",
+            "  weight: sW",
+        ],
     )
     text = "\n\n".join("\n".join(lines) for lines in sections if lines)
     # The config's name, or else its content, keeps its output apart from that of other configs.
