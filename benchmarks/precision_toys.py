@@ -83,6 +83,49 @@ def tailed_config() -> Config:
     return config | {"background": {"shape": "polynomial", "degree": 1}}
 
 
+def tagged_photons(rng: np.random.Generator, scale: float) -> Events:
+    """Each event has a row for each tagged photon. Its true photon is there for 80% of the events.
+    False ones have weight 1 in the prompt window, and −1/4 in four sidebands."""
+    events = angles(rng, 3000 * scale, 5000 * scale)
+    c = events["c"]
+    peak = rng.normal(5.3 - 0.01 * c**2, 0.025 * np.exp(0.3 * c))
+    events["m"] = np.where(events["truth"], peak, falling(rng, -2 + 1.5 * c))
+    prompt = (rng.random(c.size) < 0.8) + rng.poisson(0.3, c.size)
+    counts = np.column_stack([prompt, rng.poisson(4 * 0.3, c.size)]).ravel()
+    rows = np.repeat(np.repeat(np.arange(c.size), 2), counts)
+    weights = np.repeat(np.tile([1, -0.25], c.size), counts)
+    return {name: values[rows] for name, values in events.items()} | {"event": rows, "w": weights}
+
+
+def overlapping_peaks(rng: np.random.Generator, scale: float) -> Events:
+    """Two peaks lie two widths apart, in two periods with different resolutions. Their distance is
+    known to 2 MeV, and scatters by that much between toys."""
+    events = angles(rng, 7000 * scale, 9000 * scale)
+    c, is_signal = events["c"], events["truth"]
+    period = rng.integers(2, size=c.size)
+    is_second = rng.random(c.size) < 0.35
+    mean = 5.26 + is_second * rng.normal(0.06, 0.002)
+    peak = rng.normal(mean, 0.024 + 0.004 * period + 0.008 * c**2)
+    parts = {"first": is_signal & ~is_second, "second": is_signal & is_second, "period": period}
+    return events | parts | {"m": np.where(is_signal, peak, rng.uniform(LOW, HIGH, c.size))}
+
+
+def overlapping_config() -> Config:
+    config = angular_config()
+    config["neighbours"]["group_by"] = "period"
+    distance = free(0.06, 0.04, 0.08, "global") | {"constraint": {"mean": 0.06, "sigma": 0.002}}
+    width = free(0.03, 0.01, 0.08, "smooth") | {"varies_with": "c"}
+    place = free(5.27, 5.22, 5.3, "global")
+    return config | {
+        "parameters": {"place": place, "distance": distance, "width": width},
+        "signal": [
+            {"name": name, "shape": "gaussian", "mean": mean, "sigma": "width"}
+            for name, mean in (("first", "place"), ("second", "place + distance"))
+        ],
+        "background": {"shape": "polynomial", "degree": 1},
+    }
+
+
 def _gaussian_toy(purity: float, drift: float, **smooth: str) -> AngularToy:
     return AngularToy(partial(gaussian_peak, purity=purity, drift=drift), angular_config(**smooth))
 
@@ -96,4 +139,9 @@ TOYS = {
     "Slight drift, not named": _gaussian_toy(0.2, 0.15),
     "Weak, named": _gaussian_toy(0.03, 1, varies_with="c"),
     "Weak, not named": _gaussian_toy(0.03, 1),
+    "Tagged photons": AngularToy(
+        tagged_photons,
+        angular_config(varies_with="c") | {"input": {"event": "event", "weight": "w"}},
+    ),
+    "Overlapping peaks": AngularToy(overlapping_peaks, overlapping_config(), ("second", "first")),
 }

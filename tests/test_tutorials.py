@@ -59,7 +59,8 @@ def test_upsilon(tmp_path):
     _, smooth, table = checked_outputs("upsilon", tmp_path)
     (narrowest,), (widest,) = numbers("signal_sigma = # to #", smooth)
     assert widest > 2 * narrowest
-    (direct, ours, splot), (errors, *_) = numbers("# ± +#", table).reshape(2, 3, 4)
+    (direct, ours, sw, splot), (errors, *_) = numbers("# ± +#", table).reshape(2, 4, 4)
+    assert (np.abs(sw - direct) < 2 * errors).all()
     assert (np.abs(ours - direct) < errors / 2).all()
     assert_says(
         "upsilon",

@@ -97,8 +97,8 @@ class Measurement:
         Examples
         --------
         >>> result.means(["t", "t**2"], weight="sQ").covariance.round(3)
-        array([[0.002, 0.008],
-               [0.008, 0.058]])
+        array([[0.002, 0.009],
+               [0.009, 0.068]])
         """
         return self._covariance.get()
 

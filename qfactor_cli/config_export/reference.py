@@ -48,7 +48,12 @@ def reference_text() -> str:
         ),
         name=definitions["Polynomial"]["properties"]["name"]["description"],
         fraction=definitions["Sum"]["properties"]["fraction"]["description"],
-        floating=_table_of_keys(definitions["Floating"]),
+        floating="\n\n".join(
+            [
+                _table_of_keys(definitions["Floating"]),
+                *_nested_sections(definitions["Floating"], definitions, set()),
+            ]
+        ),
         constants=_in_backticks(values.CONSTANTS),
         functions=_in_backticks(values.FUNCTIONS),
     )

@@ -34,7 +34,7 @@ EMPTY = 0.05
 # its very end, would need a huge weight to be orthogonal to. But it lies within its limits, and so
 # can do no harm. The limits enter W as this much information, shared among the group's events.
 LIMITS_INFORMATION = 1.0
-# A smaller group counts as one of this size, or the limits would bias the parameters it can measure.
+# A smaller group counts as one of this size, or the limits would bias what it can measure.
 FEWEST_EVENTS = 2000
 
 

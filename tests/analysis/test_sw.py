@@ -120,7 +120,7 @@ def test_yields_and_their_ratio_have_the_errors_of_one_fit(data, constraint):
     [fitted] = result._events.record["global_parameters"]
     width = fitted["parameters"]["width"]
     assert width["value"] == pytest.approx(fit.values["width"], abs=0.05 * fit.errors["width"])
-    assert width["error"] == pytest.approx(covariance[4, 4] ** 0.5, rel=0.015)
+    assert width["error"] == pytest.approx(fit.errors["width"], rel=0.015)
 
 
 def test_the_run_states_the_same_yield(result):
