@@ -98,8 +98,8 @@ def tagged_photons(rng: np.random.Generator, scale: float) -> Events:
 
 
 def overlapping_peaks(rng: np.random.Generator, scale: float) -> Events:
-    """Two peaks lie two widths apart, in two periods with different resolutions. Their distance is
-    known to 2 MeV, and scatters by that much between toys."""
+    """Two peaks lie two widths apart, in two periods with different resolutions. The second one's
+    place is known to 2 MeV, and scatters by that much between toys."""
     events = angles(rng, 7000 * scale, 9000 * scale)
     c, is_signal = events["c"], events["truth"]
     period = rng.integers(2, size=c.size)
@@ -113,14 +113,13 @@ def overlapping_peaks(rng: np.random.Generator, scale: float) -> Events:
 def overlapping_config() -> Config:
     config = angular_config()
     config["neighbours"]["group_by"] = "period"
-    distance = free(0.06, 0.04, 0.08, "global") | {"constraint": {"mean": 0.06, "sigma": 0.002}}
+    known = free(5.32, 5.3, 5.34, "global") | {"constraint": {"mean": 5.32, "sigma": 0.002}}
     width = free(0.03, 0.01, 0.08, "smooth") | {"varies_with": "c"}
-    place = free(5.27, 5.22, 5.3, "global")
     return config | {
-        "parameters": {"place": place, "distance": distance, "width": width},
+        "parameters": {"width": width},
         "signal": [
             {"name": name, "shape": "gaussian", "mean": mean, "sigma": "width"}
-            for name, mean in (("first", "place"), ("second", "place + distance"))
+            for name, mean in (("first", free(5.27, 5.22, 5.3, "global")), ("second", known))
         ],
         "background": {"shape": "polynomial", "degree": 1},
     }
