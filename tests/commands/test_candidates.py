@@ -319,6 +319,8 @@ result["drawn"] = drawn(tree, "Q * vector")
 result["replica"] = drawn(tree, "Q_replicas[][1]")
 frame = ROOT.RDataFrame(tree).Define("weighted", "Sum(Q * counted)")
 result["frame"] = frame.Sum("weighted").GetValue()
+copy = ROOT.TFile("copy.root")
+result["copy"] = drawn(copy.Get("events"), "Q * counted")
 """
 
 
@@ -340,9 +342,12 @@ def test_root_writes_the_lists_and_reads_the_friend(tmp_path, monkeypatch):
         fit={"bootstrap": 2},
     )
     command("run", config)
+    copy = "output={mode: copy, drop: [members, unsplit], select: 'Q >= 0'}"
+    command("run", config, "--set", copy, "--output", tmp_path / "copy.root")
     result, seen = load(config), in_root(READ_FRIEND, tmp_path)
     assert result["Q"].sum() == pytest.approx(390, abs=60)
     assert_array_equal(seen["drawn"], result["Q"] * flat["m3pi"])
+    assert seen["copy"] == seen["drawn"]
     assert_array_equal(seen["replica"], result["Q_replicas"][:, 1])
     assert seen["frame"] == pytest.approx(result["Q"] @ flat["m3pi"], rel=1e-12)
     with uproot.open(tmp_path / "q.root", handler=uproot.MemmapSource) as file:

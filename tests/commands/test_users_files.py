@@ -118,21 +118,14 @@ PUBLIC = {
     },
     "public-forms/Run2012BC_*.root": (("Muon_pt[0]", "nMuon"), (3, 80), gaussian(15, 4), {}, None),
     "public-forms/uproot-small-dy-nooffsets.root": (
-        ("Jet_pt", "Jet_eta"),
+        ("Jet_pt", "Jet_pt[0] - sum(Jet_pt)"),
         (15, 100),
-        gaussian(40, 10),
+        gaussian(17, 4),
         {},
         None,
     ),
     "public-forms/nanoAOD_*.root": (
         ("MET_pt", "PV_z"),
-        (0, 150),
-        gaussian(30, 12),
-        {"n_c": 50},
-        None,
-    ),
-    "public-forms/uproot-small-dy-nooffsets.root": (
-        ("MET_pt", "nJet"),
         (0, 150),
         gaussian(30, 12),
         {"n_c": 50},
@@ -158,8 +151,6 @@ PUBLIC = {
 @needs_public_data
 def test_no_public_file_is_left_out():
     tried = {path for pattern in PUBLIC for path in PUBLIC_DATA.glob(pattern)}
-    # These have no peak. `test_root_layouts` reads them.
-    tried |= {*PUBLIC_DATA.glob("*/uproot-issue46.root"), *PUBLIC_DATA.glob("*/*-nosplit.root")}
     assert tried == {*PUBLIC_DATA.glob("cms/*"), *PUBLIC_DATA.glob("public-forms/*")}
 
 

@@ -238,3 +238,6 @@ def test_a_job_that_is_requeued_and_held_waits_and_is_not_cancelled(tmp_path):
     held = status(config)
     assert (held["state"], held["prepare"], held["failures"]) == ("running", "queued", [])
     assert "SPECIAL_EXIT" in held["waiting_for"]
+    waited = submit(config, "--chunks", 1, "--wait", code=1)
+    assert "prepare is held (SPECIAL_EXIT)" in waited.stderr
+    assert queue()["prepare"][0] == "SPECIAL_EXIT"
