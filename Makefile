@@ -45,6 +45,7 @@ paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 closure: export OPENBLAS_NUM_THREADS = 1
 closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; about 80 CPU-minutes
 	$(BIN)/python -m benchmarks.precision
+	$(BIN)/python -m benchmarks.detector
 	$(BIN)/python -m benchmarks.drifting
 	$(BIN)/python -m benchmarks.closure
 	$(BIN)/python -m benchmarks.goodness

@@ -193,6 +193,7 @@ class Result:
         component: str | None = None,
         relative_to: str | None = None,
         error: Method | None = None,
+        corrected: bool = False,
     ) -> Yields:
         """Sum the weights, in total or in bins, as `qfactor hist` does.
 
@@ -219,6 +220,9 @@ class Result:
             is "replicas" if the run made some for this weight, and otherwise "influence", which
             repeats the fits. The error of sW counts the fit of the whole sample. That of sQ is
             √Σ sQ², in which the rows of one `input.event` are added up before they are squared.
+        corrected : bool, default False
+            Whether to divide by the detector's efficiency in each bin. The config needs
+            `simulation.accepted` and `simulation.generated`.
 
         Returns
         -------
@@ -237,7 +241,9 @@ class Result:
           1 to 2        915   483 ± 26
           2 to 5        617   467 ± 23
         """
-        query = Query(variables, (), (), weight, component, relative_to, (), select, error)
+        query = Query(
+            variables, (), (), weight, component, relative_to, (), select, error, corrected
+        )
         yields = self._measure(query, bins, range)
         assert isinstance(yields, Yields)
         return yields
@@ -320,15 +326,16 @@ class Result:
         weight: Weight | None = None,
         select: str | None = None,
         component: str | None = None,
+        normalise: bool = False,
     ) -> WeightedLikelihood:
         """Make a cost function, with which iminuit fits a density to the weighted events.
 
         Parameters
         ----------
         density : callable
-            It takes an array for each variable, then its parameters, and returns an array. It must
-            be normalised over the selected region, acceptance included, for all values of the
-            parameters. qfactor cannot check that.
+            It takes an array for each variable, then its parameters, and returns an array. Without
+            `normalise`, it must be normalised over the selected region, acceptance included, for
+            all values of the parameters. qfactor cannot check that.
         *variables : str
             The columns or expressions that `density` takes, in its order.
         weight : {"sW", "sQ", "Q", "background"}, optional
@@ -337,6 +344,10 @@ class Result:
             An expression. Only the events for which it is true count. The fits stay as they are.
         component : str, optional
             As in `weights`.
+        normalise : bool, default False
+            Whether to normalise `density` over the events of `simulation.accepted`, which corrects
+            the fit for the detector. It may then be any intensity, but no parameter may merely
+            scale it. It counts relative to the distribution in which the simulation was generated.
 
         Returns
         -------
@@ -353,7 +364,7 @@ class Result:
           tau   1.530 ± 0.039
         """
         kind = checked_kind(self._events.config, weight, component)
-        cost = WeightedLikelihood(self._events, density, variables, kind, select)
+        cost = WeightedLikelihood(self._events, density, variables, kind, select, normalise)
         self._warn_of_misuse(Query(variables, select=select).expressions, kind)
         return cost
 

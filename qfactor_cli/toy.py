@@ -10,6 +10,7 @@ BACKGROUND_ENDS = (3.0, 7.0)
 MEAN, WIDTH, SIGMA = 0.78256, 0.00844, 0.005
 RHO = (0.65, 0.05, 0.10)
 """The spin density matrix elements ρ00, ρ1−1 and Re ρ10."""
+ISOTROPIC = (1 / 3, 0.0, 0.0)
 SIGNAL_EXTRA, BACKGROUND_EXTRA = 0.11, 0.43
 """The means of `extra`, an exponential variable that depends on nothing but the event's class."""
 
@@ -41,6 +42,13 @@ def background_angles(cos_theta: Floats, phi: Floats) -> Floats:
     return shape / (6 * np.pi)
 
 
+def efficiency(cos_theta: Floats, phi: Floats) -> Floats:
+    """Return the chance that the toy detector sees an event, which is from 0.08 to 0.91."""
+    return np.asarray(
+        (0.9 + 0.15 * cos_theta - 0.6 * cos_theta**2) * (0.78 + 0.22 * np.cos(2 * phi))
+    )
+
+
 def true_q(mass: Floats, cos_theta: Floats, phi: Floats, signal: int, background: int) -> Floats:
     """Return each event's true signal probability, given the signal and background yields."""
     from scipy.integrate import quad
@@ -56,7 +64,9 @@ def true_q(mass: Floats, cos_theta: Floats, phi: Floats, signal: int, background
     return np.asarray(signal_density / (signal_density + background_density))
 
 
-def _sample(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
+def _sample(
+    rng: np.random.Generator, count: int, *, is_signal: bool, rho: tuple[float, ...] = RHO
+) -> Floats:
     """Generate `count` signal or background events, as rows of mass, cos θ, φ and `extra`."""
     batches = [np.empty((4, 0))]
     missing = count
@@ -65,7 +75,7 @@ def _sample(rng: np.random.Generator, count: int, *, is_signal: bool) -> Floats:
         cos_theta, phi = rng.uniform(-1, 1, size), rng.uniform(-np.pi, np.pi, size)
         if is_signal:
             mass = MEAN + rng.normal(0, SIGMA, size) + WIDTH / 2 * rng.standard_cauchy(size)
-            density = signal_angles(cos_theta, phi)
+            density = signal_angles(cos_theta, phi, rho)
         else:
             low, high = BACKGROUND_ENDS
             heights = np.sqrt(rng.uniform(low**2, high**2, size))
@@ -145,7 +155,12 @@ def _four_vectors(
 
 
 def generate(
-    signal: int = 10_000, background: int = 10_000, *, seed: int = 0, four_vectors: bool = False
+    signal: int = 10_000,
+    background: int = 10_000,
+    *,
+    seed: int = 0,
+    four_vectors: bool = False,
+    rho: tuple[float, ...] = RHO,
 ) -> dict[str, Records]:
     """Generate exactly this many signal and background events, shuffled, with their true Q.
 
@@ -153,7 +168,7 @@ def generate(
     """
     rng = np.random.default_rng(seed)
     events = np.hstack(
-        [_sample(rng, signal, is_signal=True), _sample(rng, background, is_signal=False)]
+        [_sample(rng, signal, is_signal=True, rho=rho), _sample(rng, background, is_signal=False)]
     )
     order = rng.permutation(signal + background)
     mass, cos_theta, phi, extra = (row[order] for row in events)
@@ -174,3 +189,22 @@ def generate(
             parts[:, rows] = np.concatenate(block)
         columns |= zip(names, parts, strict=True)
     return columns
+
+
+def detect(columns: dict[str, Records], seed: int) -> dict[str, Records]:
+    """Return the events that the toy detector sees."""
+    chances = efficiency(columns["cos_theta"], columns["phi"])
+    is_seen = np.random.default_rng([seed, 1]).random(chances.size) < chances
+    return {name: values[is_seen] for name, values in columns.items()}
+
+
+def simulate(
+    count: int, *, seed: int = 0, four_vectors: bool = False
+) -> tuple[dict[str, Records], dict[str, Records]]:
+    """Generate ω decays that are even in the angles. Return those that the detector sees, and all.
+    They are independent of the data that have the same seed."""
+    seed += 1 << 64
+    generated = generate(count, 0, seed=seed, four_vectors=four_vectors, rho=ISOTROPIC)
+    del generated["is_signal"], generated["true_Q"]
+    generated["event"] = np.arange(count)
+    return detect(generated, seed), generated

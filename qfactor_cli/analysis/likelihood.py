@@ -5,8 +5,9 @@ the estimate by H⁻¹ Σ δw s. Independent events then give the sandwich H⁻�
 (Langenbruch, arXiv:1911.01303), and each replica gives one such shift without a refit.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -14,6 +15,11 @@ from iminuit import Minuit
 from iminuit.util import describe
 from numpy.typing import ArrayLike
 
+from qfactor_cli.analysis.acceptance import binned_weights, dominance_of_simulation, summed_squares
+from qfactor_cli.analysis.bins import DEFAULT_BINS, make_edges
+from qfactor_cli.analysis.measurement import LateMatrix, Measurement
+from qfactor_cli.analysis.normalisation import simulation_influence, warn_of_uncovered_data
+from qfactor_cli.analysis.simulation import read_simulation, section_of
 from qfactor_cli.analysis.sums import WeightedSums, covariance
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
@@ -46,6 +52,9 @@ class Estimate:
         The covariance matrix, in the order of `values`.
     method : str
         How the errors were found: "sandwich", "influence" or "replicas".
+    simulation_errors : dict
+        With `normalise=True`, the part of each error that comes from the simulation's finite size.
+        `errors` and `covariance` include it. Without a simulation it is empty.
 
     Examples
     --------
@@ -60,9 +69,12 @@ class Estimate:
     errors: dict[str, float]
     covariance: Floats
     method: FitMethod
+    simulation_errors: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         rows = [[n, describe_measurement(x, self.errors[n])] for n, x in self.values.items()]
+        for row, error in zip(rows, self.simulation_errors.values(), strict=False):
+            row.append(f"of which {error:.2g} from the simulation")
         return "\n  ".join([f"Estimate, with errors by the method '{self.method}'", *aligned(rows)])
 
 
@@ -97,6 +109,7 @@ class WeightedLikelihood:
         variables: Sequence[str],
         kind: WeightKind,
         select: str | None,
+        normalise: bool = False,
     ) -> None:
         # iminuit reads the names and limits of the parameters from this attribute.
         self._parameters = dict(list(describe(density, annotations=True).items())[len(variables) :])
@@ -105,29 +118,67 @@ class WeightedLikelihood:
                 "density: must take an array for each variable, then its parameters by name, as "
                 "in density(cos_theta, rho00). List the variables after the density."
             )
-        self._events, self._density, self._kind = events, density, kind
+        self._events = events
+        self._density = density
+        self._kind = kind
+        self._variables = variables
+        self._select = select
         self._rows, self._values = events.choose(variables, select)
         # Minuit's tolerance is absolute, so the input weights' scale must not reach it.
         self._weights = events.weights(kind)[self._rows] / events.typical_weight
-        if not self._weights.sum() > 0:
+        self._total_weight = float(self._weights.sum())
+        if not self._total_weight > 0:
             raise InputError(
                 f"The weights of the {self._rows.size:,} chosen events add up to 0 or less, so "
                 "there is nothing to fit. Choose more events."
             )
+        self._accepted = None
+        if normalise:
+            section_of(events.config, "accepted", "normalise")
+            accepted = read_simulation(events.config, "accepted", variables, select)
+            self._accepted = accepted._replace(weights=accepted.weights / accepted.weights.sum())
+            warn_of_uncovered_data(variables, self._values, self._weights, accepted)
 
-    def _densities(self, parameters: Sequence[float] | Floats) -> Floats:
-        """Evaluate the user's density at every chosen event, for these values of its parameters."""
-        densities = np.asarray(self._density(*self._values, *parameters), dtype=np.float64)
-        if densities.shape != self._weights.shape:
+    def _densities(self, values: Sequence[Floats], parameters: Sequence[float] | Floats) -> Floats:
+        """Evaluate the user's density at some events, given as the values of each variable."""
+        densities = np.asarray(self._density(*values, *parameters), dtype=np.float64)
+        if densities.shape != values[0].shape:
             raise InputError("density: must return one number for each event.")
         return densities
 
     def __call__(self, *parameters: float) -> float:
-        densities = self._densities(parameters)
-        good = _positive_and_finite(densities)
-        logs = np.log(densities, where=good, out=np.zeros(densities.size))
-        # A floor on the density would reward negative weights for reaching it.
-        return float(PENALTY * np.abs(self._weights[~good]).sum() - self._weights @ logs)
+        densities = self._densities(self._values, parameters)
+        with np.errstate(all="ignore"):
+            cost = -float(self._weights @ np.log(densities))
+        if not math.isfinite(cost):
+            good = _positive_and_finite(densities)
+            logs = np.log(densities, where=good, out=np.zeros(densities.size))
+            # A floor on the density would reward negative weights for reaching it.
+            cost = float(PENALTY * np.abs(self._weights[~good]).sum() - self._weights @ logs)
+        if self._accepted is None:
+            return cost
+        weights = self._accepted.weights
+        intensities = self._densities(self._accepted.values, parameters)
+        with np.errstate(all="ignore"):
+            integral = float(weights @ intensities)
+        if not (math.isfinite(integral) and intensities.min() >= 0):
+            good = (intensities >= 0) & (intensities < np.inf)
+            integral = float(weights[good] @ intensities[good])
+            cost += PENALTY * self._total_weight * np.abs(weights[~good]).sum()
+        return cost + self._total_weight * (math.log(integral) if integral > 0 else PENALTY)
+
+    def _simulated_intensities(self, values: Sequence[Floats], parameters: Floats) -> Floats:
+        """Evaluate the intensity at simulated events, and refuse values that it must not have."""
+        intensities = self._densities(values, parameters)
+        if (bad := np.flatnonzero(~((intensities >= 0) & (intensities < np.inf)))).size:
+            pairs = zip(self._variables, values, strict=True)
+            where = ", ".join(f"{name} = {column[bad[0]]:.4g}" for name, column in pairs)
+            raise QFactorError(
+                f"At the fitted values the intensity is negative or not finite for {bad.size:,} "
+                f"simulated event(s), as at {where}. Limit the parameters, or use a form that "
+                "cannot go negative."
+            )
+        return intensities
 
     def estimate(self, minuit: Minuit, *, method: FitMethod | None = None) -> Estimate:
         """Give the result of a finished fit, with errors that allow for the weights.
@@ -172,44 +223,133 @@ class WeightedLikelihood:
             raise InputError("method: influence is for sW, Q and background. For sQ, use sandwich.")
         if method is None:
             method = "sandwich" if methods[0] == "squares" else cast(FitMethod, methods[0])
-        factors = self._influences(minuit).T / self._events.typical_weight
+        influences, from_simulation = self._influences(minuit)
+        factors = influences / self._events.typical_weight
         shifts = WeightedSums.of(self._events, self._kind, self._rows, factors)
         matrix = covariance(self._events, shifts, "squares" if method == "sandwich" else method)
+        if message := dominance_of_simulation(np.diag(from_simulation), np.diag(matrix)):
+            warn(message)
+
+        def errors_of(covariance: Floats) -> dict[str, float]:
+            return dict(zip(minuit.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+
         return Estimate(
             values=dict(zip(minuit.parameters, minuit.values, strict=True)),
-            errors=dict(zip(minuit.parameters, np.sqrt(np.diag(matrix)).tolist(), strict=True)),
-            covariance=matrix,
+            errors=errors_of(matrix + from_simulation),
+            covariance=matrix + from_simulation,
             method=method,
+            simulation_errors=errors_of(from_simulation) if self._accepted else {},
         )
 
-    def _influences(self, minuit: Minuit) -> Floats:
-        """Return [event, parameter]: how far a unit of each event's weight moves the estimate."""
+    def project(
+        self,
+        fit: Estimate | Minuit,
+        variable: str,
+        *,
+        bins: int | Sequence[float] | Floats = DEFAULT_BINS,
+        range: Sequence[float] | None = None,
+    ) -> Measurement:
+        """Give the fitted model in bins as the detector sees it, to draw over `Result.yields`.
+
+        It is the accepted simulation, weighted by the fitted intensity and scaled to the signal.
+        So the likelihood needs `normalise=True`.
+
+        Parameters
+        ----------
+        fit : Estimate or iminuit.Minuit
+            The result of the fit.
+        variable : str
+            A column or expression. It need not be one that the intensity takes.
+        bins : int or sequence, default 20
+            As in `Result.yields`.
+        range : (float, float), optional
+            As in `Result.yields`. By default the bins span the data, as they do there.
+
+        Returns
+        -------
+        Measurement
+            Its `errors` come from the simulation's size alone, and its `n_events` are simulated.
+
+        Examples
+        --------
+        Here the simulation is even in the decay time, as for a perfect detector.
+
+        >>> from iminuit import Minuit
+        >>> rows = [[0.78, t] for t in np.linspace(0, 20, 50_000)]
+        >>> np.savetxt("mc.csv", rows, delimiter=",", header="mass,t", comments="")
+        >>> with_mc = config | {"simulation": {"accepted": {"files": "mc.csv"}}}
+        >>> seen = qfactor_cli.compute(with_mc, data=data)
+        >>> def decay(t, tau):
+        ...     return np.exp(-t / tau)
+        >>> cost = seen.likelihood(decay, "t", weight="sQ", normalise=True)
+        >>> fit = cost.estimate(Minuit(cost, tau=1).migrad())
+        >>> cost.project(fit, "t", bins=4, range=(0, 4)).values.round(-1)
+        array([960., 500., 260., 140.])
+        """
+        if self._accepted is None:
+            raise InputError("project: needs a likelihood that was made with normalise=True.")
+        _, (data,) = self._events.choose([variable], self._select)
+        edges = make_edges(variable, data, bins, range)
+        expressions = [variable, *self._variables]
+        rows = read_simulation(self._events.config, "accepted", expressions, self._select)
+        best = np.array([fit.values[name] for name in self._parameters])
+        weights = rows.weights * self._simulated_intensities(rows.values[1:], best)
+        weights *= self._total_weight * self._events.typical_weight / weights.sum()
+        table = binned_weights(rows._replace(values=rows.values[:1], weights=weights), [edges])
+        squares = summed_squares(table, rows.event_ids)
+        return Measurement(
+            edges=(edges,),
+            n_events=np.diff(table.indptr),
+            values=table.sum(axis=1),
+            errors=np.sqrt(squares.diagonal()),
+            method="simulation",
+            replicas=None,
+            _covariance=LateMatrix(squares.toarray),
+        )
+
+    def _influences(self, minuit: Minuit) -> tuple[Floats, Floats]:
+        """Return how far a unit of each event's weight moves the estimate, as [parameter, event],
+        and the covariance that the simulation's size gives the estimate."""
         best = np.array(minuit.values)
         is_ours = len(best) == len(self._parameters) and minuit.fmin is not None
         if not is_ours or not np.isclose(minuit.fval, self(*best), rtol=1e-12, atol=1e-6):
             raise InputError("Call migrad() on a Minuit of this likelihood, then estimate().")
+        accepted = self._accepted
+        intensities = (
+            self._simulated_intensities(accepted.values, best) if accepted else np.empty(0)
+        )
         if not (minuit.valid and minuit.hesse().valid and minuit.accurate):
+            check = "the density is normalised for every value of its parameters"
+            check = "no parameter merely scales the intensity" if accepted else check
             raise QFactorError(
                 "The fit has not converged to a minimum. Try other starts or limits, and check "
-                "that the density is normalised for every value of its parameters."
+                f"that {check}."
             )
         if minuit.fmin.has_parameters_at_limit:
             warn("A parameter is at its limit, where symmetric errors do not hold.")
-        scores = np.zeros((self._weights.size, best.size))
+        scores = np.zeros((best.size, self._weights.size))
+        derivatives = np.zeros((best.size, intensities.size))
         for a in np.flatnonzero(~np.array(minuit.fixed)).tolist():
             below = best.copy()
             above = best.copy()
             step = STEP * minuit.errors[a]
             below[a], above[a] = np.clip([best[a] - step, best[a] + step], *minuit.limits[a])
-            lower, upper = self._densities(below), self._densities(above)
+            lower, upper = (self._densities(self._values, point) for point in (below, above))
             if not (_positive_and_finite(lower) & _positive_and_finite(upper)).all():
                 raise QFactorError(
                     "At the fitted values the density is not positive for every event. Limit the "
                     "parameters, or use a form that cannot go negative."
                 )
-            scores[:, a] = np.log(upper / lower) / (above[a] - below[a])
+            scores[a] = np.log(upper / lower) / (above[a] - below[a])
+            if accepted:
+                ends = [self._simulated_intensities(accepted.values, p) for p in (below, above)]
+                derivatives[a] = (ends[1] - ends[0]) / (above[a] - below[a])
         inverse_hessian: Floats = np.array(minuit.covariance) * self.errordef / minuit.errordef
-        return scores @ inverse_hessian
+        if accepted is None:
+            return inverse_hessian @ scores, np.zeros_like(inverse_hessian)
+        mean_score, spread = simulation_influence(accepted, intensities, derivatives)
+        response = inverse_hessian * self._total_weight
+        return inverse_hessian @ (scores - mean_score[:, None]), response @ spread @ response.T
 
 
 def _positive_and_finite(densities: Floats) -> np.typing.NDArray[np.bool_]:

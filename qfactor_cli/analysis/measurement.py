@@ -19,7 +19,9 @@ METHODS = {
     "replicas": "bootstrap replicas",
     "influence": "each event's influence on the fits",
     "paper": "the paper's total, an overestimate",
+    "simulation": "the simulation's size",
 }
+PAPER_ERRORS = ("fit_correlated", "fit_uncorrelated", "poisson", "paper_total")
 ROWS_FIRST = ", with each event's rows added first"
 
 
@@ -71,6 +73,9 @@ class Measurement:
         What the values are: "yield", "mean" or "ratio".
     expressions : tuple of str
         The expressions that were averaged, if any.
+    efficiency : ndarray or None
+        With `corrected=True`, the detector's efficiency in each bin. It is NaN, and so are `values`
+        and `errors`, where the simulation has no events.
 
     Examples
     --------
@@ -83,11 +88,12 @@ class Measurement:
     n_events: Integers
     values: Floats
     errors: Floats
-    method: Method
+    method: Method | Literal["simulation"]
     replicas: Floats | None
     joins_rows: bool = False
     quantity: Literal["yield", "mean", "ratio"] = "yield"
     expressions: tuple[str, ...] = ()
+    efficiency: Floats | None = None
     _covariance: LateMatrix = field(default_factory=LateMatrix)
 
     @property
@@ -140,6 +146,9 @@ class Measurement:
                     describe_measurement(float(values[index]), float(errors[index])),
                 ]
             )
+        if self.efficiency is not None:
+            texts = ("efficiency", *(f"{x:.3g}" for x in self.efficiency.ravel()[:most]))
+            rows = [[*row, text] for row, text in zip(rows, texts, strict=True)]
         return rows
 
 
@@ -190,4 +199,5 @@ def describe_errors(measurement: Measurement) -> str:
 def name_method(measurement: Measurement) -> str:
     """Name the method by which the errors were found, in a few words."""
     adds_rows = measurement.joins_rows and measurement.method == "squares"
-    return METHODS[measurement.method] + (ROWS_FIRST if adds_rows else "")
+    name = METHODS[measurement.method] + (ROWS_FIRST if adds_rows else "")
+    return name if measurement.efficiency is None else f"{name}, and the simulation's size"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
+from qfactor_cli.analysis.acceptance import corrected, find_acceptance
 from qfactor_cli.analysis.bins import MAX_BINS, find_bins, make_edges
 from qfactor_cli.analysis.measurement import LateMatrix, Measurement, Yields
 from qfactor_cli.analysis.query import Query
@@ -125,7 +126,11 @@ def measure(events: WeightedEvents, query: Query) -> Measurement:
     if method == "paper":
         fields["errors"] = paper["paper_total"]
     fields.update(paper)
-    return Yields(**fields)
+    yields = Yields(**fields)
+    if not query.corrected:
+        return yields
+    acceptance = find_acceptance(events.config, query.variables, binned.edges, query.select)
+    return corrected(yields, acceptance, is_covariance_known=matrix is not None)
 
 
 def _quantities(

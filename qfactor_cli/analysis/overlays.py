@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from qfactor_cli.analysis.acceptance import binned_weights, summed_squares
 from qfactor_cli.analysis.bins import find_bins
 from qfactor_cli.analysis.influence import Sparse
 from qfactor_cli.analysis.measurement import METHODS, describe_errors
 from qfactor_cli.analysis.measuring import measure
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.scales import Binning, choose_bins
+from qfactor_cli.analysis.simulation import read_simulation
 from qfactor_cli.analysis.sums import WeightedSums, covariance
 from qfactor_cli.analysis.validity import followed_references, is_coordinate
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
+from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.likelihood import GlobalLikelihood, mix
 from qfactor_cli.global_fit.propagation import covariance_of_sums
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
@@ -58,6 +61,15 @@ class Comparison(NamedTuple):
     """The keys are "sQ", "Q" and `SPLOT`, and if a parameter floats also "sW" and `DIFFERENCE`."""
     overlays: list[Overlay]
     q_error_method: str
+
+
+class SimulatedOverlay(NamedTuple):
+    """The signal in bins of one variable, and the accepted simulation scaled to it."""
+
+    variable: str
+    binning: Binning
+    signal: Sums
+    simulated: Sums
 
 
 def leading_weight(sums: dict[str, Sums]) -> str:
@@ -110,6 +122,16 @@ def compare(events: WeightedEvents, variables: Sequence[str], error: Method | No
             overlay.sums[name] = Sums(*(array[start:stop] for array in sums[name]))
     totals = {name: Sums(values[:1], errors[:1]) for name, (values, errors) in sums.items()}
     return Comparison(totals, overlays, description)
+
+
+def overlay_simulation(config: Config, overlay: Overlay) -> SimulatedOverlay:
+    """Sum the accepted simulation in an overlay's bins, and scale it to the signal in them."""
+    signal = overlay.sums[leading_weight(overlay.sums)]
+    rows = read_simulation(config, "accepted", [overlay.variable])
+    table = binned_weights(rows, [overlay.binning.edges])
+    table *= signal.values.sum() / (table.sum() or 1.0)
+    simulated = Sums(table.sum(axis=1), np.sqrt(summed_squares(table, rows.event_ids).diagonal()))
+    return SimulatedOverlay(overlay.variable, overlay.binning, signal, simulated)
 
 
 def _with_errors(events: WeightedEvents, sums: WeightedSums) -> Sums:

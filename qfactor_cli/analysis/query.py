@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from qfactor_cli.analysis.simulation import section_of
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.model.model import Model
@@ -26,6 +27,8 @@ class Query:
     means: Sequence[str] = ()
     select: str | None = None
     error: Method | None = None
+    corrected: bool = False
+    """Whether the yields are divided by the detector's efficiency."""
 
     @property
     def expressions(self) -> list[str]:
@@ -47,8 +50,16 @@ class Query:
         return kinds
 
     def method(self, config: Config) -> Method:
-        """Return the way in which the errors are found, or refuse one that does not apply."""
+        """Return the way in which the errors are found, and refuse options that do not combine."""
         kinds = self.kinds(config)
+        if self.corrected and self.means:
+            raise InputError(
+                "corrected: a mean cannot be corrected bin by bin. Fit it with "
+                "`likelihood(…, normalise=True)`, or correct the yields in bins of its variable."
+            )
+        if self.corrected:
+            section_of(config, "accepted", "corrected")
+            section_of(config, "generated", "corrected")
         methods = kinds[-1].methods(config.fit.bootstrap)
         if self.error == "paper" and (self.means or self.relative_to is not None):
             raise InputError("error: the paper gives errors only for yields. Leave the option out.")
@@ -68,7 +79,7 @@ class Query:
         """Say what is measured, as in `Mean for the signal (sW)`."""
         kind, *denominators = self.kinds(config)
         if not (self.means or denominators):
-            return kind.title
+            return f"{kind.title}, corrected" if self.corrected else kind.title
         ratio = "".join(f" over that of {other.subject}" for other in denominators)
         return f"{'Mean' if self.means else 'Yield'} of {kind.subject}{ratio} ({kind.symbol})"
 

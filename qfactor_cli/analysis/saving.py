@@ -30,6 +30,11 @@ def files_in_use(config: Config, dataset: Dataset) -> list[str]:
     files = [source.location for source in dataset.all_sources]
     if config.output.file is not None:
         files += output_paths(config.output.file, dataset)
+    for section in filter(None, (config.simulation.accepted, config.simulation.generated)):
+        for listed in (section.files, *(friend.files for friend in section.friends)):
+            # A command that needs no simulation must work where its files are absent.
+            with suppress(InputError):
+                files += [split_tree(location)[0] for location in expand(listed)]
     for _, _, shape in config.shapes():
         if isinstance(shape, Template):
             files += [split_tree(location)[0] for location in expand(shape.files)]

@@ -58,7 +58,7 @@ def takes_query(function: Command) -> Command:
 
         variables = options.pop("variables")
         binning = parse_bins(variables, *map(options.pop, ("bins", "ranges", "edges")))
-        names = "weight", "component", "relative_to", "means", "select", "error"
+        names = "weight", "component", "relative_to", "means", "select", "error", "corrected"
         query = Query(variables, *binning, **{name: options.pop(name) for name in names})
         return function(*arguments, query=query, **options)
 
@@ -72,6 +72,11 @@ def takes_query(function: Command) -> Command:
             metavar="EXPR",
             help="Give the weighted mean of this expression, in place of the yield. May be "
             "repeated.",
+        ),
+        click.option(
+            "--corrected",
+            is_flag=True,
+            help="Divide the yields by the detector's efficiency. The config needs `simulation`.",
         ),
         click.option("--relative-to", metavar="NAME", help="Divide by this component's result."),
         click.option(
@@ -170,6 +175,13 @@ def bin_columns(measured: "Measurement") -> dict[str, Sequence[Any]]:
     columns |= {name: [*cells] * (len(measured.expressions) or 1) for name, cells in bins.items()}
     columns[measured.quantity] = measured.values.ravel().tolist()
     return columns | {"error": measured.errors.ravel().tolist()}
+
+
+def efficiency_column(measured: "Measurement") -> dict[str, Sequence[Any]]:
+    """Return the table's column `efficiency`, if the yields were corrected."""
+    return (
+        {} if measured.efficiency is None else {"efficiency": measured.efficiency.ravel().tolist()}
+    )
 
 
 def wants_readable(format: str | None) -> bool:

@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from qfactor_cli.analysis.query import Query
     from qfactor_cli.analysis.weighted import WeightedEvents
 
-PAPER_ERRORS = ("fit_correlated", "fit_uncorrelated", "poisson", "paper_total")
-
 
 @click.command()
 @options.takes_config
@@ -63,6 +61,7 @@ def hist(
     if covariance and query.error == "paper":
         raise InputError("--covariance: the paper's errors have none. Leave out --error paper.")
     with common.analysing(request) as opened:
+        from qfactor_cli.analysis.measurement import PAPER_ERRORS
         from qfactor_cli.analysis.measuring import measure
         from qfactor_cli.analysis.saving import covariance_file
         from qfactor_cli.analysis.scales import Labels
@@ -105,6 +104,7 @@ def hist(
     columns = common.bin_columns(measured)
     for name in PAPER_ERRORS if measured.quantity == "yield" else ():
         columns[f"error_{name}"] = getattr(measured, name).ravel().tolist()
+    columns |= common.efficiency_column(measured)
     common.print_table(columns, zip(*columns.values(), strict=True), format)
 
 
@@ -127,7 +127,7 @@ def _comment(events: "WeightedEvents", query: "Query", measured: "Measurement") 
     title = query.title(config) + (f" × {config.input.weight}" if config.input.weight else "")
     unit = f"{events.dataset.unit}s" if measured.joins_rows else "events"
     count = f"{inside:,} of the {events.fitted.size:,} fitted {unit}"
-    total = describe_yield(measured.values.sum())
+    total = describe_yield(np.nansum(measured.values))
     if measured.quantity != "yield":
         log.info("%s, from %s.", title, count)
     elif query.variables:
@@ -136,8 +136,8 @@ def _comment(events: "WeightedEvents", query: "Query", measured: "Measurement") 
         log.info("%s: %s ± %s, from %s.", title, total, describe_yield(measured.errors), count)
     log.info("The errors come from %s.", describe_errors(measured))
     if undefined := np.count_nonzero(np.isnan(measured.values)):
-        log.info(
-            "%d of the values are undefined (nan), since what they are divided by is within three "
-            "errors of 0.",
-            undefined,
-        )
+        reason = "what they are divided by is within three errors of 0"
+        reason = "the simulation has no events there" if measured.quantity == "yield" else reason
+        log.info("%d of the values are undefined (nan), since %s.", undefined, reason)
+    if query.corrected and query.relative_to is not None:
+        log.info("Both components have the one efficiency, so it cancels in their ratio.")

@@ -1,5 +1,6 @@
 """`qfactor toy`."""
 
+import os
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -46,6 +47,14 @@ _count_option = partial(
     is_flag=True,
     help="Add the beam, recoil, pip, pim and pi0, as columns such as beam_px and beam_E.",
 )
+@click.option(
+    "--detector", is_flag=True, help="Keep only the events that a very uneven detector sees."
+)
+@click.option(
+    "--accepted", type=options.FILE, help="Also write simulated ω decays after that detector."
+)
+@click.option("--generated", type=options.FILE, help="Also write them as they were before it.")
+@_count_option("--simulated", default=100_000, help="The number of simulated decays.")
 @options.format_option
 @options.force_option
 @options.quiet_option
@@ -55,6 +64,10 @@ def toy(
     background: int,
     seed: int,
     four_vectors: bool,
+    detector: bool,
+    accepted: str | None,
+    generated: str | None,
+    simulated: int,
     format: str | None,
     force: bool,
     quiet: bool,
@@ -67,18 +80,35 @@ def toy(
       cos_theta, phi     The decay angles.
       extra              A variable in which signal and background differ.
       is_signal, true_Q  The truth, to compare the weights with.
+
+    The simulation is even in the angles. The numbers of events count before the detector.
     """
     from qfactor_cli.output.output import check_table_target, write_table
-    from qfactor_cli.toy import generate
+    from qfactor_cli.toy import detect, generate, simulate
 
     show_messages(quiet=quiet)
     if not signal + background:
         raise InputError("--signal and --background are both 0. Ask for some events.")
-    format = check_table_target(file, format, force=force)
+    extra_files = [path for path in (accepted, generated) if path is not None]
+    if extra_files and not (detector and simulated):
+        raise InputError("--accepted and --generated need --detector, and --simulated above 0.")
+    paths = [file, *extra_files]
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError("FILE, --accepted and --generated must be different files.")
+    formats = {path: check_table_target(path, format, force=force) for path in paths}
     record = {"version": __version__, "signal": signal, "background": background, "seed": seed}
     columns = generate(signal, background, seed=seed, four_vectors=four_vectors)
-    write_table(file, format, columns, tree=TREE, record=record)
-    if file != "-":
-        log.info(
-            "Wrote %s: %s signal and %s background events.", file, f"{signal:,}", f"{background:,}"
-        )
+    if detector:
+        columns = detect(columns, seed)
+        signal = int(columns["is_signal"].sum())
+        background = columns["is_signal"].size - signal
+    tables = {file: (columns, f"{signal:,} signal and {background:,} background events")}
+    if extra_files:
+        samples = simulate(simulated, seed=seed, four_vectors=four_vectors)
+        for path, sample in zip((accepted, generated), samples, strict=True):
+            if path is not None:
+                tables[path] = sample, f"{sample['event'].size:,} simulated events"
+    for path, (table, contents) in tables.items():
+        write_table(path, formats[path], table, tree=TREE, record=record)
+        if path != "-":
+            log.info("Wrote %s: %s.", path, contents)

@@ -103,8 +103,12 @@ def change_paths(data: dict[str, Any], change: Callable[[str], str]) -> None:
         if isinstance(section, dict) and key in section:
             section[key] = change_all(section[key])
 
-    if isinstance(inputs := data.get("input"), dict):
-        for section in (inputs, *as_list(inputs.get("friends"))):
+    simulation = data.get("simulation")
+    samples = [data.get("input"), *(simulation.values() if isinstance(simulation, dict) else ())]
+    for sample in samples:
+        for section in (
+            (sample, *as_list(sample.get("friends"))) if isinstance(sample, dict) else ()
+        ):
             change_paths_under(section, "files")
     change_paths_under(data.get("output"), "file")
     shapes = as_list(data.get("signal")) + as_list(data.get("background"))

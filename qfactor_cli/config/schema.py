@@ -127,6 +127,13 @@ class Reference(Section):
     )
     """Windows `[low, high]` whose events are left out. The shapes are normalised over the rest."""
 
+    def holds(self, values: Any) -> Any:
+        """Tell for each of these values whether it is in the range, and in no excluded window."""
+        is_inside = (values >= self.range[0]) & (values <= self.range[1])
+        for start, stop in self.exclude:
+            is_inside &= (values < start) | (values > stop)
+        return is_inside
+
     @property
     def spans(self) -> list[tuple[float, float]]:
         """The intervals of the range that remain once the windows in `exclude` are cut out."""
@@ -242,6 +249,35 @@ class Analysis(Section):
     """For each column or expression, the text of its axis in every plot."""
 
 
+class SimulatedInput(Section):
+    """Simulated signal events. They get the data's `define` too."""
+
+    files: Annotated[OneOrMore[Text], Field(min_length=1)]
+    """They are named as in `input.files`."""
+    tree: Text | None = None
+    """The tree to read. It is needed only when a ROOT file holds several trees."""
+    friends: OneOrMore[Friend] = Field(default_factory=list)
+    """Other files with further columns for the same rows."""
+    select: Text | None = None
+    """A cut on these events alone, such as a match to the truth."""
+    weight: Text | None = None
+    """An expression for each event's weight."""
+    event: OneOrMore[Text] = Field(default_factory=list)
+    """Columns that together identify an event. If both samples have them, they are matched."""
+    define: Definitions = Field(default_factory=dict)
+    """Names for expressions. They take the place of the data's definitions of the same names."""
+
+
+class Simulation(Section):
+    """The simulated signal, for the detector's acceptance. These keys change no weight."""
+
+    accepted: SimulatedInput | None = None
+    """The events after the detector. They also get the data's `input.select`, range and excluded
+    windows."""
+    generated: SimulatedInput | None = None
+    """The events before the detector. They get no cut but their own."""
+
+
 class Config(Section):
     """A Q-factor analysis."""
 
@@ -265,6 +301,8 @@ class Config(Section):
     """Where the weights go."""
     analysis: Analysis = Analysis()
     """How the weights are used."""
+    simulation: Simulation = Simulation()
+    """The simulated signal, for the detector's acceptance."""
     farm: Farm = Farm()
     """The settings of jobs on Slurm or HTCondor."""
 

@@ -8,7 +8,15 @@ from graphlib import CycleError, TopologicalSorter
 
 from qfactor_cli.errors import suggest
 from qfactor_cli.expressions.functions import CONSTANTS, HINTS
-from qfactor_cli.expressions.syntax import Call, ExpressionError, Name, Node, levels, parse
+from qfactor_cli.expressions.syntax import (
+    Call,
+    ExpressionError,
+    Name,
+    Node,
+    UnknownNameError,
+    levels,
+    parse,
+)
 from qfactor_cli.expressions.vectors import CONSTRUCTORS, find_vector
 from qfactor_cli.wording import abridged
 
@@ -74,10 +82,10 @@ class Scope:
         if fields := self._fields(name):
             return ExpressionError(f"'{name}' has fields. Name one, as in '{fields[0]}'.")
         if inner := [column for column in self.columns if column.endswith(f".{name}")]:
-            return ExpressionError(f"there is no column '{name}'. Did you mean '{inner[0]}'?")
+            return UnknownNameError(name, f"Did you mean '{inner[0]}'?")
         hint = HINTS.get(name.lower()) if name.endswith(("$", "_")) else None
         hint = hint or suggest(name, [*self.define, *self.columns])
-        return ExpressionError(f"there is no column '{name}'. {hint}")
+        return UnknownNameError(name, hint)
 
     def _fields(self, name: str) -> list[str]:
         """Return the columns that are called `name.something`."""

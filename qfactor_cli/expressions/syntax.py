@@ -32,6 +32,14 @@ class LengthError(ExpressionError):
         self.row = row
 
 
+class UnknownNameError(ExpressionError):
+    """A `name` is neither a column nor a definition."""
+
+    def __init__(self, name: str, hint: str) -> None:
+        super().__init__(f"there is no column '{name}'. {hint}")
+        self.name = name
+
+
 class KindError(ExpressionError):
     """A number, a list or a vector stands where another is needed, whatever the rows hold."""
 

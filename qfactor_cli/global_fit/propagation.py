@@ -52,7 +52,7 @@ def covariance_of_sums(
         result = first @ second.T if full else (first * second).sum(axis=1)
         return np.asarray(result.toarray() if sparse.issparse(result) else result)
 
-    by_event = direct @ _joining(event_ids) if event_ids.size else direct
+    by_event = direct @ rows_to_events(event_ids) if event_ids.size else direct
     moments = product(by_event, by_event)
     for linked in _linked_groups(gradients, event_ids):
         # Follow whichever are fewer through the events: the sums or the coefficients.
@@ -75,7 +75,7 @@ def covariance_of_sums(
     return moments
 
 
-def _joining(event_ids: Integers) -> Any:
+def rows_to_events(event_ids: Integers) -> Any:
     """Return the sparse matrix [row, event] by which the rows of each event are added up."""
     event_of_row = np.unique(event_ids, return_inverse=True)[1]
     return sparse.csr_array((np.ones(event_ids.size), event_of_row, np.arange(event_ids.size + 1)))
@@ -121,7 +121,7 @@ def _follow(
                 shifts[:, span] = fit.influences(fit.rows.take(positions[span] - start), part)
         block = direct[:, positions]
         if event_ids.size:
-            joining = _joining(event_ids[positions])
+            joining = rows_to_events(event_ids[positions])
             shifts, block = shifts @ joining, block @ joining
         return block @ shifts.T, shifts @ shifts.T
 

@@ -1,5 +1,6 @@
 """All input files as one sample."""
 
+import re
 from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from copy import copy
@@ -17,7 +18,7 @@ from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberErr
 from qfactor_cli.expressions.arrays import Array, Flat, Lists, from_numpy
 from qfactor_cli.expressions.kinds import Value
 from qfactor_cli.expressions.scope import Scope
-from qfactor_cli.expressions.syntax import KindError, LengthError
+from qfactor_cli.expressions.syntax import KindError, LengthError, UnknownNameError
 from qfactor_cli.io.access import open_access, reading
 from qfactor_cli.io.candidates import Candidates
 from qfactor_cli.io.formats import detect_format, open_chain, warn_about_chain
@@ -308,6 +309,11 @@ class Dataset:
                     holders, name = column.friend.sources, column.name
                 remarks = (s.leaves[name].remark for s in holders if name in s.leaves)
                 cause = f"{cause} {next(filter(None, remarks), '')}".rstrip()
+            elif isinstance(error, UnknownNameError) and key.startswith("simulation."):
+                section = ".".join(re.split("[.,]", key)[:2])
+                cause += (
+                    f" If it has another name there, add {section}.define: {{{error.name}: …}}."
+                )
             elif isinstance(error, LengthError):
                 cause += f" The first such entry is {first_entry + error.row}."
             elif key.startswith("neighbours.") and text.count("(") > text.count(")"):

@@ -227,9 +227,7 @@ def _outside(key: str, reference: Reference, values: Floats) -> NDArray[np.bool_
             f"{key}.range: no event has {reference.column} in {low:g} to {high:g}; it runs from "
             f"{seen.min():g} to {seen.max():g}. {hint}."
         )
-    for start, stop in reference.exclude:
-        inside &= (values < start) | (values > stop)
-    if not inside.any():
+    if not (inside := reference.holds(values)).any():
         raise InputError(f"{key}.exclude: leaves no event. Narrow its windows.")
     return np.asarray(finite & ~inside)
 

@@ -27,7 +27,7 @@ from qfactor_cli.provenance.fingerprint import BLOCK_BYTES, REMOTE_SAMPLES, fing
 from qfactor_cli.version import __version__, source_files
 
 # These change no weight. They say where things go, how work is divided and how weights are used.
-NOT_SETTINGS = ("output", "farm", "analysis")
+NOT_SETTINGS = ("output", "farm", "analysis", "simulation")
 INPUT = "input"
 
 # File times are coarse: a file this fresh could change again without its times changing.

@@ -25,6 +25,7 @@ from qfactor_cli.analysis.overlays import (
     Sums,
     compare,
     leading_weight,
+    overlay_simulation,
     sum_as_given,
 )
 from qfactor_cli.analysis.projections import (
@@ -38,8 +39,10 @@ from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.saving import MARK
 from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.weighted import WeightedEvents
+from qfactor_cli.errors import InputError
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.local_fit.results import Status
+from qfactor_cli.messages import warn
 from qfactor_cli.plots.canvas import COLOURS, Drawing, render
 from qfactor_cli.plots.event_fit import draw_fits
 from qfactor_cli.plots.report_figures import (
@@ -50,6 +53,7 @@ from qfactor_cli.plots.report_figures import (
     draw_projections,
     draw_weighted_reference,
 )
+from qfactor_cli.plots.simulation import draw_simulation
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.run.summary import count_events
 from qfactor_cli.version import __version__
@@ -121,6 +125,7 @@ class Report:
             "The model and the data": self._model(),
             "Shape parameters": chain(self._global_parameters(), self._varying_parameters()),
             "The signal in each variable": self._overlays(),
+            "The signal and the simulation": self._simulation(),
             "Notes": self._notes(),
             "Weights": self._weights(),
             "Single fits": self._single_fits(),
@@ -307,6 +312,28 @@ class Report:
             "true shapes vary.",
             self.labels.explain(overlay.variable for overlay in overlays),
         )
+
+    def _simulation(self) -> Iterator[Html]:
+        """Yield the picture of the signal beside the accepted simulation, if the config has one."""
+        config = self.events.config
+        overlays = []
+        faults: dict[str, None] = {}
+        for overlay in self.comparison.overlays if config.simulation.accepted else ():
+            try:
+                overlays.append(overlay_simulation(config, overlay))
+            except InputError as error:
+                faults[str(error)] = None
+        for fault in faults:
+            warn(fault)
+            yield _box("warning", "Warning: the simulation cannot be drawn", fault)
+        if overlays:
+            yield figure(
+                partial(draw_simulation, overlays=overlays, labels=self.labels, log=self.log),
+                "The signal, and the accepted simulation scaled to it.",
+                "The band is the error from the simulation's size.",
+                "A ratio that is not flat shows physics or a detector that the simulation lacks.",
+                self.labels.explain(overlay.variable for overlay in overlays),
+            )
 
     def _notes(self) -> Iterator[Html]:
         """Yield the table of the checks that gave no warning."""

@@ -45,22 +45,24 @@ def test_the_public_interface_is_pinned():
         "goodness_of_fit": None,
         "weights": "(*, weight=None, component=None)",
         "yields": "(*variables, bins=20, range=None, weight=None, select=None, component=None, "
-        "relative_to=None, error=None)",
+        "relative_to=None, error=None, corrected=False)",
         "means": "(expressions, *variables, bins=20, range=None, weight=None, select=None, "
         "component=None, relative_to=None, error=None)",
-        "likelihood": "(density, *variables, weight=None, select=None, component=None)",
+        "likelihood": "(density, *variables, weight=None, select=None, component=None, "
+        "normalise=False)",
     }
     assert is_in_slice(qfactor_cli.WeightedLikelihood) == {
         "errordef": None,
         "estimate": "(minuit, *, method=None)",
+        "project": "(fit, variable, *, bins=20, range=None)",
     }
     assert {field.name for field in dataclasses.fields(qfactor_cli.Yields)} == {
         *("edges", "n_events", "values", "errors", "method", "fit_correlated"),
         *("fit_uncorrelated", "poisson", "paper_total", "replicas", "joins_rows"),
-        *("quantity", "expressions", "_covariance"),
+        *("quantity", "expressions", "efficiency", "_covariance"),
     }
     names = [field.name for field in dataclasses.fields(qfactor_cli.Estimate)]
-    assert names == ["values", "errors", "covariance", "method"]
+    assert names == ["values", "errors", "covariance", "method", "simulation_errors"]
 
 
 def test_importing_the_package_or_the_commands_loads_no_numerical_library():
@@ -207,6 +209,7 @@ def toy():
         *(name for name in qfactor_cli.__all__ if name != "__version__"),
         *(f"Result.{name}" for name in is_in_slice(qfactor_cli.Result)),
         "WeightedLikelihood.estimate",
+        "WeightedLikelihood.project",
         "Measurement.covariance",
         "Measurement.table",
     ],

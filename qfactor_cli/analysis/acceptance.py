@@ -1,0 +1,134 @@
+"""The detector's efficiency in bins, from the simulation, and the error that its size leaves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qfactor_cli.analysis.bins import find_bins
+from qfactor_cli.analysis.influence import Sparse
+from qfactor_cli.analysis.measurement import PAPER_ERRORS, LateMatrix, Yields
+from qfactor_cli.analysis.simulation import SimulatedRows, read_simulation
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.config.schema import Config
+from qfactor_cli.errors import InputError
+from qfactor_cli.global_fit.propagation import rows_to_events
+from qfactor_cli.messages import warn
+from qfactor_cli.prepare.event_ids import find_event_ids
+
+# The simulation dominates an error if it gives this many times the variance that the data give.
+DOMINANT = 2.0
+# A bin holds signal if its yield is this many errors above 0.
+SIGNIFICANT = 2.0
+
+
+class Acceptance(NamedTuple):
+    """The efficiency ε = Σ accepted / Σ generated in each bin."""
+
+    efficiency: Floats
+    """It is NaN in a bin without accepted or without generated events."""
+    relative_covariance: Sparse
+    """The covariance of δε / ε between the bins."""
+
+
+def binned_weights(rows: SimulatedRows, edges: Sequence[Floats]) -> Sparse:
+    """Return the simulation's weights as sparse [bin, row]."""
+    bins = find_bins(rows.weights.size, rows.values, edges)
+    inside = np.flatnonzero(bins >= 0)
+    shape = math.prod(axis.size - 1 for axis in edges), bins.size
+    return sparse.csr_array((rows.weights[inside], (bins[inside], inside)), shape)
+
+
+def summed_squares(table: Sparse, event_ids: Integers) -> Sparse:
+    """Return the covariance of the sums of a table [sum, row], adding each event's rows first."""
+    by_event = table @ rows_to_events(event_ids) if event_ids.size else table
+    return by_event @ by_event.T
+
+
+def find_acceptance(
+    config: Config, variables: Sequence[str], edges: Sequence[Floats], select: str | None
+) -> Acceptance:
+    """Return the efficiency in these bins. It includes that of the cut `select`.
+
+    The accepted events are among the generated ones, so the two sums fluctuate together. If both
+    samples name their `event`, they are matched. Otherwise the error is binomial.
+    """
+    accepted = read_simulation(config, "accepted", variables, select)
+    generated = read_simulation(config, "generated", variables)
+    tables = [binned_weights(rows, edges) for rows in (accepted, generated)]
+    passed, total = (table.sum(axis=1) for table in tables)
+    is_defined = (passed > 0) & (total > 0)
+    passing, made = (
+        sparse.diags_array(np.divide(1, sums, np.zeros(sums.size), where=is_defined)) @ table
+        for sums, table in zip((passed, total), tables, strict=True)
+    )
+    if accepted.event_labels and generated.event_labels:
+        shifts = sparse.hstack([passing, -made], format="csr")
+        covariance = summed_squares(shifts, _match_events(accepted, generated))
+    else:
+        covariance = summed_squares(passing, accepted.event_ids)
+        covariance -= summed_squares(made, generated.event_ids)
+        # Events that move between bins can make the difference negative.
+        covariance -= sparse.diags_array(np.minimum(covariance.diagonal(), 0))
+    efficiency = np.divide(passed, total, np.full(total.size, np.nan), where=is_defined)
+    return Acceptance(efficiency, sparse.csr_array(covariance))
+
+
+def _match_events(accepted: SimulatedRows, generated: SimulatedRows) -> Integers:
+    """Return the event of each accepted row, and then of each generated row."""
+    pairs = list(zip(accepted.event_labels, generated.event_labels, strict=False))
+    is_alike = all((a.dtype.kind in "iuf") == (b.dtype.kind in "iuf") for a, b in pairs)
+    if not is_alike or len(accepted.event_labels) != len(generated.event_labels):
+        raise InputError(
+            "simulation.generated.event: must name the same things as simulation.accepted.event, "
+            "so that the events can be matched. Or leave it out."
+        )
+    return find_event_ids([np.ma.concatenate(pair) for pair in pairs])  # type: ignore[no-untyped-call]
+
+
+def corrected(yields: Yields, acceptance: Acceptance, *, is_covariance_known: bool) -> Yields:
+    """Divide yields by the efficiency, and add its error to theirs. In a ratio it cancels."""
+    efficiency = acceptance.efficiency.reshape(yields.values.shape)
+    is_unknown = np.isnan(efficiency)
+    if count := np.count_nonzero(is_unknown & (yields.values > SIGNIFICANT * yields.errors)):
+        warn(
+            f"There is signal in {count:,} bin(s) where the simulation has no events, so their "
+            "corrected yields are undefined. Use wider bins, or extend the simulation."
+        )
+    is_ratio = yields.quantity == "ratio"
+    factors = np.where(is_unknown, np.nan, 1.0 if is_ratio else 1 / efficiency)
+    values = np.asarray(yields.values * factors)
+    sizes = sparse.diags_array(np.nan_to_num(values.ravel()) * (not is_ratio))
+    from_simulation = sizes @ acceptance.relative_covariance @ sizes
+    variances = from_simulation.diagonal(), np.ravel(yields.errors * factors) ** 2
+    if message := dominance_of_simulation(*variances):
+        warn(message)
+
+    def covariance() -> Floats:
+        return np.asarray(yields.covariance * np.outer(factors, factors) + from_simulation)
+
+    scaled: dict[str, Any] = {n: np.asarray(getattr(yields, n) * factors) for n in PAPER_ERRORS}
+    return replace(
+        yields,
+        values=values,
+        errors=np.sqrt(np.add(*variances)).reshape(values.shape),
+        replicas=None if yields.replicas is None else yields.replicas * factors[..., None],
+        efficiency=efficiency,
+        _covariance=LateMatrix(covariance() if is_covariance_known else covariance),
+        **scaled,
+    )
+
+
+def dominance_of_simulation(from_simulation: Floats, from_data: Floats) -> str | None:
+    """Return a warning if the simulation's variances dominate most of some results' errors."""
+    is_measured = from_data > 0
+    ratios = from_simulation[is_measured] / from_data[is_measured]
+    if not ratios.size or (ratio := np.median(ratios)) < DOMINANT:
+        return None
+    return (
+        f"The simulation is so small that it dominates the error: its part is {ratio**0.5:.1f} "
+        "times that of the data. Simulate more events."
+    )
