@@ -38,6 +38,7 @@ figures: $(VENV)/.installed  ## Follow the tutorials, and remake their figures a
 bench: $(VENV)/.installed-studies  ## Measure every speed target; run it on a quiet machine
 	$(BIN)/python -m benchmarks.speed $(BENCH_OPTIONS)
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.detector --speed
 
 paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 	$(BIN)/python -m benchmarks.paper

@@ -37,13 +37,16 @@ def assert_says(name, *claims):
 
 @pytest.mark.ci
 def test_omega(tmp_path):
-    wrong, _, event, total, fit = checked_outputs("omega", tmp_path)
+    wrong, _, event, total, fit, detector = checked_outputs("omega", tmp_path)
     (count,), (error,) = numbers("# ± #", total)
     assert count == pytest.approx(10_000, abs=error)
     rho, errors = numbers("# ± #", fit)
     assert (np.abs(rho - toy.RHO) < 2 * errors + 0.001).all()  # They are printed to 0.001.
+    both, errors_of_both = numbers("# ± #", detector[detector.index("Uncorrected") :])
+    assert (np.abs(both[3:] - toy.RHO) < 2 * errors_of_both[3:]).all()
     assert_says(
         "omega",
+        f"is {(toy.RHO[0] - both[0]) / errors_of_both[0]:.0f} errors too low",
         f"is {1 - numbers('Signal yield #', wrong)[0] / 10_000:.0%} short",
         f"a probability of {numbers(' Q = #', event)[0]:.0%}",
         rf"\rho_{{00}} = {rho[0]:.3f} \pm {errors[0]:.3f}",

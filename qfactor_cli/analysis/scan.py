@@ -56,7 +56,7 @@ def plan_variations(config: Config, requests: Sequence[str]) -> list[Variation]:
             raise InputError(
                 f"--vary {request}: write it as key.path=value,value, as in neighbours.n_c=50,200."
             )
-        if key.split(".")[0] in NOT_SETTINGS:
+        if key.split(".")[0] in set(NOT_SETTINGS) - {"simulation"}:
             raise InputError(f"--vary {key}: that key changes no weight. Choose another.")
         for value in values:
             try:

@@ -78,6 +78,7 @@ def scan(
         common.print_readable(list(_readable_rows(outcomes)))
     else:
         headings = ["key", "value", *common.bin_columns(outcomes[0].binned), "shift", "p_value"]
+        headings += common.efficiency_column(outcomes[0].binned)
         common.print_table(headings, _scan_rows(outcomes), format)
 
 
@@ -98,8 +99,11 @@ def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
     for outcome in outcomes:
         variation = outcome.variation
         shifts = (outcome.binned.values - outcomes[0].binned.values).ravel().tolist()
-        for cells in zip(*common.bin_columns(outcome.binned).values(), shifts, strict=True):
-            yield [variation.key or "nominal", variation.value, *cells, outcome.model_p_value]
+        columns = [*common.bin_columns(outcome.binned).values(), shifts]
+        columns += [[outcome.model_p_value] * len(shifts)]
+        columns += common.efficiency_column(outcome.binned).values()
+        for cells in zip(*columns, strict=True):
+            yield [variation.key or "nominal", variation.value, *cells]
 
 
 def _scan_totals(outcomes: Sequence["Outcome"], title: str) -> Iterator[str]:

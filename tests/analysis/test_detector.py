@@ -205,7 +205,7 @@ def test_the_commands(tmp_path, command):
     np.testing.assert_allclose(done.numbers("efficiency"), counts(ACCEPTED) / counts(GENERATED))
     variances = np.diag(np.loadtxt(tmp_path / "c.csv", delimiter=","))
     np.testing.assert_allclose(variances, done.numbers("error") ** 2)
-    scan = command("scan", config, *options, "--vary", "input.select=cos(phi) < 0.8")
+    scan = command("scan", config, *options, "--vary", "input.select=extra < 0.15")
     np.testing.assert_allclose(scan.numbers("yield")[:4], done.numbers("yield"), rtol=1e-6)
     assert (scan.numbers("efficiency")[4:] < 0.85 * scan.numbers("efficiency")[:4]).all()
     assert (np.abs(scan.numbers("shift")) < 2 * scan.numbers("error")).all()
