@@ -12,7 +12,9 @@ from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
 from qfactor_cli.analysis.measurement import Measurement, Yields
 from qfactor_cli.analysis.measuring import measure
 from qfactor_cli.analysis.query import Query, checked_kind
+from qfactor_cli.analysis.systematics import with_systematics
 from qfactor_cli.analysis.validity import caveats, misuses
+from qfactor_cli.analysis.variations import written_variations
 from qfactor_cli.analysis.weighted import WeightedEvents, compute_weights, load_weights
 from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.load import load_config
@@ -194,6 +196,7 @@ class Result:
         relative_to: str | None = None,
         error: Method | None = None,
         corrected: bool = False,
+        systematics: bool = False,
     ) -> Yields:
         """Sum the weights, in total or in bins, as `qfactor hist` does.
 
@@ -223,6 +226,8 @@ class Result:
         corrected : bool, default False
             Whether to divide by the detector's efficiency in each bin. The config needs
             `simulation.accepted` and `simulation.generated`.
+        systematics : bool, default False
+            Whether to fit the config's `analysis.variations` too, which gives `systematic_errors`.
 
         Returns
         -------
@@ -244,7 +249,7 @@ class Result:
         query = Query(
             variables, (), (), weight, component, relative_to, (), select, error, corrected
         )
-        yields = self._measure(query, bins, range)
+        yields = self._measure(query, bins, range, systematics)
         assert isinstance(yields, Yields)
         return yields
 
@@ -259,6 +264,7 @@ class Result:
         component: str | None = None,
         relative_to: str | None = None,
         error: Method | None = None,
+        systematics: bool = False,
     ) -> Measurement:
         """Average expressions with the weights, in total or in bins, as `qfactor hist --mean` does.
 
@@ -284,6 +290,8 @@ class Result:
             The name of a component. Each mean is divided by that component's.
         error : {"replicas", "influence"}, optional
             As in `yields`.
+        systematics : bool, default False
+            As in `yields`.
 
         Returns
         -------
@@ -301,23 +309,27 @@ class Result:
         if not listed:
             raise InputError("expressions: needs at least one expression to average.")
         query = Query(variables, (), (), weight, component, relative_to, listed, select, error)
-        means = self._measure(query, bins, range)
+        means = self._measure(query, bins, range, systematics)
         if not is_one:
             return means
         replicas = None if means.replicas is None else means.replicas[0]
         values, errors = means.values[0, ...], means.errors[0, ...]
+        if means.systematic_errors is not None:
+            means = replace(means, systematic_errors=means.systematic_errors[0, ...])
         return replace(means, values=values, errors=errors, replicas=replicas)
 
-    def _measure(self, query: Query, bins: Any, ranges: Any) -> Measurement:
+    def _measure(self, query: Query, bins: Any, ranges: Any, systematics: bool) -> Measurement:
         """Measure a query in the user's bins, and warn if the weight does not suit it."""
         query = replace(
             query,
             bins=_per_variable(query.variables, "bins", bins),
             ranges=_per_variable(query.variables, "range", ranges),
         )
+        if systematics:
+            written_variations(self._events.config, self._events.data)
         measurement = measure(self._events, query)
         self._warn_of_misuse(query.expressions, query.kinds(self._events.config)[0])
-        return measurement
+        return with_systematics(self._events, query, measurement) if systematics else measurement
 
     def likelihood(
         self,

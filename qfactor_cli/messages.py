@@ -34,3 +34,14 @@ def collecting(warnings: list[str] | None = None, *, alone: bool = False) -> Ite
         yield warnings
     finally:
         _collectors.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the messages and warnings of a fit that is only tried, and is not the user's own."""
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with collecting(alone=True):
+            yield
+    finally:
+        log.disabled = was_disabled

@@ -42,6 +42,14 @@ def describe_shift(shift: float, error: float) -> str:
     return f"+{text}" if text[0].isdigit() else text
 
 
+def describe_with_systematic(value: float, error: float, systematic: float) -> str:
+    """Format `value ± error ± systematic`, all to the digits of the statistical error."""
+    text = describe_measurement(value, error)
+    if math.isnan(value):
+        return text
+    return f"{text} ± {describe_shift(systematic, error).removeprefix('+')}"
+
+
 def describe_p(p_value: float) -> str:
     """Format a p-value, as in `p = 0.03`."""
     return "p < 1e-20" if p_value < 1e-20 else f"p = {p_value:.2g}"

@@ -19,14 +19,16 @@ from qfactor_cli.analysis.acceptance import binned_weights, dominance_of_simulat
 from qfactor_cli.analysis.bins import DEFAULT_BINS, make_edges
 from qfactor_cli.analysis.measurement import LateMatrix, Measurement
 from qfactor_cli.analysis.normalisation import simulation_influence, warn_of_uncovered_data
+from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.simulation import read_simulation, section_of
 from qfactor_cli.analysis.sums import WeightedSums, covariance
+from qfactor_cli.analysis.systematics import study
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import warn
-from qfactor_cli.weights import WeightKind
-from qfactor_cli.wording import aligned, describe_measurement
+from qfactor_cli.weights import Weight, WeightKind
+from qfactor_cli.wording import aligned, describe_measurement, describe_with_systematic
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
@@ -55,6 +57,9 @@ class Estimate:
     simulation_errors : dict
         With `normalise=True`, the part of each error that comes from the simulation's finite size.
         `errors` and `covariance` include it. Without a simulation it is empty.
+    systematic_errors : dict
+        With `systematics=True`, each parameter's error from `analysis.variations`. Otherwise it is
+        empty.
 
     Examples
     --------
@@ -70,9 +75,12 @@ class Estimate:
     covariance: Floats
     method: FitMethod
     simulation_errors: dict[str, float] = field(default_factory=dict)
+    systematic_errors: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         rows = [[n, describe_measurement(x, self.errors[n])] for n, x in self.values.items()]
+        for row, (n, error) in zip(rows, self.systematic_errors.items(), strict=False):
+            row[1] = describe_with_systematic(self.values[n], self.errors[n], error)
         for row, error in zip(rows, self.simulation_errors.values(), strict=False):
             row.append(f"of which {error:.2g} from the simulation")
         return "\n  ".join([f"Estimate, with errors by the method '{self.method}'", *aligned(rows)])
@@ -180,7 +188,9 @@ class WeightedLikelihood:
             )
         return intensities
 
-    def estimate(self, minuit: Minuit, *, method: FitMethod | None = None) -> Estimate:
+    def estimate(
+        self, minuit: Minuit, *, method: FitMethod | None = None, systematics: bool = False
+    ) -> Estimate:
         """Give the result of a finished fit, with errors that allow for the weights.
 
         The errors are of first order, so they do not hold for a parameter at its limit.
@@ -194,6 +204,9 @@ class WeightedLikelihood:
             for the other weights. sW has "influence", which counts the fit of the whole sample.
             Q and 1 − Q have "replicas" if the run made some for this weight, and otherwise
             "influence", which repeats the fits of the neighbourhoods.
+        systematics : bool, default False
+            Whether to repeat the fit with the weights of each of the config's
+            `analysis.variations`. That gives the estimate's `systematic_errors`.
 
         Returns
         -------
@@ -239,7 +252,30 @@ class WeightedLikelihood:
             covariance=matrix + from_simulation,
             method=method,
             simulation_errors=errors_of(from_simulation) if self._accepted else {},
+            systematic_errors=self._systematic_errors(minuit) if systematics else {},
         )
+
+    def _systematic_errors(self, minuit: Minuit) -> dict[str, float]:
+        """Repeat a finished fit for each variation, from its minimum and within its limits."""
+        weight: Weight = "background" if self._kind.is_complement else self._kind.symbol
+        query = Query(
+            self._variables, weight=weight, component=self._kind.component, select=self._select
+        )
+
+        def refit(_: object, varied: WeightedEvents) -> Floats:
+            [kind], is_normalised = query.kinds(varied.config), self._accepted is not None
+            cost = WeightedLikelihood(
+                varied, self._density, self._variables, kind, self._select, is_normalised
+            )
+            again = Minuit(cost, *minuit.values, name=minuit.parameters)
+            again.errors, again.limits = list(minuit.errors), list(minuit.limits)
+            again.fixed, again.tol = list(minuit.fixed), minuit.tol
+            if not again.migrad().valid:
+                raise QFactorError("The fit of the likelihood does not converge.")
+            return np.array(again.values)
+
+        errors = study(self._events, query, np.array(minuit.values), refit).errors
+        return dict(zip(minuit.parameters, errors.tolist(), strict=True))
 
     def project(
         self,

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import InputError
 from qfactor_cli.weights import Method
-from qfactor_cli.wording import aligned, describe_measurement
+from qfactor_cli.wording import aligned, describe_measurement, describe_with_systematic
 
 PRINTED_BINS = 24
 METHODS = {
@@ -76,6 +76,8 @@ class Measurement:
     efficiency : ndarray or None
         With `corrected=True`, the detector's efficiency in each bin. It is NaN, and so are `values`
         and `errors`, where the simulation has no events.
+    systematic_errors : ndarray or None
+        With `systematics=True`, the errors from `analysis.variations`, in the shape of `values`.
 
     Examples
     --------
@@ -94,6 +96,7 @@ class Measurement:
     quantity: Literal["yield", "mean", "ratio"] = "yield"
     expressions: tuple[str, ...] = ()
     efficiency: Floats | None = None
+    systematic_errors: Floats | None = None
     _covariance: LateMatrix = field(default_factory=LateMatrix)
 
     @property
@@ -135,7 +138,12 @@ class Measurement:
         """
         shape = (len(self.expressions) or 1, *self.n_events.shape)
         values, errors = self.values.reshape(shape), self.errors.reshape(shape)
-        rows = [[*["quantity"] * bool(self.expressions), "bin", "n_events", self.quantity]]
+        heading: str = self.quantity
+        numbers, describe = [values, errors], cast(Callable[..., str], describe_measurement)
+        if self.systematic_errors is not None:
+            numbers.append(self.systematic_errors.reshape(shape))
+            heading, describe = f"{heading} ± stat ± syst", describe_with_systematic
+        rows = [[*["quantity"] * bool(self.expressions), "bin", "n_events", heading]]
         for index in islice(np.ndindex(shape), most):
             ends = (f"{e[i]:g} to {e[i + 1]:g}" for e, i in zip(self.edges, index[1:], strict=True))
             rows.append(
@@ -143,7 +151,7 @@ class Measurement:
                     *self.expressions[index[0] : index[0] + 1],
                     " × ".join(ends) or "all",
                     f"{self.n_events[index[1:]]:,}",
-                    describe_measurement(float(values[index]), float(errors[index])),
+                    describe(*(float(array[index]) for array in numbers)),
                 ]
             )
         if self.efficiency is not None:

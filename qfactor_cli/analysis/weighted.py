@@ -53,6 +53,8 @@ class WeightedEvents:
         prepared: Prepared | None = None,
     ) -> None:
         self.threads = allowed_cores()
+        self.data: Mapping[str, ArrayLike] | None = None
+        """The arrays that took the place of the input files, if any."""
         self._prepared = prepared
         self._sample = prepared.sample if prepared else None
         self._sw: dict[tuple[int, int], GlobalWeights] = {}
@@ -326,7 +328,7 @@ def compute_weights(
     usual_names = ("entry", *["candidate"] * dataset.has_lists, *(records.dtype.names or ()))
     names = renamed(usual_names, config.output.rename, config.output.prefix, dataset.columns())
     events = WeightedEvents(config, dataset, names, read_column, record, check_files, prepared)
-    events.threads = threads
+    events.threads, events.data = threads, data
     return events
 
 

@@ -24,6 +24,11 @@ if TYPE_CHECKING:
 @click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
 @common.takes_query
 @click.option(
+    "--systematics",
+    is_flag=True,
+    help="Also fit analysis.variations, and give the systematic error.",
+)
+@click.option(
     "--covariance",
     type=options.FILE,
     help="Write the statistical covariance of the table's rows to a .csv file.",
@@ -36,6 +41,7 @@ if TYPE_CHECKING:
 def hist(
     request: Request,
     query: "Query",
+    systematics: bool,
     covariance: str | None,
     root: str | None,
     plot: str | None,
@@ -65,17 +71,23 @@ def hist(
         from qfactor_cli.analysis.measuring import measure
         from qfactor_cli.analysis.saving import covariance_file
         from qfactor_cli.analysis.scales import Labels
+        from qfactor_cli.analysis.systematics import with_systematics
+        from qfactor_cli.analysis.variations import written_variations
         from qfactor_cli.analysis.weighted import load_weights
 
         opened.check_destination("--covariance", covariance, [".csv"], force=force)
         opened.check_destination("--root", root, [".root"], force=force)
         opened.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
         query.method(opened.config)
+        if systematics:
+            written_variations(opened.config)
         events = load_weights(opened.config, opened.dataset)
         events.progress = progress
         measured = measure(events, query)
         files = {covariance: covariance_file(measured.covariance)} if covariance else {}
         _comment(events, query, measured)
+        if systematics:
+            measured = with_systematics(events, query, measured)
 
     labels = Labels(opened.config)
     title = query.title(opened.config)
@@ -105,6 +117,8 @@ def hist(
     for name in PAPER_ERRORS if measured.quantity == "yield" else ():
         columns[f"error_{name}"] = getattr(measured, name).ravel().tolist()
     columns |= common.efficiency_column(measured)
+    if measured.systematic_errors is not None:
+        columns["error_systematic"] = measured.systematic_errors.ravel().tolist()
     common.print_table(columns, zip(*columns.values(), strict=True), format)
 
 

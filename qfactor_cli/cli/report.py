@@ -31,6 +31,11 @@ if TYPE_CHECKING:
     metavar="EXPR",
     help="Also show the signal in this variable. May be repeated.",
 )
+@click.option(
+    "--systematics/--no-systematics",
+    default=True,
+    help="Fit analysis.variations, and give the systematic error.  [default: yes]",
+)
 @common.error_option
 @common.log_option
 @options.force_option
@@ -38,6 +43,7 @@ def report(
     request: Request,
     html: str | None,
     variables: tuple[str, ...],
+    systematics: bool,
     error: "Method | None",
     is_log: bool | None,
     force: bool,
@@ -51,11 +57,14 @@ def report(
         stem = Path(request.path).stem if Path(request.path).is_file() else "qfactor"
         html = f"{stem}_report.html"
     with common.analysing(request) as analysis:
+        from qfactor_cli.analysis.variations import written_variations
         from qfactor_cli.analysis.weighted import load_weights
         from qfactor_cli.report.page import make_report
 
         if html != "-":
             analysis.check_destination("--html", html, [".html", ".htm"], force=force)
+        if systematics:
+            written_variations(analysis.config)
         events = load_weights(analysis.config, analysis.dataset)
         if not events.fitted.size:
             raise InputError(
@@ -63,7 +72,7 @@ def report(
                 "`qfactor inspect`."
             )
         events.progress = progress
-        measured = make_report(events, variables, error=error, log=is_log)
+        measured = make_report(events, variables, error=error, log=is_log, systematics=systematics)
         # Preparing the events again has printed whatever the run did not warn of.
         printed = {*events.prepared.facts["warnings"]} - {*events.warnings}
         for message in measured.warnings:

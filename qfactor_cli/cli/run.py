@@ -52,6 +52,10 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
     with request.job(**job_options) as job:
         from qfactor_cli.run.checkup import check_job
 
+        if job.config.analysis.variations:
+            from qfactor_cli.analysis.variations import written_variations
+
+            written_variations(job.config)
         checkup = check_job(job, job_options["workers"])
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(checkup), indent=2))

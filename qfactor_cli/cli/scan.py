@@ -1,6 +1,7 @@
 """`qfactor scan`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,13 @@ from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.options import Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import log
-from qfactor_cli.wording import describe_shift, describe_yield
+from qfactor_cli.wording import aligned, describe_shift, describe_yield
 
 if TYPE_CHECKING:
     from qfactor_cli.analysis.query import Query
     from qfactor_cli.analysis.scan import Outcome
+
+PRINTED_ROWS = 24
 
 
 @click.command()
@@ -25,9 +28,9 @@ if TYPE_CHECKING:
 @click.option(
     "--vary",
     multiple=True,
-    required=True,
     metavar="KEY.PATH=A,B,...",
-    help="A key and the values to try for it. May be repeated, but one key changes at a time.",
+    help="A key and the values to try for it. May be repeated, but one key changes at a time."
+    "  [default: analysis.variations]",
 )
 @common.takes_query
 @common.plot_option
@@ -47,26 +50,37 @@ def scan(
 ) -> None:
     """Print how the yields move when config keys change.
 
-    It fits the config as it stands, then once for each value in --vary. It gives the total yield,
-    or the yields in bins of each EXPR. The fits stay in memory, so no run is needed first and no
-    output is overwritten.
+    It fits the config as it stands, then once for each value in --vary. Without --vary, it fits
+    the variations that make up the systematic error. It gives the total yield, or the yields in
+    bins of each EXPR. The fits stay in memory, so no run is needed first and no output is
+    overwritten.
 
     \b
-    Example:
+    Examples:
+      qfactor scan config.yaml
       qfactor scan config.yaml --vary neighbours.n_c=50,400
     """
     common.check_log(is_log, plot)
     if plot and len(query.means) > 1:
         raise InputError("--plot draws the scan of one quantity, so give one --mean at a time.")
     with common.analysing(request) as opened:
-        from qfactor_cli.analysis.scan import plan_variations, run_scan
+        from qfactor_cli.analysis.scan import plan_variations, run_scan, scan_systematics
 
         opened.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
         variations = plan_variations(opened.config, vary)
         query.method(opened.config)
-        outcomes = run_scan(variations, query, progress=progress, workers=workers)
+        if vary:
+            outcomes = run_scan(variations, query, progress=progress, workers=workers)
+        else:
+            outcomes, study = scan_systematics(
+                opened.config, query, progress=progress, workers=workers
+            )
     title = query.title(opened.config)
-    log.info("\n".join(_scan_totals(outcomes, title)))
+    log.info("%s", "\n".join(_scan_totals(outcomes, title)))
+    if not vary:
+        summed = replace(outcomes[0].binned, systematic_errors=study.errors)
+        heading = "Each source counts with its largest shift, and the sources add in quadrature:"
+        log.info("%s", "\n  ".join([heading, *aligned(summed.table(PRINTED_ROWS))]))
     if plot is not None:
         from qfactor_cli.plots.yields import draw_scan
 
@@ -75,23 +89,27 @@ def scan(
         )
         common.save({plot: common.render_for(plot, drawing)})
     if common.wants_readable(format):
-        common.print_readable(list(_readable_rows(outcomes)))
+        rows = _readable_rows(outcomes)
+        common.print_readable([row[:-1] if vary else row for row in rows])
     else:
         headings = ["key", "value", *common.bin_columns(outcomes[0].binned), "shift", "p_value"]
         headings += common.efficiency_column(outcomes[0].binned)
-        common.print_table(headings, _scan_rows(outcomes), format)
+        if vary:
+            common.print_table(headings, (row[:-1] for row in _scan_rows(outcomes)), format)
+        else:
+            common.print_table([*headings, "counted"], _scan_rows(outcomes), format)
 
 
 def _readable_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[str]]:
     """Yield the headings of the scan's table for a terminal, and then its rows."""
     nominal = outcomes[0].binned
-    yield ["variation", *nominal.table(0)[0], "shift", "p_value"]
+    yield ["variation", *nominal.table(0)[0], "shift", "p_value", "counted"]
     for outcome in outcomes:
         shifts = (outcome.binned.values - nominal.values).ravel()
         rows = zip(outcome.binned.table()[1:], shifts, nominal.errors.ravel(), strict=True)
         for cells, shift, error in rows:
             ending = describe_shift(shift, error), f"{outcome.model_p_value:.2g}"
-            yield [outcome.variation.label, *cells, *ending]
+            yield [outcome.variation.label, *cells, *ending, outcome.counted]
 
 
 def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
@@ -103,7 +121,7 @@ def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
         columns += [[outcome.model_p_value] * len(shifts)]
         columns += common.efficiency_column(outcome.binned).values()
         for cells in zip(*columns, strict=True):
-            yield [variation.key or "nominal", variation.value, *cells]
+            yield [variation.key or "nominal", variation.value, *cells, outcome.counted]
 
 
 def _scan_totals(outcomes: Sequence["Outcome"], title: str) -> Iterator[str]:

@@ -12,7 +12,13 @@ from pydantic import ValidationError
 from qfactor_cli.config import syntax
 from qfactor_cli.config.messages import explain
 from qfactor_cli.config.schema import Config
-from qfactor_cli.config.settings import CommandLineText, apply_setting, copy_as_yaml_data, set_key
+from qfactor_cli.config.settings import (
+    CommandLineText,
+    apply_setting,
+    copy_as_yaml_data,
+    set_key,
+    with_changed_paths,
+)
 from qfactor_cli.config.values import as_list
 from qfactor_cli.errors import InputError
 
@@ -57,6 +63,7 @@ def load_config(
     if output is not None:
         set_key(data, "output.file", CommandLineText(output))
     change_paths(data, lambda path: _absolute(path, folder))
+    _anchor_variations(data, folder)
     data = {key: value for key, value in data.items() if value is not None}
     try:
         return Config.model_validate(data)
@@ -87,6 +94,21 @@ def _absolute(path: str, folder: Path) -> str:
     rest = re.sub(r"^(\.\./+)+", "", path)
     steps_up = path[: len(path) - len(rest)].count("..")
     return str(Path(*base.parts[: max(1, len(base.parts) - steps_up)], rest))
+
+
+def _anchor_variations(data: dict[str, Any], folder: Path) -> None:
+    """Make the paths in `analysis.variations` absolute, like the config's other paths."""
+
+    def anchored(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(anchored, value))
+        if isinstance(value, str):
+            return with_changed_paths(value, lambda path: _absolute(path, folder))
+        return value
+
+    analysis = data.get("analysis")
+    if isinstance(analysis, dict) and isinstance(sources := analysis.get("variations"), dict):
+        analysis["variations"] = {source: anchored(each) for source, each in sources.items()}
 
 
 def change_paths(data: dict[str, Any], change: Callable[[str], str]) -> None:

@@ -247,6 +247,11 @@ class Analysis(Section):
     """The weight that `hist`, `scan` and Python use unless told otherwise. We recommend `sW`."""
     labels: dict[str, str] = Field(default_factory=dict)
     """For each column or expression, the text of its axis in every plot."""
+    variations: dict[Text, OneOrMore[Annotated[OneOrMore[Text], Field(min_length=1)]]] = Field(
+        default_factory=dict
+    )
+    """For each source of systematic error, its variations. Each is a text as for `--set`, or a list
+    of them. The source `shapes` holds the standard alternatives, unless you give it a list."""
 
 
 class SimulatedInput(Section):

@@ -1,8 +1,9 @@
 """The command line's changes to a config's data: `--set key.path=value`."""
 
+import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from qfactor_cli.config import syntax
@@ -46,6 +47,26 @@ def apply_setting(data: dict[str, Any], setting: str) -> None:
     value = syntax.parse(text, f"--set {key}") if _YAML.fullmatch(text) else text
     name = next((step for step in reversed(steps) if not step.isdecimal()), None)
     set_key(data, key, copy_as_yaml_data(value, CommandLineText, name))
+
+
+def with_changed_paths(setting: str, change: Callable[[str], str]) -> str:
+    """Return a `key.path=value` change with each file path in it replaced by `change(path)`."""
+    key, _, text = (part.strip() for part in setting.partition("="))
+
+    def changed(value: Any, name: object) -> Any:
+        if isinstance(value, dict):
+            return {inner: changed(item, inner) for inner, item in value.items()}
+        if isinstance(value, list):
+            return [changed(item, name) for item in value]
+        is_path = name in (*_PATH_KEYS, "function") and value is not None
+        return change(type(setting)(value)) if is_path else value
+
+    try:
+        value = syntax.parse(text, key) if _YAML.fullmatch(text) else text
+    except InputError:
+        return setting
+    new = changed(value, next((s for s in key.split(".")[::-1] if not s.isdecimal()), None))
+    return setting if new == value else f"{key}={json.dumps(new, ensure_ascii=False, default=str)}"
 
 
 def set_key(data: Any, key: str, value: Any) -> None:

@@ -9,7 +9,7 @@ from importlib.resources import files
 from itertools import chain
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import yaml
@@ -38,11 +38,13 @@ from qfactor_cli.analysis.projections import (
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.saving import MARK
 from qfactor_cli.analysis.scales import Labels
+from qfactor_cli.analysis.systematics import Systematics, study_measurement
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.errors import InputError
 from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import warn
+from qfactor_cli.plots.alternatives import draw_alternatives
 from qfactor_cli.plots.canvas import COLOURS, Drawing, render
 from qfactor_cli.plots.event_fit import draw_fits
 from qfactor_cli.plots.report_figures import (
@@ -54,11 +56,12 @@ from qfactor_cli.plots.report_figures import (
     draw_weighted_reference,
 )
 from qfactor_cli.plots.simulation import draw_simulation
+from qfactor_cli.report.systematic_error import advice, source_rows
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.run.summary import count_events
 from qfactor_cli.version import __version__
-from qfactor_cli.weights import Method
-from qfactor_cli.wording import abridged, describe_measurement, describe_p
+from qfactor_cli.weights import Method, Weight
+from qfactor_cli.wording import abridged, describe_measurement, describe_p, describe_with_systematic
 
 SHOWN_FITS = 3
 SHOWN_SLICES = 3
@@ -104,11 +107,12 @@ class Report:
     findings: Sequence[Finding]
     log: bool | None
     """Whether the axes of yields are logarithmic. With None, the data decide."""
+    systematics: Systematics | None = None
 
     @property
     def warnings(self) -> list[str]:
-        advice = [str(finding) for finding in self.findings if finding.advice]
-        return [*filter(None, [goodness_of_fit(self.events)["message"]]), *advice]
+        faults = [str(finding) for finding in self.findings if finding.advice]
+        return [*filter(None, [goodness_of_fit(self.events)["message"]]), *faults]
 
     def page(self) -> bytes:
         """Draw every picture, and return the finished HTML file."""
@@ -122,6 +126,7 @@ class Report:
             text += yaml.safe_dump({key: value}, default_flow_style=flow_style, **style)
         sections = {
             "Yields": self._yields(),
+            "The systematic error": self._systematic_error(),
             "The model and the data": self._model(),
             "Shape parameters": chain(self._global_parameters(), self._varying_parameters()),
             "The signal in each variable": self._overlays(),
@@ -149,6 +154,10 @@ class Report:
         test = goodness_of_fit(events)
         leader = leading_weight(self.comparison.totals)
         total = _describe_total(self.comparison.totals[leader])
+        has_systematic = bool(self.systematics and self.systematics.by_source)
+        if self.systematics and has_systematic:
+            value, error = (float(x[0]) for x in self.comparison.totals[leader][:2])
+            total = describe_with_systematic(value, error, float(self.systematics.errors))
         yield tag("p", "Signal yield ", tag("b", total), kind="yield")
         factor = f" × {weight}" if (weight := events.config.input.weight) else ""
         rows, fitted, unit = events.dataset.rows, events.fitted.size, events.dataset.unit
@@ -156,12 +165,12 @@ class Report:
         text += (
             f"all {rows:,} {unit}s." if fitted == rows else f"{fitted:,} of the {rows:,} {unit}s."
         )
-        text += " The error is statistical"
+        text += " The first error is statistical" if has_systematic else " The error is statistical"
         if test["message"]:
             text += ", and does not cover the fault below"
         elif leader == "sW":
             text += ", and includes that of the fitted shapes"
-        yield tag("p", f"{text}.")
+        yield tag("p", f"{text}." + " The second is systematic." * has_systematic)
         if cut := events.config.input.select:
             yield tag("p", "The cut is ", tag("code", cut))
         if events.joins_rows:
@@ -182,6 +191,8 @@ class Report:
             )
         else:
             yield _box("note", "The model is not tested", "There are too few events for that.")
+        for message in self.systematics.warnings if self.systematics else ():
+            yield _box("warning", "Warning: a variation failed", message)
         for finding in self.findings:
             if finding.advice:
                 yield _box("warning", f"Warning: {finding.topic.lower()}", str(finding))
@@ -218,6 +229,25 @@ class Report:
             total = sum_as_given(events, events.column(f"sQ_{name}"))
             rows.append([f"Component {name}, by sQ_{name}", _describe_total(total), squares])
         yield table(["Yield", "Rows" if joined else "Events", "Error from"], rows)
+
+    def _systematic_error(self) -> Iterator[Html]:
+        """Yield the table of the sources of systematic error, and the picture of the shapes."""
+        if (systematics := self.systematics) is None:
+            return
+        totals, sample = self.comparison.totals, self.events.sample
+        if systematics.shifts:
+            rows = source_rows(systematics, float(totals[leading_weight(totals)].errors[0]))
+            yield table(["Source and variation", "Shift", ""], rows)
+        yield tag("p", " ".join(systematics.notes))
+        if systematics.by_source:
+            yield tag("p", advice(systematics, sample))
+        if (alternatives := systematics.plan.alternatives) and alternatives.chosen:
+            yield figure(
+                partial(draw_alternatives, sample=sample, alternatives=alternatives, log=self.log),
+                "The standard alternatives over the data, with their backgrounds dashed.",
+                "All describe the data about as well, but they split the events differently.",
+                self._explain_labels(),
+            )
 
     def _model(self) -> Iterator[Html]:
         """Yield the pictures of the model against all the data, and against the worst slices."""
@@ -401,10 +431,15 @@ def make_report(
     *,
     error: Method | None = None,
     log: bool | None = None,
+    systematics: bool = False,
 ) -> Report:
     """Measure what the report shows. It has the signal in the coordinates and in `variables`."""
     labels = Labels(events.config)
     shown = [c.column for c in events.config.neighbours.coordinates] + list(variables)
     distinct = {labels.name(text): text for text in shown}
     comparison = compare(events, list(distinct.values()), error)
-    return Report(events, labels, comparison, diagnose(events, comparison, labels), log)
+    shifts = None
+    if systematics:
+        query = Query(weight=cast(Weight, leading_weight(comparison.totals)))
+        shifts = study_measurement(events, query, measure(events, query))
+    return Report(events, labels, comparison, diagnose(events, comparison, labels), log, shifts)

@@ -12,7 +12,7 @@ from qfactor_cli.global_fit.likelihood import MAX_STEP, GlobalLikelihood, mix
 from qfactor_cli.global_fit.minimiser import Box, State, minimise, solve
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.model.model import Model
-from qfactor_cli.starter.candidates import CandidateModel, CandidateShape, Window, further_peak
+from qfactor_cli.starter.candidates import CandidateModel, ProposedShape, Window, further_peak
 from qfactor_cli.starter.peaks import Bump, MassSpectrum
 
 BINS_IN_SIGMA, BINS = 12, (200, 3000)
@@ -24,7 +24,7 @@ TOLERANCE = 0.02
 ENDPOINT_STEP = 0.01
 
 
-class Histograms(NamedTuple):
+class SliceHistograms(NamedTuple):
     """The reference in one or more slices of the sample, with the same bins."""
 
     centres: Floats
@@ -37,7 +37,7 @@ class Histograms(NamedTuple):
         return GroupEvents(self.centres[None], self.counts[number], {}, [])
 
 
-class BinnedFit(NamedTuple):
+class CandidateFit(NamedTuple):
     """A candidate model's fit to the histograms. Its yields count independent events."""
 
     candidate: CandidateModel
@@ -60,7 +60,7 @@ class BinnedFit(NamedTuple):
         return self.candidate.with_starts(keys)
 
 
-def fit_candidate(candidate: CandidateModel, histograms: Histograms) -> BinnedFit | None:
+def fit_candidate(candidate: CandidateModel, histograms: SliceHistograms) -> CandidateFit | None:
     """Fit the histograms, with separate yields and smooth parameters in each, or return None."""
     model = Model(candidate.config())
     likelihoods = [
@@ -110,11 +110,13 @@ def fit_candidate(candidate: CandidateModel, histograms: Histograms) -> BinnedFi
     score = 2 * best.value + PARAMETER_PENALTY * size + penalty
     fractions, values = mean[: model.n_terms], likelihoods[0].values(mean)
     signal, error = float(signal_gradient @ best.point), float(np.sqrt(variance))
-    return BinnedFit(candidate, model, fractions, values, is_per_slice.size, score, signal, error)
+    return CandidateFit(
+        candidate, model, fractions, values, is_per_slice.size, score, signal, error
+    )
 
 
 def score_tests(
-    fit: BinnedFit, histogram: Histograms, changes: Floats, *, relative: bool
+    fit: CandidateFit, histogram: SliceHistograms, changes: Floats, *, relative: bool
 ) -> Floats:
     """Return the gain in 2 ln L from adding each of the `changes` to the fitted density, and each
     one's best amplitude. `changes` is [change, bin]; `relative` ones multiply the density."""
@@ -155,16 +157,16 @@ class FitRegion:
         return self.spans[0][0], self.spans[-1][1]
 
     @property
-    def further_shapes(self) -> list[CandidateShape]:
+    def further_shapes(self) -> list[ProposedShape]:
         return [further_peak(p, self.spectrum.step, k) for k, p in enumerate(self.others, 2)]
 
-    def histograms(self, slices: Sequence[MassSpectrum] = ()) -> Histograms:
+    def histograms(self, slices: Sequence[MassSpectrum] = ()) -> SliceHistograms:
         """Bin the spectrum, or these slices of it, far more finely than the narrowest peak."""
         narrowest = min(bump.sigma for bump in (self.peak, *self.others))
         length = self.ends[1] - self.ends[0]
         step = length / np.clip(BINS_IN_SIGMA * length / narrowest, *BINS)
         edges = [np.linspace(low, high, 2 + int((high - low) / step)) for low, high in self.spans]
-        return Histograms(
+        return SliceHistograms(
             np.concatenate([(e[1:] + e[:-1]) / 2 for e in edges]),
             np.concatenate([np.diff(e) for e in edges]),
             np.array([np.concatenate([*map(s.counts, edges)]) for s in slices or [self.spectrum]]),

@@ -24,7 +24,7 @@ USUAL_POWER = 5
 ALPHA = 1.5, 0.3, 4.0
 
 
-class CandidateShape(NamedTuple):
+class ProposedShape(NamedTuple):
     """A shape that may be proposed for one component, with its section of the config."""
 
     name: str
@@ -45,8 +45,8 @@ class CandidateModel(NamedTuple):
 
     range: Window
     exclude: tuple[Window, ...]
-    signal: CandidateShape
-    background: tuple[CandidateShape, ...]
+    signal: ProposedShape
+    background: tuple[ProposedShape, ...]
     """The continuum, then any further peaks."""
 
     @property
@@ -135,7 +135,7 @@ def _mean_and_sigma(peak: Bump, step: float, reach: float) -> Section:
 
 def signal_shapes(
     peak: Bump, step: float, column_names: Collection[str]
-) -> Iterator[CandidateShape]:
+) -> Iterator[ProposedShape]:
     """Yield the candidate shapes for this peak: first the simplest, then the most flexible."""
 
     def unused_name(name: str) -> str:
@@ -152,31 +152,31 @@ def signal_shapes(
             **dict(zip(keys, given, strict=True)),
         }
 
-    def crystal_balls(power: Section | int) -> Iterator[CandidateShape]:
+    def crystal_balls(power: Section | int) -> Iterator[ProposedShape]:
         meaning = "A tail begins alpha sigmas from the mean, and falls with the power n."
         named_parameters = {n: power} if isinstance(power, dict) else {}
         named = n if named_parameters else power
-        yield CandidateShape(
+        yield ProposedShape(
             "a peak with unequal tails",
             f"The peak may have a different tail on each side. {meaning}",
             double_ball(_floating(*ALPHA), named, _floating(*ALPHA), named),
             named_parameters,
             tails=(0, 1),
         )
-        yield CandidateShape(
+        yield ProposedShape(
             "a peak with equal tails",
             f"The peak may have the same tail on both sides. {meaning}",
             double_ball(both, named, both, named),
             {both: _floating(*ALPHA)} | named_parameters,
             tails=(0, 1),
         )
-        yield CandidateShape(
+        yield ProposedShape(
             "a peak with a low tail",
             f"The peak may have a tail on its low side, as from radiation. {meaning}",
             {"shape": "crystal_ball", **mean_and_sigma(), "alpha": _floating(*ALPHA), "n": power},
             tails=(0,),
         )
-        yield CandidateShape(
+        yield ProposedShape(
             "a peak with a high tail",
             f"The peak may have a tail on its high side. {meaning} An alpha of 10 means no tail.",
             double_ball(10, USUAL_POWER, _floating(*ALPHA), power),
@@ -184,7 +184,7 @@ def signal_shapes(
         )
 
     mean, both, n = map(unused_name, ("peak_mean", "tail_alpha", "tail_n"))
-    yield CandidateShape(
+    yield ProposedShape(
         "a Gaussian", "The peak shows no tails.", {"shape": "gaussian", **mean_and_sigma()}
     )
     yield from crystal_balls(USUAL_POWER)
@@ -194,7 +194,7 @@ def signal_shapes(
         {"name": "core", **gaussian, "sigma": narrow, "fraction": _floating(0.6, 0.0, 1.0)},
         {"name": "wide", **gaussian, "sigma": _floating_width(1.8 * peak.sigma, 3, 3)},
     ]
-    yield CandidateShape(
+    yield ProposedShape(
         "two Gaussians",
         "The peak has a narrow core and a wider part, with one mean.",
         {"shape": "sum", "parts": parts},
@@ -206,7 +206,7 @@ def signal_shapes(
         "mean": mean,
         "sigma": _floating_width(1.8 * peak.sigma, 3, 3),
     }
-    yield CandidateShape(
+    yield ProposedShape(
         "two widths with tails",
         "The peak has a narrow core and a wider part, with one mean. The wider part may have "
         "tails, which begin alpha sigmas from the mean.",
@@ -216,7 +216,7 @@ def signal_shapes(
         tails=(0, 1),
         extends="two Gaussians",
     )
-    yield CandidateShape(
+    yield ProposedShape(
         "a Voigtian",
         "No other shape has the peak's long tails. `width` is the full natural width: if you know "
         "it, write it as a plain number.",
@@ -233,17 +233,17 @@ def signal_shapes(
 
 def continuum_shapes(
     spans: list[Window], peak: Bump, *, is_at_end: bool
-) -> Iterator[CandidateShape]:
+) -> Iterator[ProposedShape]:
     """Yield the candidate smooth backgrounds, with ARGUS if the range `is_at_end` of the data."""
     low, high = spans[0][0], spans[-1][1]
     steepest = 30 / (high - low)
-    yield CandidateShape(
+    yield ProposedShape(
         "an exponential",
         "The background is exp(slope × reference).",
         {"shape": "exponential", "slope": _rounded_floating(0, -steepest, steepest, "smooth")},
     )
     for degree in range(1, MAX_DEGREE + 1):
-        yield CandidateShape(
+        yield ProposedShape(
             f"a polynomial of degree {degree}",
             "Each neighbourhood fits its own polynomial. A higher degree lets it curve more.",
             {"shape": "polynomial", "degree": degree},
@@ -258,7 +258,7 @@ def continuum_shapes(
         argus = {"shape": "argus", "cutoff": cutoff}
         argus["curvature"] = _rounded_floating(unit, 0, 5 * unit, "smooth")
         for power in (0.5, _floating(0.5, 0.05, 5.0)):
-            yield CandidateShape(
+            yield ProposedShape(
                 "an ARGUS shape" if power == 0.5 else "an ARGUS shape of free power",
                 "The background falls to zero at a kinematic limit, the cutoff.",
                 copy.deepcopy(argus) | {"power": power},
@@ -266,9 +266,9 @@ def continuum_shapes(
             )
 
 
-def further_peak(peak: Bump, step: float, number: int) -> CandidateShape:
+def further_peak(peak: Bump, step: float, number: int) -> ProposedShape:
     """Return a Gaussian background component for another peak in the range."""
-    return CandidateShape(
+    return ProposedShape(
         "a further peak",
         "Another peak, which counts as background. If it is signal, list it under `signal`.",
         {"name": f"peak_{number}", "shape": "gaussian", **_mean_and_sigma(peak, step, 1.5)},

@@ -18,7 +18,7 @@ from qfactor_cli.prepare.coordinates import is_azimuth, squashed_bulk
 from qfactor_cli.prepare.event_ids import find_event_ids
 from qfactor_cli.prepare.sample import LOOKED_AT, some_positions
 from qfactor_cli.prepare.spoilers import MANY_REPEATS, find_gaps, repeated_share
-from qfactor_cli.starter.binned import BinnedFit, FitRegion
+from qfactor_cli.starter.binned import CandidateFit, FitRegion
 from qfactor_cli.starter.candidates import Section, Window, rounded
 from qfactor_cli.starter.peaks import (
     MIN_EVENTS,
@@ -168,7 +168,7 @@ def propose(
 
 
 def _propose_model(
-    proposal: Proposal, region: FitRegion, fits: list[BinnedFit], events: TrialSample | None
+    proposal: Proposal, region: FitRegion, fits: list[CandidateFit], events: TrialSample | None
 ) -> None:
     """Put the best model into the proposal, and warn if it fails its test or is ambiguous."""
     proposal.range = region.range

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.starter.binned import BinnedFit, FitRegion, fit_candidate, score_tests
+from qfactor_cli.starter.binned import CandidateFit, FitRegion, fit_candidate, score_tests
 from qfactor_cli.starter.candidates import (
     CandidateModel,
-    CandidateShape,
+    ProposedShape,
     continuum_shapes,
     rounded,
     signal_shapes,
@@ -44,16 +44,16 @@ AROUND, BESIDE = 6.0, 3.0
 MOST_CHANGES, MOST_PEAKS = 4, 4
 
 
-def compare(region: FitRegion, slices: Sequence[MassSpectrum] = ()) -> list[BinnedFit]:
+def compare(region: FitRegion, slices: Sequence[MassSpectrum] = ()) -> list[CandidateFit]:
     """Fit every promising candidate model to the region, and return the fits, the best first."""
     histograms = region.histograms(slices)
     centre, sigma = region.peak
     is_short = [abs(end - centre) < SHORT * sigma for end in region.ends]
     is_weak = region.spectrum.prominence(np.array([centre]), sigma)[0][0] < WEAK
     backgrounds = list(continuum_shapes(region.spans, region.peak, is_at_end=_dies_out(region)))
-    fits: list[BinnedFit] = []
+    fits: list[CandidateFit] = []
 
-    def fit_and_score(signal: CandidateShape, background: CandidateShape) -> float:
+    def fit_and_score(signal: ProposedShape, background: ProposedShape) -> float:
         components = (background, *region.further_shapes)
         candidate = CandidateModel(region.range, region.exclude, signal, components)
         if (fit := fit_candidate(candidate, histograms)) is None:
@@ -105,7 +105,7 @@ def _dies_out(region: FitRegion) -> bool:
     )
 
 
-def in_order_of_preference(fits: Sequence[BinnedFit]) -> list[BinnedFit]:
+def in_order_of_preference(fits: Sequence[CandidateFit]) -> list[CandidateFit]:
     """Sort fits so that the first has a small error which still covers the signal yields of the
     other fits, each weighted by its likelihood. The best fit's error alone would ignore them."""
     scores, yields, errors = np.array([(fit.score, fit.signal, fit.error) for fit in fits]).T
@@ -114,7 +114,7 @@ def in_order_of_preference(fits: Sequence[BinnedFit]) -> list[BinnedFit]:
     gaussian = min((fit.score for fit in fits if not fit.candidate.signal.tails), default=math.inf)
     usual = min((f.score for f in fits if not f.candidate.has_natural_width), default=math.inf)
 
-    def sort_key(fit: BinnedFit) -> tuple[bool, float]:
+    def sort_key(fit: CandidateFit) -> tuple[bool, float]:
         # A natural width must fit better than all else, and clearly better than a Gaussian.
         has_width = fit.candidate.has_natural_width
         worst = min(usual, gaussian - CLEAR_TAIL) if has_width else usual + RIVAL
@@ -130,13 +130,13 @@ def in_order_of_preference(fits: Sequence[BinnedFit]) -> list[BinnedFit]:
     return sorted(fits, key=sort_key)
 
 
-def rivals(fits: Sequence[BinnedFit]) -> list[BinnedFit]:
+def rivals(fits: Sequence[CandidateFit]) -> list[CandidateFit]:
     """Return the fits that the data alone cannot tell from the best."""
     least = min(fit.score - fit.sideband_penalty for fit in fits)
     return [fit for fit in fits if fit.score - fit.sideband_penalty < least + 2]
 
 
-def _has_vanishing_part(fit: BinnedFit) -> bool:
+def _has_vanishing_part(fit: CandidateFit) -> bool:
     """Tell whether a tail or a second width has all but vanished, leaving a simpler shape."""
     fractions, alphas, widths = (
         [value for name, value in fit.values.items() if re.fullmatch(pattern, name)]
@@ -148,7 +148,7 @@ def _has_vanishing_part(fit: BinnedFit) -> bool:
     return are_alike or not 0.01 < fractions[0] < 0.99
 
 
-def choose_region(regions: Sequence[FitRegion]) -> tuple[FitRegion, list[BinnedFit]]:
+def choose_region(regions: Sequence[FitRegion]) -> tuple[FitRegion, list[CandidateFit]]:
     """Trim the first region's range, add missed peaks, and return it with its candidate fits. A
     peak with long tails gets the second, wider region, unless its background is too complicated."""
     region, fits = _improve_region(regions[0])
@@ -160,7 +160,7 @@ def choose_region(regions: Sequence[FitRegion]) -> tuple[FitRegion, list[BinnedF
     return region, fits
 
 
-def _improve_region(region: FitRegion) -> tuple[FitRegion, list[BinnedFit]]:
+def _improve_region(region: FitRegion) -> tuple[FitRegion, list[CandidateFit]]:
     """Cut off ends that no model follows, add missed peaks, and return the region and its fits."""
     for side in (0, 1):
         region = _without_shoulder(_without_fading_end(region, side), side)
@@ -217,7 +217,7 @@ def _without_shoulder(region: FitRegion, side: int) -> FitRegion:
     return shorter
 
 
-def _try_shorter_range(region: FitRegion, fit: BinnedFit) -> tuple[float, FitRegion]:
+def _try_shorter_range(region: FitRegion, fit: CandidateFit) -> tuple[float, FitRegion]:
     """Cut off the end that fits worse, and return the expected score and the new region."""
     histogram = region.histograms()
     widths = END_WIDTHS * (region.ends[1] - region.ends[0])
@@ -243,7 +243,7 @@ def _search_positions(region: FitRegion) -> Floats:
     return places
 
 
-def _try_further_peak(region: FitRegion, fit: BinnedFit) -> tuple[float, FitRegion]:
+def _try_further_peak(region: FitRegion, fit: CandidateFit) -> tuple[float, FitRegion]:
     """Add the likeliest missed peak, and return the new score (infinite if none) and the region."""
     histogram = region.histograms()
     centre, sigma = region.peak

@@ -16,7 +16,7 @@ from qfactor_cli.messages import collecting, log
 from qfactor_cli.prepare.prepare import prepare
 from qfactor_cli.prepare.prepared import Prepared
 from qfactor_cli.prepare.shapes import parameters_at_limit
-from qfactor_cli.starter.binned import BinnedFit, FitRegion
+from qfactor_cli.starter.binned import CandidateFit, FitRegion
 from qfactor_cli.starter.candidates import CandidateModel, Section
 from qfactor_cli.starter.peaks import MassSpectrum
 from qfactor_cli.starter.selection import HOPELESS, compare, in_order_of_preference, rivals
@@ -99,7 +99,7 @@ def neighbours_for(rows: int, terms: int) -> int:
 
 
 def best_trial(
-    region: FitRegion, fits: list[BinnedFit], events: TrialSample | None
+    region: FitRegion, fits: list[CandidateFit], events: TrialSample | None
 ) -> Trial | None:
     """Try the candidates in turn, and return the first without defects, or else the least bad."""
     if not fits:
@@ -109,7 +109,7 @@ def best_trial(
         return _from_histograms(queue[0], fits, region)
     tried: dict[str, tuple[CandidateModel, Prepared | None]] = {}
 
-    def run_trial(fit: BinnedFit) -> Trial:
+    def run_trial(fit: CandidateFit) -> Trial:
         trial = _from_histograms(fit, fits, region)
         dataset = events.subsample(WORK // fit.size)
         if (name := fit.candidate.name) not in tried:
@@ -155,7 +155,7 @@ def _badness(trial: Trial) -> tuple[tuple[bool, ...], float]:
     return trial.defects, -trial.p_value if fails else abs(math.log(trial.inflation))
 
 
-def _from_histograms(fit: BinnedFit, fits: Sequence[BinnedFit], region: FitRegion) -> Trial:
+def _from_histograms(fit: CandidateFit, fits: Sequence[CandidateFit], region: FitRegion) -> Trial:
     """Return a Trial that holds only the binned fit's yields, scaled to the whole sample."""
     repeats, thinning = region.spectrum.repeats, region.spectrum.thinning
     first, *others = (

@@ -45,24 +45,27 @@ def test_the_public_interface_is_pinned():
         "goodness_of_fit": None,
         "weights": "(*, weight=None, component=None)",
         "yields": "(*variables, bins=20, range=None, weight=None, select=None, component=None, "
-        "relative_to=None, error=None, corrected=False)",
+        "relative_to=None, error=None, corrected=False, systematics=False)",
         "means": "(expressions, *variables, bins=20, range=None, weight=None, select=None, "
-        "component=None, relative_to=None, error=None)",
+        "component=None, relative_to=None, error=None, systematics=False)",
         "likelihood": "(density, *variables, weight=None, select=None, component=None, "
         "normalise=False)",
     }
     assert is_in_slice(qfactor_cli.WeightedLikelihood) == {
         "errordef": None,
-        "estimate": "(minuit, *, method=None)",
+        "estimate": "(minuit, *, method=None, systematics=False)",
         "project": "(fit, variable, *, bins=20, range=None)",
     }
     assert {field.name for field in dataclasses.fields(qfactor_cli.Yields)} == {
         *("edges", "n_events", "values", "errors", "method", "fit_correlated"),
         *("fit_uncorrelated", "poisson", "paper_total", "replicas", "joins_rows"),
-        *("quantity", "expressions", "efficiency", "_covariance"),
+        *("quantity", "expressions", "efficiency", "systematic_errors", "_covariance"),
     }
     names = [field.name for field in dataclasses.fields(qfactor_cli.Estimate)]
-    assert names == ["values", "errors", "covariance", "method", "simulation_errors"]
+    assert names == [
+        *("values", "errors", "covariance", "method"),
+        *("simulation_errors", "systematic_errors"),
+    ]
 
 
 def test_importing_the_package_or_the_commands_loads_no_numerical_library():
@@ -233,4 +236,4 @@ def test_the_examples_in_the_docs_run(clone, monkeypatch):
     ):
         exec(block, names)
     assert names["fit"].values["rho00"] == pytest.approx(0.65, abs=3 * names["fit"].errors["rho00"])
-    assert 0 < names["syst"] < names["stat"]
+    assert 0 < names["fit"].systematic_errors["rho00"] < names["fit"].errors["rho00"]

@@ -49,7 +49,7 @@ def test_the_page_stands_alone_and_names_stay_as_typed(tmp_path, command):
     assert f"of {ANGLE} with {MASS}" in page.text
     assert "The coordinate constant is constant" in page.text
     assert "script" not in page.tags
-    assert [link.partition(",")[0] for link in page.links] == ["data:image/png;base64"] * 7
+    assert [link.partition(",")[0] for link in page.links] == ["data:image/png;base64"] * 8
     assert command("report", job, "--html", "-").out == text
 
     assert list(command("inspect", job, "--entry", 0).rows[0])[3:] == [ANGLE, "constant", MASS]
@@ -67,12 +67,14 @@ def drawn(monkeypatch):
 
 def test_it_opens_with_the_yield_and_the_verdict(run, command, drawn):
     arguments = "--variable", "extra", "--variable", "m3pi", "--error", "paper", "--log"
+    arguments += ("--no-systematics",)
     text = Page(command("report", run.config, "--html", "-", *arguments).out).text
     fitted = run.output["fit_status"] < 3
     weights = run.events["w"][fitted] * run.output["sQ"][fitted]
     expected = f"{weights.sum():,.0f} ± {np.linalg.norm(weights):.0f}"
     assert re.search(f"Signal yield {expected}.*passes its test.*Single fits", text, re.DOTALL)
     assert "the paper's total" in text
+    assert "systematic" not in text
     overlays = drawn[2]
     assert [axes.get_xlabel() for axes in overlays[1::2]] == ["cos_theta", "phi", "extra", "m3pi"]
     assert {axes.get_yscale() for axes in (*overlays[::2], drawn[0][0])} == {"log"}
@@ -111,7 +113,9 @@ def test_groups_two_references_and_a_window(tmp_path, command, drawn):
         background={"shape": "product", "factors": [line, line]},
     )
     command("run", job, "--workers", 1)
-    assert 'class="check warning' not in command("report", job, "--html", "-").out
+    assert (
+        'class="check warning' not in command("report", job, "--html", "-", "--no-systematics").out
+    )
     assert [axes.get_xlabel() for axes in drawn[0][1::2]] == ["x", "y"]
     (band,) = drawn[2]
     assert {name.strip() for name in band.get_legend_handles_labels()[1]} == {"g = a", "g = <b>"}
@@ -189,7 +193,9 @@ def test_the_cut_is_shown_and_only_what_varies_is_drawn(tmp_path, command, drawn
         signal={"shape": "gaussian", "mean": smooth, "sigma": smooth | {"min": 0.02}},
     )
     command("run", job, "--workers", 1)
-    text = Page(command("report", job, "--html", "-", "--error", "paper").out).text
+    text = Page(
+        command("report", job, "--html", "-", "--error", "paper", "--no-systematics").out
+    ).text
     assert text.index(cut) < text.index("Yields") < text.rindex(cut)
     mean = re.search(r"no sign of varying: signal_mean = (\S+)\.", text)[1]
     assert abs(float(mean.replace("−", "-"))) < 0.01

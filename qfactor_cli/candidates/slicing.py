@@ -1,0 +1,117 @@
+"""Histograms of a fitted sample, in slices within which the peak hardly drifts."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats
+from qfactor_cli.candidates.binned import Histograms, fine_edges
+from qfactor_cli.candidates.replacing import PEAKS, peak_size
+from qfactor_cli.global_fit.rows import weight_unit
+from qfactor_cli.io.dataset import Dataset
+from qfactor_cli.model.factors import BuiltIn, Factor
+from qfactor_cli.model.parameters import Quantities, Setting
+from qfactor_cli.model.shapes import SHAPES
+from qfactor_cli.prepare.fitted_sample import FittedSample
+
+MOST_SLICES, LEAST_SIGNAL = 4, 200
+# A peak drifts if its mean or width spreads by this fraction of the width.
+DRIFT = 0.08
+LOOKED_AT = 2000
+
+
+def _some_quantities(sample: FittedSample) -> Iterator[tuple[Quantities, int]]:
+    """Yield the parameters and columns at some events of each group, and how many those are."""
+    for _, fit, _ in sample.fitted_groups():
+        rows = fit.rows.thinned(1 + LOOKED_AT * fit.rows.size // sample.index.entries.size)
+        yield fit.values_at(rows) | rows.columns, rows.size
+
+
+def typical_values(sample: FittedSample) -> dict[str, float]:
+    """Return the median of each floating parameter, and of each column that a shape depends on."""
+    groups = list(_some_quantities(sample))
+    return {
+        name: float(np.median(np.concatenate([np.broadcast_to(q[name], n) for q, n in groups])))
+        for name in (*sample.model.floating, *sample.model.columns)
+    }
+
+
+def standard_peaks(sample: FittedSample) -> list[Factor]:
+    """Return the model's factors that are built-in peaks of one reference, the signal's first."""
+    shapes, factors = list(SHAPES), sample.model.factors
+    return [f for f in factors if isinstance(f, BuiltIn) and shapes[f.kind] in PEAKS]
+
+
+def drift_key(sample: FittedSample) -> Floats | None:
+    """Return the signal's mean or width at each position, whichever drifts more, if either does.
+
+    In one histogram of all events, a width that drifts would look like two tails.
+    """
+    peaks = [factor for factor in standard_peaks(sample) if factor.key.startswith("signal")]
+    if not (peaks and sample.fits):
+        return None
+    groups = list(_some_quantities(sample))
+
+    def spread(setting: Setting) -> float:
+        return float(
+            np.concatenate([np.broadcast_to(setting.value(q), n) for q, n in groups]).std()
+        )
+
+    settings = [peaks[0].settings[key] for key in ("mean", "sigma") if key in peaks[0].settings]
+    setting = max(settings, key=spread)
+    if spread(setting) < DRIFT * peak_size(peaks[0], typical_values(sample)):
+        return None
+    key = np.zeros(sample.index.entries.size)
+    for _, fit, span in sample.fitted_groups():
+
+        def at(rows: Any, _: slice, fit: Any = fit) -> Floats:
+            return np.broadcast_to(setting.value(fit.values_at(rows) | rows.columns), rows.size)
+
+        key[span] = np.concatenate([*fit.rows.map(at)])
+    return key
+
+
+def slice_numbers(key: Floats, signal: float) -> Any:
+    """Return each event's slice of `key`. There are fewer slices for fewer `signal` events."""
+    count = int(np.clip(signal / LEAST_SIGNAL, 1, MOST_SLICES))
+    numbers = np.searchsorted(np.quantile(key, np.arange(1, count) / count), key)
+    return np.unique(numbers, return_inverse=True)[1]
+
+
+def histograms_of(sample: FittedSample, dataset: Dataset) -> tuple[Histograms, float]:
+    """Return the sample's histograms, and the weight that one count in them stands for."""
+    model, events = sample.model, sample.events
+    size, values = sample.index.entries.size, typical_values(sample)
+    weights = events.weights if events.weights.size else np.ones(size)
+    unit = weight_unit(weights, events.event_ids)
+    bins, lows, widths = np.zeros(size, dtype=np.int64), [], []
+    for axis, spans in enumerate(model.spans):
+        sizes = [peak_size(f, values) for f in standard_peaks(sample) if f.axes == [axis]]
+        narrowest = min(sizes, default=(spans[-1][1] - spans[0][0]) / 100)
+        edges = fine_edges(spans, narrowest, len(model.spans))
+        lows.append(np.concatenate([e[:-1] for e in edges]))
+        widths.append(np.concatenate([np.diff(e) for e in edges]))
+        along = np.searchsorted(lows[-1][1:], events.reference[axis], "right")
+        bins = bins * lows[-1].size + along
+    low, width = (np.reshape(np.meshgrid(*x, indexing="ij"), (len(x), -1)) for x in (lows, widths))
+
+    slices = np.zeros(size, dtype=np.int64)
+    if (key := drift_key(sample)) is not None:
+        signal = sum(
+            fit.rows.weights.sum()
+            * fit.curves.at(fit.rows.thinned(LOOKED_AT)).fractions[: model.n_signal].sum(0).mean()
+            for _, fit, _ in sample.fitted_groups()
+        )
+        slices = slice_numbers(key, signal)
+    members = [slices == k for k in range(slices.max() + 1)]
+    counts = np.array([np.bincount(bins[m], weights[m], low.shape[1]) for m in members]) / unit
+
+    @functools.cache
+    def medians(expression: str) -> list[float]:
+        with dataset:
+            column = dataset.read(numbers={"parameter": expression})["parameter"][events.entries]
+        return [float(np.median(column[m])) for m in members]
+
+    return Histograms(low + width / 2, width, counts, medians), unit
