@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qfactor_cli.analysis.bins import DEFAULT_BINS
 from qfactor_cli.analysis.likelihood import Estimate, WeightedLikelihood
 from qfactor_cli.analysis.measurement import Measurement, Yields
-from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.measuring import measure_and_test
 from qfactor_cli.analysis.query import Query, checked_kind
 from qfactor_cli.analysis.systematics import with_systematics
 from qfactor_cli.analysis.validity import caveats, misuses
@@ -327,7 +327,7 @@ class Result:
         )
         if systematics:
             written_variations(self._events.config, self._events.data)
-        measurement = measure(self._events, query)
+        measurement = measure_and_test(self._events, query)
         self._warn_of_misuse(query.expressions, query.kinds(self._events.config)[0])
         return with_systematics(self._events, query, measurement) if systematics else measurement
 

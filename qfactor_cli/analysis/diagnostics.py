@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from qfactor_cli.analysis.bins import find_bins
 from qfactor_cli.analysis.inspection import scaled_distances
 from qfactor_cli.analysis.measuring import compare_sums
+from qfactor_cli.analysis.misfits import judge_bins, misfit_warning
 from qfactor_cli.analysis.overlays import DIFFERENCE, Comparison
 from qfactor_cli.analysis.scales import Labels
 from qfactor_cli.analysis.validity import misuses
@@ -60,6 +62,7 @@ def diagnose(events: WeightedEvents, comparison: Comparison, labels: Labels) -> 
     )
     return [
         *(Finding("From the run", "", text) for text in earlier if text not in verdicts),
+        _check_bins(events, comparison),
         *_check_agreement(comparison, labels),
         Finding("ΣQ against ΣsQ", compare_sums(events)),
         _check_bias(blurred, labels),
@@ -105,6 +108,22 @@ def _blurred_coordinates(events: WeightedEvents) -> list[str]:
         if chdtrc(SLICES - 1, chi2) < REJECTED / len(coordinates):
             blurred.append(coordinate.column)
     return blurred
+
+
+def _check_bins(events: WeightedEvents, comparison: Comparison) -> Finding:
+    """Report the test of the model in the bins of each of the report's variables."""
+    tests = []
+    for overlay in comparison.overlays:
+        rows, values = events.choose([overlay.variable])
+        bins = find_bins(rows.size, values, edges := [overlay.binning.edges])
+        tests.append(judge_bins(events, [overlay.variable], edges, None, rows, bins))
+    if message := misfit_warning(events, tests):
+        return Finding("The model in each bin", "", message)
+    p_values = np.concatenate([[], *(test.verdicts.p_values for test in tests)])
+    if not (tested := p_values[np.isfinite(p_values)]).size:
+        return Finding("The model in each bin", "No bin holds enough events to test it.")
+    measured = f"Of {tested.size:,} tested bins, the worst has {describe_p(tested.min())}."
+    return Finding("The model in each bin", measured)
 
 
 def _check_agreement(comparison: Comparison, labels: Labels) -> Iterator[Finding]:

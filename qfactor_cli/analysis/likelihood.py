@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from qfactor_cli.analysis.acceptance import binned_weights, dominance_of_simulation, summed_squares
 from qfactor_cli.analysis.bins import DEFAULT_BINS, make_edges
 from qfactor_cli.analysis.measurement import LateMatrix, Measurement
+from qfactor_cli.analysis.misfits import judge_bins, judge_slices, misfit_warning
 from qfactor_cli.analysis.normalisation import simulation_influence, warn_of_uncovered_data
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.simulation import read_simulation, section_of
@@ -140,6 +141,11 @@ class WeightedLikelihood:
                 f"The weights of the {self._rows.size:,} chosen events add up to 0 or less, so "
                 "there is nothing to fit. Choose more events."
             )
+        pairs = zip(variables, self._values, strict=True)
+        tests = [judge_slices(events, name, select, self._rows, values) for name, values in pairs]
+        tests.append(judge_bins(events, [], [], select, self._rows, np.zeros_like(self._rows)))
+        if message := misfit_warning(events, tests):
+            warn(message)
         self._accepted = None
         if normalise:
             section_of(events.config, "accepted", "normalise")

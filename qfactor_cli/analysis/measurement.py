@@ -73,6 +73,9 @@ class Measurement:
         What the values are: "yield", "mean" or "ratio".
     expressions : tuple of str
         The expressions that were averaged, if any.
+    p_values : ndarray or None
+        The test of the model among each bin's events, in the shape of `n_events`. It is NaN in a
+        bin of fewer than 40 events, and in bins or cuts of the reference.
     efficiency : ndarray or None
         With `corrected=True`, the detector's efficiency in each bin. It is NaN, and so are `values`
         and `errors`, where the simulation has no events.
@@ -95,6 +98,7 @@ class Measurement:
     joins_rows: bool = False
     quantity: Literal["yield", "mean", "ratio"] = "yield"
     expressions: tuple[str, ...] = ()
+    p_values: Floats | None = None
     efficiency: Floats | None = None
     systematic_errors: Floats | None = None
     _covariance: LateMatrix = field(default_factory=LateMatrix)

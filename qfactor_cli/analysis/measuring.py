@@ -3,6 +3,7 @@
 import math
 import mmap
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,12 +13,14 @@ from scipy.sparse import csc_array
 from qfactor_cli.analysis.acceptance import corrected, find_acceptance
 from qfactor_cli.analysis.bins import MAX_BINS, find_bins, make_edges
 from qfactor_cli.analysis.measurement import LateMatrix, Measurement, Yields
+from qfactor_cli.analysis.misfits import judge_bins, judge_slices, misfit_warning
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.sums import WeightedSums, covariance, replica_values, split_into_batches
 from qfactor_cli.analysis.validity import event_wise_columns
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.errors import InputError
+from qfactor_cli.messages import warn
 from qfactor_cli.weights import KINDS, Method, WeightKind
 from qfactor_cli.wording import describe_yield
 
@@ -65,9 +68,29 @@ def bin_rows(events: WeightedEvents, query: Query) -> BinnedRows:
 
 def measure(events: WeightedEvents, query: Query) -> Measurement:
     """Measure what the query asks for. Yields and their ratios come as `Yields`."""
+    query.method(events.config)
+    return _measure_bins(events, query, bin_rows(events, query))
+
+
+def measure_and_test(events: WeightedEvents, query: Query) -> Measurement:
+    """Measure, and test the model in each bin and along each mean. Warn if it fails."""
+    query.method(events.config)
+    binned = bin_rows(events, query)
+    measurement = _measure_bins(events, query, binned)
+    tests = [
+        judge_bins(events, query.variables, binned.edges, query.select, binned.rows, binned.bins)
+    ]
+    for text, values in zip(query.means, binned.averaged, strict=True):
+        tests.append(judge_slices(events, text, query.select, binned.rows, values))
+    if message := misfit_warning(events, tests):
+        warn(message)
+    return replace(measurement, p_values=tests[0].verdicts.p_values.reshape(binned.shape))
+
+
+def _measure_bins(events: WeightedEvents, query: Query, binned: BinnedRows) -> Measurement:
+    """Measure the query on rows that have been chosen and binned for it."""
     kinds = query.kinds(events.config)
     method = query.method(events.config)
-    binned = bin_rows(events, query)
     # Only the bins that hold an event, since there may be very many.
     filled, filled_bins = np.unique(binned.bins, return_inverse=True)
     sums, denominators = _quantities(events, kinds, binned, filled_bins, filled.size)

@@ -19,6 +19,7 @@ from qfactor_cli.local_fit.bootstrap import replica_counts
 from qfactor_cli.local_fit.results import Status, is_sw
 from qfactor_cli.messages import collecting, log, warn
 from qfactor_cli.output.content import renamed
+from qfactor_cli.prepare.bin_test import BinTest
 from qfactor_cli.prepare.event_ids import joins_rows, read_event_ids
 from qfactor_cli.prepare.fitted_sample import FittedSample, fit_sample
 from qfactor_cli.prepare.prepare import prepare, prepare_local_fits
@@ -33,6 +34,7 @@ from qfactor_cli.weights import WeightKind
 # Replica values handled at a time, so that no temporary is as large as the whole table.
 BLOCK_VALUES = 1 << 18
 LISTED_MISMATCHES = 12
+MOST_TESTED_ROWS = 2_000_000
 
 
 class WeightedEvents:
@@ -177,6 +179,11 @@ class WeightedEvents:
         positions = np.zeros(self.dataset.rows, dtype=np.int64)
         positions[entries] = np.arange(entries.size)
         return positions
+
+    @cached_property
+    def bin_test(self) -> BinTest:
+        """The means to test the model among any of the events."""
+        return BinTest(self.sample, MOST_TESTED_ROWS)
 
     def terms_of(self, kind: WeightKind) -> slice:
         """Return the model's terms whose yield this weight's column measures."""

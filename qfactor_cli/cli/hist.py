@@ -68,7 +68,7 @@ def hist(
         raise InputError("--covariance: the paper's errors have none. Leave out --error paper.")
     with common.analysing(request) as opened:
         from qfactor_cli.analysis.measurement import PAPER_ERRORS
-        from qfactor_cli.analysis.measuring import measure
+        from qfactor_cli.analysis.measuring import measure_and_test
         from qfactor_cli.analysis.saving import covariance_file
         from qfactor_cli.analysis.scales import Labels
         from qfactor_cli.analysis.systematics import with_systematics
@@ -83,7 +83,7 @@ def hist(
             written_variations(opened.config)
         events = load_weights(opened.config, opened.dataset)
         events.progress = progress
-        measured = measure(events, query)
+        measured = measure_and_test(events, query)
         files = {covariance: covariance_file(measured.covariance)} if covariance else {}
         _comment(events, query, measured)
         if systematics:
@@ -110,8 +110,11 @@ def hist(
         files[plot] = common.render_for(plot, drawing)
     common.save(files)
 
+    assert measured.p_values is not None
+    p_values = measured.p_values.ravel().tolist() * (len(query.means) or 1)
     if common.wants_readable(format):
-        common.print_readable(measured.table())
+        texts = ["p_value", *(f"{p:.2g}".replace("nan", "") for p in p_values)]
+        common.print_readable([[*row, p] for row, p in zip(measured.table(), texts, strict=True)])
         return
     columns = common.bin_columns(measured)
     for name in PAPER_ERRORS if measured.quantity == "yield" else ():
@@ -119,6 +122,7 @@ def hist(
     columns |= common.efficiency_column(measured)
     if measured.systematic_errors is not None:
         columns["error_systematic"] = measured.systematic_errors.ravel().tolist()
+    columns["p_value"] = p_values
     common.print_table(columns, zip(*columns.values(), strict=True), format)
 
 

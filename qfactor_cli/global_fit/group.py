@@ -152,7 +152,7 @@ class GroupFit:
 def variables_of(p: Parameter, variables: Sequence[Variable], n_coords: int) -> tuple[int, ...]:
     """Return the indices of the variables on which this parameter may depend. A local one counts
     as smooth, unless it is an endpoint. The coordinates come first in `variables`."""
-    if p.fit == "global" or (p.fit == "local" and p.cusps_below is not None):
+    if p.fit == "global" or p.constraint or (p.fit == "local" and p.cusps_below is not None):
         return ()
     names = [variable.name for variable in variables]
     return tuple(sorted(map(names.index, p.varies_with))) or tuple(range(n_coords))

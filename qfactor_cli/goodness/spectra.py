@@ -25,13 +25,11 @@ class Slicing(NamedTuple):
     edges: Floats
 
 
-def slice_variable(variable: Variable) -> Slicing:
+def slice_variable(variable: Variable, count: int = SLICES) -> Slicing:
     """Divide a variable into slices that hold about equal numbers of events."""
     sampled = variable.levels[:: 1 + variable.levels.size // 200_000]
     fractions = np.bincount(sampled, minlength=variable.edges.size - 1) / sampled.size
-    slices = np.minimum((np.cumsum(fractions) - fractions / 2) * SLICES, SLICES - 1).astype(
-        np.int64
-    )
+    slices = np.minimum((np.cumsum(fractions) - fractions / 2) * count, count - 1).astype(np.int64)
     _, firsts, lookup = np.unique(slices, return_index=True, return_inverse=True)
     return Slicing(variable.name, lookup, variable.edges[[*firsts, -1]])
 

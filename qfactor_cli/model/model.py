@@ -90,6 +90,15 @@ class Model:
         model.held = {**self.held, **quantities}
         return model
 
+    def constraining(self, constraints: Mapping[str, tuple[float, float]]) -> Self:
+        """Return a copy of the model in which these parameters have a Gaussian (mean, width)."""
+        model = copy.copy(self)
+        model.floating = self.floating | {
+            name: self.floating[name]._replace(start=prior[0], constraint=prior, is_scale=False)
+            for name, prior in constraints.items()
+        }
+        return model
+
     @property
     def starts(self) -> Floats:
         return np.array([parameter.start for parameter in self.parameters])

@@ -29,6 +29,8 @@ class Smoothed(NamedTuple):
     """About how much the smoothing has widened the peaks, as a fraction of their width."""
     negative: float
     """The area that negative weights took below zero, which the table leaves out."""
+    n_events: float = np.inf
+    """The effective number of events that it was made from."""
 
 
 def smooth(
@@ -53,8 +55,9 @@ def smooth(
     cosines = _cosine_series(integrals)
     if bandwidth is None:
         width = _choose_bandwidth(position / INTERVALS, weights, cosines)
-        return _smooth_series(cosines, width, limits)
-    return _smooth_series(cosines, bandwidth / (high - low), limits)
+    else:
+        width = bandwidth / (high - low)
+    return _smooth_series(cosines, width, limits)._replace(n_events=1 / float(weights @ weights))
 
 
 def smooth_histogram(
@@ -80,12 +83,14 @@ def smooth_histogram(
             f"to {edges[-1]:g}. Check its name and units."
         )
     cosines = _cosine_series(integrals / integrals.sum())
-    if bandwidth is not None:
-        return _smooth_series(cosines, bandwidth / (high - low), limits)
     inside = (edges[1:] > low) & (edges[:-1] < high)
     inverse_size = float(variances[inside].sum() / integrals.sum() ** 2)
     least = max(0.1 * float(np.diff(edges)[inside].min()) / (high - low), 1 / INTERVALS)
-    return _smooth_series(cosines, _plug_in_bandwidth(cosines, inverse_size, 0.1, least), limits)
+    if bandwidth is None:
+        width = _plug_in_bandwidth(cosines, inverse_size, 0.1, least)
+    else:
+        width = bandwidth / (high - low)
+    return _smooth_series(cosines, width, limits)._replace(n_events=1 / (inverse_size + 1e-300))
 
 
 def _cosine_series(integrals: Records) -> Floats:

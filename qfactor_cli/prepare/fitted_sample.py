@@ -18,13 +18,14 @@ from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.group import GroupFit
-from qfactor_cli.global_fit.variables import LEVELS, SLICES, Variable, make_variable
+from qfactor_cli.global_fit.variables import LEVELS, Variable, make_variable
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.threads import in_order
 from qfactor_cli.local_fit.task import Events
 from qfactor_cli.model.checks import check_terms
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
+from qfactor_cli.model.template import Smoothed
 from qfactor_cli.neighbours.index import Index, build_index
 from qfactor_cli.prepare.coordinates import make_axes, warn_of_piles
 from qfactor_cli.prepare.sample import Sample, read_sample, varies
@@ -40,6 +41,8 @@ from qfactor_cli.prepare.templates import read_templates
 
 # Events evaluated at a time; their temporaries then stay in the CPU's cache.
 BLOCK = 1 << 15
+# With fixed shapes, the levels of a variable serve only the slices and bands of the model's test.
+FIXED_LEVELS = 100
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -56,7 +59,8 @@ class FittedSample:
     events: Events
     most_rows: int
     templates: dict[str, Floats]
-    bandwidths: dict[str, float]
+    smoothed: dict[str, Smoothed]
+    """How each template was made."""
     scales: list[float]
     group_names: Sequence[str]
     variables: list[Variable]
@@ -75,6 +79,16 @@ class FittedSample:
         for group, (fit, ends) in enumerate(zip(self.fits, spans, strict=False)):
             if fit is not None:
                 yield group, fit, slice(*ends)
+
+    def template_noise(self, fractions: Floats) -> float:
+        """Return how much the templates' own statistics may add to the variance of a test, as a
+        fraction of it for each event that is tested. `fractions` are those of the model's terms."""
+        return sum(
+            float(fractions[self.model.term_slices[name]].sum()) / template.n_events
+            for key, template in self.smoothed.items()
+            for name, component_key in self.model.keys.items()
+            if f"{key}.".startswith(f"{component_key}.")
+        )
 
     @cached_property
     def grid(self) -> Grid:
@@ -99,7 +113,7 @@ def fit_sample(
 ) -> FittedSample:
     """Read, select and index the events, and fit each group as a whole."""
     sample = read_sample(config, dataset)
-    templates, bandwidths = read_templates(config, sample.columns)
+    templates, smoothed = read_templates(config, sample.columns)
     model = Model(config, templates)
     n_c = config.neighbours.n_c
     starts = {name: p.start for name, p in model.floating.items()}
@@ -146,7 +160,7 @@ def fit_sample(
             model, events, index.group_starts, group_names, variables, n_coords, threads
         )
         if not can_collapse:
-            judge_parameters(fits, group_names)
+            judge_parameters(model, fits, group_names)
     return FittedSample(
         config=config,
         model=model,
@@ -155,7 +169,7 @@ def fit_sample(
         events=events,
         most_rows=most_rows,
         templates=templates,
-        bandwidths=bandwidths,
+        smoothed=smoothed,
         scales=scales,
         group_names=group_names,
         variables=variables,
@@ -168,7 +182,7 @@ def fit_sample(
 
 def _variables(config: Config, model: Model, sample: Sample) -> list[Variable]:
     """Return the coordinates, and then whatever else the shapes vary with."""
-    count = SLICES if model.is_fixed else LEVELS
+    count = FIXED_LEVELS if model.is_fixed else LEVELS
     pairs = zip(config.neighbours.coordinates, sample.coordinates, strict=True)
     variables = [make_variable(c.column, values, c.period, count) for c, values in pairs]
     for name, values in sample.variables.items():

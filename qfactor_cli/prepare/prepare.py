@@ -62,7 +62,7 @@ def prepare_local_fits(
         )
     facts = Facts(
         scales=sample.scales,
-        bandwidths=sample.bandwidths,
+        bandwidths={key: template.bandwidth for key, template in sample.smoothed.items()},
         global_parameters=_global_parameters(sample),
         smooth_parameters=_smooth_parameters(sample),
         goodness_of_fit=model_test.verdict,

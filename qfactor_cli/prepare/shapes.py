@@ -1,14 +1,16 @@
 """The shapes at each event: the fits of the whole groups, and the grid that serves them all."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.global_fit.group import GroupFit, fit_group
+from qfactor_cli.global_fit.likelihood import GlobalLikelihood
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
+from qfactor_cli.global_fit.search import find_constants
 from qfactor_cli.global_fit.variables import Variable
 from qfactor_cli.local_fit.task import Events
 from qfactor_cli.messages import log, warn
@@ -32,24 +34,37 @@ def fit_groups(
     n_coords: int,
     threads: int,
 ) -> list[GroupFit | None]:
-    """Fit each group as a whole. The list has None for each group whose fit fails."""
+    """Fit each group as a whole. The list has None for each group whose fit fails.
+
+    A group that is too weak to measure a parameter takes it from all the groups together, as a
+    constraint.
+    """
+
+    def rows_of(span: slice) -> GroupEvents | None:
+        """Return these events in their own unit of weight, or None if their total is not positive."""
+        weights = events.weights_or_ones[span]
+        if not weights.sum() > 1e-9 * np.abs(weights).sum():
+            return None
+        if events.weights.size or events.event_ids.size:
+            weights = weights / weight_unit(weights, events.event_ids[span])
+        columns = {name: events.quantities(model, span)[name] for name in model.columns}
+        levels = [variable.levels[span] for variable in variables]
+        return GroupEvents(events.reference[:, span], weights, columns, levels, threads)
+
     fits = []
-    for start, stop in pairwise(starts.tolist()):
-        span = slice(start, stop)
-        fit = None
-        event_ids = events.event_ids[span]
-        weights = (
-            events.weights[span] if events.weights.size else np.broadcast_to(1.0, stop - start)
-        )
-        if weights.sum() > 1e-9 * np.abs(weights).sum():
-            if events.weights.size or events.event_ids.size:
-                weights = weights / weight_unit(weights, event_ids)
-            columns = {name: events.quantities(model, span)[name] for name in model.columns}
-            levels = [variable.levels[span] for variable in variables]
-            rows = GroupEvents(events.reference[:, span], weights, columns, levels, threads)
-            with np.errstate(all="ignore"):
-                fit = fit_group(model, rows, event_ids, variables, n_coords)
-        fits.append(fit)
+    with np.errstate(all="ignore"):
+        for span in starmap(slice, pairwise(starts.tolist())):
+            rows = rows_of(span)
+            fits.append(
+                rows and fit_group(model, rows, events.event_ids[span], variables, n_coords)
+            )
+        weak = [(group, fit) for group, fit in enumerate(fits) if fit and fit.undetermined]
+        everything = rows_of(slice(None)) if weak and len(fits) > 1 else None
+        pooled = _pooled_parameters(model, everything, events.event_ids) if everything else {}
+        for group, fit in weak:
+            if constraints := {name: pooled[name] for name in fit.undetermined if name in pooled}:
+                helped = model.constraining(constraints)
+                fits[group] = fit_group(helped, fit.rows, fit.event_ids, variables, n_coords) or fit
     if not any(fits):
         raise QFactorError(
             "The fit of the shapes to the whole sample does not converge. Check the starts and "
@@ -61,6 +76,19 @@ def fit_groups(
             f"{abridged(failed, 3)}. A group needs a positive total weight."
         )
     return fits
+
+
+def _pooled_parameters(
+    model: Model, rows: GroupEvents, event_ids: Integers
+) -> dict[str, tuple[float, float]]:
+    """Return the value and error of each parameter that all the groups together can measure."""
+    likelihood = GlobalLikelihood(model, rows)
+    if (best := find_constants(likelihood)) is None:
+        return {}
+    values = likelihood.values(best.point)
+    errors = likelihood.errors(best.point, best.held, event_ids)
+    indices = enumerate(model.floating, model.n_terms)
+    return {name: (values[name], errors[name]) for a, name in indices if a not in best.held}
 
 
 def parameters_at_limit(fit: GroupFit) -> list[tuple[Parameter, str]]:
@@ -78,24 +106,34 @@ def parameters_at_limit(fit: GroupFit) -> list[tuple[Parameter, str]]:
     return [(parameter, end) for parameter, end in pairs if not model.is_natural(parameter, end)]
 
 
-def judge_parameters(fits: Sequence[GroupFit | None], names: Sequence[str]) -> None:
-    """Say which parameters the data could not tell, and warn of those that a limit holds back."""
+def judge_parameters(model: Model, fits: Sequence[GroupFit | None], names: Sequence[str]) -> None:
+    """Warn of the parameters that the data could not tell, and of those that a limit holds back."""
     held: dict[str, list[str]] = {}
+    shared: dict[str, list[str]] = {}
     limited: dict[tuple[Parameter, str], list[str]] = {}
     for fit, group in zip(fits, names, strict=True):
         if fit is None:
             continue
         for name in fit.undetermined:
             held.setdefault(name, []).append(group)
+        for name, p in fit.curves.model.floating.items():
+            if p.constraint != model.floating[name].constraint:
+                shared.setdefault(name, []).append(group)
         for parameter, end in parameters_at_limit(fit):
             limited.setdefault((parameter, end), []).append(group)
 
     def where(groups: list[str]) -> str:
         return f" for {abridged(groups, 3)}" if groups[0] else ""
 
-    for name, groups in held.items():
-        log.info(
-            "%s stays at its start%s: there is too little of its component.", name, where(groups)
+    for name, groups in shared.items():
+        log.info("%s takes its value from all groups together%s.", name, where(groups))
+    if held:
+        groups = list(dict.fromkeys(group for groups in held.values() for group in groups))
+        stay = "stays at its start" if len(held) == 1 else "stay at their starts"
+        warn(
+            f"{abridged(list(held))} {stay}{where(groups)}, since there is too little of that "
+            "component. Its yield is only as good as those starts. Fix the values that you know, "
+            "or give them a constraint."
         )
     for (p, end), groups in limited.items():
         side, value, verb = (

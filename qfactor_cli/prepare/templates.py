@@ -21,9 +21,11 @@ ENDED = 0.01
 
 def read_templates(
     config: Config, columns: Mapping[str, Floats]
-) -> tuple[dict[str, Floats], dict[str, float]]:
-    """The table and the bandwidth of each. `columns` are those that shifts and smears may use."""
-    tables, bandwidths, model = {}, {}, Model(config)
+) -> tuple[dict[str, Floats], dict[str, Smoothed]]:
+    """Return each template's table, and how it was smoothed. Shifts may use the `columns`."""
+    tables = {}
+    smoothed = {}
+    model = Model(config)
     bounds = model.bounds
     bounds |= {name: (values.min(), values.max()) for name, values in columns.items()}
     factors = {factor.key: factor for factor in model.factors if isinstance(factor, Movable)}
@@ -40,11 +42,12 @@ def read_templates(
                 max(wanted[1], reach[1]) + 5 * smears[1],
             )
         template, limits = _read(key, shape, reference, wanted, config)
-        tables[key], bandwidths[key] = template.table, template.bandwidth
+        tables[key] = template.table
+        smoothed[key] = template
         if key in factors:
             tables[key] = movable_table(template, limits, reach, (max(smears[0], 0), smears[1]))
         _judge(key, shape, template)
-    return tables, bandwidths
+    return tables, smoothed
 
 
 def _read(
@@ -92,7 +95,7 @@ def _read_events(
 
 
 def _judge(key: str, shape: Template, template: Smoothed) -> None:
-    _, bandwidth, widening, negative = template
+    _, bandwidth, widening, negative, _ = template
     log.info("%s: the template is smoothed with bandwidth %.3g.", key, bandwidth)
     if widening > MAX_WIDENING and shape.bandwidth is None:
         warn(

@@ -14,12 +14,21 @@ from qfactor_cli.global_fit.group import variables_of
 from qfactor_cli.global_fit.propagation import Gradient, covariance_of_sums
 from qfactor_cli.global_fit.sweights import SWeighter
 from qfactor_cli.global_fit.variables import SLICES
-from qfactor_cli.goodness.score_test import ScoreTest, run_tests
+from qfactor_cli.goodness.in_bins import describe_fault
+from qfactor_cli.goodness.score_test import ScoreTest, p_value, run_tests
 from qfactor_cli.goodness.spectra import Slicing, Spectrum, make_spectra, slice_variable
-from qfactor_cli.goodness.verdict import GROUPS, verdict
+from qfactor_cli.goodness.verdict import GROUPS, REJECTED, verdict
 from qfactor_cli.local_fit.results import ResultLayout
 from qfactor_cli.model.grid import Grid
+from qfactor_cli.prepare.bin_test import BinTest
 from qfactor_cli.prepare.fitted_sample import FittedSample
+from qfactor_cli.wording import describe_p
+
+# Each variable is also tested in this many narrow bands of equal content, on so many rows.
+BANDS = (12, 50)
+MOST_BAND_ROWS = 50_000
+# The bands may add this fraction to the chance that a right model fails.
+BAND_SHARE = 0.2
 
 
 class ModelTest(NamedTuple):
@@ -89,14 +98,70 @@ def weigh_and_test(
         grid, cells, weights, event_ids, slicings, levels, expected, model.n_terms
     )
     n_coords = len(config.neighbours.coordinates)
-    is_fitted = dict.fromkeys((None, GROUPS), np.ones(len(parameters), dtype=bool))
+    # A parameter that stays at its start in some group has not adapted to the data.
+    held = {name for fit in sample.fits if fit for name in fit.undetermined}
+    is_free = np.array([p.name not in held for p in parameters], dtype=bool)
+    is_fitted = dict.fromkeys((None, GROUPS), is_free)
     for v, variable in enumerate(variables):
         varies = [v in variables_of(p, variables, n_coords) for p in parameters]
-        is_fitted[variable.name] = np.array(varies, dtype=bool)
+        is_fitted[variable.name] = is_free & np.array(varies, dtype=bool)
     with np.errstate(all="ignore"):
         tests = run_tests(model, grid, observed, is_fitted)
     outcome = verdict(model, [reference.column for reference in config.reference], tests)
+    if outcome["message"] and sample.smoothed:
+        outcome |= _blame_templates(sample, observed[0], tests)
+    elif not outcome["message"]:
+        outcome |= _test_bands(sample)
     return s_weights, yield_error, ModelTest(outcome, grid, slicings, levels, observed, tests)
+
+
+def _blame_templates(
+    sample: FittedSample, whole: Spectrum, tests: Sequence[ScoreTest]
+) -> dict[str, str]:
+    """Return another `message` for a failed test, if the templates' statistics can explain it."""
+    inflation = 1 + sample.template_noise(whole.yields / whole.unit)
+    milder = [t._replace(chi2=t.chi2 / inflation) if len(t.scores) == 1 else t for t in tests]
+    if p_value(sorted(milder, key=lambda test: test.log_p)) < REJECTED:
+        return {}
+    key, template = min(sample.smoothed.items(), key=lambda pair: pair[1].n_events)
+    return {
+        "message": f"The template of {key} has too few events, about {template.n_events:,.0f}, for "
+        "so large a sample. The data differ from it by no more than its own statistics allow, but "
+        "no error here covers that. Give it more events."
+    }
+
+
+def _test_bands(sample: FittedSample) -> dict[str, Any]:
+    """Test narrow bands of each variable, which include its ends. Return what changes in the
+    verdict if one fails."""
+    test = BinTest(sample, MOST_BAND_ROWS)
+    candidates = []
+    for variable in sample.variables:
+        levels = variable.levels[test.positions]
+        for count in BANDS:
+            _, lookup, edges = slice_variable(variable, count)
+            p_values, faults = test.judge(lookup[levels], edges.size - 1)
+            candidates += [
+                (p_values[b], variable.name, edges[b : b + 2].tolist(), fault)
+                for b, fault in faults.items()
+                if np.isfinite(p_values[b])
+            ]
+    smallest, name, limits, fault = min(candidates, key=lambda c: c[0], default=(1.0, "", [], None))
+    if fault is None or (p := float(smallest) * len(candidates) / BAND_SHARE) >= REJECTED:
+        return {}
+    what = describe_fault(fault, [reference.column for reference in sample.config.reference])
+    message = (
+        f"The model does not describe the data ({describe_p(p)}): for {name} from {limits[0]:.4g} "
+        f"to {limits[1]:.4g}, {what}. Give that shape more freedom, add a component, or cut those "
+        "events in input.select."
+    )
+    return {
+        "p_value": p,
+        "message": message,
+        "fault": fault.kind,
+        "variable": name,
+        "slice": limits,
+    }
 
 
 def _cells_and_weights(sample: FittedSample, fit_grid: Grid) -> tuple[Records, Floats]:

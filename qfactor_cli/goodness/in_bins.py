@@ -1,0 +1,214 @@
+"""The test of the model among any set of events, such as one bin of a histogram.
+
+It is a score test for the position and width of each peak, and for three Legendre terms on the
+background. Each event's *residual* for such a fault g(x) is g × the probability of that component,
+less the combination of all the components' probabilities that makes its mean 0 for each of them.
+A sum of residuals then has mean 0 whatever the bin's yields are. Its variance is less by what the
+global fit absorbed, which matters in a bin that holds much of the sample.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qfactor_cli.arrays import Floats, Integers, Records
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.rows import GroupEvents
+from qfactor_cli.goodness.score_test import LEAST_EVENTS, log_chi2_tail
+from qfactor_cli.goodness.verdict import LONGEST_NAME
+from qfactor_cli.model.grid import Grid
+from qfactor_cli.model.model import Model
+from qfactor_cli.model.parameters import Quantities
+
+LEGENDRE_TERMS = 3
+BLOCK_VALUES = 1 << 18
+# Each component counts as at least this fraction, so that it is tested even where it seems absent.
+LEAST_FRACTION = 0.02
+# A combination of faults is not tested if the fit leaves less than this fraction of its variance.
+LEAST_UNABSORBED = 0.3
+# A bin's covariance leans on that of the whole sample, with the weight of this many events.
+BORROWED_EVENTS = 100
+
+
+class Fault(NamedTuple):
+    """One way in which the shapes may be wrong along the reference `axis`."""
+
+    kind: Literal["position", "width", "background"]
+    axis: int
+    component: str
+    centre: float
+    scale: float
+    order: int = 0
+
+    def at(self, points: Floats) -> Floats:
+        """Return g(x), which is bounded so that no single event counts for much."""
+        x = (points[self.axis] - self.centre) / self.scale
+        if self.kind == "background":
+            return np.asarray(np.polynomial.Legendre.basis(self.order)(x))
+        return np.asarray(np.tanh(x / 2) if self.kind == "position" else np.tanh(x / 2) ** 2)
+
+
+def describe_fault(fault: Fault, references: Sequence[str]) -> str:
+    """Say in words what is wrong among some events."""
+    reference = references[fault.axis]
+    reference = reference if len(reference) <= LONGEST_NAME else "the reference"
+    if fault.kind == "background":
+        return f"the background's shape in {reference} is different there"
+    peak = "the peak" if fault.component == "signal" else fault.component
+    return f"the {fault.kind} of {peak} in {reference} is different there"
+
+
+def list_faults(model: Model, grid: Grid, quantities: Quantities) -> list[Fault]:
+    """Return the faults to look for. `quantities` set the shapes of some typical events."""
+    terms = model.terms_and_derivatives(grid.nodes, quantities, (), on_nodes=True)[0]
+    faults = []
+    # Unless sW exists, a polynomial's own terms are free in every neighbourhood.
+    is_rigid = bool(model.floating) or len(model.ranges) > 1
+    first_order = 1 if is_rigid else model.n_terms - model.n_signal
+    for axis, (low, high) in enumerate(model.ranges):
+        order = np.argsort(grid.nodes[axis])
+        for name, span in model.term_slices.items():
+            if span.start < model.n_signal:
+                sums = np.cumsum((sum(t.mean(axis=0) for t in terms[span]) * grid.weights)[order])
+                ends = np.interp([0.16, 0.5, 0.84], sums / sums[-1], grid.nodes[axis][order])
+                peak = ends[1], (ends[2] - ends[0]) / 2 or high - low
+                faults += [Fault("position", axis, name, *peak), Fault("width", axis, name, *peak)]
+        faults += [
+            Fault("background", axis, "", (low + high) / 2, (high - low) / 2, first_order + k)
+            for k in range(LEGENDRE_TERMS)
+        ]
+    return faults
+
+
+class Residuals(NamedTuple):
+    """The residuals of some events of one group."""
+
+    values: Floats
+    """[fault, event]."""
+    leaks: Records
+    """Their expected derivatives by the fit's functions η, as [fault, function, event]."""
+
+
+def find_residuals(
+    model: Model, grid: Grid, faults: Sequence[Fault], rows: GroupEvents, fit: GroupFit | Floats
+) -> Residuals:
+    """Return the events' residuals. With fixed shapes, `fit` is the fraction of each term."""
+    names = [name for name, p in model.floating.items() if p.cusps_below is None]
+    spans = (
+        model.term_slices.values() if model.floating else map(slice, range(1, model.n_terms + 1))
+    )
+    # The terms that share one free yield: [yield, term].
+    free = np.searchsorted([span.stop for span in spans], np.arange(model.n_terms), "right")
+    membership = (free == np.arange(free[-1] + 1)[:, None]).astype(np.float64)
+    changed = np.zeros((len(faults), len(membership)))
+    for row, fault in zip(changed, faults, strict=True):
+        row[free[model.term_slices.get(fault.component, slice(model.n_signal, None))]] = 1
+    functions = fit.curves.functions if isinstance(fit, GroupFit) and model.floating else []
+    result = Residuals(
+        np.empty((len(faults), rows.size)),
+        np.zeros((len(faults), len(functions), rows.size), np.float32),
+    )
+    on_nodes = np.array([fault.at(grid.nodes) for fault in faults])
+    n_free = len(membership)
+
+    def work(some: GroupEvents, span: slice) -> None:
+        if isinstance(fit, GroupFit):
+            fractions, quantities, jacobians, _ = fit.curves.at(some)
+        else:
+            fractions, quantities, jacobians = fit[:, None], {}, {}
+        given = some.columns | quantities
+        terms, derivatives = model.terms_and_derivatives(grid.nodes, given, names, on_nodes=True)
+        at_events = np.array(model.terms_and_derivatives(some.reference, given, ())[0])
+        sizes = membership @ (fractions + 1e-9)
+        forms = (fractions + 1e-9) / sizes[free]
+        # [event, free yield, term], with one event if all are alike.
+        mixtures = membership * (forms * (sizes + LEAST_FRACTION)[free]).T[:, None]
+        shapes = np.stack(np.broadcast_arrays(*terms, *(d.values for d in derivatives)), axis=1)
+
+        def with_faults(densities: Floats, g: Floats) -> Floats:
+            """Return each free yield's probability, then each fault's, as [event, row, point]."""
+            parts = mixtures @ densities
+            parts /= parts.sum(axis=1, keepdims=True) + 1e-300
+            return np.concatenate([parts, changed @ parts * g], axis=1)
+
+        responses = with_faults(shapes[:, : model.n_terms], on_nodes) @ (shapes * grid.weights).mT
+        means = responses[:, :, : model.n_terms] @ (membership * forms.T[:, None]).mT
+        inverse = np.linalg.inv(means[:, :n_free] + 1e-12 * np.eye(n_free))
+        absorbed = means[:, n_free:] @ inverse
+        g = np.array([fault.at(some.reference) for fault in faults]).T[:, :, None]
+        observed = with_faults(at_events.T[:, :, None], g)
+        result.values[:, span] = (observed[:, n_free:] - absorbed @ observed[:, :n_free])[..., 0].T
+        if not functions:
+            return
+        # As for sW, an event leaks as each component in proportion to its sWeight for it.
+        amounts = (inverse @ observed[:, :n_free])[:, free, 0] * forms.T
+        responses = responses[:, n_free:] - absorbed @ responses[:, :n_free]
+        responses = (
+            responses * amounts[:, None, [*range(model.n_terms), *(d.term for d in derivatives)]]
+        )
+        for f, (term, p, _) in enumerate(functions):
+            if p is None:
+                result.leaks[:, f, span] = responses[:, :, term].T
+            elif p.name in names:
+                columns = [
+                    k for k, d in enumerate(derivatives, model.n_terms) if d.parameter == p.name
+                ]
+                result.leaks[:, f, span] = (
+                    responses[:, :, columns].sum(axis=2).T * jacobians[p.name]
+                )
+
+    block = max(16, BLOCK_VALUES // (grid.weights.size * (len(faults) + n_free)))
+    list(rows.map(work, 1 << 14 if model.is_fixed else block))
+    for array in result:
+        np.nan_to_num(array, copy=False, posinf=0, neginf=0)
+    return result
+
+
+def absorbed_covariance(
+    fit: GroupFit, rows: GroupEvents, leaks: Records, bins: Integers, n_bins: int
+) -> Floats:
+    """Return D C Dᵀ as [bin, fault, fault], in the group's unit of weight: the part of the summed
+    residuals' covariance that the global fit takes away. `bins` is −1 for an event in none."""
+    gradients = np.zeros((n_bins, len(leaks), len(fit.covariance)))
+    for first in range(0, rows.size, 1 << 14):
+        chosen = first + np.flatnonzero(bins[first : first + (1 << 14)] >= 0)
+        if chosen.size:
+            some = rows.take(chosen)
+            designs = fit.curves.at(some).designs
+            table = table_of_bins(bins[chosen], some.weights, n_bins)
+            for k, leak in enumerate(leaks):
+                gradients[:, k] += table @ fit.curves.coefficient_scores(leak[:, chosen], designs).T
+    return np.asarray(gradients @ fit.covariance @ gradients.mT)
+
+
+def table_of_bins(bins: Integers, weights: Floats, n_bins: int) -> sparse.csc_array:
+    """Return the matrix [bin, event] that sums over each bin's events with these weights."""
+    return sparse.csc_array((weights, bins, np.arange(bins.size + 1)), (n_bins, bins.size))
+
+
+def judge_sums(
+    sums: Floats, squares: Floats, absorbed: Floats, sizes: Floats, pooled: Floats
+) -> tuple[Floats, Integers]:
+    """Return each bin's p-value, which is NaN if it cannot be tested, and its likeliest fault.
+
+    `sums` is [bin, fault], and `squares` is their covariance without the `absorbed` part. `sizes`
+    has the effective number of events in each bin, and `pooled` is `squares` for all the events.
+    """
+    spreads, axes = np.linalg.eigh(pooled)
+    is_real = spreads > 1e-6 * spreads.max()
+    whitening = axes[:, is_real] / np.sqrt(spreads[is_real])
+    scales = np.trace(whitening.T @ squares @ whitening, axis1=1, axis2=2) / max(is_real.sum(), 1)
+    borrowed = (BORROWED_EVENTS / (BORROWED_EVENTS + sizes))[:, None, None]
+    squares = (1 - borrowed) * squares + borrowed * scales[:, None, None] * pooled
+    p_values = np.full(len(sums), np.nan)
+    for b in np.flatnonzero((sizes >= LEAST_EVENTS) & (scales > 0)):
+        spreads, axes = np.linalg.eigh(whitening.T @ squares[b] @ whitening)
+        to_unit = whitening @ axes / np.sqrt(spreads)
+        taken, axes = np.linalg.eigh(to_unit.T @ absorbed[b] @ to_unit)
+        if (is_free := 1 - taken > LEAST_UNABSORBED).any():
+            chi2 = ((sums[b] @ to_unit @ axes)[is_free] ** 2 / (1 - taken[is_free])).sum()
+            p_values[b] = np.exp(log_chi2_tail(float(chi2), int(is_free.sum())))
+    pulls = sums**2 / (np.diagonal(squares, axis1=1, axis2=2) + 1e-300)
+    return p_values, pulls.argmax(axis=1)

@@ -1,0 +1,118 @@
+"""The test of a fitted sample's model in any bins of its events."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qfactor_cli.arrays import Floats, Integers, Records, add_rows_of_events
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.likelihood import GlobalLikelihood
+from qfactor_cli.global_fit.rows import GroupEvents
+from qfactor_cli.goodness.in_bins import (
+    Fault,
+    absorbed_covariance,
+    find_residuals,
+    judge_sums,
+    list_faults,
+    table_of_bins,
+)
+from qfactor_cli.goodness.score_test import LEAST_EVENTS
+from qfactor_cli.prepare.fitted_sample import FittedSample
+
+
+class BinVerdicts(NamedTuple):
+    """The outcome of the test in each of some bins."""
+
+    p_values: Floats
+    """They are NaN where there are too few events."""
+    faults: dict[int, Fault]
+    """The likeliest fault of each tested bin."""
+
+
+class _TestedGroup(NamedTuple):
+    """The tested events of one group, with what their global fit absorbs."""
+
+    fit: GroupFit
+    rows: GroupEvents
+    leaks: Records
+    span: slice
+    """Where its events lie among all the tested ones."""
+
+
+class BinTest:
+    """The residuals of a sample's events, from which any bins can be tested. Of a larger sample,
+    only about `most` rows are taken."""
+
+    def __init__(self, sample: FittedSample, most: int) -> None:
+        model, events = sample.model, sample.events
+        step = -(-events.entries.size // most) | 1
+        is_taken = events.ids_or_entries % step == 0
+        sources: list[tuple[GroupFit | Floats, GroupEvents, int]] = [
+            (fit, fit.rows, span.start) for _, fit, span in sample.fitted_groups()
+        ]
+        quantities = {}
+        if sources:
+            largest = max(filter(None, sample.fits), key=lambda fit: fit.rows.size)
+            few = largest.rows.thinned(200)
+            quantities = few.columns | largest.values_at(few)
+            fractions = largest.curves.at(few).fractions.mean(axis=1)
+        else:
+            rows = GroupEvents(events.reference, events.weights_or_ones, {}, [])
+            few = rows.thinned(5000)
+            likelihood = GlobalLikelihood(model, few._replace(weights=np.abs(few.weights) + 1e-300))
+            fractions = likelihood.profile(likelihood.start)[1]
+            sources = [(fractions, rows, 0)]
+        self.faults = list_faults(model, sample.grid, quantities)
+        self._groups = []
+        positions, residuals = [], []
+        count = 0
+        for fit, rows, start in sources:
+            chosen = np.flatnonzero(is_taken[start : start + rows.size])
+            rows = rows if step == 1 else rows.take(chosen)
+            shapes = fit.curves.model if isinstance(fit, GroupFit) else model
+            with np.errstate(all="ignore"):
+                values, leaks = find_residuals(shapes, sample.grid, self.faults, rows, fit)
+            if isinstance(fit, GroupFit) and leaks.size:
+                self._groups.append(_TestedGroup(fit, rows, leaks, slice(count, count + rows.size)))
+            positions.append(start + chosen)
+            residuals.append(values)
+            count += rows.size
+        self.positions = np.concatenate(positions)
+        self._weights = events.weights_or_ones[self.positions]
+        self._residuals = np.hstack(residuals) * self._weights
+        self._event_ids = events.event_ids[self.positions if events.event_ids.size else []]
+        if sample.has_unnamed_events:
+            self._event_ids = np.unique(events.reference[0, self.positions], return_inverse=True)[1]
+        _, [self._pooled], _ = self._sums(np.zeros(count, dtype=np.int64), 1)
+        self._template_noise = sample.template_noise(fractions)
+
+    def _sums(self, bins: Integers, n_bins: int) -> tuple[Floats, Floats, Floats]:
+        """Return each bin's summed residuals, their covariance and its effective size."""
+        inside = np.flatnonzero(bins >= 0)
+        event_ids = self._event_ids[inside] if self._event_ids.size else self._event_ids
+        rows = np.vstack([self._weights[inside], self._residuals[:, inside]])
+        bins, rows = add_rows_of_events(bins[inside], rows, event_ids)
+        table = table_of_bins(bins, np.ones(bins.size), n_bins)
+        weights, residuals = rows[0], rows[1:]
+        squares = np.stack([table @ (row * residuals).T for row in residuals], axis=1)
+        sizes = np.maximum(table @ weights, 0) ** 2 / (table @ weights**2 + 1e-300)
+        return table @ residuals.T, squares, sizes
+
+    def judge(self, bins: Integers, n_bins: int) -> BinVerdicts:
+        """Test each bin. `bins` has the bin of the event at each of `positions`, or −1 for none."""
+        tested = np.flatnonzero(np.bincount(bins + 1, minlength=n_bins + 1)[1:] >= LEAST_EVENTS)
+        p_values = np.full(n_bins, np.nan)
+        if not tested.size:
+            return BinVerdicts(p_values, {})
+        numbers = np.full(n_bins + 1, -1)
+        numbers[tested] = np.arange(tested.size)
+        bins = numbers[bins]
+        sums, squares, sizes = self._sums(bins, tested.size)
+        squares *= 1 + self._template_noise * sizes[:, None, None]
+        absorbed = np.zeros_like(squares)
+        for fit, rows, leaks, span in self._groups:
+            unit = np.abs(self._weights[span]).sum() / np.abs(rows.weights).sum()
+            absorbed += unit**2 * absorbed_covariance(fit, rows, leaks, bins[span], tested.size)
+        p_values[tested], worst = judge_sums(sums, squares, absorbed, sizes, self._pooled)
+        faults = {b: self.faults[k] for b, k in zip(tested.tolist(), worst.tolist(), strict=True)}
+        return BinVerdicts(p_values, faults)
