@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qfactor_cli.analysis.measurement import Measurement
-from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.measuring import measure, measure_and_test
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.systematics import (
     Systematics,
@@ -71,8 +71,9 @@ def _fit(config: Config, query: Query, progress: Progress, workers: int | None) 
 
 def _outcome(variation: Variation, events: WeightedEvents, query: Query) -> Outcome:
     """Measure the query in total and in its bins. For the nominal config, warn of any misuse."""
-    total = measure(events, replace(query, variables=(), bins=(), ranges=()))
-    binned = measure(events, query) if query.variables else total
+    total = binned = measure(events, query) if variation.key else measure_and_test(events, query)
+    if query.variables:
+        total = measure(events, replace(query, variables=(), bins=(), ranges=()))
     if not variation.key:
         for message in misuses(events, query.expressions, query.kinds(events.config)[0]):
             warn(message)

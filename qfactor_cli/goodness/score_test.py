@@ -22,8 +22,9 @@ from qfactor_cli.model.model import Model
 LEAST_EVENTS = 40
 # An alternative of which the model can absorb all but this fraction is not tested.
 LEAST_UNABSORBED = 0.02
-# The tests overlap, and act like this fraction of as many independent ones. Toys fixed it.
-INDEPENDENT = 0.7
+# The tests overlap, and act like this fraction of as many independent ones. It is measured with
+# fixed shapes, where they overlap least.
+INDEPENDENT = 0.9
 
 
 class Score(NamedTuple):

@@ -41,7 +41,7 @@ def fit_groups(
     """
 
     def rows_of(span: slice) -> GroupEvents | None:
-        """Return these events in their own unit of weight, or None if their total is not positive."""
+        """Return these events in their own unit of weight, if their total is positive."""
         weights = events.weights_or_ones[span]
         if not weights.sum() > 1e-9 * np.abs(weights).sum():
             return None

@@ -59,7 +59,7 @@ def test_the_public_interface_is_pinned():
     assert {field.name for field in dataclasses.fields(qfactor_cli.Yields)} == {
         *("edges", "n_events", "values", "errors", "method", "fit_correlated"),
         *("fit_uncorrelated", "poisson", "paper_total", "replicas", "joins_rows"),
-        *("quantity", "expressions", "efficiency", "systematic_errors", "_covariance"),
+        *("quantity", "expressions", "p_values", "efficiency", "systematic_errors", "_covariance"),
     }
     names = [field.name for field in dataclasses.fields(qfactor_cli.Estimate)]
     assert names == [
