@@ -86,7 +86,10 @@ def tables(studies: Mapping[str, Measurements]) -> Iterator[str]:
     """Yield the lines of the study's tables."""
 
     def pulls(study: Measurements, weight: str = "sW") -> Floats:
-        return np.asarray(study[weight][:, 0] / study[weight][:, 1])
+        misses, errors = np.moveaxis(study[weight], 1, 0)
+        # A fit that ends at a limit has no error, and warns of that.
+        is_at_limit = errors < 0.01 * np.nanmedian(errors, axis=0)
+        return np.asarray(misses / np.where(is_at_limit, np.nan, errors))
 
     def error(study: Measurements, weight: str = "sW") -> Floats:
         return np.asarray(np.nanmean(study[weight][:, 1], axis=0))

@@ -1,8 +1,9 @@
 """Letting the data decide how flexible each curve is.
 
-The coefficients of a block have the prior widths τ / order^power. Its τ and power are those that
-maximise the marginal likelihood, with the NLL taken as a parabola, and it is kept only if that
-beats leaving it out. This is the sparse Bayesian learning of Tipping and Faul (2003), by blocks.
+A *block* is the set of basis functions by which one curve depends on one variable, or on two. Its
+coefficients have the prior widths τ / order^power. Its τ and power are those that maximise the
+marginal likelihood, with the NLL taken as a parabola, and it is kept only if that beats leaving it
+out. This is the sparse Bayesian learning of Tipping and Faul (2003), by blocks.
 """
 
 import itertools

@@ -34,7 +34,9 @@ class BundleWriter:
 
     def __init__(self, file: BinaryIO | None = None) -> None:
         self.description: dict[str, Any] = {}
-        self._file, self._checksum, self._size = file, xxhash.xxh3_128(), 0
+        self._file = file
+        self._checksum = xxhash.xxh3_128()
+        self._size = 0
         self._arrays: dict[str, tuple[str, tuple[int, ...], int]] = {}
 
     def _write(self, data: Any) -> None:
@@ -115,7 +117,7 @@ class Bundle:
                 raise ValueError
 
     def mapped(self) -> dict[str, Records]:
-        """All arrays, in memory that every process which maps them shares."""
+        """Return all arrays, in memory that every process which maps them shares."""
         with self._opened() as file:
             # Copy-on-write, since Numba would compile a second time for read-only arrays.
             memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
@@ -125,7 +127,7 @@ class Bundle:
             }
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Records:
-        """Some rows of one array, without keeping the file open."""
+        """Read some rows of one array, without keeping the file open."""
         with self._opened() as file:
             kind, (length, *rest), offset = self._arrays[name]
             rows = np.empty(((length if stop is None else stop) - start, *rest), kind)

@@ -22,7 +22,9 @@ LARGE_PILE, MANY_IN_PILES = 5, 0.01
 
 
 def make_axes(config: Config, sample: Sample) -> list[Axis]:
-    coordinates, axes = config.neighbours.coordinates, []
+    """Scale each coordinate, and warn of any that would spoil the neighbourhoods."""
+    coordinates = config.neighbours.coordinates
+    axes = []
     few = some_positions(sample.entries.size)
     for i, (coordinate, values) in enumerate(zip(coordinates, sample.coordinates, strict=True)):
         name, scale = coordinate.column, coordinate.scale or config.neighbours.scale
@@ -58,8 +60,8 @@ def make_axes(config: Config, sample: Sample) -> list[Axis]:
                 f"but its {scale} is {axis.scale:g}, so it hardly counts in distances. "
                 "Use scale: rank or a number, or remove them with input.select."
             )
-        for reference, masses in zip(config.reference, sample.reference, strict=True):
-            if moves_with(values[few], masses[few]):
+        for reference, fitted in zip(config.reference, sample.reference, strict=True):
+            if moves_with(values[few], fitted[few]):
                 warn(
                     f"The coordinate {name} is the reference {reference.column}, or a function of "
                     "it. Neighbours then share one value of it and the fits mean nothing. Remove "
@@ -69,7 +71,7 @@ def make_axes(config: Config, sample: Sample) -> list[Axis]:
 
 
 def is_azimuth(name: str, values: Floats) -> bool:
-    """Whether these values fill −π to π or 0 to 2π, as closely as so many could."""
+    """Tell whether these values fill −π to π or 0 to 2π, as closely as so many could."""
     low, high = float(values.min()), float(values.max())
     if re.search("phi|φ|ϕ", name, re.IGNORECASE):
         return 0.9 < (high - low) / (2 * np.pi) < 1.0001
@@ -81,7 +83,7 @@ def is_azimuth(name: str, values: Floats) -> bool:
 
 
 def squashed_bulk(values: Floats, extent: float) -> tuple[float, float] | None:
-    """Where most values lie, if that is a small part of `extent`."""
+    """Return the interval in which most values lie, if that is a small part of `extent`."""
     few = np.sort(values[some_positions(values.size)])
     # A marker such as −999 can be too common to count as a tail, but it lies beyond a wide gap.
     cut = int(np.diff(few).argmax()) + 1
@@ -98,6 +100,7 @@ def squashed_bulk(values: Floats, extent: float) -> tuple[float, float] | None:
 
 
 def warn_of_piles(index: Index, n_c: int) -> None:
+    """Warn if many events have exactly the same coordinates, and so share one fit."""
     sizes = index.leaf_sizes()
     piles = sizes[sizes > max(LEAF_SIZE, LARGE_PILE * n_c)]
     if (share := piles.sum() / sizes.sum()) > MANY_IN_PILES:

@@ -149,11 +149,11 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
         _check_weights(weights)
     reference_rows, few = [*map(kept, references)], some_positions(entries.size)
     for key in (*used.values(), *_variable_keys(model)):
-        for own, values in zip(config.reference, reference_rows, strict=True):
-            is_written = contains(numbers[key], own.column, config.define)
+        for reference, values in zip(config.reference, reference_rows, strict=True):
+            is_written = contains(numbers[key], reference.column, config.define)
             if is_written or (varies(some := kept(key)[few]) and moves_with(some, values[few])):
                 raise InputError(
-                    f"{key}: {numbers[key]} follows from the reference {own.column}. A shape in "
+                    f"{key}: {numbers[key]} follows from the reference {reference.column}. A shape in "
                     "the reference cannot vary with the reference itself. Choose another column."
                 )
     return Sample(

@@ -16,7 +16,7 @@ from qfactor_cli.local_fit.task import Events
 from qfactor_cli.messages import log, warn
 from qfactor_cli.model.grid import Grid, build_grid
 from qfactor_cli.model.model import Model
-from qfactor_cli.model.parameters import Bounds, Parameter, Quantities
+from qfactor_cli.model.parameters import Bounds, Parameter, Quantities, bounds_of
 from qfactor_cli.wording import abridged
 
 # Events from which the extremes and the classes of the shapes are found.
@@ -154,7 +154,7 @@ def grid_for(model: Model, fits: Sequence[GroupFit | None], *, with_local_limits
     values = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
     bounds: Bounds = {name: (x.min(), x.max()) for name, x in values.items()}
     if with_local_limits:
-        bounds = {**bounds, **{p.name: (p.low, p.high) for p in model.parameters}}
+        bounds = {**bounds, **bounds_of(model.parameters)}
         values = {n: x for n, x in values.items() if model.floating.get(n) not in model.parameters}
     extremes = {
         int(pick(x)) for x in values.values() if np.ptp(x) for pick in (np.argmin, np.argmax)

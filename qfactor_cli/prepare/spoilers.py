@@ -117,7 +117,7 @@ def rounding_step(values: Floats) -> float:
 def warn_of_rounding(config: Config, steps: list[float], model: Model) -> bool:
     """Warn if a peak may become much narrower than the rounding step, since it would then gain
     from sitting on one value. Return whether one may."""
-    bounds = {name: (p.low, p.high) for name, p in model.floating.items()}
+    bounds = model.bounds
     can_collapse = False
     for factor in (factor for factor in model.factors if factor.names <= bounds.keys()):
         for axis, _, widths, _ in factor.peak_settings():

@@ -35,7 +35,9 @@ def read_templates(
         reference = config.reference[axis]
         wanted = reach = reference.range
         if key in factors:
-            shifts, smears = (own.extremes(bounds) for own in factors[key].settings.values())
+            shifts, smears = (
+                setting.extremes(bounds) for setting in factors[key].settings.values()
+            )
             reach = reach[0] - shifts[1], reach[1] - shifts[0]
             wanted = (
                 min(wanted[0], reach[0]) - 5 * smears[1],
@@ -53,7 +55,8 @@ def read_templates(
 def _read(
     key: str, shape: Template, reference: Reference, wanted: tuple[float, float], config: Config
 ) -> tuple[Smoothed, tuple[float, float]]:
-    """Over the range, and as far into the `wanted` stretch as the simulation goes."""
+    """Smooth a template over the range, and as far into `wanted` as its simulation goes. Return it
+    with the ends that it reaches."""
 
     def limits(low: float, high: float) -> tuple[float, float]:
         return np.clip(low, wanted[0], reference.range[0]), np.clip(
@@ -71,12 +74,12 @@ def _read(
                 f"{key}: the histogram covers only {edges[0]:g} to {edges[-1]:g}, and has not "
                 "fallen to 0 there. Make it cover reference.range, or narrow the range."
             )
-        own = limits(edges[0], edges[-1])
-        return smooth_histogram(key, edges, contents, variances, own, shape.bandwidth), own
+        ends = limits(edges[0], edges[-1])
+        return smooth_histogram(key, edges, contents, variances, ends, shape.bandwidth), ends
     x, weights = histogram or _read_events(key, shape, reference, config)
     known = x[np.isfinite(x)]
-    own = limits(known.min(initial=np.inf), known.max(initial=-np.inf))
-    return smooth(key, x, weights, own, shape.bandwidth), own
+    ends = limits(known.min(initial=np.inf), known.max(initial=-np.inf))
+    return smooth(key, x, weights, ends, shape.bandwidth), ends
 
 
 def _read_events(
