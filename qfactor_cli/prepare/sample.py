@@ -153,8 +153,9 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
             is_written = contains(numbers[key], reference.column, config.define)
             if is_written or (varies(some := kept(key)[few]) and moves_with(some, values[few])):
                 raise InputError(
-                    f"{key}: {numbers[key]} follows from the reference {reference.column}. A shape in "
-                    "the reference cannot vary with the reference itself. Choose another column."
+                    f"{key}: {numbers[key]} follows from the reference {reference.column}. A "
+                    "shape in the reference cannot vary with the reference itself. Choose another "
+                    "column."
                 )
     return Sample(
         statuses,
