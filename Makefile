@@ -52,6 +52,7 @@ closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; 
 	$(BIN)/python -m benchmarks.goodness
 	$(BIN)/python -m benchmarks.in_bins
 	$(BIN)/python -m benchmarks.first_config
+	$(BIN)/python -m benchmarks.model_error
 
 # Where PYTHONDONTWRITEBYTECODE is set, each process that a test starts would parse the source anew.
 bytecode: $(VENV)/.installed

@@ -165,6 +165,8 @@ class Outcome(NamedTuple):
     """Of the total, over the true count."""
     model: str
     warnings: list[str]
+    is_covered: bool
+    """Whether the yield that `init` prints is within 2 of its total errors of the true count."""
 
 
 def analyse(events: Events) -> Outcome | None:
@@ -193,7 +195,9 @@ def analyse(events: Events) -> Outcome | None:
     truth, errors = members @ events["truth"][rows], np.sqrt(members @ weights**2)
     pulls = (members @ weights - truth) / errors
     name = proposal.model.candidate.name
-    return Outcome(pulls, errors[0] / truth[0], name, warnings)
+    total_error = np.hypot(proposal.model.error, proposal.model.model_error)
+    is_covered = abs(proposal.model.signal - truth[0]) < 2 * total_error
+    return Outcome(pulls, errors[0] / truth[0], name, warnings, is_covered)
 
 
 def table_row(name: str, outcomes: list[Outcome | None]) -> str:
@@ -210,6 +214,7 @@ def table_row(name: str, outcomes: list[Outcome | None]) -> str:
         f"{pulls[:, 0].mean():+.1f}".replace("-", "−"),
         f"{np.median([outcome.error for outcome in found]):.1%}",
         sum(bool(outcome.warnings) for outcome in found),
+        sum(outcome.is_covered for outcome in found),
     )
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -220,7 +225,7 @@ def main() -> None:
     toys = parser.parse_args().toys
     logging.getLogger("qfactor").setLevel(logging.ERROR)
     print("| Spectrum | Toys | With a model | Total right | Every quarter right ", end="")
-    print("| Mean pull | Error | Warned |", "|---" * 8 + "|", sep="\n")
+    print("| Mean pull | Error | Warned | Covered |", "|---" * 9 + "|", sep="\n")
     for number, (name, draw) in enumerate((TUNED | UNSEEN).items()):
         outcomes = [analyse(draw(np.random.default_rng([number, k]))) for k in range(toys)]
         print(table_row(name + " (new)" * (name in UNSEEN), outcomes), flush=True)

@@ -65,7 +65,7 @@ class Systematics:
     @property
     def errors(self) -> Floats:
         """The sources in quadrature. It is NaN where a value or one of its shifts is undefined."""
-        squares = sum((size**2 for size in self.by_source.values()), 0 * self.nominal)
+        squares = sum((size**2 for size in self.by_source.values()), 0 * np.abs(self.nominal))
         return np.asarray(np.sqrt(squares))
 
     @property

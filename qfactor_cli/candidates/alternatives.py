@@ -49,7 +49,7 @@ def find_alternatives(sample: FittedSample, dataset: Dataset) -> Alternatives:
     n_tried, good, notes = 0, [], []
     for axis, reference in enumerate(config.reference):
         replacer = Replacer(config, sample.model, axis, values, dataset.columns())
-        notes += replacer.notes
+        notes += [note for note in replacer.notes if note not in notes]
         pairs = fit_pairs(
             replacer.peaks, replacer.continua, replacer.config, histograms, values, templates
         )

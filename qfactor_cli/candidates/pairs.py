@@ -11,13 +11,13 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 
 # What one more parameter must gain in χ² for a model to be the better choice.
-PENALTY = 3.0
+PENALTY = 4.0
 # Tails that gain this much in χ² over a Gaussian are clear enough for the elaborate peaks.
 CLEAR_TAILS = 12.0
-# A model counts if its χ² plus its number of parameters is within MARGIN of the best. Above so many
-# events the margin grows in proportion. No candidate is exactly right, so a large sample would
-# otherwise reject all but one, whose error would then be taken for 0.
-MARGIN, MARGIN_EVENTS = 7.0, 25_000
+# A model counts if its χ² plus 2 for each parameter, Akaike's criterion, is within MARGIN of the
+# best. Above so many events the margin grows in proportion. No candidate is exactly right, so a
+# large sample would otherwise reject all but one, whose error would then be taken for 0.
+MARGIN, MARGIN_EVENTS, AKAIKE = 6.0, 25_000, 2.0
 
 
 class Pair(NamedTuple):
@@ -34,6 +34,11 @@ class Pair(NamedTuple):
     @property
     def score(self) -> float:
         return self.fit.score(PENALTY)
+
+
+def degree(continuum: CandidateShape) -> int:
+    """Return a polynomial's degree. Any other continuum counts as a line."""
+    return int(continuum.section.get("degree", 1))
 
 
 def fit_pairs(
@@ -62,9 +67,6 @@ def fit_pairs(
     def ranked() -> list[Pair]:
         return sorted(filter(None, tried.values()), key=lambda pair: pair.score)
 
-    def degree(continuum: CandidateShape) -> int:
-        return int(continuum.section.get("degree", 1))
-
     most, is_clear, before = 1, False, -1
     while before < len(tried):
         before = len(tried)
@@ -90,5 +92,5 @@ def plausible(pairs: Sequence[Pair]) -> list[Pair]:
     if not pairs:
         return []
     margin = MARGIN * max(1.0, pairs[0].fit.expected.sum() / MARGIN_EVENTS)
-    least = min(pair.fit.score(1) for pair in pairs)
-    return [pair for pair in pairs if pair.fit.score(1) < least + margin]
+    least = min(pair.fit.score(AKAIKE) for pair in pairs)
+    return [pair for pair in pairs if pair.fit.score(AKAIKE) < least + margin]

@@ -129,8 +129,10 @@ class Replacer:
             for shape in peak_shapes(core, self._taken):
                 choices.setdefault(shape.name, {})[slot.path] = _named_as(slot, shape)
         # A peak for which a candidate would lose what is known keeps its own shape in that pair.
+        seen = []
         for name, changes in choices.items():
-            if changes not in self._changes.values():
+            if (sections := [shape.section for shape in changes.values()]) not in seen:
+                seen.append(sections)
                 self._changes[name] = changes
                 yield next(iter(changes.values()))
 
@@ -198,7 +200,7 @@ class Replacer:
                 self._keep(slot, "it has a constraint")
             elif shape in CONTINUA:
                 free.append(slot)
-            elif shape not in PEAKS:
+            elif not all(part["shape"] in PEAKS for part in slot.parts):
                 self._keep(slot, "it is not one standard shape")
         # With two references, each product has its continuum. With one, a second would be the same.
         free = free[: 1 if len(self._model.ranges) == 1 else None]

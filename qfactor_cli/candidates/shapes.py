@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -154,6 +155,21 @@ def in_use(parameters: Mapping[str, Entry], sections: Any) -> dict[str, Entry]:
     for _ in parameters:
         words |= _words([entry for name, entry in parameters.items() if name in words])
     return {name: entry for name, entry in parameters.items() if name in words}
+
+
+def with_inline_parameters(shape: CandidateShape) -> CandidateShape:
+    """Return the shape with each named parameter that it uses only once written in its place."""
+    uses = Counter(re.findall(r"\w+", str(shape.section)))
+
+    def inline(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: inline(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return list(map(inline, value))
+        return shape.parameters.get(value, value) if uses[value] == 1 else value
+
+    section = inline(shape.section)
+    return shape._replace(section=section, parameters=in_use(shape.parameters, section))
 
 
 def _words(value: Any) -> set[str]:

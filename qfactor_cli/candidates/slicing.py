@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.candidates.binned import Histograms, fine_edges
 from qfactor_cli.candidates.replacing import PEAKS, peak_size
-from qfactor_cli.global_fit.rows import weight_unit
+from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.model.factors import BuiltIn, Factor
 from qfactor_cli.model.parameters import Quantities, Setting
@@ -44,8 +44,8 @@ def standard_peaks(sample: FittedSample) -> list[Factor]:
     return [f for f in factors if isinstance(f, BuiltIn) and shapes[f.kind] in PEAKS]
 
 
-def drift_key(sample: FittedSample) -> Floats | None:
-    """Return the signal's mean or width at each position, whichever drifts more, if either does.
+def drifting_setting(sample: FittedSample) -> Setting | None:
+    """Return the signal's mean or width, whichever drifts more, if either does.
 
     In one histogram of all events, a width that drifts would look like two tails.
     """
@@ -61,19 +61,21 @@ def drift_key(sample: FittedSample) -> Floats | None:
 
     settings = [peaks[0].settings[key] for key in ("mean", "sigma") if key in peaks[0].settings]
     setting = max(settings, key=spread)
-    if spread(setting) < DRIFT * peak_size(peaks[0], typical_values(sample)):
-        return None
-    key = np.zeros(sample.index.entries.size)
-    for _, fit, span in sample.fitted_groups():
-
-        def at(rows: Any, _: slice, fit: Any = fit) -> Floats:
-            return np.broadcast_to(setting.value(fit.values_at(rows) | rows.columns), rows.size)
-
-        key[span] = np.concatenate([*fit.rows.map(at)])
-    return key
+    return (
+        setting if spread(setting) > DRIFT * peak_size(peaks[0], typical_values(sample)) else None
+    )
 
 
-def slice_numbers(key: Floats, signal: float) -> Any:
+def setting_at(setting: Setting, fit: GroupFit, rows: GroupEvents) -> Floats:
+    """Return a shape's parameter at each of these events of one group."""
+
+    def at(block: GroupEvents, _: slice) -> Floats:
+        return np.broadcast_to(setting.value(fit.values_at(block) | block.columns), block.size)
+
+    return np.concatenate([*rows.map(at)])
+
+
+def slice_numbers(key: Floats, signal: float) -> Integers:
     """Return each event's slice of `key`. There are fewer slices for fewer `signal` events."""
     count = int(np.clip(signal / LEAST_SIGNAL, 1, MOST_SLICES))
     numbers = np.searchsorted(np.quantile(key, np.arange(1, count) / count), key)
@@ -98,7 +100,10 @@ def histograms_of(sample: FittedSample, dataset: Dataset) -> tuple[Histograms, f
     low, width = (np.reshape(np.meshgrid(*x, indexing="ij"), (len(x), -1)) for x in (lows, widths))
 
     slices = np.zeros(size, dtype=np.int64)
-    if (key := drift_key(sample)) is not None:
+    if setting := drifting_setting(sample):
+        key = np.zeros(size)
+        for _, fit, span in sample.fitted_groups():
+            key[span] = setting_at(setting, fit, fit.rows)
         signal = sum(
             fit.rows.weights.sum()
             * fit.curves.at(fit.rows.thinned(LOOKED_AT)).fractions[: model.n_signal].sum(0).mean()

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers, Records
+from qfactor_cli.candidates.pairs import Pair
+from qfactor_cli.candidates.shapes import Section, rounded
 from qfactor_cli.config.settings import split_at_commas
 from qfactor_cli.errors import InputError
 from qfactor_cli.goodness.verdict import REJECTED
@@ -18,24 +20,15 @@ from qfactor_cli.prepare.coordinates import is_azimuth, squashed_bulk
 from qfactor_cli.prepare.event_ids import find_event_ids
 from qfactor_cli.prepare.sample import LOOKED_AT, some_positions
 from qfactor_cli.prepare.spoilers import MANY_REPEATS, find_gaps, repeated_share
-from qfactor_cli.starter.binned import CandidateFit, FitRegion
-from qfactor_cli.starter.candidates import Section, Window, rounded
-from qfactor_cli.starter.peaks import (
-    MIN_EVENTS,
-    Bump,
-    MassSpectrum,
-    find_peaks,
-    range_around,
-    rounded_range,
-)
-from qfactor_cli.starter.selection import MOST_PEAKS, choose_region
+from qfactor_cli.starter.peaks import find_peaks, range_around, rounded_range
+from qfactor_cli.starter.region import FitRegion, Window
+from qfactor_cli.starter.selection import CLEAR, MOST_PEAKS, choose_region
+from qfactor_cli.starter.spectrum import MIN_EVENTS, Bump, MassSpectrum
 from qfactor_cli.starter.trial import USUAL_N_C, Trial, TrialSample, best_trial, neighbours_for
 from qfactor_cli.wording import describe_p
 
 # Half-widths of the range in σ: the usual one, and that for a peak with long tails.
 REACHES = (12.0, 24.0)
-# Signals that differ by this fraction, and by far more than their errors, are worth a warning.
-MODEL_SPREAD = 0.1
 
 MOST_COLUMNS, MOST_ROWS_EACH = 10, 20
 _EVENT_LIKE = re.compile("event|evt|run|spill|lumi", re.IGNORECASE)
@@ -95,7 +88,10 @@ class Proposal:
             least, most = rounded(span["min"], precision), rounded(span["max"], precision)
             yield f"{name} varies with {variables}, from {least:.10g} to {most:.10g}."
         unit = "candidates" if self.has_lists else "rows" if self.event else "events"
-        yield f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} {unit}."
+        yield (
+            f"The signal is about {model.signal:,.0f} ± {model.error:,.0f} {unit}, and the choice "
+            f"of model adds about ± {model.model_error:,.0f}."
+        )
         if model.prepared and model.p_value >= REJECTED:
             p = describe_p(model.p_value)
             yield (
@@ -136,7 +132,7 @@ def propose(
     if reference is not None:
         masses = columns["--reference"][rows]
         regions = _find_regions(proposal, masses, dataset.columns())
-        region, fits = choose_region(regions) if regions else (None, [])
+        region, pairs = choose_region(regions) if regions else (None, [])
         low, high = region.range if region else proposal.range or (-np.inf, np.inf)
         # Rounding the range may have left out the only two events there are.
         if (inside := (masses >= low) & (masses <= high)).any():
@@ -161,18 +157,18 @@ def propose(
         }
         if region:
             events = TrialSample(named | labels, reference, sections) if names else None
-            _propose_model(proposal, region, fits, events)
+            _propose_model(proposal, region, pairs, events)
     n_terms = proposal.model.candidate.terms if proposal.model else 0
     proposal.n_c = neighbours_for(rows.size, n_terms)
     return proposal
 
 
 def _propose_model(
-    proposal: Proposal, region: FitRegion, fits: list[CandidateFit], events: TrialSample | None
+    proposal: Proposal, region: FitRegion, pairs: list[Pair], events: TrialSample | None
 ) -> None:
-    """Put the best model into the proposal, and warn if it fails its test or is ambiguous."""
+    """Put the best model into the proposal, and warn if it fails its test."""
     proposal.range = region.range
-    if (trial := best_trial(region, fits, events)) is None:
+    if (trial := best_trial(region, pairs, events)) is None:
         warn(
             f"No model could be fitted to the peak at {region.peak.centre:.4g}. Try another "
             "--range, or give the signal's mean and sigma yourself."
@@ -181,16 +177,6 @@ def _propose_model(
     proposal.peak, proposal.model = region.peak, trial
     if trial.p_value < REJECTED:
         warn("Even the best model that was tried fails its test. Edit it, or try another --range.")
-    elif any(
-        abs(signal - trial.signal) > max(MODEL_SPREAD * trial.signal, 3 * error, 3 * trial.error)
-        for signal, error in trial.rivals
-    ):
-        signals = [trial.signal, *(signal for signal, _ in trial.rivals)]
-        warn(
-            "The signal depends on the shapes: those that fit about as well give "
-            f"{min(signals):,.0f} to {max(signals):,.0f} events. Widen the range, or take "
-            "the shapes from simulation."
-        )
     for message in trial.prepared.facts["warnings"] if trial.prepared else ():
         warn(message)
 
@@ -223,8 +209,16 @@ def _find_regions(
         log.info("%s also peaks at %s. To take another peak, give --range.", name, places)
     regions = []
     for low, high in dict.fromkeys(window or range_around(spectrum, peaks, n) for n in REACHES):
-        others = tuple(other for other in peaks[1:] if low < other.centre < high)[:MOST_PEAKS]
         empty = _empty_windows(values[(values >= low) & (values <= high)], low, high)
+        # Beside a window that a cut has emptied, a plateau can pass for a peak.
+        others = tuple(
+            other
+            for other in peaks[1:]
+            if low < other.centre < high
+            and not any(
+                a - CLEAR * other.sigma < other.centre < b + CLEAR * other.sigma for a, b in empty
+            )
+        )[:MOST_PEAKS]
         regions.append(
             FitRegion(spectrum, peaks[0], (low, high), bool(window), empty, others, column_names)
         )

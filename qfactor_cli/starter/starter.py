@@ -8,9 +8,9 @@ import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from qfactor_cli.candidates.shapes import Section
 from qfactor_cli.config.syntax import quote
 from qfactor_cli.io.locations import is_url, split_tree
-from qfactor_cli.starter.candidates import Section
 from qfactor_cli.starter.proposal import Proposal, ProposedCoordinate
 from qfactor_cli.starter.survey import Survey
 from qfactor_cli.starter.trial import Trial
@@ -104,11 +104,11 @@ def _shape_sections(model: Trial | None) -> Iterator[list[str]]:
         "vary with the coordinates, if the data ask for that. A plain number in place of the "
         "braces fixes a parameter: the errors shrink, but a wrong value biases the yield."
     )
-    if signal.named_parameters:
+    if signal.parameters:
         yield [
             "# What the signal uses twice.",
             "parameters:",
-            *_yaml_mapping(dict(signal.named_parameters), "  "),
+            *_yaml_mapping(dict(signal.parameters), "  "),
         ]
     yield [*_comment(signal.reason), "signal:", *_yaml_mapping(signal.section, "  ")]
     if len(backgrounds) == 1:

@@ -9,13 +9,14 @@ import pytest
 import uproot
 
 from benchmarks.first_config import TUNED, UNSEEN, analyse, falling, flat, gaussian, mixture
+from qfactor_cli import load
 from qfactor_cli.config.load import load_config
 from qfactor_cli.io.dataset import from_arrays
 from qfactor_cli.model.model import Model
-from qfactor_cli.starter.binned import FitRegion
-from qfactor_cli.starter.peaks import Bump, MassSpectrum, find_peaks, shoulder_gain
+from qfactor_cli.starter.peaks import find_peaks, shoulder_gain
 from qfactor_cli.starter.proposal import propose
-from qfactor_cli.starter.selection import compare
+from qfactor_cli.starter.region import FitRegion
+from qfactor_cli.starter.spectrum import Bump, MassSpectrum
 from tests.commands.support import Z_MASS, command, contents, peaked, refused, save
 from tests.io.support import FORMS, PLAIN, read, write_tree
 from tests.support import PUBLIC_DATA, needs_public_data, qfactor, read_result
@@ -35,9 +36,15 @@ def init_and_run(*arguments, config="config.yaml"):
 
 
 def total(config):
-    """ΣsQ and its error, from the output."""
-    weights = read_result(config.output.file)["sQ"]
-    return weights.sum(), np.linalg.norm(weights)
+    """The yield by the config's weight, and its statistical error."""
+    yields = load(config.resolved()).yields()
+    return float(yields.values), float(yields.errors)
+
+
+def printed_yield(said):
+    """The yield, its statistical error and the model's, as `init` prints them."""
+    numbers = re.search(r"about (\S+) ± (\S+) events, .* adds about ± (\S+)\.", said).groups()
+    return [float(number.replace(",", "")) for number in numbers]
 
 
 def start(config, name):
@@ -83,9 +90,10 @@ def test_real_collisions(file, reference, mean, signal, precision):
     found, error = total(config)
     assert abs(found - signal) < 2 * error
     assert "Warning" not in said
-    if reference == Z_MASS and precision * signal <= error < 1.1 * precision * signal:
-        pytest.xfail("the Z's tails trade events with the background, so its error is 12.5%")
     assert error < precision * signal
+    if reference == Z_MASS:
+        # Its tails trade events with the background, which the model's error has to hold too.
+        assert np.hypot(error, printed_yield(said)[2]) < precision * signal
 
 
 @needs_public_data
@@ -125,10 +133,23 @@ def model_for(masses):
     return propose(from_arrays({"m": masses}), "m", [], None).model
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_further_peaks_win_over_a_polynomial_that_imitates_them(seed):
+    rng = np.random.default_rng(seed)
+    peaks = rng.normal(np.repeat([9.45, 10.01, 10.34], [1550, 400, 250]), 0.11)
+    continuum = falling(0.1, 8.5, 11.5)(rng, np.empty(8000))
+    model = propose(from_arrays({"m": np.r_[peaks, continuum]}), "m", [], (8.5, 11.5)).model
+    means = sorted(shape.section["mean"]["start"] for shape in model.candidate.background[1:])
+    assert means == pytest.approx([10.01, 10.34], abs=0.08)
+    assert model.signal == pytest.approx(1550, abs=2.5 * model.error)
+    alone = propose(from_arrays({"m": np.r_[peaks[:1550], continuum]}), "m", [], (8.5, 11.5)).model
+    assert len(alone.candidate.background) == 1
+
+
 def test_a_tail_on_the_high_side():
     events = TUNED["Radiative tail"](np.random.default_rng(0))
     model = model_for(6 - events["m"])
-    assert model.candidate.signal.tails == (1,)
+    assert "a high tail" in model.candidate.name
     assert model.signal == pytest.approx(events["truth"].sum(), abs=2.5 * model.error)
 
 
@@ -140,7 +161,7 @@ def test_two_widths_are_not_taken_for_a_natural_width():
     assert model.signal == pytest.approx(20_000, abs=2.5 * model.error)
 
 
-def test_a_natural_width_where_nothing_else_will_do():
+def test_a_natural_width_is_an_ordinary_candidate():
     rng = np.random.default_rng(0)
     masses = np.r_[rng.standard_cauchy(100_000), rng.uniform(-20, 20, 10_000)]
     signal = model_for(masses[abs(masses) < 20]).candidate.signal.section
@@ -153,10 +174,8 @@ def test_an_endpoint_is_found_among_the_peaks_last_events(seed):
     masses = TUNED["Peak beside an ARGUS endpoint"](np.random.default_rng(seed))["m"]
     spectrum = MassSpectrum(np.append(masses, 5.2915))
     region = FitRegion(spectrum, Bump(5.2795, 0.0028), (5.245, 5.2915), True, (), (), ())
-    bin_width = region.histograms().widths[0]
-    (fit,) = (
-        own for own in compare(region) if own.candidate.name == "a Gaussian on an ARGUS shape"
-    )
+    bin_width = region.histograms().widths[0, 0]
+    (fit,) = (pair.fit for pair in region.compare() if pair.name == "a Gaussian on an ARGUS shape")
     assert fit.values["background_cutoff"] == pytest.approx(5.29, abs=3 * bin_width)
     assert fit.signal == pytest.approx(3000, abs=3 * fit.error)
 
@@ -230,8 +249,10 @@ def test_a_yield_that_depends_on_the_shapes_is_not_passed_off():
     events = UNSEEN["Breit-Wigner above a threshold"](np.random.default_rng([9, 10]))
     options = ["--reference", "m", "--coordinates", "c", "--range", "1.0", "1.04"]
     said = command("init", save("e.parquet", events), *options)
-    low, high = re.search(r"about as well give (\S+) to (\S+) events", said.stderr).groups()
-    assert int(high.replace(",", "")) > 1.2 * int(low.replace(",", ""))
+    signal, error, model_error = printed_yield(said.stderr)
+    inside = (events["m"] > 1.0) & (events["m"] < 1.04)
+    assert model_error > 0.1 * signal
+    assert abs(signal - events["truth"][inside].sum()) < 2 * np.hypot(error, model_error)
 
 
 def test_a_model_that_fails_is_not_passed_off():
