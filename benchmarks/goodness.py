@@ -101,7 +101,8 @@ def _measure(fault: str | None, seed: int) -> dict[str, Any]:
     prepared = prepare(load_config(config), from_arrays(events))
     found = {
         "p": prepared.facts["goodness_of_fit"]["p_value"],
-        "warned": bool(prepared.facts["warnings"]),
+        # A toy with next to no signal is rightly told that its peak cannot be measured.
+        "warned": any("too little signal" not in text for text in prepared.facts["warnings"]),
     }
     if not fault:
         fit = config["signal"]["sigma"]
@@ -131,7 +132,7 @@ def main() -> None:
         for name, own in parts.items()
     ]
     print(
-        *table("Right models", ["Toys", "Number", "p < 0.5", "p < 0.05", "With any warning"], rows),
+        *table("Right models", ["Toys", "Number", "p < 0.5", "p < 0.05", "Warned"], rows),
         sep="\n",
     )
     wrong = {name: repeat(name, partial(_measure, name), toys // 3) for name in FAULTS}

@@ -117,7 +117,8 @@ def _check_bins(events: WeightedEvents, comparison: Comparison) -> Finding:
         rows, values = events.choose([overlay.variable])
         bins = find_bins(rows.size, values, edges := [overlay.binning.edges])
         tests.append(judge_bins(events, [overlay.variable], edges, None, rows, bins))
-    if message := misfit_warning(events, tests):
+    # A model that fails as a whole has had its warning.
+    if not goodness_of_fit(events)["message"] and (message := misfit_warning(events, tests)):
         return Finding("The model in each bin", "", message)
     p_values = np.concatenate([[], *(test.verdicts.p_values for test in tests)])
     if not (tested := p_values[np.isfinite(p_values)]).size:

@@ -30,6 +30,9 @@ LEAST_FRACTION = 0.02
 LEAST_UNABSORBED = 0.3
 # A bin's covariance leans on that of the whole sample, with the weight of this many events.
 BORROWED_EVENTS = 100
+# A combination of faults is tested in a bin of at least this many events for each unit of its
+# residuals' kurtosis. In a smaller bin a few rare events make the sum, which is then not Gaussian.
+EVENTS_PER_KURTOSIS = 10
 
 
 class Fault(NamedTuple):
@@ -188,24 +191,40 @@ def table_of_bins(bins: Integers, weights: Floats, n_bins: int) -> sparse.csc_ar
     return sparse.csc_array((weights, bins, np.arange(bins.size + 1)), (n_bins, bins.size))
 
 
+class Combinations(NamedTuple):
+    """Combinations of the faults whose residuals are uncorrelated in the whole sample."""
+
+    whitening: Floats
+    """[fault, combination], scaled so that each one's residuals have Σ r² = 1."""
+    kurtosis: Floats
+
+
+def find_combinations(residuals: Floats, size: float) -> Combinations:
+    """Return the uncorrelated combinations of these residuals, which are [fault, event]. `size` is
+    the effective number of events."""
+    spreads, axes = np.linalg.eigh(residuals @ residuals.T)
+    is_real = spreads > 1e-6 * spreads.max()
+    whitening = axes[:, is_real] / np.sqrt(spreads[is_real])
+    squares = (whitening.T @ residuals) ** 2
+    return Combinations(whitening, size * (squares * squares).sum(axis=1))
+
+
 def judge_sums(
-    sums: Floats, squares: Floats, absorbed: Floats, sizes: Floats, pooled: Floats
+    sums: Floats, squares: Floats, absorbed: Floats, sizes: Floats, pooled: Combinations
 ) -> tuple[Floats, Integers]:
     """Return each bin's p-value, which is NaN if it cannot be tested, and its likeliest fault.
 
     `sums` is [bin, fault], and `squares` is their covariance without the `absorbed` part. `sizes`
-    has the effective number of events in each bin, and `pooled` is `squares` for all the events.
+    has the effective number of events in each bin.
     """
-    spreads, axes = np.linalg.eigh(pooled)
-    is_real = spreads > 1e-6 * spreads.max()
-    whitening = axes[:, is_real] / np.sqrt(spreads[is_real])
-    scales = np.trace(whitening.T @ squares @ whitening, axis1=1, axis2=2) / max(is_real.sum(), 1)
-    borrowed = (BORROWED_EVENTS / (BORROWED_EVENTS + sizes))[:, None, None]
-    squares = (1 - borrowed) * squares + borrowed * scales[:, None, None] * pooled
     p_values = np.full(len(sums), np.nan)
-    for b in np.flatnonzero((sizes >= LEAST_EVENTS) & (scales > 0)):
+    for b in np.flatnonzero(sizes >= LEAST_EVENTS):
+        whitening = pooled.whitening[:, sizes[b] >= EVENTS_PER_KURTOSIS * pooled.kurtosis]
         spreads, axes = np.linalg.eigh(whitening.T @ squares[b] @ whitening)
-        to_unit = whitening @ axes / np.sqrt(spreads)
+        if not spreads.sum() > 0:
+            continue
+        borrowed = BORROWED_EVENTS / (BORROWED_EVENTS + sizes[b])
+        to_unit = whitening @ axes / np.sqrt((1 - borrowed) * spreads + borrowed * spreads.mean())
         taken, axes = np.linalg.eigh(to_unit.T @ absorbed[b] @ to_unit)
         if (is_free := 1 - taken > LEAST_UNABSORBED).any():
             chi2 = ((sums[b] @ to_unit @ axes)[is_free] ** 2 / (1 - taken[is_free])).sum()

@@ -20,8 +20,9 @@ from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 
 LEAST_EVENTS = 40
-# An alternative of which the model can absorb all but this fraction is not tested.
-LEAST_UNABSORBED = 0.02
+# An alternative of which the model can absorb all but this fraction is not tested, unless the rest
+# is this many standard deviations off. Otherwise a very flexible model would escape every test.
+LEAST_UNABSORBED, GLARING = 0.02, 7.0
 # The tests overlap, and act like this fraction of as many independent ones. It is measured with
 # fixed shapes, where they overlap least.
 INDEPENDENT = 0.9
@@ -124,11 +125,14 @@ def _score(
     signal = float(s_weight @ spectrum.counts)
     error = math.sqrt(s_weight**2 @ spectrum.moments[1] * spectrum.inflation(s_weight[None])[0])
     shifts = -(functions @ spectrum.counts) / norms * (np.array(changes) @ s_weight)
-    return {
-        alternative: Score(spectrum, deviations[k], norms[k] / errors[k], signal, error, shifts[k])
-        for k, alternative in enumerate(hypotheses)
-        if norms[k] ** 2 > LEAST_UNABSORBED * scaled[k] @ scaled[k] + 1e-200
-    }
+    scores = {}
+    for k, alternative in enumerate(hypotheses):
+        is_glaring = abs(deviations[k]) > GLARING and alternative.kind not in ("position", "width")
+        least = 1e-6 if is_glaring else LEAST_UNABSORBED
+        if norms[k] ** 2 > least * scaled[k] @ scaled[k] + 1e-200:
+            response = norms[k] / errors[k]
+            scores[alternative] = Score(spectrum, deviations[k], response, signal, error, shifts[k])
+    return scores
 
 
 def run_tests(

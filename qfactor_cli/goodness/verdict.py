@@ -40,12 +40,16 @@ def verdict(model: Model, references: Sequence[str], tests: Sequence[ScoreTest])
     elif limits:
         where = "In some of the groups"
     size = abs(worst.shift) / (worst.error or 1.0)
-    outcome["message"] = (
-        f"The model does not describe the data ({describe_p(outcome['p_value'])}): {what}. "
+    effect = (
         f"{where}, mending that would move the signal yield of about {_rounded(worst.signal, 3)} "
         f"by roughly {_rounded(worst.shift, 2, '+')}, which is {size:.1f} times its statistical "
-        f"error. {fix}."
+        "error. "
     )
+    # The estimate is linear, and means nothing if it exceeds all the events.
+    if abs(worst.shift) > worst.spectrum.counts.sum():
+        effect = ""
+    p = describe_p(outcome["p_value"])
+    outcome["message"] = f"The model does not describe the data ({p}): {what}. {effect}{fix}."
     # Shapes seldom drift in one way alone.
     others = {
         test.alternative[:3]: test

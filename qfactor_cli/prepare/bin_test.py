@@ -11,6 +11,7 @@ from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.goodness.in_bins import (
     Fault,
     absorbed_covariance,
+    find_combinations,
     find_residuals,
     judge_sums,
     list_faults,
@@ -83,7 +84,10 @@ class BinTest:
         self._event_ids = events.event_ids[self.positions if events.event_ids.size else []]
         if sample.has_unnamed_events:
             self._event_ids = np.unique(events.reference[0, self.positions], return_inverse=True)[1]
-        _, [self._pooled], _ = self._sums(np.zeros(count, dtype=np.int64), 1)
+        in_one_bin = np.zeros(count, dtype=np.int64)
+        _, of_events = add_rows_of_events(in_one_bin, self._residuals, self._event_ids)
+        _, _, [size] = self._sums(in_one_bin, 1)
+        self._pooled = find_combinations(of_events, size)
         self._template_noise = sample.template_noise(fractions)
 
     def _sums(self, bins: Integers, n_bins: int) -> tuple[Floats, Floats, Floats]:

@@ -115,7 +115,9 @@ def judge_parameters(model: Model, fits: Sequence[GroupFit | None], names: Seque
         if fit is None:
             continue
         for name in fit.undetermined:
-            held.setdefault(name, []).append(group)
+            # A background that is too faint to tell its shape cannot bias the signal much.
+            if min(model.terms_with(name)) < model.n_signal:
+                held.setdefault(name, []).append(group)
         for name, p in fit.curves.model.floating.items():
             if p.constraint != model.floating[name].constraint:
                 shared.setdefault(name, []).append(group)
@@ -131,9 +133,9 @@ def judge_parameters(model: Model, fits: Sequence[GroupFit | None], names: Seque
         groups = list(dict.fromkeys(group for groups in held.values() for group in groups))
         stay = "stays at its start" if len(held) == 1 else "stay at their starts"
         warn(
-            f"{abridged(list(held))} {stay}{where(groups)}, since there is too little of that "
-            "component. Its yield is only as good as those starts. Fix the values that you know, "
-            "or give them a constraint."
+            f"{abridged(list(held))} {stay}{where(groups)}, since there is too little "
+            "signal. A wrong start would bias the yield. Fix the values that you know, or give "
+            "them a constraint."
         )
     for (p, end), groups in limited.items():
         side, value, verb = (

@@ -78,7 +78,7 @@ def _without_fading_end(region: FitRegion, side: int) -> FitRegion:
     for k in reversed(range(counts.size - 4)):
         level = counts[k + 1 : k + 5].mean()
         if level - counts[k] > max(0.2 * level, 4 * math.sqrt(level)):
-            return region.cut_at(side, rounded(edges[k + 2], abs(step)))
+            return region.cut_at(side, rounded(edges[k + 2], abs(step) / 4))
     return region
 
 

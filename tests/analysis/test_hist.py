@@ -35,7 +35,7 @@ def test_every_column_against_numpy(run, command):
         "error_poisson": poisson,
         "error_paper_total": np.sqrt(correlated**2 + poisson**2),
     }
-    assert list(done.rows[0]) == list(expected)
+    assert list(done.rows[0]) == [*expected, "p_value"]
     for name, values in expected.items():
         np.testing.assert_allclose(done.numbers(name), values, rtol=1e-9, err_msg=name)
     assert "12 bootstrap replicas" in done.err

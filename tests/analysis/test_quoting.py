@@ -67,8 +67,10 @@ def test_a_terminal_gets_a_rounded_table(peaks):
     lines = os.read(ours, 10_000).decode().splitlines()
     os.close(ours)
     os.close(theirs)
-    expected = repr(qfactor_cli.load(peaks).yields("c", bins=[0, 0.5, 1], weight="sQ"))
-    assert lines == [line.strip() for line in expected.splitlines()[1:]]
+    expected = qfactor_cli.load(peaks).yields("c", bins=[0, 0.5, 1], weight="sQ")
+    rest, last = zip(*(line.rsplit(maxsplit=1) for line in lines), strict=True)
+    assert list(rest) == [line.strip() for line in repr(expected).splitlines()[1:]]
+    assert last == ("p_value", *(f"{p:.2g}" for p in expected.p_values))
 
 
 def test_labels_are_drawn_and_make_no_output_stale(peaks, command, tmp_path):

@@ -28,7 +28,9 @@ def test_p_is_uniform_for_sound_models():
         events, settings = sound_toy(np.random.default_rng([1, seed]), most_events=6000)
         facts = prepared(events, **settings).facts
         found.append(facts["goodness_of_fit"]["p_value"])
-        assert not facts["warnings"] or found[-1] < 1e-3
+        warnings = [text for text in facts["warnings"] if "too little signal" not in text]
+        assert not warnings or found[-1] < 1e-3
+        assert warnings == facts["warnings"] or events["truth"].mean() < 0.05
     assert stats.kstest(found, "uniform").pvalue > 0.003
 
 

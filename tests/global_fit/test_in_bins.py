@@ -106,3 +106,13 @@ def test_a_small_template_is_blamed_in_place_of_the_shapes(tmp_path):
 
     assert "The template of signal has too few events, about 500," in message(500, 0.02)
     assert "is narrower than" in message(100_000, 0.022)
+
+
+def test_p_values_are_even_where_there_is_no_background():
+    events = steady(3, 100_000, 0)
+    peak = {"shape": "gaussian", "mean": 5.28, "sigma": 0.02}
+    line = {"shape": "polynomial", "degree": 1}
+    result = weighted(events, CONFIG | {"signal": peak, "background": line})
+    p_values = result.yields("c", bins=100, range=(-1, 1), weight="sQ").p_values
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    assert p_values.min() > 1e-4

@@ -85,7 +85,8 @@ def test_without_signal_the_shape_stays_at_its_start(seed):
     assert set(fitted(ready, "signal_mean")) == {5.28}
     assert set(fitted(ready, "signal_sigma")) == {0.02}
     assert np.ptp(fitted(ready, "background_slope")) > 3
-    assert not ready.facts["warnings"]
+    [warning] = ready.facts["warnings"]
+    assert "signal_mean, signal_sigma stay at their starts" in warning
 
 
 def test_the_position_of_a_weak_peak_does_not_chase_fluctuations():

@@ -205,7 +205,8 @@ def test_the_engines_agree_on_replicas():
 def test_a_neighbourhood_without_signal_is_sound():
     ready = prepared(toy.generate(0, 5000, seed=1), signal=FLOATING_VOIGTIAN)
     found, summary = fit_in_memory(ready)
-    assert not summary.warnings
+    [warning] = summary.warnings
+    assert "signal_sigma stays at its start" in warning
     empty = found[found["fit_n_signal"] == 0]
     assert len(empty) > 1000
     assert (empty["fit_signal_sigma"] == 0.005).all()
