@@ -9,7 +9,7 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.config.load import load_config
 from qfactor_cli.config.schema import Config
 from qfactor_cli.config.settings import set_key
-from qfactor_cli.global_fit.likelihood import MAX_STEP, GlobalLikelihood
+from qfactor_cli.global_fit.likelihood import MAX_STEP, GlobalLikelihood, density_floor, information
 from qfactor_cli.global_fit.minimiser import Box, State, minimise, solve
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.model.model import Model
@@ -112,17 +112,13 @@ def fit_histograms(
             strides[places[:, a]] = ENDPOINT_STEP
 
     def joint_nll(point: Floats, with_hessian: bool) -> State:
-        value, gradient = 0.0, np.zeros(size)
+        value, gradients, scores = _nll_of_slices(model, histograms, columns, point[places])
         hessian = np.zeros((size, size) if with_hessian else (0, 0))
-        for nll, indices in zip(likelihoods, places, strict=True):
-            state = nll.evaluate(point[indices], with_hessian)
-            value += state.value
-            gradient[indices] += state.gradient
-            if with_hessian:
-                hessian[np.ix_(indices, indices)] += state.hessian
-        # Every slice has added the constraints, which must count once.
-        state = State(point, value, gradient, hessian)
-        return state.with_prior(centres, (1 - n_slices) * precisions)
+        if with_hessian:
+            for indices, of_slice, counts in zip(places, scores, histograms.counts, strict=True):
+                hessian[np.ix_(indices, indices)] += information(of_slice, counts)
+        gradient = np.bincount(places.ravel(), gradients.ravel()).astype(np.float64)
+        return State(point, value, gradient, hessian).with_prior(centres, precisions)
 
     start, signal_gradient = np.zeros((2, size))
     box = Box(np.zeros(size), np.where(is_fraction, np.inf, 1.0), strides)
@@ -149,6 +145,36 @@ def fit_histograms(
         signal=float(signal_gradient @ best.point),
         error=float(np.sqrt(variance)),
     )
+
+
+def _nll_of_slices(
+    model: Model, histograms: Histograms, columns: Mapping[str, Sequence[float]], points: Floats
+) -> tuple[float, Floats, Floats]:
+    """Return the NLL of `GlobalLikelihood` summed over the slices, and each slice's gradient and
+    scores. `points` is [slice, index in point]. One evaluation of the shapes serves all."""
+    n_terms, counts = model.n_terms, histograms.counts
+    fractions, parameters = points[:, :n_terms], model.floating.values()
+    values = {p.name: p.value_at(points[:, a]) for a, p in enumerate(parameters, n_terms)}
+    given = {name: np.asarray(medians) for name, medians in columns.items()} | values
+    terms, derivatives = model.terms_and_derivatives(
+        histograms.centres, given, values.keys(), on_nodes=True
+    )
+    scores = np.zeros((*points.shape, counts.shape[1]))
+    for a, term in enumerate(terms):
+        scores[:, a] = term
+    indices = {name: a for a, name in enumerate(values, n_terms)}
+    for a, name, derivative in derivatives:
+        rate = fractions[:, a] * model.floating[name].rate_at(values[name])
+        scores[:, indices[name]] += rate[:, None] * derivative
+    totals = counts.sum(axis=1, keepdims=True)
+    density = (fractions[:, None] @ scores[:, :n_terms])[:, 0] + density_floor(
+        model, counts, totals
+    )
+    scores /= density[:, None]
+    nll = (totals * fractions).sum() - (counts * np.log(density)).sum()
+    gradients = -(scores @ counts[:, :, None])[:, :, 0]
+    gradients[:, :n_terms] += totals
+    return float(nll), gradients, scores
 
 
 def _densities(nll: GlobalLikelihood, point: Floats) -> Floats:

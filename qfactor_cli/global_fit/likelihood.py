@@ -30,7 +30,7 @@ class Mixture(NamedTuple):
     """[parameter, event]: ∂log(density)/∂parameter."""
 
 
-def _density_floor(model: Model, weights: Floats, total_weight: float) -> Any:
+def density_floor(model: Model, weights: Floats, total_weight: float | Floats) -> Any:
     """Return the flat density that is added to the model's at each event. Under a negative weight
     the NLL would fall without bound as the density goes to 0, so the floor grows by that weight."""
     volume = math.prod(high - low for low, high in model.ranges)
@@ -50,7 +50,7 @@ def mix(
     given = {**rows.columns, **quantities}
     term_list, derivatives = model.terms_and_derivatives(rows.reference, given, names)
     terms, scores = np.array(term_list), np.zeros((len(names), rows.size))
-    density = (fractions * terms).sum(axis=0) + _density_floor(model, rows.weights, total_weight)
+    density = (fractions * terms).sum(axis=0) + density_floor(model, rows.weights, total_weight)
     for term, name, values in derivatives:
         scores[names.index(name)] += fractions[term] * values
     inverse = 1 / density
@@ -117,7 +117,7 @@ class GlobalLikelihood:
         rows, n_terms = self.rows, self.model.n_terms
         given = rows.columns | self.values(point)
         terms = np.array(self.model.terms_and_derivatives(rows.reference, given, ())[0])
-        floor = _density_floor(self.model, rows.weights, self.total_weight)
+        floor = density_floor(self.model, rows.weights, self.total_weight)
         fractions = point[:n_terms] + 0.02
         for _ in range(12):
             # Expectation maximisation: each term takes its fraction of each event.

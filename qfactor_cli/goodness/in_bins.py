@@ -95,10 +95,16 @@ class Residuals(NamedTuple):
 
 
 def find_residuals(
-    model: Model, grid: Grid, faults: Sequence[Fault], rows: GroupEvents, fit: GroupFit | Floats
+    model: Model,
+    grid: Grid,
+    faults: Sequence[Fault],
+    rows: GroupEvents,
+    fit: GroupFit | Floats,
+    *,
+    with_leaks: bool,
 ) -> Residuals:
     """Return the events' residuals. With fixed shapes, `fit` is the fraction of each term."""
-    names = [name for name, p in model.floating.items() if p.cusps_below is None]
+    names = [name for name, p in model.floating.items() if with_leaks and p.cusps_below is None]
     spans = (
         model.term_slices.values() if model.floating else map(slice, range(1, model.n_terms + 1))
     )
@@ -108,7 +114,9 @@ def find_residuals(
     changed = np.zeros((len(faults), len(membership)))
     for row, fault in zip(changed, faults, strict=True):
         row[free[model.term_slices.get(fault.component, slice(model.n_signal, None))]] = 1
-    functions = fit.curves.functions if isinstance(fit, GroupFit) and model.floating else []
+    functions = (
+        fit.curves.functions if isinstance(fit, GroupFit) and with_leaks and model.floating else []
+    )
     result = Residuals(
         np.empty((len(faults), rows.size)),
         np.zeros((len(faults), len(functions), rows.size), np.float32),

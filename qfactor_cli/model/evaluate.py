@@ -1,6 +1,5 @@
 """Compiled evaluation and normalisation of any shape in SHAPES, chosen by its number there."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined, kernel
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
+from qfactor_cli.model.closed_forms import CLOSED_FORMS, add_closed_form
 from qfactor_cli.model.shapes import (
     HIGH,
     HIGH_Y,
@@ -27,9 +27,6 @@ from qfactor_cli.model.spline import add_spline_moments, tabulate_spline
 
 # The kinds that are not in SHAPES: a template's spline, and the fraction of a part of a sum.
 TABLE, SUM_FRACTION = -1, -2
-GAUSSIAN, EXPONENTIAL = map(list(SHAPES).index, ("gaussian", "exponential"))
-# Beyond this many σ, a Gaussian's tail is smaller than the rounding error.
-FAR = 8.5
 N_VALUES = HIGH_Y + 1
 MAX_PANELS = 400
 # The rows of the scratch array of `integrate`; the shape and its derivatives follow.
@@ -162,41 +159,6 @@ def _add_moments(
         out[k] += total(moment)
 
 
-@inlined
-def _add_closed_form(kind: int, values: Floats, span: Floats, out: Floats) -> bool:
-    """Add a Gaussian's or an exponential's integral over `span`, and its derivatives, to `out`.
-    Return False, and add nothing, for another shape or where the formula would lose digits."""
-    if kind == GAUSSIAN:
-        a, b = (span[0] - values[0]) / values[1], (span[1] - values[0]) / values[1]
-        if not (a < 2 and b > -2 and b - a > 0.1):
-            return False
-        area = 2.0
-        at_a = at_b = 0.0
-        if a > -FAR:
-            area -= math.erfc(-a / math.sqrt(2))
-            at_a = math.exp(-a * a / 2)
-        if b < FAR:
-            area -= math.erfc(b / math.sqrt(2))
-            at_b = math.exp(-b * b / 2)
-        area *= math.sqrt(math.pi / 2)
-        # ∫ f dx, ∫ f z dx / σ and ∫ f z² dx / σ, with f = exp(−z² / 2) from z = a to b.
-        out[0] += area * values[1]
-        out[1] += at_a - at_b
-        out[2] += area + a * at_a - b * at_b
-        return True
-    if kind == EXPONENTIAL and abs(values[0]) * (span[1] - span[0]) > 0.01:
-        slope = values[0]
-        origin = values[HIGH] if slope > 0 else values[LOW]
-        a, b = span[0] - origin, span[1] - origin
-        at_a, at_b = math.exp(slope * a) if a else 1.0, math.exp(slope * b) if b else 1.0
-        # ∫ f dx and ∫ f x dx, with f = exp(slope x) from x = a to b.
-        area = (at_b - at_a) / slope
-        out[0] += area
-        out[1] += (b * at_b - a * at_a - area) / slope
-        return True
-    return False
-
-
 @helper
 def integrate(
     kind: int,
@@ -218,7 +180,7 @@ def integrate(
     for span in range(spans.shape[0]):
         if kind == TABLE:
             add_spline_moments(table, values, spans[span, 0], spans[span, 1], out)
-        elif not (allow_closed_form and _add_closed_form(kind, values, spans[span], out)):
+        elif not (allow_closed_form and add_closed_form(kind, values, spans[span], out)):
             _add_moments(kind, values, spans[span], n_rows, scratch, out)
     # A shape with nothing in the range is left at zero.
     out[0] = 1 / out[0] if out[0] > 1e-100 * (values[HIGH] - values[LOW]) else 0.0
@@ -266,7 +228,7 @@ def _interpolated_norms(
 ) -> Floats | None:
     """Return what `integrate` gives for each set of `values`, by Chebyshev interpolation in the one
     parameter that differs. Return None if that would gain no time, or lose digits."""
-    if len(values) < MANY_SETS or kind in (GAUSSIAN, EXPONENTIAL, TABLE, SUM_FRACTION):
+    if len(values) < MANY_SETS or kind in (*CLOSED_FORMS, TABLE, SUM_FRACTION):
         return None
     varying = [k for k in range(n_rows - 1) if np.ptp(values[:, k])]
     if len(varying) != 1:

@@ -58,6 +58,11 @@ class Factor(ABC):
         """Return the floating parameters and the expressions of columns on which this depends."""
         return {name for setting in self.settings.values() for name in setting.names}
 
+    @cached_property
+    def names_in_slots(self) -> dict[str, set[str]]:
+        """Return the same for each of the shape's parameters."""
+        return {slot: setting.names for slot, setting in self.settings.items()}
+
     def values(self, quantities: Quantities) -> dict[str, Any]:
         """Return the value of each of the shape's parameters, from fitted values and columns."""
         return {slot: setting.value(quantities) for slot, setting in self.settings.items()}
@@ -98,7 +103,7 @@ class Compiled(Factor):
         result = np.zeros((max(map(np.size, values.values())), N_VALUES))
         for index, slot in enumerate(self.settings):
             result[:, index] = values[slot]
-        result[:, LOW : LOW + 2 * len(self.spans)] = np.ravel(self.ranges)
+        result[:, LOW : LOW + 2 * len(self.spans)] = [end for ends in self.ranges for end in ends]
         return result
 
     def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:

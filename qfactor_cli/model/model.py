@@ -205,12 +205,12 @@ class Model:
         given = {**self.held, **quantities}
         densities, derivatives = [], []
         for f, factor in enumerate(self.factors):
-            settings = factor.settings
-            slots = [slot for slot in settings if not settings[slot].names.isdisjoint(parameters)]
+            settings, names_in = factor.settings, factor.names_in_slots
+            slots = [slot for slot in settings if not names_in[slot].isdisjoint(parameters)]
             density, *by_slots = self._evaluate(f, points, given, slots, on_nodes)
             by_name: dict[str, list[Floats]] = {}
             for slot, by_slot in zip(slots, by_slots, strict=True):
-                for name in settings[slot].names.intersection(parameters):
+                for name in names_in[slot].intersection(parameters):
                     # The chain rule.
                     inner = np.asarray(settings[slot].derivative(name, given))
                     inner = inner[:, None] if on_nodes and inner.ndim else inner
@@ -222,15 +222,16 @@ class Model:
         terms, term_derivatives = [], []
         for term, products in enumerate(self._terms):
             terms.append(_sum(_product(densities[f] for f in product) for product in products))
-            for name in parameters:
+            present = {name for product in products for f in product for name in derivatives[f]}
+            for name in filter(present.__contains__, parameters):
                 # The product rule.
-                if summands := [
+                summands = [
                     _product(derivatives[f][name] if g == f else densities[g] for g in product)
                     for product in products
                     for f in product
                     if name in derivatives[f]
-                ]:
-                    term_derivatives.append(Derivative(term, name, _sum(summands)))
+                ]
+                term_derivatives.append(Derivative(term, name, _sum(summands)))
         return terms, term_derivatives
 
     def _check_parameter_count(self, n_c: int) -> None:

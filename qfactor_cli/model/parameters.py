@@ -65,6 +65,8 @@ class Parameter(NamedTuple):
             value = self.low * np.exp(unit * math.log(self.high / self.low))
         else:
             value = self.low + unit * (self.high - self.low)
+        if isinstance(unit, float):
+            return self.high if unit >= 1 else min(value, self.high)
         return np.where(unit >= 1, self.high, np.minimum(value, self.high))[()]
 
     def rate_at(self, value: Any) -> Any:

@@ -42,9 +42,10 @@ class _TestedGroup(NamedTuple):
 
 class BinTest:
     """The residuals of a sample's events, from which any bins can be tested. Of a larger sample,
-    only about `most` rows are taken."""
+    only about `most` rows are taken. With `is_narrow`, what the global fit absorbs is neglected,
+    which is quicker, and only a little too lenient in bins that hold a small part of the sample."""
 
-    def __init__(self, sample: FittedSample, most: int) -> None:
+    def __init__(self, sample: FittedSample, most: int, *, is_narrow: bool = False) -> None:
         model, events = sample.model, sample.events
         step = -(-events.entries.size // most) | 1
         is_taken = events.ids_or_entries % step == 0
@@ -72,7 +73,9 @@ class BinTest:
             rows = rows if step == 1 else rows.take(chosen)
             shapes = fit.curves.model if isinstance(fit, GroupFit) else model
             with np.errstate(all="ignore"):
-                values, leaks = find_residuals(shapes, sample.grid, self.faults, rows, fit)
+                values, leaks = find_residuals(
+                    shapes, sample.grid, self.faults, rows, fit, with_leaks=not is_narrow
+                )
             if isinstance(fit, GroupFit) and leaks.size:
                 self._groups.append(_TestedGroup(fit, rows, leaks, slice(count, count + rows.size)))
             positions.append(start + chosen)

@@ -134,7 +134,7 @@ def _blame_templates(
 def _test_bands(sample: FittedSample) -> dict[str, Any]:
     """Test narrow bands of each variable, which include its ends. Return what changes in the
     verdict if one fails."""
-    test = BinTest(sample, MOST_BAND_ROWS)
+    test = BinTest(sample, MOST_BAND_ROWS, is_narrow=True)
     candidates = []
     for variable in sample.variables:
         levels = variable.levels[test.positions]

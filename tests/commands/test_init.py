@@ -83,9 +83,8 @@ def test_from_the_toy_to_weights():
     ],
 )
 def test_real_collisions(file, reference, mean, signal, precision):
-    config, _, said = init_and_run(
-        PUBLIC_DATA / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2"
-    )
+    options = (PUBLIC_DATA / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2")
+    config, _, said = init_and_run(*options)
     assert start(config, "mean") == pytest.approx(mean, rel=0.01)
     found, error = total(config)
     assert abs(found - signal) < 2 * error
@@ -94,21 +93,12 @@ def test_real_collisions(file, reference, mean, signal, precision):
     if reference == Z_MASS:
         # Its tails trade events with the background, which the model's error has to hold too.
         assert np.hypot(error, printed_yield(said)[2]) < precision * signal
-
-
-@needs_public_data
-@pytest.mark.parametrize(
-    ("file", "reference"),
-    [("peakdata3.csv", "M"), ("dimuon-Jpsi.csv", "M"), ("Zee_Run2011A.csv", Z_MASS)],
-)
-def test_trimming_the_range_hardly_moves_the_yield(file, reference):
-    options = (PUBLIC_DATA / "cms" / file, "--reference", reference, "--coordinates", "eta1,eta2")
-    whole = init_and_run(*options)[0]
-    (before, error), (low, high) = total(whole), whole.reference[0].range
+    # Trimming the range hardly moves the yield.
+    low, high = config.reference[0].range
     cut = 0.01 * (high - low)
     trimmed = init_and_run(*options, "--range", low + cut, high - cut, config="trimmed.yaml")[0]
     after, other_error = total(trimmed)
-    assert 0 < abs(after - before) < 2 * min(error, other_error)
+    assert 0 < abs(after - found) < 2 * min(error, other_error)
 
 
 @pytest.mark.parametrize(

@@ -181,3 +181,22 @@ def test_many_sets_of_values_give_what_each_gives_alone(name):
                 pair = values | {key: many[[i, i]]}
                 alone = factor.pdf(x[None, None], pair, list(settings))[:, 0]
                 np.testing.assert_allclose(together[:, i], alone, 1e-8, 1e-8 * np.abs(alone).max())
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("name", ["gaussian", "crystal_ball", "double_crystal_ball"])
+def test_closed_forms_equal_quadrature(name):
+    """One set of values is integrated by quadrature, and two by the formula."""
+    rng = np.random.default_rng(6)
+    for _ in range(200):
+        values = {"mean": rng.uniform(-0.2, 1.2), "sigma": 10 ** rng.uniform(-2.5, 0)}
+        for key in list(SHAPES[name].parameters)[2:]:
+            powers = [1.0, 1 + 1e-3 * rng.normal(), rng.uniform(0.3, 50)]
+            values[key] = rng.uniform(0.2, 10) if "alpha" in key else rng.choice(powers)
+        settings = {key: constant(value) for key, value in values.items()}
+        kind, spans = list(SHAPES).index(name), [[(0, 0.4), (0.45, 1)]]
+        factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=kind)
+        x = np.clip(rng.normal(values["mean"], values["sigma"], (1, 1, 8)), 0, 1)
+        one = factor.pdf(x, values, list(settings))[:, 0]
+        two = factor.pdf(x, values | {"mean": np.full(2, values["mean"])}, list(settings))[:, 0]
+        np.testing.assert_allclose(two, one, 1e-6, 1e-7 * np.abs(one).max())
