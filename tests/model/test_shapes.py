@@ -185,18 +185,26 @@ def test_many_sets_of_values_give_what_each_gives_alone(name):
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", ["gaussian", "crystal_ball", "double_crystal_ball"])
-def test_closed_forms_equal_quadrature(name):
-    """One set of values is integrated by quadrature, and two by the formula."""
-    rng = np.random.default_rng(6)
-    for _ in range(200):
-        values = {"mean": rng.uniform(-0.2, 1.2), "sigma": 10 ** rng.uniform(-2.5, 0)}
-        for key in list(SHAPES[name].parameters)[2:]:
+def test_closed_forms_against_scipy(name):
+    """Several sets of values are integrated by formula. These include tails with n near 1."""
+    rng, spans = np.random.default_rng(6), [(0, 0.4), (0.45, 1)]
+    keys, kind = list(SHAPES[name].parameters), list(SHAPES).index(name)
+    for _ in range(60):
+        values = {"mean": rng.uniform(0.01, 0.39), "sigma": 10 ** rng.uniform(-1.5, 0)}
+        for key in keys[2:]:
             powers = [1.0, 1 + 1e-3 * rng.normal(), rng.uniform(0.3, 50)]
             values[key] = rng.uniform(0.2, 10) if "alpha" in key else rng.choice(powers)
         settings = {key: constant(value) for key, value in values.items()}
-        kind, spans = list(SHAPES).index(name), [[(0, 0.4), (0.45, 1)]]
-        factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=kind)
-        x = np.clip(rng.normal(values["mean"], values["sigma"], (1, 1, 8)), 0, 1)
-        one = factor.pdf(x, values, list(settings))[:, 0]
-        two = factor.pdf(x, values | {"mean": np.full(2, values["mean"])}, list(settings))[:, 0]
-        np.testing.assert_allclose(two, one, 1e-6, 1e-7 * np.abs(one).max())
+        factor = BuiltIn(key="", axes=[0], spans=[spans], settings=settings, kind=kind)
+        # The first set has these values, and each later pair moves one of them down and up.
+        steps = np.vstack([np.zeros(len(keys)), np.kron(np.eye(len(keys)), [[-1e-6], [1e-6]])])
+        sets = {key: values[key] + steps[:, k] for k, key in enumerate(keys)}
+        found = factor.pdf(np.full((1, 1, 1), values["mean"]), sets, keys)[:, :, 0]
+
+        def shape(x, values=values):
+            return float(FORMULAS[name](np.array(x), **values))
+
+        total = sum(integrate.quad(shape, *span, epsrel=1e-11, limit=200)[0] for span in spans)
+        assert found[0, 0] == pytest.approx(shape(values["mean"]) / total, rel=2e-7)
+        differences = (found[0, 2::2] - found[0, 1::2]) / 2e-6
+        np.testing.assert_allclose(found[1:, 0], differences, 1e-6, 1e-7 * found[0, 0])
