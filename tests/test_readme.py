@@ -34,7 +34,10 @@ def shell(script, folder, **variables):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("readme")
-    assert "low,high,n_events,yield,error" in shell(examples("sh")[1], folder)
+    printed = shell(examples("sh")[1], folder)
+    assert "low,high,n_events,yield,error" in printed
+    mean, *errors = map(float, printed.splitlines()[-1].split(",")[2:5])
+    assert "= {:.3f} ± {:.3f} ± {:.3f},".format(mean, *errors).replace("-", "−") in README
     return folder
 
 
@@ -75,9 +78,8 @@ def test_the_python_reference_has_every_public_name():
     assert {*listed, "__version__"} == {"qfactor_cli", *qfactor_cli.__all__}
 
 
-@pytest.mark.parametrize("contents", ["README.md", "docs/index.md"])
-def test_every_page_is_listed(contents):
-    listed = re.findall(r"\| \[.+?\]\((?:docs/)?(.+?)\) \|", (ROOT / contents).read_text())
+def test_every_page_is_listed():
+    listed = re.findall(r"\| \[.+?\]\((.+?)\) \|", (ROOT / "docs" / "index.md").read_text())
     assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md"))
 
 

@@ -121,7 +121,10 @@ def find_residuals(
         np.empty((len(faults), rows.size)),
         np.zeros((len(faults), len(functions), rows.size), np.float32),
     )
-    on_nodes = np.array([fault.at(grid.nodes) for fault in faults])
+    # Integrates a function of the nodes alone, and times each fault's g: [node, 1 + fault].
+    integrals = (
+        np.array([np.ones(grid.weights.size), *(f.at(grid.nodes) for f in faults)]) * grid.weights
+    ).T
     n_free = len(membership)
 
     def work(some: GroupEvents, span: slice) -> None:
@@ -136,20 +139,25 @@ def find_residuals(
         forms = (fractions + 1e-9) / sizes[free]
         # [event, free yield, term], with one event if all are alike.
         mixtures = membership * (forms * (sizes + LEAST_FRACTION)[free]).T[:, None]
-        shapes = np.stack(np.broadcast_arrays(*terms, *(d.values for d in derivatives)), axis=1)
-
-        def with_faults(densities: Floats, g: Floats) -> Floats:
-            """Return each free yield's probability, then each fault's, as [event, row, point]."""
-            parts = mixtures @ densities
-            parts /= parts.sum(axis=1, keepdims=True) + 1e-300
-            return np.concatenate([parts, changed @ parts * g], axis=1)
-
-        responses = with_faults(shapes[:, : model.n_terms], on_nodes) @ (shapes * grid.weights).mT
+        on_nodes = _probabilities(mixtures, terms)
+        # ∫ probability × (1 or g) × shape, as [shape, free yield, event, 1 + fault].
+        moments = np.array(
+            [
+                on_nodes @ (shape.T * integrals)
+                if len(shape) == 1
+                else (on_nodes * shape) @ integrals
+                for shape in (*terms, *(d.values for d in derivatives))
+            ]
+        )
+        # Each free yield's probability, then each fault's, as [event, row, shape].
+        of_faults = np.einsum("fk,skef->efs", changed, moments[..., 1:])
+        responses = np.concatenate([moments[..., 0].T, of_faults], axis=1)
         means = responses[:, :, : model.n_terms] @ (membership * forms.T[:, None]).mT
         inverse = np.linalg.inv(means[:, :n_free] + 1e-12 * np.eye(n_free))
         absorbed = means[:, n_free:] @ inverse
-        g = np.array([fault.at(some.reference) for fault in faults]).T[:, :, None]
-        observed = with_faults(at_events.T[:, :, None], g)
+        g = np.array([fault.at(some.reference) for fault in faults])
+        probabilities = _probabilities(mixtures, list(at_events[:, :, None]))[:, :, 0]
+        observed = np.vstack([probabilities, changed @ probabilities * g]).T[:, :, None]
         result.values[:, span] = (observed[:, n_free:] - absorbed @ observed[:, :n_free])[..., 0].T
         if not functions:
             return
@@ -170,11 +178,24 @@ def find_residuals(
                     responses[:, :, columns].sum(axis=2).T * jacobians[p.name]
                 )
 
-    block = max(16, BLOCK_VALUES // (grid.weights.size * (len(faults) + n_free)))
+    block = max(16, BLOCK_VALUES // (grid.weights.size * n_free))
     list(rows.map(work, 1 << 14 if model.is_fixed else block))
     for array in result:
         np.nan_to_num(array, copy=False, posinf=0, neginf=0)
     return result
+
+
+def _probabilities(mixtures: Floats, terms: Sequence[Floats]) -> Floats:
+    """Return the probability of each free yield, as [free yield, event, point]. `mixtures` is
+    [event, free yield, term], and each term is [event, point]. Either may have one row for all
+    events."""
+    n_events, n_points = max(map(len, [mixtures, *terms])), terms[0].shape[1]
+    parts = np.zeros((mixtures.shape[1], n_events, n_points))
+    for part, amounts in zip(parts, mixtures.transpose(1, 2, 0), strict=True):
+        for term in np.flatnonzero(amounts.any(axis=1)).tolist():
+            part += amounts[term, :, None] * terms[term]
+    parts *= 1 / (parts.sum(axis=0) + 1e-300)
+    return parts
 
 
 def absorbed_covariance(

@@ -1,5 +1,6 @@
 """The test of a fitted sample's model in any bins of its events."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from qfactor_cli.goodness.in_bins import (
 from qfactor_cli.goodness.score_test import LEAST_EVENTS
 from qfactor_cli.prepare.fitted_sample import FittedSample
 
+# What the global fit absorbs matters only in large bins, so it is estimated from this many rows.
+LEAK_ROWS = 50_000
+
 
 class BinVerdicts(NamedTuple):
     """The outcome of the test in each of some bins."""
@@ -31,13 +35,15 @@ class BinVerdicts(NamedTuple):
 
 
 class _TestedGroup(NamedTuple):
-    """The tested events of one group, with what their global fit absorbs."""
+    """Some of one group's tested events, which show what its global fit absorbs."""
 
     fit: GroupFit
     rows: GroupEvents
     leaks: Records
-    span: slice
-    """Where its events lie among all the tested ones."""
+    places: Integers
+    """Where the `rows` lie among all the tested events."""
+    unit: float
+    """The weight of the tested events for which a weight of 1 in `rows` stands."""
 
 
 class BinTest:
@@ -72,12 +78,18 @@ class BinTest:
             chosen = np.flatnonzero(is_taken[start : start + rows.size])
             rows = rows if step == 1 else rows.take(chosen)
             shapes = fit.curves.model if isinstance(fit, GroupFit) else model
+            residuals_of = partial(find_residuals, shapes, sample.grid, self.faults)
+            places = np.arange(0, rows.size, -(-rows.size // LEAK_ROWS) or 1)
+            has_leaks = bool(model.floating) and not is_narrow and rows.size > 0
             with np.errstate(all="ignore"):
-                values, leaks = find_residuals(
-                    shapes, sample.grid, self.faults, rows, fit, with_leaks=not is_narrow
-                )
-            if isinstance(fit, GroupFit) and leaks.size:
-                self._groups.append(_TestedGroup(fit, rows, leaks, slice(count, count + rows.size)))
+                is_whole = has_leaks and places.size == rows.size
+                values, leaks = residuals_of(rows, fit, with_leaks=is_whole)
+                if has_leaks and isinstance(fit, GroupFit):
+                    few = rows.take(places)
+                    leaks = leaks if is_whole else residuals_of(few, fit, with_leaks=True).leaks
+                    unit = np.abs(events.weights_or_ones[start + chosen]).sum()
+                    unit /= np.abs(few.weights).sum()
+                    self._groups.append(_TestedGroup(fit, few, leaks, count + places, unit))
             positions.append(start + chosen)
             residuals.append(values)
             count += rows.size
@@ -117,9 +129,8 @@ class BinTest:
         sums, squares, sizes = self._sums(bins, tested.size)
         squares *= 1 + self._template_noise * sizes[:, None, None]
         absorbed = np.zeros_like(squares)
-        for fit, rows, leaks, span in self._groups:
-            unit = np.abs(self._weights[span]).sum() / np.abs(rows.weights).sum()
-            absorbed += unit**2 * absorbed_covariance(fit, rows, leaks, bins[span], tested.size)
+        for fit, rows, leaks, places, unit in self._groups:
+            absorbed += unit**2 * absorbed_covariance(fit, rows, leaks, bins[places], tested.size)
         p_values[tested], worst = judge_sums(sums, squares, absorbed, sizes, self._pooled)
         faults = {b: self.faults[k] for b, k in zip(tested.tolist(), worst.tolist(), strict=True)}
         return BinVerdicts(p_values, faults)
