@@ -44,15 +44,12 @@ paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 	$(BIN)/python -m benchmarks.paper
 
 closure: export OPENBLAS_NUM_THREADS = 1
-closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; about 80 CPU-minutes
-	$(BIN)/python -m benchmarks.precision
-	$(BIN)/python -m benchmarks.detector
-	$(BIN)/python -m benchmarks.drifting
-	$(BIN)/python -m benchmarks.closure
-	$(BIN)/python -m benchmarks.goodness
-	$(BIN)/python -m benchmarks.in_bins
-	$(BIN)/python -m benchmarks.first_config
-	$(BIN)/python -m benchmarks.model_error
+closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; about 4 CPU-hours
+	mkdir -p results
+	for study in precision detector model_error in_bins goodness first_config drifting closure; do \
+		printf '# %s\n\n' $$study && $(BIN)/python -m benchmarks.$$study && echo || exit; \
+	done > results/closure.txt
+	mv results/closure.txt docs/data/closure.txt
 
 # Where PYTHONDONTWRITEBYTECODE is set, each process that a test starts would parse the source anew.
 bytecode: $(VENV)/.installed

@@ -3,7 +3,6 @@ docs/closure.md."""
 
 import argparse
 import logging
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -229,7 +228,6 @@ def main() -> None:
     for number, (name, draw) in enumerate((TUNED | UNSEEN).items()):
         outcomes = [analyse(draw(np.random.default_rng([number, k]))) for k in range(toys)]
         print(table_row(name + " (new)" * (name in UNSEEN), outcomes), flush=True)
-    print(f"\nThis took {time.process_time() / 60:.1f} CPU-minutes.")
 
 
 if __name__ == "__main__":

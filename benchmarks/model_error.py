@@ -3,7 +3,6 @@ of docs/closure.md."""
 
 import argparse
 import logging
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -119,7 +118,6 @@ def main() -> None:
         for seed, (name, signal) in enumerate((TUNED | UNSEEN).items()):
             outcomes = [analyse(toy(signal, size, k, seed)) for k in range(arguments.toys)]
             print(table_row(name + " (new)" * (name in UNSEEN), f"{size:,}", outcomes), flush=True)
-    print(f"\nThis took {time.process_time() / 60:.1f} CPU-minutes.")
 
 
 if __name__ == "__main__":
