@@ -82,7 +82,7 @@ def _wrong(name: str, seed: int) -> dict[str, Any]:
 
 def sound_analysis(seed: int, most_events: int = 60_000) -> dict[str, Any]:
     """Test a right model in bins of a coordinate, or of a variable that tells the classes apart."""
-    rng = np.random.default_rng([22, seed])
+    rng = np.random.default_rng([23, seed])
     events, config = sound_toy(rng, most_events)
     events["t"] = rng.exponential(np.where(events["truth"], 1.5, 0.7))
     if is_shared := rng.random() < 1 / 3:

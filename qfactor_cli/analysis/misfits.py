@@ -15,6 +15,9 @@ from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.prepare.bin_test import BinVerdicts
 from qfactor_cli.wording import describe_p
 
+# One analysis looks at several histograms, which share the chance that a right model is warned of.
+USUAL_LOOKS = 5
+
 
 class TestedBins(NamedTuple):
     """The test of the model in the bins of some variables, among the events that pass `select`."""
@@ -69,7 +72,7 @@ def misfit_warning(events: WeightedEvents, tests: Sequence[TestedBins]) -> str |
         tests, key=lambda t: np.nanmin(t.verdicts[0])
     )
     worst = int(np.nanargmin(p_values))
-    if (p_value := count * p_values[worst]) >= REJECTED:
+    if (p_value := count * p_values[worst]) >= REJECTED / USUAL_LOOKS:
         return None
     index = np.unravel_index(worst, [axis.size - 1 for axis in edges]) if edges else ()
     places = zip(variables, edges, index, strict=True)
