@@ -1,5 +1,4 @@
-"""Is the yield right with nothing but the config that `init` writes? Prints the table of
-docs/closure.md."""
+"""Is the yield right with nothing but the config that `init` writes?"""
 
 import argparse
 import logging

@@ -1,5 +1,4 @@
-"""Does the total error cover the true yield, with the config that `init` writes? Prints the table
-of docs/closure.md."""
+"""Does the total error cover the true yield, with the config that `init` writes?"""
 
 import argparse
 import logging
