@@ -74,13 +74,13 @@ def angular_config(**smooth: str) -> Config:
     }
 
 
-def tailed_config() -> Config:
+def tailed_config(degree: int = 1) -> Config:
     """Return a config with two floating tails, of which the data have only one."""
     config = angular_config()
     config["signal"] |= {"shape": "double_crystal_ball", "n_low": 5, "n_high": 5}
     config["signal"]["alpha_low"] = free(1.5, 0.3, 4, "global")
     config["signal"]["alpha_high"] = free(2, 0.3, 4, "global")
-    return config | {"background": {"shape": "polynomial", "degree": 1}}
+    return config | {"background": {"shape": "polynomial", "degree": degree}}
 
 
 def tagged_photons(rng: np.random.Generator, scale: float) -> Events:
@@ -134,6 +134,7 @@ TOYS = {
     "Steady, with tails": AngularToy(partial(tailed_peak, drift=0), tailed_config()),
     "Drifting": _gaussian_toy(0.2, 1),
     "Drifting, with tails": AngularToy(partial(tailed_peak, drift=1), tailed_config()),
+    "The same, fitted with a parabola": AngularToy(partial(tailed_peak, drift=1), tailed_config(2)),
     "Slight drift, named": _gaussian_toy(0.2, 0.15, varies_with="c"),
     "Slight drift, not named": _gaussian_toy(0.2, 0.15),
     "Weak, named": _gaussian_toy(0.03, 1, varies_with="c"),

@@ -1,8 +1,9 @@
 """Fractions and parameters as smooth functions of the variables, and their likelihood.
 
 Each function η is a constant plus *blocks*: sums of one variable's basis functions, or of their
-products for two. The terms' fractions are exp(η_a) / Σ exp(η_b), and a parameter lies
-1 / (1 + exp(−η)) of the way between its limits. Every coefficient has a Gaussian prior.
+products for two. A term's fraction is in proportion to exp(η) of its component times exp(η) of
+the term, and a parameter lies 1 / (1 + exp(−η)) of the way between its limits. Every coefficient
+has a Gaussian prior.
 """
 
 from collections.abc import Sequence
@@ -29,9 +30,9 @@ NAMED_WIDTH = 0.5
 
 
 class Function(NamedTuple):
-    """What one η describes: a term's fraction relative to the largest, or else a parameter."""
+    """What one η describes: the common size of some terms, or else a parameter."""
 
-    term: int | None
+    terms: slice | None
     parameter: Parameter | None
     variables: tuple[int, ...]
     """The indices of the variables on which it may depend."""
@@ -132,7 +133,7 @@ class Curves:
         fractions, quantities, jacobians = np.ones((self.model.n_terms, rows.size)), {}, {}
         for function, eta in zip(self.functions, etas, strict=True):
             if (p := function.parameter) is None:
-                fractions[function.term] = np.exp(np.clip(eta, -100, 100))
+                fractions[function.terms] *= np.exp(np.clip(eta, -100, 100))
                 continue
             unit = eta if function.is_linear else 0.5 + 0.5 * np.tanh(eta / 2)
             quantities[p.name] = value = p.value_at(unit)
@@ -148,8 +149,8 @@ class Curves:
         scores = [
             mixture.scores[self.names.index(p.name)] * jacobians[p.name]
             if p
-            else fractions[term] * (mixture.terms[term] - mean)
-            for term, p, _ in self.functions
+            else (fractions[terms] * (mixture.terms[terms] - mean)).sum(axis=0)
+            for terms, p, _ in self.functions
         ]
         return mixture.density, np.array(scores), designs
 
@@ -202,6 +203,24 @@ class Curves:
         return None
 
 
+def _log_ratios(model: Model, fractions: Floats) -> list[tuple[slice, float]]:
+    """Write the terms' fractions as (terms, η): each component relative to the largest one of the
+    background, and each term relative to the largest of its component.
+
+    A change in one component's share is then a change of one function. If it took a block for each
+    term of a polynomial, the selection would drop some of them and so bend the polynomial.
+    """
+    logs, ratios = np.log(fractions), []
+    base = model.n_signal + int(logs[model.n_signal :].argmax())
+    for component in model.term_slices.values():
+        terms = range(component.start, component.stop)
+        largest = terms[logs[component].argmax()]
+        if largest != base:
+            ratios.append((component, logs[largest] - logs[base]))
+        ratios += [(slice(t, t + 1), logs[t] - logs[largest]) for t in terms if t != largest]
+    return ratios
+
+
 def constant_curves(
     model: Model,
     bases: Sequence[Basis],
@@ -212,14 +231,13 @@ def constant_curves(
 ) -> Curves:
     """Return flat curves at these fractions and parameter values. Only the parameters that are in
     `variables` float, and it gives the indices of the variables on which each may depend."""
-    fractions = np.maximum(fractions, 0.5 / max(total_weight, 10))
-    terms = [term for term in range(model.n_terms) if term != fractions.argmax()]
-    functions = [Function(term, None, tuple(range(len(bases)))) for term in terms]
+    ratios = _log_ratios(model, np.maximum(fractions, 0.5 / max(total_weight, 10)))
+    functions = [Function(terms, None, tuple(range(len(bases)))) for terms, _ in ratios]
     functions += [Function(None, model.floating[name], vs) for name, vs in variables.items()]
     blocks = []
-    for number, (term, p, _) in enumerate(functions):
+    for number, (_, p, _) in enumerate(functions):
         if p is None:
-            eta = centre = np.log(fractions[term] / fractions.max())
+            eta = centre = ratios[number][1]
         else:
             eta, centre = units = np.array([p.unit_of(values[p.name]), p.unit_of(p.start)])
             if not functions[number].is_linear:

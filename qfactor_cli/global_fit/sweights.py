@@ -111,9 +111,9 @@ class SWeighter:
         responses *= amounts[shapes.terms]
         functions = self._fit.curves.functions
         leaks = np.zeros((len(responses), len(functions), n_events))
-        for f, (term, p, _) in enumerate(functions):
+        for f, (terms, p, _) in enumerate(functions):
             if p is None:
-                leaks[:, f] = responses[:, term]
+                leaks[:, f] = responses[:, terms].sum(axis=1)
             elif p.name in self._names:
                 is_derivative = shapes.targets == model.n_terms + self._names.index(p.name)
                 leaks[:, f] = responses[:, is_derivative].sum(axis=1) * curves.jacobians[p.name]
