@@ -119,7 +119,7 @@ def tables(studies: Mapping[str, Measurements]) -> Iterator[str]:
 
 def main(toys: Mapping[str, AngularToy] = TOYS) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=600, help="of each kind")
+    parser.add_argument("--toys", type=int, default=400, help="of each kind")
     parser.add_argument("--only", nargs="*", choices=list(toys), default=list(toys))
     parser.add_argument("--folder", type=Path, default=Path("results/closure"))
     parser.add_argument("--resume", action="store_true", help="keep the toys in the folder")

@@ -1,9 +1,9 @@
 """Fractions and parameters as smooth functions of the variables, and their likelihood.
 
 Each function η is a constant plus *blocks*: sums of one variable's basis functions, or of their
-products for two. A term's fraction is in proportion to exp(η) of its component times exp(η) of
-the term, and a parameter lies 1 / (1 + exp(−η)) of the way between its limits. Every coefficient
-has a Gaussian prior.
+products for two. A term's fraction is in proportion to exp(η) of each function that includes it,
+and a parameter lies 1 / (1 + exp(−η)) of the way between its limits. Every coefficient has a
+Gaussian prior.
 """
 
 from collections.abc import Sequence
@@ -36,6 +36,10 @@ class Function(NamedTuple):
     parameter: Parameter | None
     variables: tuple[int, ...]
     """The indices of the variables on which it may depend."""
+
+    @property
+    def n_terms(self) -> int:
+        return self.terms.stop - self.terms.start if self.terms else 0
 
     @property
     def is_linear(self) -> bool:
@@ -203,24 +207,6 @@ class Curves:
         return None
 
 
-def _log_ratios(model: Model, fractions: Floats) -> list[tuple[slice, float]]:
-    """Write the terms' fractions as (terms, η): each component relative to the largest one of the
-    background, and each term relative to the largest of its component.
-
-    A change in one component's share is then a change of one function. If it took a block for each
-    term of a polynomial, the selection would drop some of them and so bend the polynomial.
-    """
-    logs, ratios = np.log(fractions), []
-    base = model.n_signal + int(logs[model.n_signal :].argmax())
-    for component in model.term_slices.values():
-        terms = range(component.start, component.stop)
-        largest = terms[logs[component].argmax()]
-        if largest != base:
-            ratios.append((component, logs[largest] - logs[base]))
-        ratios += [(slice(t, t + 1), logs[t] - logs[largest]) for t in terms if t != largest]
-    return ratios
-
-
 def constant_curves(
     model: Model,
     bases: Sequence[Basis],
@@ -231,13 +217,15 @@ def constant_curves(
 ) -> Curves:
     """Return flat curves at these fractions and parameter values. Only the parameters that are in
     `variables` float, and it gives the indices of the variables on which each may depend."""
-    ratios = _log_ratios(model, np.maximum(fractions, 0.5 / max(total_weight, 10)))
-    functions = [Function(terms, None, tuple(range(len(bases)))) for terms, _ in ratios]
+    fractions = np.maximum(fractions, 0.5 / max(total_weight, 10))
+    largest, every_variable = fractions.argmax(), tuple(range(len(bases)))
+    others = [term for term in range(model.n_terms) if term != largest]
+    functions = [Function(slice(term, term + 1), None, every_variable) for term in others]
     functions += [Function(None, model.floating[name], vs) for name, vs in variables.items()]
     blocks = []
     for number, (_, p, _) in enumerate(functions):
         if p is None:
-            eta = centre = ratios[number][1]
+            eta = centre = np.log(fractions[others[number]] / fractions[largest])
         else:
             eta, centre = units = np.array([p.unit_of(values[p.name]), p.unit_of(p.start)])
             if not functions[number].is_linear:
@@ -246,6 +234,12 @@ def constant_curves(
         if p and p.constraint:
             centre, precision = p.unit_constraint
         blocks.append(Block(number, (), *np.array([[eta], [centre], [precision]])))
+    # A polynomial also gets a function for all its terms together, which needs no constant. If a
+    # change of the purity took a block for each term, the selection would drop some and bend it.
+    for terms in model.term_slices.values():
+        whole = Function(terms, None, every_variable)
+        if whole.n_terms > 1 and not terms.start <= largest < terms.stop:
+            functions.append(whole)
     held = {name: value for name, value in values.items() if name not in variables}
     curves = Curves(model.holding(held), bases, functions, blocks)
     named = [

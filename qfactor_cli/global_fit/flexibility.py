@@ -126,7 +126,7 @@ def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
     # The fractions are offered every variable with which a parameter may come to vary.
     fractions = [f for f in flexible if not curves.functions[f].parameter]
     of_parameters = (b for b in (*curves.blocks, *best) if curves.functions[b.function].parameter)
-    for variables in dict.fromkeys(block.variables for block in of_parameters):
+    for variables in dict.fromkeys(block.variables for block in of_parameters if block.variables):
         best += [new_block(f, variables) for f in fractions if (f, variables) not in present]
     return best
 
@@ -145,11 +145,16 @@ def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
     # The parabola is ½ βᵀHβ − targets · β.
     targets = hessian @ state.point - state.gradient + precisions * curves.concatenated("centres")
     gains = np.zeros(len(blocks))
-    for b in 2 * sorted(range(len(blocks)), key=is_fraction.__getitem__):
+    n_terms = [curves.functions[block.function].n_terms for block in blocks]
+    for b in 2 * sorted(range(len(blocks)), key=lambda b: (is_fraction[b], -n_terms[b])):
         block, span = blocks[b], spans[b]
         if not block.variables:
             continue
         is_kept[span] = False
+        # Single terms can together imitate a whole polynomial, so they must earn their place anew.
+        for c in range(len(blocks)) if n_terms[b] > 1 else ():
+            if n_terms[c] == 1 and blocks[c].variables == block.variables:
+                is_kept[spans[c]] = False
         others = hessian[np.ix_(is_kept, is_kept)] + np.diag(precisions[is_kept])
         absorbed = solve(others, across := hessian[is_kept, span]).T
         profiled = hessian[span, span] - absorbed @ across
