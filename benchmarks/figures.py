@@ -60,7 +60,7 @@ def overview(result: qfactor_cli.Result) -> bytes:
     weights.locator_params(nbins=5)
     figure.colorbar(dots, label="Signal probability Q").ax.set_ylim(0, 1)
 
-    found = result.yields("cos_decay", bins=COS_THETA_EDGES)
+    found = result.yields("cos_decay", bins=COS_THETA_EDGES, weight="sW")
     truth = np.histogram(angle, COS_THETA_EDGES, weights=result.read("is_signal"))[0]
     after.stairs(found.n_events, COS_THETA_EDGES, fill=True, color=GREY, label="All events")
     after.stairs(truth, COS_THETA_EDGES, color=RED, baseline=None, label="True signal")
@@ -81,7 +81,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         remake("omega", folder)
-        save(overview(qfactor_cli.load(folder / "omega.yaml")), "overview")
+        # The tutorial ends with the sample that has passed the detector.
+        settings = [f"input.files={folder / 'events.root'}"]
+        save(overview(qfactor_cli.compute(folder / "omega.yaml", settings=settings)), "overview")
         data = Path(os.environ.get("QFACTOR_PUBLIC_DATA", ""), "cms", "peakdata3.csv")
         if not data.exists():
             sys.exit("The Υ figures were not remade. Set QFACTOR_PUBLIC_DATA; see CONTRIBUTING.md.")

@@ -120,7 +120,7 @@ def main() -> None:
         distance = f"{kstest(p, 'uniform').statistic:.3f}"
         rows.append([kind, str(chosen.sum()), f"{p.size:,}", *cells, distance, *warned])
     headings = ["Toys", "Number", "Bins", "p < 0.5", "p < 0.05", "p < 0.01", "Distance from even"]
-    print("\n".join(table("Right models", [*headings, "Warned", "Run failed"], rows)), flush=True)
+    print("\n".join(table("Right models", [*headings, "Warned", "By the run"], rows)), flush=True)
     rows = []
     for name in FAULTS:
         wrong = repeat(name, partial(_wrong, name), toys // 15)

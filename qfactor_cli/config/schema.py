@@ -30,7 +30,7 @@ SCALE_RULES = ("range", "std", "rank")
 
 
 class Friend(Section):
-    """A table with further columns for the input's rows, which are matched by position."""
+    """A table with further columns for the input's rows, matched by index or by position."""
 
     files: Annotated[OneOrMore[Text], Field(min_length=1)]
     """They are named as in `input.files`. Together they must hold as many rows as the input."""
@@ -211,7 +211,7 @@ class Fit(Section):
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 0
     """The seed of the replicas' random numbers."""
     per_component: bool = False
-    """Whether to add the columns `Q_<name>` and `sQ_<name>` for every component."""
+    """Whether to add the columns `Q_<name>`, `sQ_<name>` and `sW_<name>` for each component."""
 
 
 class Output(Section):

@@ -1,6 +1,7 @@
 """The config reference, from the JSON Schema and the limits in the code."""
 
 import json
+import re
 from collections.abc import Iterator
 from importlib.resources import files
 from string import Template
@@ -79,8 +80,13 @@ def _nested_sections(parent: Schema, definitions: Schema, seen: set[str]) -> Ite
             yield from _nested_sections(definitions[name], definitions, seen)
 
 
+def _title(name: str) -> str:
+    """Return a class's name as lower-case words: `SimulatedInput` becomes "simulated input"."""
+    return re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
+
+
 def _section_markdown(name: str, section: Schema, without: tuple[str, ...] = ()) -> str:
-    parts = (f"### {name.lower()}", section.get("description"), _table_of_keys(section, without))
+    parts = (f"### {_title(name)}", section.get("description"), _table_of_keys(section, without))
     return "\n\n".join(filter(None, parts))
 
 
@@ -105,7 +111,7 @@ def _table_of_keys(section: Schema, without: tuple[str, ...] = ()) -> str:
 def _describe_type(entry: Schema) -> str:
     if "$ref" in entry:
         name = next(_referenced_names(entry))
-        return _LINKS.get(name, f"[{name.lower()}](#{name.lower()})")
+        return _LINKS.get(name, f"[{_title(name)}](#{_title(name).replace(' ', '-')})")
     if "enum" in entry:
         return ", ".join(f"`{choice}`" for choice in entry["enum"])
     if "anyOf" in entry:
