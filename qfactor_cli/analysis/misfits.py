@@ -76,7 +76,8 @@ def misfit_warning(events: WeightedEvents, tests: Sequence[TestedBins]) -> str |
         return None
     index = np.unravel_index(worst, [axis.size - 1 for axis in edges]) if edges else ()
     places = zip(variables, edges, index, strict=True)
-    where = [f"{name} from {axis[k]:.4g} to {axis[k + 1]:.4g}" for name, axis, k in places]
+    spans = [(name, f"{axis[k]:.4g}", f"{axis[k + 1]:.4g}") for name, axis, k in places]
+    where = [f"{name} = {a}" if a == b else f"{name} from {a} to {b}" for name, a, b in spans]
     allowance = f", allowing for {count:,} bins" if count > 1 else ""
     references = [reference.column for reference in events.config.reference]
     if outside := [name for name in variables if not is_coordinate(events, name)]:

@@ -59,7 +59,7 @@ def _improve_region(region: FitRegion) -> tuple[FitRegion, list[Pair]]:
                 if degree(other.continuum) <= degree(pair.continuum)
             }
             tries.append(_try_shorter_range(region, pair.fit))
-            tries.append(_try_further_peaks(region, pair, list(continua.values())))
+            tries.append(_try_further_peaks(region, pair, list(continua.values()), pairs[0]))
         score, better = min(tries, key=lambda outcome: outcome[0])
         if score >= pairs[0].score or not (again := better.compare()):
             break
@@ -127,11 +127,12 @@ def _search_positions(region: FitRegion) -> Floats:
 
 
 def _try_further_peaks(
-    region: FitRegion, pair: Pair, continua: Sequence[CandidateShape]
+    region: FitRegion, pair: Pair, continua: Sequence[CandidateShape], rival: Pair
 ) -> tuple[float, FitRegion]:
     """Add peaks while each clearly gains over these continua, and return the score and the region.
 
-    Their means and widths are spared the penalty, so they win over a polynomial that imitates them.
+    For each degree that the `rival`'s polynomial has more, one peak's mean and width are spared the
+    penalty. Peaks then win over a polynomial that imitates them, but do not imitate a tail.
     """
     score, known = math.inf, len(region.others)
     centre, sigma = region.peak
@@ -155,7 +156,8 @@ def _try_further_peaks(
         if gain < LEAST_GAIN or abs(others[-1].centre - centre) < CLEAR * sigma:
             break
         region, pair = replace(region, others=tuple(others)), refits[0]
-        score = pair.score - 2 * PENALTY * (len(region.others) - known)
+        saved_degrees = max(degree(rival.continuum) - degree(pair.continuum), 0)
+        score = pair.score - 2 * PENALTY * min(len(region.others) - known, saved_degrees)
     return score, region
 
 

@@ -19,6 +19,8 @@ from benchmarks.closure import (
 from benchmarks.closure_toys import RHO_NAMES
 from tests.support import ROOT
 
+pytestmark = pytest.mark.ci
+
 BINNED = "Yield in 20 bins of cos θ"
 
 

@@ -502,3 +502,11 @@ def test_every_command_tells_rows_from_events():
     assert json.loads(command("check", "config.yaml", "--json").stdout)["distinct_events"] == 1400
     said = command("hist", "config.yaml", "--weight", "sQ").stderr
     assert "√Σ sQ², with each event's rows added first" in said
+
+
+@pytest.mark.ci
+def test_a_tail_is_not_taken_for_further_peaks():
+    """Six of these toys can be fitted about as well with Gaussians in the place of the tail."""
+    toys = (TUNED["Radiative tail"](np.random.default_rng([1, seed])) for seed in range(20))
+    models = [propose(from_arrays(toy), "m", [], None).model.candidate for toy in toys]
+    assert sum(len(model.background) > 1 for model in models) <= 1
