@@ -167,9 +167,9 @@ def find_residuals(
         responses = (
             responses * amounts[:, None, [*range(model.n_terms), *(d.term for d in derivatives)]]
         )
-        for f, (terms, p, _) in enumerate(functions):
+        for f, (scaled, p, _) in enumerate(functions):
             if p is None:
-                result.leaks[:, f, span] = responses[:, :, terms].sum(axis=2).T
+                result.leaks[:, f, span] = responses[:, :, scaled].sum(axis=2).T
             elif p.name in names:
                 columns = [
                     k for k, d in enumerate(derivatives, model.n_terms) if d.parameter == p.name
