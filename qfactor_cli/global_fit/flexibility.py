@@ -40,7 +40,9 @@ def fit_curves(curves: Curves, rows: GroupEvents) -> Curves | None:
         sizes.append(sizes[-1] // GROWTH + 1)
     for some in map(rows.thinned, reversed(sizes)):
         for _ in range(MOST_ROUNDS):
-            wider = replace(curves, blocks=[*curves.blocks, *_shortlist(curves, some)])
+            wider = replace(
+                curves, blocks=[*curves.blocks, *_shortlist(curves, some), *_wholes(curves)]
+            )
             curves, state, gain = _select(wider, wider.likelihood(some, True), len(curves.blocks))
             evaluate = partial(_penalised_nll, curves, some)
             if not np.isfinite(state.value):
@@ -89,7 +91,7 @@ def _best_prior(hessian: Floats, score: Floats, orders: Floats) -> tuple[float, 
 def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
     """Return the absent blocks that would most improve the fit, each judged on its own."""
     bases, total_weight = curves.bases, float(rows.weights.sum())
-    flexible = [f for f, function in enumerate(curves.functions) if function.variables]
+    flexible = [f for f, each in enumerate(curves.functions) if each.variables and each.n_terms < 2]
     if not flexible:
         return []
     starts = np.cumsum([0, *(len(basis.table[:PAIRED]) for basis in bases)])
@@ -126,9 +128,22 @@ def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
     # The fractions are offered every variable with which a parameter may come to vary.
     fractions = [f for f in flexible if not curves.functions[f].parameter]
     of_parameters = (b for b in (*curves.blocks, *best) if curves.functions[b.function].parameter)
-    for variables in dict.fromkeys(block.variables for block in of_parameters if block.variables):
+    for variables in dict.fromkeys(block.variables for block in of_parameters):
         best += [new_block(f, variables) for f in fractions if (f, variables) not in present]
     return best
+
+
+def _wholes(curves: Curves) -> list[Block]:
+    """Return a block of each whole polynomial for each variable with which only fractions vary."""
+    singles = [block for block in curves.blocks if len(block.variables) == 1]
+    of_parameters = {b.variables for b in singles if curves.functions[b.function].parameter}
+    present = {block[:2] for block in singles}
+    return [
+        Block(f, variables, *np.zeros((3, curves.orders(variables).size)))
+        for variables in sorted({block.variables for block in singles} - of_parameters)
+        for f, function in enumerate(curves.functions)
+        if function.n_terms > 1 and (f, variables) not in present
+    ]
 
 
 def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, float]:
@@ -139,7 +154,6 @@ def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
     """
     blocks, spans, hessian = curves.blocks, curves.slices, state.hessian
     is_fraction = [curves.functions[block.function].parameter is None for block in blocks]
-    parameter_blocks = [b for b in range(len(blocks)) if not is_fraction[b]]
     is_kept = np.arange(state.point.size) < spans[n_old - 1].stop
     precisions = curves.concatenated("precisions")
     # The parabola is ½ βᵀHβ − targets · β.
@@ -151,10 +165,15 @@ def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
         if not block.variables:
             continue
         is_kept[span] = False
-        # Single terms can together imitate a whole polynomial, so they must earn their place anew.
-        for c in range(len(blocks)) if n_terms[b] > 1 else ():
-            if n_terms[c] == 1 and blocks[c].variables == block.variables:
-                is_kept[spans[c]] = False
+        alike = [c for c, other in enumerate(blocks) if other.variables == block.variables]
+        of_parameters = [spans[c] for c in alike if not is_fraction[c] and is_kept[spans[c].start]]
+        if n_terms[b] > 1:
+            # Where a parameter varies, each term gets a block, so the whole polynomial needs none.
+            if of_parameters:
+                continue
+            # Elsewhere the terms could together imitate it, so they must earn their place anew.
+            for c in alike:
+                is_kept[spans[c]] &= n_terms[c] != 1
         others = hessian[np.ix_(is_kept, is_kept)] + np.diag(precisions[is_kept])
         absorbed = solve(others, across := hessian[is_kept, span]).T
         profiled = hessian[span, span] - absorbed @ across
@@ -165,14 +184,10 @@ def _select(curves: Curves, state: State, n_old: int) -> tuple[Curves, State, fl
             precisions[span] = np.minimum(precisions[span], named)
             is_kept[span] = True
         # A fraction is at least as free as any parameter, or a peak would widen to make up for it.
-        of_parameters = [
-            spans[c] for c in parameter_blocks if blocks[c].variables == block.variables
-        ]
         for other in of_parameters if is_fraction[b] else ():
-            if is_kept[other.start]:
-                before = precisions[span] if is_kept[span.start] else np.inf
-                precisions[span] = np.minimum(before, precisions[other] / FREER**2)
-                is_kept[span] = True
+            before = precisions[span] if is_kept[span.start] else np.inf
+            precisions[span] = np.minimum(before, precisions[other] / FREER**2)
+            is_kept[span] = True
     kept = [b for b, span in enumerate(spans) if is_kept[span.start]]
     new_blocks = [blocks[b]._replace(precisions=precisions[spans[b]]) for b in kept]
     selected = replace(curves, blocks=new_blocks)
