@@ -12,7 +12,7 @@ import yaml
 from benchmarks.drifting_toys import Config, Events, drifting, drifting_config
 from benchmarks.measure import CHECKOUT
 from qfactor_cli import toy
-from qfactor_cli.output.output import write_table
+from qfactor_cli.output.toy_sample import write_table
 
 EVENTS_IN_A_FILE = 10_000_000
 

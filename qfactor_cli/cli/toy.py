@@ -83,7 +83,7 @@ def toy(
 
     The simulation is even in the angles. The numbers of events count before the detector.
     """
-    from qfactor_cli.output.output import check_table_target, write_table
+    from qfactor_cli.output.toy_sample import check_table_target, write_table
     from qfactor_cli.toy import detect, generate, simulate
 
     show_messages(quiet=quiet)

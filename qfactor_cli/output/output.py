@@ -1,4 +1,4 @@
-"""Writing a run's outputs, which are checked before the fits, and writing toy samples."""
+"""Writing a run's outputs, which are checked before the fits."""
 
 import json
 import re
@@ -23,14 +23,12 @@ from qfactor_cli.output import targets
 from qfactor_cli.output.content import Content, Writer, check_tree_name, file_headings, stored_names
 from qfactor_cli.output.copying import Copy, check_candidate_lists, compatible_sources
 from qfactor_cli.output.selection import Selection
-from qfactor_cli.output.stored import read_record
-from qfactor_cli.output.targets import STDOUT, STEM, check_writable, output_paths
+from qfactor_cli.output.targets import STDOUT, STEM, output_paths
 
 DEFAULT_TREE = "qfactor"
 
 Rows = Callable[[int, int], Array]  # returns the results for the entries from start to stop
 _Tasks = Generator[tuple[int, int, Any], None, None]
-TOY_PROGRAM = "qfactor toy"
 
 
 @dataclass(frozen=True)
@@ -179,7 +177,7 @@ class OutputWriter:
         content = Content(
             types, file.copy, file.tree, text, file.path == STDOUT, lists, self._counter
         )
-        with _open_writer(self.format, stream, content) as writer:
+        with open_writer(self.format, stream, content) as writer:
 
             def prepare(task: tuple[int, int, Any]) -> Any:
                 """Fetch the results for one batch of rows, and convert them for the writer."""
@@ -391,7 +389,7 @@ def _to_stored_precision(values: Array, stored: np.dtype[Any]) -> Array:
         return np.asarray(np.clip(values, -largest, largest), np.float32)
 
 
-def _open_writer(format: str, stream: BinaryIO, content: Content) -> AbstractContextManager[Writer]:
+def open_writer(format: str, stream: BinaryIO, content: Content) -> AbstractContextManager[Writer]:
     """Open a writer of this format, which finishes its file only if the `with` block succeeds."""
     if format == "root":
         from qfactor_cli.output.root import open_root_writer
@@ -404,40 +402,3 @@ def _open_writer(format: str, stream: BinaryIO, content: Content) -> AbstractCon
     from qfactor_cli.output.arrow import open_arrow_writer
 
     return open_arrow_writer(stream, content, parquet=format == "parquet")
-
-
-def check_table_target(file: str, format: str | None, *, force: bool) -> str:
-    """Check that a toy sample may be written to `file`, and return the format to write."""
-    format = targets.choose_format(file, format)
-    if file == STDOUT:
-        targets.check_stdout(format, [])
-    else:
-        check_writable("toy", [file], protected=[], is_ours=_is_toy_sample, force=force)
-    return format
-
-
-def _is_toy_sample(path: str) -> bool:
-    try:
-        return read_record(path, TOY_PROGRAM) is not None
-    except InputError:
-        return False
-
-
-def write_table(
-    file: str, format: str, columns: Mapping[str, Array], *, tree: str, record: Mapping[str, Any]
-) -> None:
-    """Write the columns of a toy sample to a file or stdout, with `record` as its provenance."""
-    types = {name: values.dtype for name, values in columns.items()}
-    is_pipe = file == STDOUT
-    content = Content(types, None, tree, json.dumps({"program": TOY_PROGRAM, **record}), is_pipe)
-    rows = len(next(iter(columns.values())))
-    step = BATCH_BYTES // sum(kind.itemsize for kind in types.values())
-    with closing(Staging()) as staging:
-        with (
-            standard_output() if is_pipe else staging.create(file) as stream,
-            _open_writer(format, stream, content) as writer,
-        ):
-            for start in range(0, rows, step):
-                batch = {name: values[start : start + step] for name, values in columns.items()}
-                writer.append(writer.prepare(batch, None, None))
-        staging.commit()

@@ -1,7 +1,6 @@
 """One HTML page about a run, with its pictures inside it."""
 
-import base64
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from html import escape
@@ -45,7 +44,7 @@ from qfactor_cli.goodness.verdict import REJECTED
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import warn
 from qfactor_cli.plots.alternatives import draw_alternatives
-from qfactor_cli.plots.canvas import COLOURS, Drawing, render
+from qfactor_cli.plots.canvas import COLOURS
 from qfactor_cli.plots.event_fit import draw_fits
 from qfactor_cli.plots.report_figures import (
     Panel,
@@ -56,6 +55,7 @@ from qfactor_cli.plots.report_figures import (
     draw_weighted_reference,
 )
 from qfactor_cli.plots.simulation import draw_simulation
+from qfactor_cli.report.markup import Html, box, figure, table, tag
 from qfactor_cli.report.systematic_error import advice, source_rows
 from qfactor_cli.run.fitter import Fitter
 from qfactor_cli.run.summary import count_events
@@ -66,31 +66,6 @@ from qfactor_cli.wording import abridged, describe_measurement, describe_p, desc
 SHOWN_FITS = 3
 SHOWN_SLICES = 3
 LISTED_PARAMETERS = 60
-
-
-class Html(str):
-    """A piece of our own markup. Any other text is escaped on its way into the page."""
-
-
-def tag(name: str, *children: str, kind: str = "") -> Html:
-    """Return an HTML element of the CSS class `kind`. Children that are not `Html` are escaped."""
-    inner = "".join(child if isinstance(child, Html) else escape(child) for child in children)
-    attributes = f' class="{escape(kind)}"' if kind else ""
-    return Html(f"<{name}{attributes}>{inner}</{name}>\n")
-
-
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "numbers") -> Html:
-    head = tag("tr", *(tag("th", heading) for heading in headings))
-    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
-    return tag("table", head, *body, kind=kind)
-
-
-def figure(draw: Drawing, *sentences: str) -> Html:
-    """Draw a picture, and return it as HTML with the sentences as its caption."""
-    caption = " ".join(filter(None, sentences))
-    data = base64.b64encode(render(draw)).decode()
-    image = Html(f'<img alt="{escape(sentences[0])}" src="data:image/png;base64,{data}">')
-    return tag("figure", image, tag("figcaption", caption))
 
 
 def _describe_total(sums: Sums) -> str:
@@ -181,21 +156,21 @@ class Report:
             )
         p_value = describe_p(test["p_value"])
         if test["message"]:
-            yield _box("warning", "The model fails its test", test["message"])
+            yield box("warning", "The model fails its test", test["message"])
         elif test["tests"]:
-            yield _box(
+            yield box(
                 "ok",
                 f"The model passes its test ({p_value})",
                 "The test looks for the likely faults of the shapes, in the whole sample and in "
                 f"slices of each coordinate. A model fails below p = {REJECTED:g}.",
             )
         else:
-            yield _box("note", "The model is not tested", "There are too few events for that.")
+            yield box("note", "The model is not tested", "There are too few events for that.")
         for message in self.systematics.warnings if self.systematics else ():
-            yield _box("warning", "Warning: a variation failed", message)
+            yield box("warning", "Warning: a variation failed", message)
         for finding in self.findings:
             if finding.advice:
-                yield _box("warning", f"Warning: {finding.topic.lower()}", str(finding))
+                yield box("warning", f"Warning: {finding.topic.lower()}", str(finding))
 
     def _yields(self) -> Iterator[Html]:
         """Yield the table of the total yields, by each weight and for each component."""
@@ -355,7 +330,7 @@ class Report:
                 faults[str(error)] = None
         for fault in faults:
             warn(fault)
-            yield _box("warning", "Warning: the simulation cannot be drawn", fault)
+            yield box("warning", "Warning: the simulation cannot be drawn", fault)
         if overlays:
             yield figure(
                 partial(draw_simulation, overlays=overlays, labels=self.labels, log=self.log),
@@ -418,11 +393,6 @@ class Report:
                 drawing = partial(draw_fits, fits=fits, config=events.config)
                 yield figure(drawing, caption, self._explain_labels())
         yield tag("p", "qfactor inspect --entry N shows the fit of any event.")
-
-
-def _box(kind: str, heading: str, text: str) -> Html:
-    """Return a coloured box, whose `kind` is ok, note or warning."""
-    return tag("div", tag("b", heading), tag("p", text), kind=f"check {kind}")
 
 
 def make_report(
