@@ -88,6 +88,12 @@ def _best_prior(hessian: Floats, score: Floats, orders: Floats) -> tuple[float, 
     return best, precisions
 
 
+def _new_block(curves: Curves, function: int, variables: tuple[int, ...]) -> Block:
+    """Return a block whose coefficients are 0, and which has no prior yet."""
+    zeros = np.zeros(curves.orders(variables).size)
+    return Block(function, variables, zeros, zeros, zeros)
+
+
 def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
     """Return the absent blocks that would most improve the fit, each judged on its own."""
     bases, total_weight = curves.bases, float(rows.weights.sum())
@@ -106,10 +112,6 @@ def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
         pairs = [[d * row @ d.T for row in both[k]] for k, d in enumerate((paired, paired**2))]
         return [np.array(pairs), *(np.array([both[0] @ d.T, both[1] @ (d * d).T]) for d in designs)]
 
-    def new_block(f: int, variables: tuple[int, ...]) -> Block:
-        zeros = np.zeros(curves.orders(variables).size)
-        return Block(f, variables, zeros, zeros, zeros)
-
     pairs, *singles = rows.sum(sums)
     present, ranked = {block[:2] for block in curves.blocks}, []
     for k, f in enumerate(flexible):
@@ -122,14 +124,16 @@ def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
                 )
                 gain = _best_prior(diagonal.ravel(), score.ravel(), curves.orders(variables))[0]
                 if gain > 0.4 * (threshold := _threshold(curves, f, variables)):
-                    ranked.append((gain - threshold, new_block(f, variables)))
+                    ranked.append((gain - threshold, _new_block(curves, f, variables)))
     best = [block for _, block in sorted(ranked, key=lambda pair: -pair[0])[:SHORTLIST]]
     present |= {block[:2] for block in best}
     # The fractions are offered every variable with which a parameter may come to vary.
     fractions = [f for f in flexible if not curves.functions[f].parameter]
     of_parameters = (b for b in (*curves.blocks, *best) if curves.functions[b.function].parameter)
     for variables in dict.fromkeys(block.variables for block in of_parameters):
-        best += [new_block(f, variables) for f in fractions if (f, variables) not in present]
+        best += [
+            _new_block(curves, f, variables) for f in fractions if (f, variables) not in present
+        ]
     return best
 
 
@@ -139,7 +143,7 @@ def _wholes(curves: Curves) -> list[Block]:
     of_parameters = {b.variables for b in singles if curves.functions[b.function].parameter}
     present = {block[:2] for block in singles}
     return [
-        Block(f, variables, *np.zeros((3, curves.orders(variables).size)))
+        _new_block(curves, f, variables)
         for variables in sorted({block.variables for block in singles} - of_parameters)
         for f, function in enumerate(curves.functions)
         if function.n_terms > 1 and (f, variables) not in present

@@ -1,7 +1,7 @@
 """The test of a fitted sample's model in any bins of its events."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class _TestedGroup(NamedTuple):
     """Where the `rows` lie among all the tested events."""
     unit: float
     """The weight of the tested events for which a weight of 1 in `rows` stands."""
+
+
+def _effective_size(total: Any, squares: Any) -> Any:
+    """Return the effective number of events, (Σ w)² / Σ w², from those two sums."""
+    return np.maximum(total, 0) ** 2 / (squares + 1e-300)
 
 
 class BinTest:
@@ -99,22 +104,25 @@ class BinTest:
         self._event_ids = events.event_ids[self.positions if events.event_ids.size else []]
         if sample.has_unnamed_events:
             self._event_ids = np.unique(events.reference[0, self.positions], return_inverse=True)[1]
-        in_one_bin = np.zeros(count, dtype=np.int64)
-        _, of_events = add_rows_of_events(in_one_bin, self._residuals, self._event_ids)
-        _, _, [size] = self._sums(in_one_bin, 1)
+        _, weights, of_events = self._by_event(np.zeros(count, dtype=np.int64))
+        size = _effective_size(weights.sum(), weights @ weights)
         self._pooled = find_combinations(of_events, size)
         self._template_noise = sample.template_noise(fractions)
 
-    def _sums(self, bins: Integers, n_bins: int) -> tuple[Floats, Floats, Floats]:
-        """Return each bin's summed residuals, their covariance and its effective size."""
+    def _by_event(self, bins: Integers) -> tuple[Integers, Floats, Floats]:
+        """Add up each event's rows within a bin, and return their bins, weights and residuals."""
         inside = np.flatnonzero(bins >= 0)
         event_ids = self._event_ids[inside] if self._event_ids.size else self._event_ids
         rows = np.vstack([self._weights[inside], self._residuals[:, inside]])
         bins, rows = add_rows_of_events(bins[inside], rows, event_ids)
+        return bins, rows[0], rows[1:]
+
+    def _sums(self, bins: Integers, n_bins: int) -> tuple[Floats, Floats, Floats]:
+        """Return each bin's summed residuals, their covariance and its effective size."""
+        bins, weights, residuals = self._by_event(bins)
         table = table_of_bins(bins, np.ones(bins.size), n_bins)
-        weights, residuals = rows[0], rows[1:]
         squares = np.stack([table @ (row * residuals).T for row in residuals], axis=1)
-        sizes = np.maximum(table @ weights, 0) ** 2 / (table @ weights**2 + 1e-300)
+        sizes = _effective_size(table @ weights, table @ weights**2)
         return table @ residuals.T, squares, sizes
 
     def judge(self, bins: Integers, n_bins: int) -> BinVerdicts:
