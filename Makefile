@@ -44,7 +44,7 @@ paper: $(VENV)/.installed  ## Redo the paper's figures and fit, in results/paper
 	$(BIN)/python -m benchmarks.paper
 
 closure: export OPENBLAS_NUM_THREADS = 1
-closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; about 4 CPU-hours
+closure: $(VENV)/.installed-studies  ## Measure biases and pull widths on toys; several CPU-hours
 	mkdir -p results
 	for study in precision detector model_error in_bins goodness first_config drifting closure; do \
 		printf '# %s\n\n' $$study && $(BIN)/python -m benchmarks.$$study && echo || exit; \
