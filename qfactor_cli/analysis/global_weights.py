@@ -37,7 +37,6 @@ def _summed_leaks(fit: GroupFit, factors: Sparse, leaks: Floats) -> Floats:
     """Return Σ_i u_i leak_i over one group, as [sum, coefficient]."""
 
     def of_block(rows: GroupEvents, at: slice) -> Floats:
-        designs = fit.curves.at(rows).designs
-        return np.asarray(factors[:, at] @ fit.curves.coefficient_scores(leaks[:, at], designs).T)
+        return np.asarray(factors[:, at] @ fit.curves.coefficient_scores(leaks[:, at], rows).T)
 
     return np.asarray(sum(fit.rows.map(of_block)))

@@ -217,7 +217,7 @@ def parameter_bands(fit: GroupFit) -> Iterator[Band]:
     curves = fit.curves
     rows = fit.rows.thinned(SAMPLED_EVENTS)
     varying = [(f.parameter.name, f.variables) for f in curves.functions if f.parameter]
-    fractions, quantities, rates, designs = curves.at(rows)
+    (fractions, quantities, rates), designs = curves.at(rows), curves.designs(rows)
     n_bins = int(np.clip(rows.size // EVENTS_PER_POINT, 12, BAND_POINTS))
     for name, variables in varying:
         fraction = fractions[curves.model.terms_with(name)].sum(axis=0)

@@ -124,4 +124,13 @@ def faddeeva(x: Vector, y: Vector) -> Complex:
 @inlined
 def normal_tail(z: Vector) -> Vector:
     """Return the probability that a standard normal variable exceeds |z|."""
-    return 0.5 * exp(-0.5 * z * z) * faddeeva(spread(0.0), abs(z) * math.sqrt(0.5))[0]
+    # It is exp(−y²) w(iy) / 2 at y = |z| / √2, where all in the series of `faddeeva` is real.
+    u = 1.0 / fma(abs(z), math.sqrt(0.5), _LENGTH)
+    ratio = fma(u, 2 * _LENGTH, -1.0)
+    fourth, p = (ratio * ratio) * (ratio * ratio), spread(0.0)
+    for series in _FADDEEVA_SERIES:
+        part = spread(series[0])
+        for coefficient in series[1:]:
+            part = fma(part, fourth, coefficient)
+        p = fma(p, ratio, part)
+    return exp(-0.5 * z * z) * u * fma(u, p, 0.5 / math.sqrt(math.pi))

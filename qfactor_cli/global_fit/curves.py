@@ -8,14 +8,14 @@ Gaussian prior.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import accumulate, pairwise
+from functools import cache, cached_property, lru_cache
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.global_fit.likelihood import information, mix
+from qfactor_cli.global_fit.likelihood import Informative, information, informative_events, mix
 from qfactor_cli.global_fit.minimiser import Box, State
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.global_fit.variables import PAIRED, Basis
@@ -27,6 +27,8 @@ CONSTANT_WIDTH, MAX_STEP = 3.0, 1.0
 # A drift that the user names with `varies_with` is always fitted, even if it is too small to be
 # seen. The prior of each of its coefficients is at least this wide, divided by its order squared.
 NAMED_WIDTH = 0.5
+# The Hessian only steers the fit, so this many events are enough to estimate it.
+HESSIAN_EVENTS = 50_000
 
 
 class Function(NamedTuple):
@@ -67,8 +69,6 @@ class CurveValues(NamedTuple):
     quantities: dict[str, Floats | float]
     jacobians: dict[str, Floats | float]
     """∂parameter/∂η."""
-    designs: list[Floats]
-    """The design matrix of each block, as [basis function, event]."""
 
 
 @dataclass(frozen=True)
@@ -112,78 +112,124 @@ class Curves:
             return self.bases[variables[0]].orders
         return np.outer(*(self.bases[v].orders[:PAIRED] for v in variables)).ravel()
 
+    @cached_property
+    def _tables(self) -> list[Floats | float]:
+        """Each block's sum at each level of its first variable. For a pair, there is one row for
+        each basis function of the second. A block that is flat stays a number."""
+        tables = []
+        for _, variables, coefficients, *_ in self.blocks:
+            if not (variables and coefficients.any()):
+                tables.append(coefficients.sum())
+            elif len(variables) == 1:
+                tables.append(coefficients @ self.bases[variables[0]].table)
+            else:
+                first = self.bases[variables[0]].table[:PAIRED]
+                tables.append(coefficients.reshape(len(first), -1).T @ first)
+        return tables
+
+    def etas(self, rows: GroupEvents) -> list[Floats | float]:
+        """Return each function η at these events. One that is constant is a number, so that its
+        shape is integrated only once."""
+        etas: list[Floats | float] = [0.0] * len(self.functions)
+        for (f, variables, *_), added in zip(self.blocks, self._tables, strict=True):
+            if isinstance(added, np.ndarray):
+                added = added.take(rows.levels[variables[0]], axis=-1)
+                if variables[1:]:
+                    added = np.einsum("ij,ij->j", added, self._paired(variables[1], rows))
+            etas[f] = etas[f] + added
+        return etas
+
+    def _paired(self, v: int, rows: GroupEvents) -> Floats:
+        """Return the basis functions of variable `v` that enter pairs, as [function, event]."""
+        return self.bases[v].table[:PAIRED].take(rows.levels[v], axis=1)
+
+    def designs(self, rows: GroupEvents) -> list[Floats]:
+        """Return the design matrix of each block, as [basis function, event]."""
+        matrices = {(): np.ones((1, rows.size))}
+        for variables in {block.variables for block in self.blocks} - {()}:
+            if len(variables) == 1:
+                matrix = self.bases[variables[0]].table.take(rows.levels[variables[0]], axis=1)
+            else:
+                first, second = (self._paired(v, rows) for v in variables)
+                matrix = np.reshape(first[:, None] * second, (-1, rows.size))
+            matrices[variables] = matrix
+        return [matrices[block.variables] for block in self.blocks]
+
     def at(self, rows: GroupEvents) -> CurveValues:
         """Return the fractions and the parameters at these events."""
-
-        @cache
-        def functions_of(v: int) -> Floats:
-            return self.bases[v].table.take(rows.levels[v], axis=1)
-
-        # If this called itself, its arrays would pile up until Python next looked for cycles.
-        @cache
-        def design(variables: tuple[int, ...]) -> Floats:
-            if len(variables) == 2:
-                first, second = (functions_of(v)[:PAIRED] for v in variables)
-                return np.reshape(first[:, None] * second, (-1, rows.size))
-            return functions_of(variables[0]) if variables else np.ones((1, rows.size))
-
-        designs = [design(block.variables) for block in self.blocks]
-        etas: list[Floats | float] = [0.0] * len(self.functions)
-        for block, matrix in zip(self.blocks, designs, strict=True):
-            # A function that is constant stays a number, so that its shape is integrated once.
-            is_flat = not (block.variables and block.coefficients.any())
-            added = block.coefficients.sum() if is_flat else block.coefficients @ matrix
-            etas[block.function] = etas[block.function] + added
         fractions, quantities, jacobians = np.ones((self.model.n_terms, rows.size)), {}, {}
-        for function, eta in zip(self.functions, etas, strict=True):
+        for function, eta in zip(self.functions, self.etas(rows), strict=True):
             if (p := function.parameter) is None:
                 fractions[function.terms] *= np.exp(np.clip(eta, -100, 100))
                 continue
-            unit = eta if function.is_linear else 0.5 + 0.5 * np.tanh(eta / 2)
+            unit = eta if function.is_linear else 1 / (1 + np.exp(np.minimum(-eta, 100)))
             quantities[p.name] = value = p.value_at(unit)
             jacobians[p.name] = p.rate_at(value) * (1 if function.is_linear else unit * (1 - unit))
-        fractions /= fractions.sum(axis=0)
-        return CurveValues(fractions, quantities, jacobians, designs)
+        fractions *= 1 / fractions.sum(axis=0)
+        return CurveValues(fractions, quantities, jacobians)
 
-    def scores(self, rows: GroupEvents, total_weight: float) -> tuple[Floats, Floats, list[Floats]]:
-        """Return the density, ∂log(density)/∂η as [function, event], and the design matrices."""
-        fractions, quantities, jacobians, designs = self.at(rows)
+    def scores(self, rows: GroupEvents, total_weight: float) -> tuple[Floats, Floats]:
+        """Return the density, and ∂log(density)/∂η as [function, event]."""
+        fractions, quantities, jacobians = self.at(rows)
         mixture = mix(self.model, rows, fractions, quantities, self.names, total_weight)
-        mean = (fractions * mixture.terms).sum(axis=0)
-        scores = [
-            mixture.scores[self.names.index(p.name)] * jacobians[p.name]
-            if p
-            else (fractions[terms] * (mixture.terms[terms] - mean)).sum(axis=0)
-            for terms, p, _ in self.functions
-        ]
-        return mixture.density, np.array(scores), designs
+        excess = fractions * mixture.terms
+        excess -= fractions * excess.sum(axis=0)
+        scores = np.empty((len(self.functions), rows.size))
+        for row, (terms, p, _) in zip(scores, self.functions, strict=True):
+            if p is None:
+                excess[terms].sum(axis=0, out=row)
+            else:
+                np.multiply(mixture.scores[self.names.index(p.name)], jacobians[p.name], out=row)
+        return mixture.density, scores
 
-    def coefficient_scores(self, scores: Floats, designs: list[Floats]) -> Floats:
+    def coefficient_scores(self, scores: Floats, rows: GroupEvents) -> Floats:
         """Turn scores of [function, event] into those of [coefficient, event] by the chain rule."""
-        result = np.empty((self.slices[-1].stop, scores.shape[1]))
-        for block, span, design in zip(self.blocks, self.slices, designs, strict=True):
+        result = np.empty((self.slices[-1].stop, rows.size))
+        for block, span, design in zip(self.blocks, self.slices, self.designs(rows), strict=True):
             np.multiply(design, scores[block.function], out=result[span])
         return result
 
-    def summed_scores(self, scores: Floats, designs: list[Floats]) -> Floats:
+    def summed_scores(self, scores: Floats, rows: GroupEvents) -> Floats:
         """Return the sum of `coefficient_scores` over the events, without building that table."""
-        pairs = zip(self.blocks, designs, strict=True)
-        return np.concatenate([design @ scores[block.function] for block, design in pairs])
+        levels = cache(lambda v: rows.levels[v].astype(np.intp))
+        paired = cache(lambda v: self.bases[v].table[:PAIRED].take(levels(v), axis=1))
+        scaled = lru_cache(1)(lambda f, v: paired(v) * scores[f])
+        sums = []
+        for f, variables, *_ in self.blocks:
+            if len(variables) == 2:
+                sums.append(scaled(f, variables[0]) @ paired(variables[1]).T)
+            elif variables:
+                table = self.bases[variables[0]].table
+                sums.append(table @ np.bincount(levels(variables[0]), scores[f], table.shape[1]))
+            else:
+                sums.append(scores[f].sum())
+        return np.concatenate(sums, axis=None)
+
+    def survey(self, rows: GroupEvents, most: int) -> tuple[State, list[Informative]]:
+        """Return the NLL of `rows` and its gradient by the coefficients, without the prior. Also
+        return about `most` of the events, in blocks, from which to estimate the Hessian."""
+        total_weight = float(rows.weights.sum())
+
+        def sums(some: GroupEvents, _: slice) -> tuple[float, Floats, list[Informative]]:
+            density, scores = self.scores(some, total_weight)
+            score = self.summed_scores(scores * some.weights, some)
+            chosen = [informative_events(some, scores, most / rows.size)] if most else []
+            return some.weights @ np.log(density), score, chosen
+
+        log_likelihoods, scores, chosen = zip(*rows.map(sums), strict=True)
+        point, gradient = self.concatenated("coefficients"), -np.sum(scores, axis=0)
+        state = State(point, -float(sum(log_likelihoods)), gradient, np.empty(0))
+        return state, [*chain(*chosen)]
+
+    def information(self, events: Sequence[Informative]) -> Floats:
+        """Return the Fisher information on the coefficients, from the events of a `survey`."""
+        scores = (self.coefficient_scores(each.scores, each.rows) for each in events)
+        return sum(map(information, scores, (each.weights for each in events)), np.zeros(()))
 
     def likelihood(self, rows: GroupEvents, with_hessian: bool) -> State:
         """Return the NLL of `rows` and its derivatives by the coefficients, without the prior."""
-        total_weight = float(rows.weights.sum())
-
-        def sums(some: GroupEvents) -> list[Floats]:
-            density, scores, designs = self.scores(some, total_weight)
-            score = self.summed_scores(scores * some.weights, designs)
-            hessian = np.empty(0)
-            if with_hessian:
-                hessian = information(self.coefficient_scores(scores, designs), some.weights)
-            return [some.weights @ np.log(density), score, hessian]
-
-        log_likelihood, score, hessian = rows.sum(sums)
-        return State(self.concatenated("coefficients"), -float(log_likelihood), -score, hessian)
+        state, events = self.survey(rows, HESSIAN_EVENTS * with_hessian)
+        return state._replace(hessian=self.information(events)) if with_hessian else state
 
     def with_prior(self, state: State) -> State:
         """Add the coefficients' Gaussian prior to an NLL and its derivatives."""

@@ -13,10 +13,9 @@ from functools import partial
 import numpy as np
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.global_fit.curves import Block, Curves
+from qfactor_cli.global_fit.curves import HESSIAN_EVENTS, Block, Curves
 from qfactor_cli.global_fit.minimiser import State, minimise, solve
 from qfactor_cli.global_fit.rows import GroupEvents
-from qfactor_cli.global_fit.variables import PAIRED
 
 WIDTHS, POWERS = np.geomspace(1e-4, 4, 47), (1.0, 2.0, 3.0)
 # The logarithm of the marginal likelihood that a block of one variable, or of two, must gain.
@@ -40,10 +39,7 @@ def fit_curves(curves: Curves, rows: GroupEvents) -> Curves | None:
         sizes.append(sizes[-1] // GROWTH + 1)
     for some in map(rows.thinned, reversed(sizes)):
         for _ in range(MOST_ROUNDS):
-            wider = replace(
-                curves, blocks=[*curves.blocks, *_shortlist(curves, some), *_wholes(curves)]
-            )
-            curves, state, gain = _select(wider, wider.likelihood(some, True), len(curves.blocks))
+            curves, state, gain = _select(*_widened(curves, some), len(curves.blocks))
             evaluate = partial(_penalised_nll, curves, some)
             if not np.isfinite(state.value):
                 state = evaluate(state.point, False)._replace(hessian=state.hessian)
@@ -94,41 +90,45 @@ def _new_block(curves: Curves, function: int, variables: tuple[int, ...]) -> Blo
     return Block(function, variables, zeros, zeros, zeros)
 
 
-def _shortlist(curves: Curves, rows: GroupEvents) -> list[Block]:
-    """Return the absent blocks that would most improve the fit, each judged on its own."""
-    bases, total_weight = curves.bases, float(rows.weights.sum())
-    flexible = [f for f, each in enumerate(curves.functions) if each.variables and each.n_terms < 2]
-    if not flexible:
-        return []
-    starts = np.cumsum([0, *(len(basis.table[:PAIRED]) for basis in bases)])
+def _widened(curves: Curves, rows: GroupEvents) -> tuple[Curves, State]:
+    """Return the curves with the blocks added that may improve the fit, and their NLL."""
+    present, absent = {block[:2] for block in curves.blocks}, []
+    for f, function in enumerate(curves.functions):
+        varying = [v for v in function.variables if curves.bases[v].orders.size]
+        pairs = itertools.combinations(varying, 2) if function.n_terms < 2 else ()
+        absent += [_new_block(curves, f, vs) for vs in (*zip(varying), *pairs)]
+    absent = [block for block in absent if block[:2] not in present]
+    # One pass over the events gives the gradient for every block that there could be.
+    widest = replace(curves, blocks=[*curves.blocks, *absent])
+    state, events = widest.survey(rows, HESSIAN_EVENTS)
+    spans = {block[:2]: span for block, span in zip(widest.blocks, widest.slices, strict=True)}
+    squared = replace(widest, bases=[b._replace(table=b.table**2) for b in curves.bases])
+    variances = sum(
+        (squared.summed_scores(e.scores**2 * (e.weights * e.rows.weights), e.rows) for e in events),
+        np.zeros(()),
+    )
+    gains = []
+    for block in absent:
+        if curves.functions[block.function].n_terms < 2:
+            span, orders = spans[block[:2]], curves.orders(block.variables)
+            gains.append((_best_prior(variances[span], state.gradient[span], orders)[0], block))
+    wider = replace(curves, blocks=[*curves.blocks, *_shortlist(curves, gains), *_wholes(curves)])
+    kept = np.r_[tuple(spans[block[:2]] for block in wider.blocks)]
+    hessian = wider.information(events)
+    return wider, State(state.point[kept], state.value, state.gradient[kept], hessian)
 
-    def sums(some: GroupEvents) -> list[Floats]:
-        """Return Σ score and Σ score² of the coefficients of all pairs, then of each variable."""
-        scores = curves.scores(some, total_weight)[1][flexible] * some.weights
-        both = np.array([scores, scores**2])
-        tables = zip(bases, some.levels, strict=True)
-        designs = [basis.table.take(levels, axis=1) for basis, levels in tables]
-        paired = np.vstack([design[:PAIRED] for design in designs])
-        pairs = [[d * row @ d.T for row in both[k]] for k, d in enumerate((paired, paired**2))]
-        return [np.array(pairs), *(np.array([both[0] @ d.T, both[1] @ (d * d).T]) for d in designs)]
 
-    pairs, *singles = rows.sum(sums)
-    present, ranked = {block[:2] for block in curves.blocks}, []
-    for k, f in enumerate(flexible):
-        varying = [v for v in curves.functions[f].variables if bases[v].orders.size]
-        for variables in (*zip(varying), *itertools.combinations(varying, 2)):
-            if (f, variables) not in present:
-                spans = [slice(starts[v], starts[v + 1]) for v in variables]
-                score, diagonal = (
-                    pairs[:, k, spans[0], spans[1]] if spans[1:] else singles[variables[0]][:, k]
-                )
-                gain = _best_prior(diagonal.ravel(), score.ravel(), curves.orders(variables))[0]
-                if gain > 0.4 * (threshold := _threshold(curves, f, variables)):
-                    ranked.append((gain - threshold, _new_block(curves, f, variables)))
+def _shortlist(curves: Curves, gains: list[tuple[float, Block]]) -> list[Block]:
+    """Return the absent blocks that would most improve the fit, given what each gains alone."""
+    ranked = [
+        (gain - threshold, block)
+        for gain, block in gains
+        if gain > 0.4 * (threshold := _threshold(curves, *block[:2]))
+    ]
     best = [block for _, block in sorted(ranked, key=lambda pair: -pair[0])[:SHORTLIST]]
-    present |= {block[:2] for block in best}
+    present = {block[:2] for block in (*curves.blocks, *best)}
     # The fractions are offered every variable with which a parameter may come to vary.
-    fractions = [f for f in flexible if not curves.functions[f].parameter]
+    fractions = [f for f, function in enumerate(curves.functions) if function.n_terms == 1]
     of_parameters = (b for b in (*curves.blocks, *best) if curves.functions[b.function].parameter)
     for variables in dict.fromkeys(block.variables for block in of_parameters):
         best += [

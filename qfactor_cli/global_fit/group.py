@@ -19,6 +19,9 @@ from qfactor_cli.local_fit.errors import UNIFORM_INFORMATION
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Parameter
 
+# From this many well-chosen events, the error of a coefficient is found to a few parts in 1,000.
+COVARIANCE_EVENTS = 200_000
+
 
 class Sensitivity(NamedTuple):
     """How the coefficients β of the global and smooth parameters move Q.
@@ -66,16 +69,15 @@ class GroupFit:
     @cached_property
     def covariance(self) -> Floats:
         """The covariance matrix C of the coefficients: the inverse of their information."""
-        curves, total_weight = self.curves, self._total_weight
-
-        def information(rows: GroupEvents) -> list[Floats]:
-            scores = curves.coefficient_scores(*curves.scores(rows, total_weight)[1:])
-            return [scores * rows.weights @ scores.T]
-
-        hessian = self.rows.sum(information)[0] + np.diag(self._precisions)
+        events = self.curves.survey(self.rows, COVARIANCE_EVENTS)[1]
+        hessian = np.diag(self._precisions)
+        for rows, scores, weights in events:
+            table = self.curves.coefficient_scores(scores * np.sqrt(np.abs(weights)), rows)
+            negative = table[:, weights < 0]
+            hessian += table @ table.T - 2 * negative @ negative.T
         if np.linalg.eigvalsh(hessian)[0] <= 0:
             # Negative weights can do this to a small sample.
-            hessian = curves.likelihood(self.rows, True).hessian + np.diag(self._precisions)
+            hessian = self.curves.information(events) + np.diag(self._precisions)
         return solve(hessian, np.eye(len(hessian)))
 
     @cached_property
@@ -110,9 +112,13 @@ class GroupFit:
     def influences(self, rows: GroupEvents, gradients: Floats) -> Floats:
         """Return how far each event moves some quantities, as [quantity, event]. `gradients` has
         their derivatives by the coefficients, as [quantity, coefficient]."""
-        _, scores, designs = self.curves.scores(rows, self._total_weight)
-        weighted = self.curves.coefficient_scores(scores * rows.weights, designs)
-        return gradients @ self.covariance @ weighted
+        curves, directions = self.curves, gradients @ self.covariance
+        scores = curves.scores(rows, self._total_weight)[1] * rows.weights
+        if len(directions) > 1:
+            return np.asarray(directions @ curves.coefficient_scores(scores, rows))
+        # One quantity needs no table of all the coefficients' scores.
+        etas = curves.with_coefficients(directions[0]).etas(rows)
+        return np.asarray(sum(map(np.multiply, etas, scores)))[None]
 
     @cached_property
     def _shape_blocks(self) -> list[tuple[str, int]]:
@@ -129,7 +135,10 @@ class GroupFit:
     def sensitivity(self, rows: GroupEvents, signal: slice) -> Sensitivity:
         """Return the `Sensitivity` at these events, with Q the fraction of the terms `signal`."""
         model, blocks = self.curves.model, self._shape_blocks
-        fractions, quantities, jacobians, designs = self.curves.at(rows)
+        (fractions, quantities, jacobians), designs = (
+            self.curves.at(rows),
+            self.curves.designs(rows),
+        )
         names = list(dict.fromkeys(name for name, _ in blocks))
         given = rows.columns | quantities
         terms, derivatives = model.terms_and_derivatives(rows.reference, given, names)

@@ -34,7 +34,7 @@ def density_floor(model: Model, weights: Floats, total_weight: float | Floats) -
     """Return the flat density that is added to the model's at each event. Under a negative weight
     the NLL would fall without bound as the density goes to 0, so the floor grows by that weight."""
     volume = math.prod(high - low for low, high in model.ranges)
-    return (FLOOR + np.maximum(-weights, 0) / total_weight) / volume
+    return FLOOR / volume - np.minimum(weights, 0) * (1 / (total_weight * volume))
 
 
 def mix(
@@ -50,11 +50,14 @@ def mix(
     given = {**rows.columns, **quantities}
     term_list, derivatives = model.terms_and_derivatives(rows.reference, given, names)
     terms, scores = np.array(term_list), np.zeros((len(names), rows.size))
-    density = (fractions * terms).sum(axis=0) + density_floor(model, rows.weights, total_weight)
+    density = (fractions * terms).sum(axis=0)
+    density += density_floor(model, rows.weights, total_weight)
     for term, name, values in derivatives:
         scores[names.index(name)] += fractions[term] * values
     inverse = 1 / density
-    return Mixture(density, terms * inverse, scores * inverse)
+    terms *= inverse
+    scores *= inverse
+    return Mixture(density, terms, scores)
 
 
 def information(scores: Floats, weights: Floats) -> Floats:
@@ -64,6 +67,30 @@ def information(scores: Floats, weights: Floats) -> Floats:
     scaled = scores * np.sqrt(sizes)
     rescaling = max(weights.sum(), 0.1 * sizes.sum()) / (sizes.sum() or 1)
     return np.asarray(scaled @ scaled.T * rescaling)
+
+
+class Informative(NamedTuple):
+    """Some events that stand for more of them in a sum of products of scores."""
+
+    rows: GroupEvents
+    scores: Floats
+    weights: Floats
+    """Each event's weight, divided by its chance of being chosen."""
+
+
+def informative_events(rows: GroupEvents, scores: Floats, fraction: float) -> Informative:
+    """Choose about this `fraction` of the events, favouring those with large `scores`. So a rare
+    signal or a far tail is represented as well as the bulk is."""
+    if fraction >= 1:
+        return Informative(rows, scores, rows.weights)
+    squares = scores**2 * np.abs(rows.weights)
+    shares = 1 / (squares.sum(axis=1) + 1e-300) @ squares / len(scores)
+    chances = np.fmin(fraction * (0.25 + 0.75 * rows.size * shares), 1)
+    chosen = np.flatnonzero(np.diff(np.ceil(np.cumsum(chances) - 0.5), prepend=0))
+    if not chosen.size:
+        return Informative(rows, scores, rows.weights)
+    some = rows.take(chosen)
+    return Informative(some, scores[:, chosen], some.weights / chances[chosen])
 
 
 class GlobalLikelihood:

@@ -142,8 +142,12 @@ def parameter_errors(fit: GroupFit) -> dict[str, float]:
         rates = np.zeros((len(names), len(fit.covariance)))
         for row, name in zip(rates, names, strict=True):
             row[curves.index_of(name)] = curves.model.floating[name].rate_at(fit.constants[name])
-        direct = np.broadcast_to(0.0, (len(names), fit.rows.size))
-        gradient = Gradient(fit, 0, rates, rates)
-        variances = covariance_of_sums(direct, fit.event_ids, [gradient], full=False)
+        if fit.event_ids.size or np.ptp(fit.rows.weights):
+            direct = np.broadcast_to(0.0, (len(names), fit.rows.size))
+            gradient = Gradient(fit, 0, rates, rates)
+            variances = covariance_of_sums(direct, fit.event_ids, [gradient], full=False)
+        else:
+            # For plain events, the sum over their influences is the covariance itself.
+            variances = np.diag(rates @ fit.covariance @ rates.T)
         errors |= zip(names, np.sqrt(variances).tolist(), strict=True)
     return {name: errors[name] for name in fit.constants}

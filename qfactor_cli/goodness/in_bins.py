@@ -11,9 +11,12 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legval
 from scipy import sparse
 
 from qfactor_cli.arrays import Floats, Integers, Records
+from qfactor_cli.global_fit.clusters import Clusters, map_clusters
+from qfactor_cli.global_fit.curves import CurveValues
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.goodness.score_test import LEAST_EVENTS, log_chi2_tail
@@ -23,7 +26,6 @@ from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Quantities
 
 LEGENDRE_TERMS = 3
-BLOCK_VALUES = 1 << 18
 # Each component counts as at least this fraction, so that it is tested even where it seems absent.
 LEAST_FRACTION = 0.02
 # A combination of faults is not tested if the fit leaves less than this fraction of its variance.
@@ -49,7 +51,7 @@ class Fault(NamedTuple):
         """Return g(x), which is bounded so that no single event counts for much."""
         x = (points[self.axis] - self.centre) / self.scale
         if self.kind == "background":
-            return np.asarray(np.polynomial.Legendre.basis(self.order)(x))
+            return np.asarray(legval(x, [0] * self.order + [1]))
         return np.asarray(np.tanh(x / 2) if self.kind == "position" else np.tanh(x / 2) ** 2)
 
 
@@ -127,20 +129,22 @@ def find_residuals(
     ).T
     n_free = len(membership)
 
-    def work(some: GroupEvents, span: slice) -> None:
+    def values_at(some: GroupEvents) -> CurveValues:
         if isinstance(fit, GroupFit):
-            fractions, quantities, jacobians, _ = fit.curves.at(some)
-        else:
-            fractions, quantities, jacobians = fit[:, None], {}, {}
-        given = some.columns | quantities
-        terms, derivatives = model.terms_and_derivatives(grid.nodes, given, names, on_nodes=True)
-        at_events = np.array(model.terms_and_derivatives(some.reference, given, ())[0])
+            return fit.curves.at(some)
+        return CurveValues(np.repeat(fit[:, None], some.size, axis=1), {}, {})
+
+    def work(batch: Clusters) -> None:
+        (fractions, quantities, jacobians), reference = batch.means, batch.rows.reference
+        terms, derivatives = model.terms_and_derivatives(
+            grid.nodes, quantities, names, on_nodes=True
+        )
         sizes = membership @ (fractions + 1e-9)
         forms = (fractions + 1e-9) / sizes[free]
-        # [event, free yield, term], with one event if all are alike.
+        # [cluster, free yield, term].
         mixtures = membership * (forms * (sizes + LEAST_FRACTION)[free]).T[:, None]
         on_nodes = _probabilities(mixtures, terms)
-        # ∫ probability × (1 or g) × shape, as [shape, free yield, event, 1 + fault].
+        # ∫ probability × (1 or g) × shape, as [shape, free yield, cluster, 1 + fault].
         moments = np.array(
             [
                 on_nodes @ (shape.T * integrals)
@@ -149,48 +153,48 @@ def find_residuals(
                 for shape in (*terms, *(d.values for d in derivatives))
             ]
         )
-        # Each free yield's probability, then each fault's, as [event, row, shape].
+        # Each free yield's probability, then each fault's, as [cluster, row, shape].
         of_faults = np.einsum("fk,skef->efs", changed, moments[..., 1:])
         responses = np.concatenate([moments[..., 0].T, of_faults], axis=1)
         means = responses[:, :, : model.n_terms] @ (membership * forms.T[:, None]).mT
         inverse = np.linalg.inv(means[:, :n_free] + 1e-12 * np.eye(n_free))
         absorbed = means[:, n_free:] @ inverse
-        g = np.array([fault.at(some.reference) for fault in faults])
-        probabilities = _probabilities(mixtures, list(at_events[:, :, None]))[:, :, 0]
-        observed = np.vstack([probabilities, changed @ probabilities * g]).T[:, :, None]
-        result.values[:, span] = (observed[:, n_free:] - absorbed @ observed[:, :n_free])[..., 0].T
+
+        own = (batch.fractions + 1e-9) * model.terms_and_derivatives(
+            reference, batch.quantities, ()
+        )[0]
+        probabilities = membership @ own / (membership @ (batch.fractions + 1e-9))
+        probabilities *= batch.for_events(sizes + LEAST_FRACTION)
+        probabilities *= 1 / (probabilities.sum(axis=0) + 1e-300)
+        residuals = changed @ probabilities * [fault.at(reference) for fault in faults]
+        for k, probability in enumerate(probabilities):
+            residuals -= batch.for_events(absorbed[:, :, k].T) * probability
+        result.values[:, batch.places] = residuals
         if not functions:
             return
         # As for sW, an event leaks as each component in proportion to its sWeight for it.
-        amounts = (inverse @ observed[:, :n_free])[:, free, 0] * forms.T
-        responses = responses[:, n_free:] - absorbed @ responses[:, :n_free]
-        responses = (
-            responses * amounts[:, None, [*range(model.n_terms), *(d.term for d in derivatives)]]
-        )
-        for f, (scaled, p, _) in enumerate(functions):
-            if p is None:
-                result.leaks[:, f, span] = responses[:, :, scaled].sum(axis=2).T
-            elif p.name in names:
-                columns = [
-                    k for k, d in enumerate(derivatives, model.n_terms) if d.parameter == p.name
-                ]
-                result.leaks[:, f, span] = (
-                    responses[:, :, columns].sum(axis=2).T * jacobians[p.name]
-                )
+        s_weights = (batch.for_events(inverse.transpose(1, 2, 0)) * probabilities).sum(axis=1)
+        amounts = s_weights[free] * batch.for_events(forms)
+        responses = (responses[:, n_free:] - absorbed @ responses[:, :n_free]).T
+        leaks = np.zeros((len(functions), len(faults), batch.rows.size))
+        for leak, (scaled, p, _) in zip(leaks, functions, strict=True):
+            for a in range(model.n_terms)[scaled or slice(0)]:
+                leak += batch.for_events(responses[a]) * amounts[a]
+            for k, (a, name, _) in enumerate(derivatives, model.n_terms):
+                if p and name == p.name:
+                    leak += batch.for_events(responses[k] * jacobians[name]) * amounts[a]
+        result.leaks[:, :, batch.places] = leaks.swapaxes(0, 1)
 
-    block = max(16, BLOCK_VALUES // (grid.weights.size * n_free))
-    list(rows.map(work, 1 << 14 if model.is_fixed else block))
+    list(map_clusters(work, model, grid, rows, values_at))
     for array in result:
         np.nan_to_num(array, copy=False, posinf=0, neginf=0)
     return result
 
 
 def _probabilities(mixtures: Floats, terms: Sequence[Floats]) -> Floats:
-    """Return the probability of each free yield, as [free yield, event, point]. `mixtures` is
-    [event, free yield, term], and each term is [event, point]. Either may have one row for all
-    events."""
-    n_events, n_points = max(map(len, [mixtures, *terms])), terms[0].shape[1]
-    parts = np.zeros((mixtures.shape[1], n_events, n_points))
+    """Return the probability of each free yield, as [free yield, cluster, node]. `mixtures` is
+    [cluster, free yield, term], and each term is [cluster, node], or has one row for all."""
+    parts = np.zeros((mixtures.shape[1], len(mixtures), terms[0].shape[1]))
     for part, amounts in zip(parts, mixtures.transpose(1, 2, 0), strict=True):
         for term in np.flatnonzero(amounts.any(axis=1)).tolist():
             part += amounts[term, :, None] * terms[term]
@@ -208,10 +212,9 @@ def absorbed_covariance(
         chosen = first + np.flatnonzero(bins[first : first + (1 << 14)] >= 0)
         if chosen.size:
             some = rows.take(chosen)
-            designs = fit.curves.at(some).designs
             table = table_of_bins(bins[chosen], some.weights, n_bins)
             for k, leak in enumerate(leaks):
-                gradients[:, k] += table @ fit.curves.coefficient_scores(leak[:, chosen], designs).T
+                gradients[:, k] += table @ fit.curves.coefficient_scores(leak[:, chosen], some).T
     return np.asarray(gradients @ fit.covariance @ gradients.mT)
 
 

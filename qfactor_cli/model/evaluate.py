@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined, kernel
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
-from qfactor_cli.model.closed_forms import CLOSED_FORMS, add_closed_form
+from qfactor_cli.model.closed_forms import CLOSED_FORMS, integrate_by_formula
 from qfactor_cli.model.shapes import (
     HIGH,
     HIGH_Y,
@@ -177,10 +177,18 @@ def integrate(
     if kind == SUM_FRACTION:
         out[0] = 1.0
         return
-    for span in range(spans.shape[0]):
+    has_formula = allow_closed_form and kind in CLOSED_FORMS
+    if has_formula:
+        v, lanes = values, scratch[INTEGRAND:]
+        p = spread(v[0]), spread(v[1]), spread(v[2]), spread(v[3]), spread(v[4]), spread(v[5])
+        integrate_by_formula(kind, p, spans, lanes)
+        has_formula = not np.isnan(lanes[0, 0])
+        for k in range(n_rows * has_formula):
+            out[k] = lanes[k, 0]
+    for span in range(0 if has_formula else spans.shape[0]):
         if kind == TABLE:
             add_spline_moments(table, values, spans[span, 0], spans[span, 1], out)
-        elif not (allow_closed_form and add_closed_form(kind, values, spans[span], out)):
+        else:
             _add_moments(kind, values, spans[span], n_rows, scratch, out)
     # A shape with nothing in the range is left at zero.
     out[0] = 1 / out[0] if out[0] > 1e-100 * (values[HIGH] - values[LOW]) else 0.0

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.compiled.vectors import padded
+from qfactor_cli.model.closed_forms import CLOSED_FORMS, evaluate_each
 from qfactor_cli.model.evaluate import N_VALUES, SUM_FRACTION, normalised
 from qfactor_cli.model.parameters import Bounds, Quantities, Setting
 from qfactor_cli.model.shapes import LOW, SHAPES
@@ -108,8 +110,25 @@ class Compiled(Factor):
 
     def pdf(self, points: Floats, values: Mapping[str, Any], slots: Sequence[str] = ()) -> Floats:
         places = np.array([list(self.settings).index(slot) for slot in slots], dtype=np.int64)
-        n_rows = 1 + len(self.settings)
-        packed = self.packed(values)
+        _, n_sets, n_points = points.shape
+        if not (self.kind in CLOSED_FORMS and n_sets > 1 and n_points == 1):
+            return self._at_each_set(points, values, places)
+        # Each event has its own parameters. The last row holds the events themselves.
+        table = np.ones((len(self.settings) + 1, padded(n_sets)))
+        for row, given in zip(
+            table, [*map(values.get, self.settings), points.ravel()], strict=True
+        ):
+            row[:n_sets] = given
+        result = np.empty((1 + places.size, table.shape[1]))
+        evaluate_each(self.kind, table[:-1], self.boxes, places, table[-1], result)
+        if (rest := np.flatnonzero(np.isnan(result[0, :n_sets]))).size:
+            of_rest = dict(zip(self.settings, table[:, rest], strict=False))
+            result[:, rest] = self._at_each_set(points[:, rest], of_rest, places)[:, :, 0]
+        return result[:, :n_sets, None]
+
+    def _at_each_set(self, points: Floats, values: Mapping[str, Any], places: Integers) -> Floats:
+        """Return what `pdf` does, by normalising the shape for one set of values after another."""
+        n_rows, packed = 1 + len(self.settings), self.packed(values)
         return normalised(self.kind, packed, self.table, self.boxes, n_rows, places, points)
 
 
