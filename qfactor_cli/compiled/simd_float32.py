@@ -60,6 +60,12 @@ def _at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), INT64)
 
 
+def _not_zero(builder: Any, vector: Any) -> Any:
+    """Emit the mask of the lanes whose uint32 is not 0."""
+    is_set = builder.icmp_unsigned("!=", builder.bitcast(vector, _WORDS), _WORDS(None))
+    return builder.zext(builder.bitcast(is_set, ir.IntType(WIDTH)), INT64)
+
+
 def _chosen_first(builder: Any, byte: Any) -> Any:
     """Emit an order of eight lanes that starts with those whose bits are set, from a table."""
     if (table := builder.module.globals.get("packing_orders")) is None:
@@ -95,6 +101,7 @@ minimum = operation(_BINARY, intrinsics.smaller)
 zero_above = operation(_BINARY, _zero_above)
 largest = operation(types.float64(_VECTOR32), _largest)
 at_most = operation(types.int64(_VECTOR32, _VECTOR32), _at_most)
+not_zero = operation(types.int64(_VECTOR32), _not_zero)
 count = operation(types.int64(types.int64), ir.IRBuilder.ctpop)
 load, store = intrinsics.load_and_store(_VECTOR32)
 store_chosen = intrinsics.memory_operation(

@@ -85,7 +85,7 @@ def _join_cells(sizes: Floats, least: float, ends: Integers, contents: Floats | 
     If `contents` are given, they and the sizes become running sums, which costs no time here.
     """
     n_bins, filled, all_sizes, all_contents = 0, 0.0, 0.0, 0.0
-    for cell in range(sizes.size):
+    for cell in range(np.uint64(sizes.size)):
         filled += sizes[cell]
         ends[np.uint64(n_bins)] = cell
         n_bins += filled >= least
@@ -114,7 +114,8 @@ def chi_square(
         store(expected, c, expectations)
     n_bins = _join_cells(expected, MIN_EVENTS * unit, histogram.ends, contents)
     chi2 = seen_before = expected_before = 0.0
-    for end in histogram.ends[:n_bins]:
+    for b in range(np.uint64(n_bins)):
+        end = np.uint64(histogram.ends[b])
         expectation = expected[end] - expected_before
         # χ² = Σ (seen − expected)² / (unit × expected)
         chi2 += (contents[end] - seen_before - expectation) ** 2 / expectation

@@ -36,7 +36,10 @@ class FastEngine:
         n_varying = len(model.varying) if is_per_event else 0
         at_events = make_cache(shapes, reference, points.terms, np.zeros((n_varying, size)), 0)
         at_events.values[:] = events.values[:n_varying, :1]
-        node_terms = aligned_zeros(n_terms, grid.weights.size)
+        if shapes is None and not model.is_fixed:
+            # The χ² alone uses the integrals then, and it needs only their sum in each cell.
+            integrals = integrals.reshape(*integrals.shape[:2], -1, grid.n_cells).sum(axis=2)
+        node_terms = aligned_zeros(n_terms, integrals.shape[2])
         means = np.zeros((n_varying, 1))
         at_nodes = make_cache(shapes, grid.nodes, node_terms, means, grid.n_cells)
         at_nodes.fixed_parts[:] = integrals[0]
@@ -50,6 +53,7 @@ class FastEngine:
             has_s_weights=model.is_fixed,
             components=np.array([0, *stops] if options.per_component else [0]),
             integrals=integrals,
+            varying_pieces=np.flatnonzero(np.ptp(integrals, axis=0).any(axis=1)),
             class_sizes=np.zeros(len(integrals)),
             points=points,
             at_events=at_events,

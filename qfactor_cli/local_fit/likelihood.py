@@ -50,21 +50,24 @@ class WeightSums(NamedTuple):
     has_negative: bool
     is_unweighted: bool
     """Whether every weight is 0 or 1."""
+    has_offsets: bool
 
 
 @helper
 def sum_weights(points: Points) -> WeightSums:
     """Return Σw, Σ|w| and the typical weight Σw² / Σ|w| of the points in a fit."""
-    net = absolute = variance = lowest = uneven = spread(0.0)
+    net = absolute = variance = lowest = uneven = offset = spread(0.0)
     for j in range(0, points.weights.size, LANES):
         weight = load(points.weights, j)
         net, absolute = net + weight, absolute + abs(weight)
         lowest = vectors.minimum(lowest, weight)
         variance += load(points.variances, j)
         uneven += abs(weight * (weight - 1.0))
+        offset = vectors.maximum(offset, load(points.offsets, j))
     unit = total(variance) / total(absolute)
     has_negative = vectors.smallest(lowest) < 0
-    return WeightSums(total(net), total(absolute), unit, has_negative, total(uneven) == 0)
+    flags = has_negative, total(uneven) == 0, vectors.largest(offset) > FLOOR
+    return WeightSums(total(net), total(absolute), unit, *flags)
 
 
 @inlined

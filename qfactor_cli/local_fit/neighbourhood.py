@@ -19,7 +19,7 @@ from qfactor_cli.local_fit.errors import (
     update_all_scores,
 )
 from qfactor_cli.local_fit.floating import ShapeCache, Shapes, evaluate_terms
-from qfactor_cli.local_fit.likelihood import Points, negative_log_likelihood
+from qfactor_cli.local_fit.likelihood import Points, negative_log_likelihood, unweighted_nll
 from qfactor_cli.local_fit.linear_algebra import copy
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.local_fit.same_event import Repeats, find_first_rows, join_weights
@@ -43,6 +43,8 @@ class Workspace(NamedTuple):
     components: Integers
     """With `fit.per_component`, the first term of each, then the number of terms."""
     integrals: Floats
+    varying_pieces: Integers
+    """The pieces whose `integrals` differ between the classes."""
     class_sizes: Floats
     points: Points
     at_events: ShapeCache
@@ -62,8 +64,8 @@ def _gather_parts(work: Workspace, n_pieces: int, neighbours: Integers) -> None:
     """Copy the neighbours' grid cells and precomputed shape values into the workspace."""
     parts, out = work.events.fixed_parts, work.at_events.fixed_parts
     cells, out_cells = work.events.cells, work.histogram.cells
-    for j in range(neighbours.size):
-        # An unsigned index spares Numba's check for a negative one.
+    # An unsigned index spares Numba's check for a negative one.
+    for j in range(np.uint64(neighbours.size)):
         neighbour = np.uint64(neighbours[j])
         out_cells[j] = cells[neighbour]
         for a in range(n_pieces):
@@ -120,7 +122,7 @@ def _mix_classes(work: Workspace, neighbours: Integers) -> None:
     for c in range(sizes.size):
         if sizes[c]:
             fraction = sizes[c] / neighbours.size
-            for a in range(mixed.shape[0]):
+            for a in work.varying_pieces:
                 for j in range(0, mixed.shape[1], LANES):
                     before = spread(0.0) if is_first else load(mixed[a], j)
                     store(mixed[a], j, fma(load(work.integrals[c, a], j), fraction, before))
@@ -187,7 +189,10 @@ def _fill_row(shapes: Shapes | None, work: Workspace, estimates: Floats, row: Fl
     at_centre, factors = small_vector(), small_matrix()
     update_all_scores(shapes, work.at_events, points, estimates)
     row[results.Q] = _q_factor(work.points.terms, work.centre, estimates, 0, work.n_signal)
-    row[results.NLL] = negative_log_likelihood(points, estimates)
+    if work.events.weights.size:
+        row[results.NLL] = negative_log_likelihood(points, estimates)
+    else:
+        row[results.NLL] = unweighted_nll(points, estimates)
     at_limit = False
     for a in range(n_terms):
         row[results.N_SIGNAL if a < work.n_signal else results.N_BACKGROUND] += estimates[a]

@@ -11,7 +11,7 @@ from qfactor_cli.compiled.functions import log
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.scratch import small_matrix, small_vector, small_vectors
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
-from qfactor_cli.local_fit.likelihood import Points, WeightSums, outer_product
+from qfactor_cli.local_fit.likelihood import Points, WeightSums, derivative, outer_product
 from qfactor_cli.local_fit.linear_algebra import bounded_step
 
 MAX_ITERATIONS = 200
@@ -26,12 +26,14 @@ POLE = 10.0
 
 
 @inlined
-def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessian: Floats) -> None:
+def _derivatives(
+    points: Points, n: int, sums: WeightSums, yields: Floats, gradient: Floats, hessian: Floats
+) -> None:
     """Compute the scores, and the NLL's gradient and Hessian by the `n` yields, in one pass."""
     scratch = small_vectors()
-    scores, score_sums, products = scratch[:n], scratch[n:], scratch[2 * n :]
-    for k in range(n * (n + 3) // 2):
-        store(score_sums[k], 0, 0.0)
+    scores, products = scratch[:n], scratch[n:]
+    for k in range(n * (n + 1) // 2):
+        store(products[k], 0, 0.0)
     for j in range(0, points.weights.size, LANES):
         density = load(points.offsets, j)
         for a in range(n):
@@ -42,17 +44,22 @@ def _derivatives(points: Points, n: int, yields: Floats, gradient: Floats, hessi
             store(scores[a], 0, score)
             store(points.scores[a], j, score)
             weighted_score = load(points.weights, j) * score
-            store(score_sums[a], 0, load(score_sums[a], 0) + weighted_score)
             for b in range(n):
                 if b <= a:
                     entry = products[a * (a + 1) // 2 + b]
                     store(entry, 0, fma(weighted_score, load(scores[b], 0), load(entry, 0)))
-    # With s_a = f_a / density: ∂NLL/∂y_a = 1 − Σ w s_a, and ∂²NLL/∂y_a∂y_b = Σ w s_a s_b.
+    # With s_a = f_a / density: ∂²NLL/∂y_a∂y_b = Σ w s_a s_b, and ∂NLL/∂y_a = 1 − Σ w s_a. Without
+    # offsets Σ_b y_b s_b = 1, so the Hessian gives the gradient too.
     for a in range(n):
-        gradient[a] = 1 - total(load(score_sums[a], 0))
         for b in range(n):
             if b <= a:
                 hessian[a, b] = total(load(products[a * (a + 1) // 2 + b], 0))
+    for a in range(n):
+        gradient[a] = 1.0
+        for b in range(n):
+            gradient[a] -= hessian[max(a, b), min(a, b)] * yields[b]
+    for a in range(n if sums.has_offsets else 0):
+        gradient[a] = derivative(points, a)
 
 
 @inlined
@@ -111,7 +118,7 @@ def _newton(points: Points, n: int, sums: WeightSums, tolerance: float, yields: 
     is_convex = True
     for _ in range(MAX_ITERATIONS):
         if is_convex:
-            _derivatives(points, n, yields, gradient, hessian)
+            _derivatives(points, n, sums, yields, gradient, hessian)
             if sums.has_negative and _near_pole(points):
                 return np.inf
         for a in range(n):
@@ -124,7 +131,9 @@ def _newton(points: Points, n: int, sums: WeightSums, tolerance: float, yields: 
             _convex_hessian(points, hessian)
             continue
         converged = decrement < tolerance * sums.unit
-        length = MAX_FALL / max(-_relative_changes(points, n, step), MAX_FALL)
+        # Without weights, the squares of the relative changes add up to at most the decrement.
+        is_short = sums.is_unweighted and decrement < MAX_FALL**2
+        length = 1.0 if is_short else MAX_FALL / max(-_relative_changes(points, n, step), MAX_FALL)
         if sums.has_negative and not converged:
             length = _shorten(points, step, length, decrement)
         for a in range(n):

@@ -66,6 +66,9 @@ class Frame(NamedTuple):
     periods: Floats32
     wraps: Integers
     """Whether a query can reach half a period from the origin, so that gaps go both ways round."""
+    order: Integers
+    """The coordinates, with the `n_straight[0]` that do not wrap first."""
+    n_straight: Integers
 
 
 class Batch(NamedTuple):
@@ -117,9 +120,9 @@ def make_batch(index: Index, wanted: int, enough: int, event_ids: Integers) -> B
     # This keeps a frame's scales finite when its anchor's radius is 0.
     floor += 1e-300 * float(index.inverse_scales.max())
     origin, scales = np.zeros((2, axes))
-    frame = Frame(
-        origin, np.ones(1), scales, floor, aligned_zeros32(axes), np.zeros(axes, np.int64)
-    )
+    wraps, order = np.zeros((2, axes), np.int64)
+    periods, n_straight = aligned_zeros32(axes), np.zeros(1, np.int64)
+    frame = Frame(origin, np.ones(1), scales, floor, periods, wraps, order, n_straight)
     members = aligned_zeros32(MAX_LEVELS * ROW).view(np.uint32)
     members[:ROW] = np.arange(ROW)
     return Batch(
@@ -201,7 +204,7 @@ def enter_frame(index: Index, batch: Batch, first: int, anchor: int, queries: in
     # A walk measures four queries at a time, so up to three past the last must be idle too.
     for k in range(0, queries + 3, WIDTH):
         store(levels, k, spread(IDLE))
-    refused = 0
+    refused, stop = 0, queries
     for query in range(anchor, queries):
         if batch.stages[query] != batch.stages[anchor]:
             continue
@@ -217,12 +220,18 @@ def enter_frame(index: Index, batch: Batch, first: int, anchor: int, queries: in
         if limit == IDLE:
             refused += 1
             if refused == MAX_REFUSED:
-                return query
+                stop = query
+                break
             continue
         for axis in range(axes):
             reach = abs(levels[(axis + 1) * ROW + query]) + np.sqrt(limit)
             frame.wraps[axis] |= reach > 0.49 * frame.periods[axis]
-    return queries
+    frame.n_straight[0] = n_wrapped = 0
+    for axis in range(axes):
+        n_wrapped += frame.wraps[axis]
+        frame.order[axes - n_wrapped if frame.wraps[axis] else frame.n_straight[0]] = axis
+        frame.n_straight[0] += 1 - frame.wraps[axis]
+    return stop
 
 
 def next_margin(margin: float, retries: int, queries: int) -> float:

@@ -30,6 +30,7 @@ from qfactor_cli.compiled.simd_float32 import (
     load,
     load_one,
     maximum,
+    not_zero,
     prefetch,
     spread,
     store,
@@ -84,27 +85,29 @@ class Walk(NamedTuple):
     masks: Integers
     """For each vector of a level, which queries reach the node..."""
     arrivals: Indices32
-    """...and the same as a list."""
+    """...and, at a leaf, the same as a list."""
     tile: Floats32
     """[coordinate, WIDTH]: the events being scanned."""
+    squares: Floats32
+    """[arrival, WIDTH]: each arrival's squared distances from those..."""
+    near: Indices32
+    """...the mask of those within its radius..."""
     hits: Indices32
-    """The queries with a candidate among those..."""
-    hit_squares: Floats32
-    """...and their distances from all of them."""
+    """...and the list of the arrivals that have any."""
 
 
 def make_walk(axes: int) -> Walk:
     """Allocate the scratch arrays for walking a tree in `axes` coordinates."""
     counts, ends = np.zeros((2, MAX_LEVELS), dtype=np.int64)
-    arrivals, hits = np.zeros((2, ROW), dtype=np.uint32)
+    arrivals, near, hits = np.zeros((3, ROW), dtype=np.uint32)
     masks = np.zeros(ROW // WIDTH, dtype=np.int64)
-    box, tile, hit_squares = map(aligned_zeros32, (2 * axes, WIDTH * axes, WIDTH * ROW))
-    return Walk(counts, ends, box, masks, arrivals, tile, hits, hit_squares)
+    box, tile, squares = map(aligned_zeros32, (2 * axes, WIDTH * axes, WIDTH * ROW))
+    return Walk(counts, ends, box, masks, arrivals, tile, squares, near, hits)
 
 
 @inlined
 def _queries_reaching(index: Index, batch: Batch, walk: Walk, node: int, level: int) -> int:
-    """List in `walk.arrivals` the queries of this `level` whose search radius reaches the box of a
+    """Mark in `walk.masks` the queries of this `level` whose search radius reaches the box of a
     tree `node`, and return how many there are."""
     frame, levels, box, axes = batch.frame, batch.levels, walk.box, index.points.shape[0]
     boxes, periods, origin, scales = index.boxes, index.periods, frame.origin, frame.scales
@@ -114,17 +117,27 @@ def _queries_reaching(index: Index, batch: Batch, walk: Walk, node: int, level: 
         scale = scales[axis] if half * scales[axis] < HUGE else HUGE / half
         box[2 * axis], box[2 * axis + 1] = centre * scale, half * scale * WIDER
     size, limits = 0, level * (axes + 1) * ROW
-    for vector in range((walk.counts[level] + WIDTH - 1) // WIDTH):
-        square, k = spread(0.0), vector * WIDTH
+    for vector in range((walk.counts[level] + WIDTH - 1) >> 4):
+        square, k = spread(0.0), limits + vector * WIDTH
         for axis in range(axes):
-            gap = abs(load(levels, limits + (axis + 1) * ROW + k) - load_one(box, 2 * axis))
-            if periods[axis] < np.inf:
+            gap = abs(load(levels, k + (axis + 1) * ROW) - load_one(box, 2 * axis))
+            if periods[np.uint64(axis)] < np.inf:
                 gap = periodic_gap(gap, load_one(frame.periods, axis))
             square = add_square(square, maximum(gap - load_one(box, 2 * axis + 1), spread(0.0)))
-        walk.masks[vector] = near = at_most(square, load(levels, limits + k))
-        store_chosen(walk.arrivals, size, load(batch.members, level * ROW + k), near)
+        walk.masks[np.uint64(vector)] = near = at_most(square, load(levels, k))
         size += count(near)
     return size
+
+
+@inlined
+def _list_arrivals(batch: Batch, walk: Walk, level: int, queries: int) -> None:
+    """List in `walk.arrivals` the queries that reach the current node, and then some idle ones."""
+    size = 0
+    for vector in range((walk.counts[level] + WIDTH - 1) >> 4):
+        near = walk.masks[np.uint64(vector)]
+        store_chosen(walk.arrivals, size, load(batch.members, level * ROW + vector * WIDTH), near)
+        size += count(near)
+    store(walk.arrivals, size, indices_from(queries))
 
 
 @inlined
@@ -160,39 +173,47 @@ def _fill_tile(index: Index, batch: Batch, tile: Floats32, start: int) -> None:
 
 
 @inlined
-def _record_hit(batch: Batch, walk: Walk, n_hits: int, query: int, square: Vector32) -> int:
-    """Record a query's squared distances to sixteen events if any is within its radius, and return
-    the new number of such records."""
-    walk.hits[np.uint64(n_hits)] = query
-    store(walk.hit_squares, n_hits * WIDTH, square)
-    near: int = at_most(square, load_one(batch.levels, query))
-    return n_hits + (near != 0)
+def _record(batch: Batch, walk: Walk, arrival: int, square: Vector32) -> None:
+    """Record an arrival's squared distances to the sixteen events, and which are near enough."""
+    # A store whose address depended on the distances would hold up all the loads after it.
+    store(walk.squares, arrival * WIDTH, square)
+    limit = load_one(batch.levels, walk.arrivals[np.uint64(arrival)])
+    walk.near[np.uint64(arrival)] = at_most(square, limit)
 
 
 @inlined
 def _measure_tile(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
-    """Compute the distances from `size` queries to the sixteen events in `walk.tile`, and return
-    how many queries have one within their radius. Four at a time keep the processor busy."""
+    """Compute the distances from `size` arrivals to the sixteen events in `walk.tile`, and list in
+    `walk.hits` those that have one within their radius. Return their number."""
     frame, levels, arrivals, tile = batch.frame, batch.levels, walk.arrivals, walk.tile
-    n_hits, wraps, periods = 0, frame.wraps, frame.periods
+    straight, wrapped = frame.order[: frame.n_straight[0]], frame.order[frame.n_straight[0] :]
+    # Four at a time keep the processor busy.
     for four in range((size + 3) >> 2):
         k = np.uint32(4 * four)
         a, b, c, d = arrivals[k], arrivals[k + 1], arrivals[k + 2], arrivals[k + 3]
         square_a = square_b = square_c = square_d = blank
-        for axis in range(wraps.size):
+        for axis in wrapped:
             events, row = load(tile, axis * WIDTH), (axis + 1) * ROW
-            gap_a, gap_b = events - load_one(levels, row + a), events - load_one(levels, row + b)
-            gap_c, gap_d = events - load_one(levels, row + c), events - load_one(levels, row + d)
-            if wraps[axis]:
-                period = load_one(periods, axis)
-                gap_a, gap_b = periodic_gap(gap_a, period), periodic_gap(gap_b, period)
-                gap_c, gap_d = periodic_gap(gap_c, period), periodic_gap(gap_d, period)
-            square_a, square_b = add_square(square_a, gap_a), add_square(square_b, gap_b)
-            square_c, square_d = add_square(square_c, gap_c), add_square(square_d, gap_d)
-        n_hits = _record_hit(batch, walk, n_hits, a, square_a)
-        n_hits = _record_hit(batch, walk, n_hits, b, square_b)
-        n_hits = _record_hit(batch, walk, n_hits, c, square_c)
-        n_hits = _record_hit(batch, walk, n_hits, d, square_d)
+            period = load_one(frame.periods, axis)
+            square_a = add_square(square_a, periodic_gap(events - load_one(levels, row + a), period))
+            square_b = add_square(square_b, periodic_gap(events - load_one(levels, row + b), period))
+            square_c = add_square(square_c, periodic_gap(events - load_one(levels, row + c), period))
+            square_d = add_square(square_d, periodic_gap(events - load_one(levels, row + d), period))
+        for axis in straight:
+            events, row = load(tile, axis * WIDTH), (axis + 1) * ROW
+            square_a = add_square(square_a, events - load_one(levels, row + a))
+            square_b = add_square(square_b, events - load_one(levels, row + b))
+            square_c = add_square(square_c, events - load_one(levels, row + c))
+            square_d = add_square(square_d, events - load_one(levels, row + d))
+        _record(batch, walk, 4 * four, square_a)
+        _record(batch, walk, 4 * four + 1, square_b)
+        _record(batch, walk, 4 * four + 2, square_c)
+        _record(batch, walk, 4 * four + 3, square_d)
+    n_hits = 0
+    for k in range(0, size, WIDTH):
+        has_any = not_zero(load(walk.near, k)) & (1 << min(size - k, WIDTH)) - 1
+        store_chosen(walk.hits, n_hits, indices_from(k), has_any)
+        n_hits += count(has_any)
     return n_hits
 
 
@@ -276,20 +297,19 @@ def collect(
         if stop - start > SCAN_SIZE:
             # Beyond its first `enough`, equal points lose every tie.
             stop = min(stop, start + batch.enough)
-        store(walk.arrivals, size, indices_from(queries))
+        _list_arrivals(batch, walk, level, queries)
         for j in range(start, stop, WIDTH):
             _fill_tile(index, batch, walk.tile, j)
             n_hits = _measure_tile(batch, walk, size, load(BLANKS, max(j + WIDTH - stop, 0)))
-            for hit in range(n_hits):
-                query, square = walk.hits[hit], load(walk.hit_squares, hit * WIDTH)
-                lane = first + query - j
-                itself = 1 << lane if 0 <= lane < WIDTH else 0
-                near = at_most(square, load_one(batch.levels, query)) & ~itself
-                store_chosen(squares, query * room + sizes[query], square, near)
-                store_chosen(positions, query * room + sizes[query], indices_from(j), near)
+            for arrival in walk.hits[:n_hits]:
+                query = walk.arrivals[arrival]
+                lane, end = first + query - j, query * room + sizes[query]
+                near = walk.near[arrival] & ~(1 << lane if 0 <= lane < WIDTH else 0)
                 sizes[query] += count(near)
-                prefetch(squares, query * room + sizes[query] + 24)
-                prefetch(positions, query * room + sizes[query] + 24)
+                store_chosen(squares, end, load(walk.squares, arrival * WIDTH), near)
+                store_chosen(positions, end, indices_from(j), near)
+                prefetch(squares, end + 24)
+                prefetch(positions, end + 24)
                 if sizes[query] > room - 2 * WIDTH:
                     _tighten(index, batch, walk, borderline, level, first, first + query)
 
