@@ -36,6 +36,11 @@ overload(operator.truediv, _BINARY, ir.IRBuilder.fdiv)
 overload(abs, _UNARY, lambda builder, x: call(builder, "llvm.fabs.v16f32", _FLOATS, x))
 
 
+def _is_avx2() -> bool:
+    """Tell whether the CPU has AVX2 and nothing wider."""
+    return "+avx2" in cpu_features() and "+avx512f" not in cpu_features()
+
+
 def _indices_from(builder: Any, first: Any) -> Any:
     firsts = broadcast(builder, builder.trunc(first, INT32), WIDTH)
     return builder.bitcast(builder.add(firsts, _WORDS([*range(WIDTH)])), _FLOATS)
@@ -55,15 +60,26 @@ def _largest(builder: Any, vector: Any) -> Any:
     return builder.fpext(lane, ir.DoubleType())
 
 
+def _as_mask(builder: Any, truths: Any) -> Any:
+    """Emit the integer that has a bit for each lane of a comparison."""
+    if not _is_avx2():
+        return builder.zext(builder.bitcast(truths, ir.IntType(WIDTH)), INT64)
+    # LLVM would pack the two registers into one first, which takes twice as long.
+    signs = builder.bitcast(builder.sext(truths, _WORDS), _FLOATS)
+    halves = (intrinsics.shuffle(builder, signs, signs, range(k, k + 8)) for k in (0, 8))
+    low, high = (call(builder, "llvm.x86.avx.movmsk.ps.256", INT32, half) for half in halves)
+    return builder.zext(builder.or_(low, builder.shl(high, INT32(8))), INT64)
+
+
 def _at_most(builder: Any, a: Any, b: Any) -> Any:
     """Emit the mask of the lanes in which a ≤ b."""
-    return builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), INT64)
+    return _as_mask(builder, builder.fcmp_ordered("<=", a, b))
 
 
 def _not_zero(builder: Any, vector: Any) -> Any:
     """Emit the mask of the lanes whose uint32 is not 0."""
-    is_set = builder.icmp_unsigned("!=", builder.bitcast(vector, _WORDS), _WORDS(None))
-    return builder.zext(builder.bitcast(is_set, ir.IntType(WIDTH)), INT64)
+    words = builder.bitcast(vector, _WORDS)
+    return _as_mask(builder, builder.icmp_unsigned("!=", words, _WORDS(None)))
 
 
 def _chosen_first(builder: Any, byte: Any) -> Any:
@@ -79,7 +95,7 @@ def _chosen_first(builder: Any, byte: Any) -> Any:
 
 def _store_chosen(builder: Any, address: Any, vector: Any, mask: Any) -> None:
     """Emit a store of `vector[mask]`. The rest of one vector's room is left undefined."""
-    if "+avx512f" in cpu_features() or "+avx2" not in cpu_features():
+    if not _is_avx2():
         intrinsics.store_chosen_at(builder, address, vector, mask)
         return
     for first in (0, 8):

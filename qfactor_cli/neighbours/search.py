@@ -123,7 +123,8 @@ def _queries_reaching(index: Index, batch: Batch, walk: Walk, node: int, level: 
             gap = abs(load(levels, k + (axis + 1) * ROW) - load_one(box, 2 * axis))
             if periods[np.uint64(axis)] < np.inf:
                 gap = periodic_gap(gap, load_one(frame.periods, axis))
-            square = add_square(square, maximum(gap - load_one(box, 2 * axis + 1), spread(0.0)))
+            half = load_one(box, 2 * axis + 1)
+            square = add_square(square, maximum(gap, half) - half)
         walk.masks[np.uint64(vector)] = near = at_most(square, load(levels, k))
         size += count(near)
     return size
