@@ -1,4 +1,4 @@
-"""Remake the figures of the tutorials and the README, in docs/figures."""
+"""Remake the figures of the tutorials, the README and the page on choosing, in docs/figures."""
 
 import base64
 import io
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import qfactor_cli
+from benchmarks import precision_figure
 from benchmarks.paper_figures import BLUE, CENTRES, COS_THETA_EDGES, GREY, RED
 from benchmarks.tutorials import DOCS, follow, page
 
@@ -78,6 +79,7 @@ def overview(result: qfactor_cli.Result) -> bytes:
 
 
 def main() -> None:
+    save(precision_figure.draw(precision_figure.measure()), "precision")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         remake("omega", folder)
