@@ -88,7 +88,8 @@ def _interpret(location: str, th1: Any) -> Histogram | Unbinned:
     if not np.isfinite(contents + variances).all():
         raise InputError(f"'{location}' has a bin that is not finite. Correct the histogram.")
     widths = np.diff(edges)
-    has_errors = not np.array_equal(variances, contents)
+    # Without stored errors a variance is the content, but is never negative.
+    has_errors = not np.array_equal(variances[contents > 0], contents[contents > 0])
     if _is_density(location, widths, contents, variances if has_errors else None):
         contents, variances = contents * widths, variances * widths**2
     if not has_errors and (contents % 1).any():

@@ -51,6 +51,9 @@ def folder(tmp_path_factory):
     with uproot.recreate(folder / "numpy.root") as file:
         file["density"] = np.histogram(MASSES, UNEVEN, density=True)
         file["weighted"] = np.histogram(MASSES, 100, (0.68, 0.88), weights=MASSES / 1e5)
+        subtracted, edges = np.histogram(MASSES, 100, (0.68, 0.88))
+        subtracted[3] = -1
+        file["subtracted"] = subtracted / MASSES.size, edges
     return folder
 
 
@@ -68,6 +71,7 @@ def template(folder, name):
         ("h.root:automatic", "few.root", 1e-9),
         ("numpy.root:density", "h.root:uneven", 0.02),
         ("numpy.root:weighted", "h.root:counts", 0.02),
+        ("numpy.root:subtracted", "h.root:counts", 0.002),
     ],
 )
 def test_each_form_gives_the_template_of_its_entries(folder, name, plain, tolerance):
