@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from qfactor_cli.config.schema import Config, Friend, item_key
 from qfactor_cli.errors import InputError
-from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberError
+from qfactor_cli.expressions import Expression, ExpressionError, TextAsNumberError, contains
 from qfactor_cli.expressions.arrays import Array, Flat, Lists, from_numpy
 from qfactor_cli.expressions.kinds import Value
 from qfactor_cli.expressions.scope import Scope
@@ -112,6 +112,9 @@ class Dataset:
 
     def _label_in(self, sources: Sequence[Source], text: str) -> Array | None:
         """Evaluate a label in these files alone, or return None if they cannot give it."""
+        # Two chains may divide the same rows differently among their files.
+        if contains(text, FILE_NUMBER, self.define):
+            return None
         alone = copy(self)
         alone._list_reference = alone._candidates = None
         alone.sources, alone.friends, alone._friend_columns = [*sources], [], {}

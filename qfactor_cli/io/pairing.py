@@ -11,7 +11,7 @@ import numpy as np
 from qfactor_cli.errors import InputError
 from qfactor_cli.expressions.arrays import Array
 from qfactor_cli.io.labels import label_codes
-from qfactor_cli.io.source import FILE_NUMBER, Source, with_rows
+from qfactor_cli.io.source import Source, with_rows
 from qfactor_cli.messages import warn
 
 # Evaluates an expression in these files alone, or gives None if they lack its columns.
@@ -167,7 +167,7 @@ def _compare_columns(
         a = b = None
         # A column that cannot be read matters only where the config uses it.
         with suppress(InputError):
-            if FILE_NUMBER not in text and (b := read(friends, text)) is not None:
+            if (b := read(friends, text)) is not None:
                 a = read(inputs, text)
         if a is None or b is None or (a.dtype.kind == "U") != (b.dtype.kind == "U"):
             continue

@@ -142,6 +142,13 @@ def test_the_event_columns_must_agree_and_swapped_names_are_noticed(tmp_path):
     assert "by their names, its files are in another order" in warnings[0]
 
 
+def test_the_files_number_is_not_compared_under_another_name(tmp_path):
+    main = chain(tmp_path, "main", {"id": np.arange(6) % 3}, [3])
+    friends = [Friend(files=chain(tmp_path, "merged", {"y": np.arange(6)}))]
+    dataset = Dataset(main, friends=friends, define={"job": "File$"}, event=["job", "id"])
+    assert_array_equal(value(dataset, "y"), np.arange(6))
+
+
 INDEXED = """
 import numpy as np
 def write(name, index=(), reshuffled=False, **columns):
