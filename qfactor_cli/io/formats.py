@@ -97,7 +97,13 @@ def open_chain(files: Sequence[str], tree: str | None, *, threads: int) -> list[
 
 
 def warn_about_chain(sources: Sequence[Source]) -> None:
-    """Warn if a file is listed twice, or if trees of the same name in a file are left unread."""
+    """Warn if a file or its copy is listed twice, or if trees of the same name are left unread."""
+    locations = {source.location for source in sources}
+    if copies := sorted(path for path in locations if path.rpartition(".")[0] in locations):
+        warn(
+            f"'{copies[0]}' is named like a copy of '{copies[0].rpartition('.')[0]}', and both are "
+            "read. If it is one, its events count twice: move it, or narrow input.files."
+        )
     seen = set()
     for source in sources:
         if (identity := (file_identity(source.location), source.tree)) in seen:

@@ -76,6 +76,15 @@ def test_a_file_listed_twice_is_noticed_through_a_link(tmp_path):
     assert "listed twice" in warnings[0]
 
 
+def test_a_backup_in_the_folder_is_noticed(tmp_path):
+    for name in ("a.root", "a.root.bak", "b.root.1", "b.root.2"):
+        (tmp_path / name).write_bytes(PLAIN.read_bytes())
+    with collecting() as warnings:
+        Dataset([str(tmp_path)])
+    assert len(warnings) == 1
+    assert "a.root.bak' is named like a copy" in warnings[0]
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_many_baskets_arrive_in_order(tmp_path, monkeypatch, threads):
     monkeypatch.setattr(ttree, "BATCH_BYTES", 100_000)
