@@ -7,7 +7,7 @@ from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from itertools import count
 
-from qfactor_cli.config.values import CONSTANTS
+from qfactor_cli.expressions.functions import CONSTANTS, canonical_name
 from qfactor_cli.expressions.scope import names_in
 from qfactor_cli.expressions.syntax import (
     Call,
@@ -51,16 +51,24 @@ def is_made_of(expression: str, parts: Iterable[str], define: Mapping[str, str])
             return True
         if isinstance(node, Name):
             return answers.get(node.name, False)
+        if isinstance(node, Member) and name_of(node) in CONSTANTS:
+            return True
         if isinstance(node, Member) and name_of(node.owner) in CONSTANTS:
             # In `pi.Pt()`, the name is that of a stored vector.
             return False
-        if isinstance(node, Call) and not isinstance(node.function, Member):
+        if isinstance(node, Call) and _is_function(node.function):
             return is_made_of_parts(node.arguments)
         return all(is_made_of_parts(getattr(node, field.name)) for field in fields(node))
 
     for name in formulas.defined:
         answers.setdefault(name, any(map(is_made_of_parts, _readings(define[name]))))
     return any(map(is_made_of_parts, _readings(expression)))
+
+
+def _is_function(called: Node) -> bool:
+    """Tell a function, such as `abs` or `np.abs`, from the method of a value."""
+    name = canonical_name(name_of(called))
+    return name != "" and "." not in name
 
 
 class _FormulaIds:

@@ -314,3 +314,18 @@ def test_signs_of_angles_are_those_of_root(tmp_path):
     assert {key: values[0] for key, values in ours.items()} == pytest.approx(root)
     with pytest.raises(InputError, match=r"Write 'DeltaPhi\(b, a\)'"):
         beam.check({"key": "ROOT::VecOps::DeltaPhi(0.25, 1.0)"})
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("e", False),
+        ("phi * e", False),
+        ("np.abs(phi) / np.pi", True),
+        ("np.abs(mass)", False),
+        ("(phi > 0) == true", True),
+        ("mu.DeltaPhi(phi)", False),
+    ],
+)
+def test_a_formula_of_the_coordinates_has_the_constants_of_any_expression(text, expected):
+    assert is_made_of(text, ["phi"], {}) is expected
