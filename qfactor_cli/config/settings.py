@@ -35,8 +35,8 @@ def copy_as_yaml_data(value: Any, text: type[str] = str, key: object = None) -> 
     return text(value) if is_path or isinstance(value, str | os.PathLike) else value
 
 
-def apply_setting(data: dict[str, Any], setting: str) -> None:
-    """Apply one `--set key.path=value` to the config's data."""
+def _parse_setting(setting: str) -> tuple[str, str | None, Any]:
+    """Return the dotted key of `key.path=value`, its last step that is a name, and the value."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     key = re.sub(r"\[(\d+)\]", r".\1", key)
     steps = key.split(".")
@@ -45,13 +45,17 @@ def apply_setting(data: dict[str, Any], setting: str) -> None:
             f"--set {setting[:200]}: write it as key.path=value, as in neighbours.n_c=200."
         )
     value = syntax.parse(text, f"--set {key}") if _YAML.fullmatch(text) else text
-    name = next((step for step in reversed(steps) if not step.isdecimal()), None)
+    return key, next((step for step in reversed(steps) if not step.isdecimal()), None), value
+
+
+def apply_setting(data: dict[str, Any], setting: str) -> None:
+    """Apply one `--set key.path=value` to the config's data."""
+    key, name, value = _parse_setting(setting)
     set_key(data, key, copy_as_yaml_data(value, CommandLineText, name))
 
 
 def with_changed_paths(setting: str, change: Callable[[str], str]) -> str:
     """Return a `key.path=value` change with each file path in it replaced by `change(path)`."""
-    key, _, text = (part.strip() for part in setting.partition("="))
 
     def changed(value: Any, name: object) -> Any:
         if isinstance(value, dict):
@@ -62,10 +66,10 @@ def with_changed_paths(setting: str, change: Callable[[str], str]) -> str:
         return change(type(setting)(value)) if is_path else value
 
     try:
-        value = syntax.parse(text, key) if _YAML.fullmatch(text) else text
+        key, name, value = _parse_setting(setting)
     except InputError:
         return setting
-    new = changed(value, next((s for s in key.split(".")[::-1] if not s.isdecimal()), None))
+    new = changed(value, name)
     return setting if new == value else f"{key}={json.dumps(new, ensure_ascii=False, default=str)}"
 
 

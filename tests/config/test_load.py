@@ -206,3 +206,10 @@ def test_limits_of_keys(tmp_path, key, most, value):
 def test_refitting_can_be_turned_off_by_name(word):
     config = paper_config(fit={"refit_above": 2})
     assert load_config(config, settings=[f"fit.refit_above={word}"]).fit.refit_above is None
+
+
+@pytest.mark.parametrize("key", ["signal.files", "signal.files.0", "signal.files[0]"])
+def test_a_path_in_a_variation_follows_the_config(tmp_path, key):
+    config = load(tmp_path, f"{PAPER}\nanalysis: {{variations: {{mc: '{key}=b.root'}}}}")
+    [[setting]] = config.analysis.variations["mc"]
+    assert setting.endswith(f'="{tmp_path / "b.root"}"')
