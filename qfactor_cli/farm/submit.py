@@ -27,6 +27,7 @@ from qfactor_cli.farm.status import (
 )
 from qfactor_cli.messages import log, warn
 from qfactor_cli.prepare.sample import check_columns
+from qfactor_cli.provenance.identity import output_settings_of
 from qfactor_cli.run.job import Job
 
 # Schedulers are shared, so we ask less and less often.
@@ -97,10 +98,11 @@ def _submit_under_lock(job: Job, to: str, chunks: int | None, dry_run: bool) -> 
     if status.chunks is None:
         raise InputError("--chunks is missing. Give the number of jobs that are to share the fits.")
     if plans:
+        then, now = (output_settings_of(c.resolved()) for c in (plans[-1].config, job.config))
         differs = {
             "--to": plans[-1].scheduler != to,
             "--chunks": plans[-1].chunks != status.chunks,
-            "output": plans[-1].config.output != job.config.output,
+            "output": then != now or plans[-1].config.output.file != job.config.output.file,
         }
         _refuse_if_live(plans[-1], entries, [name for name in differs if differs[name]])
     if status.state == "running" and not SCHEDULERS[to].can_extend:

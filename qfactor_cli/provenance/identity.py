@@ -159,6 +159,14 @@ def settings_of(resolved: dict[str, Any], *, itemised: bool = False) -> dict[str
     return dict(pair for key, value in data.items() for pair in flatten(key, value))
 
 
+def output_settings_of(resolved: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that decide how results are stored, by dotted name, but for the file."""
+    output = resolved.get("output", {})
+    define = _definitions_in_use(resolved.get("define", {}), output.get("select"))
+    settings = {f"output.{key}": value for key, value in output.items() if key != "file"}
+    return settings | {f"define.{name}": text for name, text in define.items()}
+
+
 def _definitions_in_use(define: dict[str, str], settings: Any) -> dict[str, str]:
     """Return the definitions that the settings use, directly or through other definitions."""
     used: dict[str, str] = {}

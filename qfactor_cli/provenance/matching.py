@@ -8,7 +8,7 @@ it decides that no work is left.
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +29,7 @@ from qfactor_cli.provenance.identity import (
     Identity,
     digest,
     identify,
+    output_settings_of,
     settings_of,
 )
 from qfactor_cli.provenance.record import (
@@ -50,8 +51,8 @@ class Outputs:
     files: list[StoredColumns] = field(default_factory=list)
     runs: dict[str, Record] = field(default_factory=dict)
     """The record of each run that wrote any of the files, with the `inputs` of all its files."""
-    configs: list[Record] = field(default_factory=list)
-    """The recorded configs, one for each change of the `output` section from file to file."""
+    storage: list[dict[str, Any]] = field(default_factory=list)
+    """Each of the different `output_settings_of` that the files record."""
 
     @property
     def record(self) -> Record:
@@ -72,14 +73,12 @@ def existing_outputs(config: Config, dataset: Dataset) -> list[str]:
 def open_outputs(paths: Sequence[str]) -> Outputs:
     """Open output files and gather their records. Refuse any that qfactor did not write."""
     outputs = Outputs()
-    previous = None
     for path in paths:
         record, columns = open_output(path)
         outputs.files.append(columns)
         with _reading_record(path):
-            if (section := record["config"].get("output")) != previous or not outputs.configs:
-                outputs.configs.append(record["config"])
-            previous = section
+            if (settings := output_settings_of(record["config"])) not in outputs.storage:
+                outputs.storage.append(settings)
             if record["format_version"] == 1:
                 if (run := digest(record["identity"])) not in outputs.runs:
                     outputs.runs[run] = upgrade_format_1(record)
@@ -98,7 +97,8 @@ def examine(config: Config, dataset: Dataset) -> tuple[Outputs, list[str]]:
     changed_files: list[str] = []
     with _reading_record(config.output.file or ""):
         for record in outputs.runs.values():
-            differences += _changed_settings(record["config"], config)
+            then, now = _settings(_with_defaults(record["config"])), _settings(config.resolved())
+            differences += _differing_settings(then, now, _as_typed)
             differences += _changed_shapes(record, identity)
             known: dict[str, dict[int, Record]] = defaultdict(dict)
             for file in record["inputs"]:
@@ -154,8 +154,9 @@ def _storage_problems(outputs: Outputs, config: Config) -> list[str]:
     """Check the files for damage, and return how their `output` settings differ from the config."""
     for columns in outputs.files:
         columns.check_intact()
-    changes = (_changed_output_settings(recorded, config) for recorded in outputs.configs)
-    return list(dict.fromkeys(sentence for sentences in changes for sentence in sentences))
+    now = output_settings_of(config.resolved())
+    changes = (s for then in outputs.storage for s in _differing_settings(then, now, repr))
+    return list(dict.fromkeys(changes))
 
 
 def _misplaced_rows(outputs: Outputs, dataset: Dataset) -> Iterator[str]:
@@ -182,27 +183,18 @@ def _reading_record(path: str) -> Iterator[None]:
         raise damaged_record_error(path) from error
 
 
-def _changed_settings(recorded: Record, config: Config) -> Iterator[str]:
-
-    def shown(settings: dict[str, Any], key: str) -> str:
-        if key not in settings:
-            return "not set"
-        value = settings[key]
-        return value if isinstance(value, str) and value else json.dumps(value, ensure_ascii=False)
-
-    then, now = _settings(_with_defaults(recorded)), _settings(config.resolved())
-    for key in now | then:
+def _differing_settings(
+    then: Mapping[str, Any], now: Mapping[str, Any], show: Callable[[Any], str]
+) -> Iterator[str]:
+    """Yield a sentence for each setting that is not what it was in the run."""
+    for key in {**now, **then}:
         if then.get(key) != now.get(key):
-            yield f"{key} is {shown(now, key)}, but was {shown(then, key)} in the run."
+            was, becomes = (show(keys[key]) if key in keys else "not set" for keys in (then, now))
+            yield f"{key} is {becomes}, but was {was} in the run."
 
 
-def _changed_output_settings(recorded: Record, config: Config) -> Iterator[str]:
-    """Yield a sentence for each key of `output`, except the file, that differs from the record."""
-    then, now = recorded.get("output", {}), config.resolved()["output"]
-    for key in type(config.output).model_fields:
-        if key != "file" and then.get(key) != now.get(key):
-            was, becomes = (repr(keys[key]) if key in keys else "not set" for keys in (then, now))
-            yield f"output.{key} is {becomes}, but was {was} in the run."
+def _as_typed(value: Any) -> str:
+    return value if isinstance(value, str) and value else json.dumps(value, ensure_ascii=False)
 
 
 def _changed_shapes(record: Record, identity: Identity) -> Iterator[str]:
