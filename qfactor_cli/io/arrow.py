@@ -3,7 +3,7 @@
 import io
 import re
 from abc import abstractmethod
-from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from types import MappingProxyType
@@ -163,6 +163,30 @@ def is_list(arrow_type: Any) -> bool:
     ) and not isinstance(arrow_type, pa.MapType)
 
 
+def map_type(arrow_type: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply `change` to the types in an Arrow dictionary, struct or list, and then to the whole."""
+    if pa.types.is_dictionary(arrow_type):
+        values = map_type(arrow_type.value_type, change)
+        arrow_type = pa.dictionary(arrow_type.index_type, values, arrow_type.ordered)
+    elif pa.types.is_struct(arrow_type):
+        arrow_type = pa.struct([f.with_type(map_type(f.type, change)) for f in arrow_type])
+    elif pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type):
+        item = arrow_type.value_field.with_type(map_type(arrow_type.value_type, change))
+        arrow_type = pa.list_(item) if pa.types.is_list(arrow_type) else pa.large_list(item)
+    return change(arrow_type)
+
+
+def without_views(arrow_type: Any) -> Any:
+    """Return the type with plain text and bytes. Polars writes views, which Arrow cannot index."""
+
+    def plain(inner: Any) -> Any:
+        if pa.types.is_string_view(inner):
+            return pa.large_string()
+        return pa.large_binary() if pa.types.is_binary_view(inner) else inner
+
+    return map_type(arrow_type, plain)
+
+
 def _leaves_of(arrow_type: Any, leaf: Leaf) -> Iterator[Leaf]:
     """Yield a leaf for each innermost field of an Arrow type, extending the parent `leaf`."""
     types = pa.types
@@ -197,7 +221,7 @@ def _to_column(array: Any, path: tuple[str, ...] = ()) -> Column:
     if isinstance(arrow_type, pa.BaseExtensionType):
         return _to_column(array.storage, path)
     if pa.types.is_dictionary(arrow_type):
-        return _to_column(array.dictionary_decode(), path)
+        return _to_column(array.cast(without_views(arrow_type)).dictionary_decode(), path)
     if pa.types.is_struct(arrow_type):
         # Unlike `field`, `flatten` passes a missing record on to its fields.
         return _to_column(array.flatten()[arrow_type.get_field_index(path[0])], path[1:])

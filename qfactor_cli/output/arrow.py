@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from qfactor_cli.expressions.arrays import TEXT, Array, Column, Flat
 from qfactor_cli.io.access import reading
-from qfactor_cli.io.arrow import TableSource, is_list
+from qfactor_cli.io.arrow import TableSource, is_list, map_type, without_views
 from qfactor_cli.io.candidates import Candidates
 from qfactor_cli.io.formats import PROVENANCE_KEY
 from qfactor_cli.io.source import Leaf, Source
@@ -138,7 +138,8 @@ class ArrowCopy:
         format: str,
         *,
         drop: Collection[str],
-        is_by_candidate: bool = False,
+        is_by_candidate: bool,
+        is_selected: bool,
     ) -> None:
         first = sources[0]
         self._sources = sources
@@ -154,6 +155,13 @@ class ArrowCopy:
             leaves = first.leaves_without(drop)
             self.schema = pa.schema((name, _leaf_arrow_type(leaf)) for name, leaf in leaves.items())
             problems = {name: leaf.problem for name, leaf in leaves.items() if leaf.problem}
+        picks_rows = is_by_candidate or is_selected
+        self.schema = pa.schema(
+            f.with_type(without_views(f.type))
+            if picks_rows or _decoded_type(f.type) != f.type
+            else f
+            for f in self.schema
+        )
         if format == "arrow":
             # An Arrow file allows one dictionary for a column, but each batch may bring its own.
             decoded = pa.schema(field.with_type(_decoded_type(field.type)) for field in self.schema)
@@ -162,7 +170,8 @@ class ArrowCopy:
             self.schema = decoded
         for column in self.schema:
             for field in self._stored(pa.schema([column])):
-                if not _can_store(_item_field(field) if is_by_candidate else field, format):
+                stored = _item_field(field) if is_by_candidate else field
+                if not _can_store(stored, format, picks_rows=picks_rows):
                     problems[column.name] = f"of the type {field.type}"
         if not isinstance(first, TableSource):
             problems = {first.column_of(first.leaves[n]): why for n, why in problems.items()}
@@ -206,7 +215,7 @@ class ArrowCopy:
                 table = _flattened(table) if self._flatten else table
                 arrays = [table[field.name].combine_chunks() for field in self.schema]
                 if not self._verbatim:
-                    arrays = [a.cast(f.type) for a, f in zip(arrays, self.schema, strict=True)]
+                    arrays = [_cast(a, f.type) for a, f in zip(arrays, self.schema, strict=True)]
                 for start in range(0, batch.num_rows, most_rows):
                     rows = min(most_rows, batch.num_rows - start)
                     yield rows, [array.slice(start, rows) for array in arrays]
@@ -233,19 +242,21 @@ def _flattened(table: Any) -> Any:
 
 def _decoded_type(arrow_type: Any) -> Any:
     """Return the Arrow type with every dictionary encoding replaced by the type of its values."""
-    if pa.types.is_dictionary(arrow_type):
-        return arrow_type.value_type
-    if pa.types.is_struct(arrow_type):
-        return pa.struct([field.with_type(_decoded_type(field.type)) for field in arrow_type])
-    if pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type):
-        item = arrow_type.value_field.with_type(_decoded_type(arrow_type.value_type))
-        return pa.list_(item) if pa.types.is_list(arrow_type) else pa.large_list(item)
-    return arrow_type
+    return map_type(arrow_type, lambda t: t.value_type if pa.types.is_dictionary(t) else t)
 
 
-def _can_store(field: Any, format: str) -> bool:
-    """Return whether a file of this format can hold a column of this Arrow field's type."""
+def _cast(array: Any, arrow_type: Any) -> Any:
+    """Cast an Arrow array. A dictionary of views can be decoded only once its values are plain."""
+    if array.type != arrow_type:
+        array = array.cast(without_views(array.type))
+    return array.cast(arrow_type)
+
+
+def _can_store(field: Any, format: str, *, picks_rows: bool) -> bool:
+    """Return whether a column of this Arrow field's type can be copied to this format."""
     try:
+        if picks_rows:
+            pa.nulls(1, field.type).take([0]).filter([True])
         if format == "parquet":
             import pyarrow.parquet as pq
 

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
@@ -138,8 +138,7 @@ class OutputWriter:
 
     def trial(self, rows: Rows, count: int) -> tuple[int, int]:
         """Write up to `count` rows into memory, and return the numbers of rows and bytes."""
-        longest = max(self._files, key=lambda file: file.rows)
-        file = replace(longest, first_row=0)
+        file = max(self._files, key=lambda file: file.rows)
         stream = Memory()
         with closing(self._tasks(file, count)) as tasks:
             first = next(tasks)
@@ -291,7 +290,13 @@ class OutputWriter:
             return RootCopy(sources, taken, drop)
         from qfactor_cli.output.arrow import ArrowCopy
 
-        return ArrowCopy(sources, self.format, drop=drop, is_by_candidate="candidate" in self.names)
+        return ArrowCopy(
+            sources,
+            self.format,
+            drop=drop,
+            is_by_candidate="candidate" in self.names,
+            is_selected=self._selection is not None,
+        )
 
     def _plan_selection(self, select: str | None) -> Selection | None:
         """Check `output.select`, which may use each of our columns that is one number."""

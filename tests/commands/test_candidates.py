@@ -287,6 +287,59 @@ def test_a_copy_keeps_the_selected_rows(tmp_path, monkeypatch, suffix, has_lists
     assert "no row passes" in refused("run", config, *options, "--set", "output.select=Q > 2")
 
 
+def test_a_definition_that_the_selection_uses_makes_the_copy_stale(tmp_path):
+    file = store(tmp_path / "a.parquet", sample()[1])
+    define = {"good": "angle > 0", "angle": "phi", "unused": "phi"}
+    config = job(tmp_path, file, define=define)
+    options = ["--set", "output.mode=copy", "--set", "output.select=good"]
+    command("run", config, *options)
+    for setting, state in {"define.unused=-phi": "matches", "define.angle=-phi": "differs"}.items():
+        checked = command("check", config, *options, "--set", setting, "--json").stdout
+        assert json.loads(checked)["existing_output"] == state
+    assert "define.angle is '-phi', but was 'phi'" in checked
+
+
+def test_check_sizes_a_csv_copy_whose_longest_input_is_not_the_first(tmp_path):
+    listed, _ = sample()
+    files = [
+        store(tmp_path / f"{name}.root", {n: values[rows] for n, values in listed.items()})
+        for name, rows in {"a": slice(30), "b": slice(30, None)}.items()
+    ]
+    checked = command("check", job(tmp_path, files, "{stem}.csv"), "--set", "output.mode=copy")
+    assert "Candidates: 800 in 2 file(s)" in checked.stdout
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "arrow", "csv"])
+def test_text_as_polars_stores_it_is_selected_too(tmp_path, suffix):
+    listed, flat = sample()
+    words = np.array(["even", "odd"])
+    parity = np.arange(400) % 2
+    view = pa.string_view()
+    table = pa.table(
+        {name: ak.to_list(values) for name, values in listed.items()}
+        | {
+            "text": pa.array(words[parity].tolist(), view),
+            "record": pa.array([{"text": w} for w in words[parity]], pa.struct({"text": view})),
+            "category": pa.DictionaryArray.from_arrays(parity, pa.array(words.tolist(), view)),
+        }
+    )
+    pyarrow.feather.write_feather(table, tmp_path / "a.arrow")
+    config = job(tmp_path, str(tmp_path / "a.arrow"), f"q.{suffix}")
+    command("run", config, "--set", "output.mode=copy", "--set", "output.select=pair > 99")
+    names = ["text", "record.text", "category"]
+    copy = Dataset([str(tmp_path / f"q.{suffix}")], reference=["Q"])
+    for values in copy.read(labels={name: name for name in names}).values():
+        assert_array_equal(values, words[flat["row"][flat["pair"] > 99] % 2])
+
+
+def test_a_column_whose_rows_cannot_be_selected_is_refused_before_the_fits(tmp_path):
+    table = pa.table(sample()[1] | {"runs": pa.RunEndEncodedArray.from_arrays([800], [1])})
+    pyarrow.feather.write_feather(table, tmp_path / "a.arrow")
+    config = job(tmp_path, str(tmp_path / "a.arrow"), "q.arrow")
+    options = ["--set", "output.mode=copy", "--set", "output.select=Q > 0.5"]
+    assert "output.drop: [runs]" in refused("check", config, *options)
+
+
 MAKE_TREE = """
 import numpy as np
 rows = json.load(open("masses.json"))

@@ -92,3 +92,13 @@ def test_a_second_stream_is_not_dropped_silently(tmp_path):
     path.write_bytes(2 * path.read_bytes())
     with pytest.raises(InputError, match="several Arrow streams"):
         read(path, "x")
+
+
+def test_a_categorical_column_of_polars_is_read(tmp_path):
+    words = pa.array(["EB", "EE"], pa.string_view())
+    kinds = pa.DictionaryArray.from_arrays(pa.array([1, None, 0], pa.uint32()), words)
+    table = pa.table({"kind": kinds})
+    with pa.ipc.new_file(tmp_path / "a.arrow", table.schema) as file:
+        file.write_table(table)
+    labels = Dataset([str(tmp_path / "a.arrow")]).read(labels={"kind": "kind"})
+    assert labels["kind"].tolist() == ["EE", None, "EB"]
