@@ -59,14 +59,17 @@ def test_omega(tmp_path):
 @needs_public_data
 def test_upsilon(tmp_path):
     shutil.copy(PUBLIC_DATA / "cms" / "peakdata3.csv", tmp_path)
-    _, smooth, table = checked_outputs("upsilon", tmp_path)
+    _, smooth, table, variations = checked_outputs("upsilon", tmp_path)
     (narrowest,), (widest,) = numbers("signal_sigma = # to #", smooth)
     assert widest > 2 * narrowest
-    (direct, ours, sw, splot), (errors, *_) = numbers("# ± +#", table).reshape(2, 4, 4)
+    (direct, sw, sq, splot), (errors, *_) = numbers("# ± +#", table).reshape(2, 4, 4)
     assert (np.abs(sw - direct) < 2 * errors).all()
-    assert (np.abs(ours - direct) < errors / 2).all()
+    assert (np.abs(sq - direct) < errors / 2).all()
+    total, statistical, systematic = numbers("# ± # ± #", variations).ravel().round(-2)
+    assert systematic > statistical
     assert_says(
         "upsilon",
+        f"holds {total:,.0f} ± {statistical:,.0f} (stat) ± {systematic:,.0f} (syst)",
         f"sPlot is {splot[0] / direct[0] - 1:.0%} too high",
         f"finds only {splot[-1] / direct[-1]:.0%} of the signal",
     )
