@@ -7,9 +7,8 @@ from importlib.resources import files
 from string import Template
 
 from qfactor_cli.compiled.scratch import SIZE as MAX_FREE
-from qfactor_cli.config import syntax, values
-from qfactor_cli.config.components import MAX_DEGREE
-from qfactor_cli.config.schema import MAX_COMPONENTS, MAX_COORDINATES, MAX_N_C, MAX_REPLICAS
+from qfactor_cli.config import values
+from qfactor_cli.config.schema import MAX_COMPONENTS, MAX_COORDINATES
 from qfactor_cli.config_export.json_schema import TEXT, Schema, json_schema
 from qfactor_cli.model.shapes import REAL, SHAPES
 
@@ -26,20 +25,10 @@ def reference_text() -> str:
     del schema["properties"]["neighbors"]
     schema["required"].append("neighbours")
     page = files(__package__).joinpath("reference.md").read_text(encoding="utf-8")
-    limits = {
-        "bytes": syntax.MAX_BYTES,
-        "values": syntax.MAX_VALUES,
-        "depth": syntax.MAX_DEPTH,
-        "constant": values.MAX_CONSTANT_LENGTH,
-        "n_c": MAX_N_C,
-        "coordinates": MAX_COORDINATES,
-        "components": MAX_COMPONENTS,
-        "degree": MAX_DEGREE,
-        "free": MAX_FREE,
-        "replicas": MAX_REPLICAS,
-    }
     return Template(page).substitute(
-        {f"max_{name}": f"{limit:,}" for name, limit in limits.items()},
+        max_coordinates=MAX_COORDINATES,
+        max_components=MAX_COMPONENTS,
+        max_free=MAX_FREE,
         top=_table_of_keys(schema),
         sections="\n\n".join(_nested_sections(schema, definitions, {"Component", "Floating"})),
         shapes="\n".join(_table_of_shapes()),
