@@ -128,9 +128,8 @@ def change_paths(data: dict[str, Any], change: Callable[[str], str]) -> None:
     simulation = data.get("simulation")
     samples = [data.get("input"), *(simulation.values() if isinstance(simulation, dict) else ())]
     for sample in samples:
-        for section in (
-            (sample, *as_list(sample.get("friends"))) if isinstance(sample, dict) else ()
-        ):
+        friends = as_list(sample.get("friends")) if isinstance(sample, dict) else []
+        for section in (sample, *friends):
             change_paths_under(section, "files")
     change_paths_under(data.get("output"), "file")
     shapes = as_list(data.get("signal")) + as_list(data.get("background"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -70,9 +71,8 @@ class Lists:
 
     def element(self, index: Array, index_missing: Array | None) -> Flat | Lists:
         """Return item `index` of each row. It is missing where the item or the index is."""
-        absent = (index < 0) | (index >= self.counts)
-        for mask in (self.missing, index_missing):
-            absent = absent if mask is None else absent | mask
+        absent = (index < 0) | (index >= self.lengths())
+        absent = absent if index_missing is None else absent | index_missing
         content = self.content if len(self.content) else _one_dummy_row(self.content)
         picked = content.take(np.where(absent, 0, self.starts + index))
         return replace(picked, missing=mask_union(absent, picked.missing))
@@ -83,11 +83,8 @@ Column = Flat | Lists
 
 def mask_union(*masks: Array | None) -> Array | None:
     """Return the union of the masks, where None stands for a mask with nothing set."""
-    union = None
-    for mask in masks:
-        if mask is not None:
-            union = mask if union is None else union | mask
-    return union
+    given = [mask for mask in masks if mask is not None]
+    return reduce(np.logical_or, given) if given else None
 
 
 def concatenate(parts: Sequence[Column]) -> Column:

@@ -241,10 +241,11 @@ class Binder:
         if written == "at" and len(arguments) == 1:
             return self._bind_name(Subscript(owner, arguments[0]))
         if written == "size" and not arguments:
-            stored = partial(
-                self._bind_name, any_member=True, constants=not self._is_also_vector(owner)
-            )
-            lists = stored(owner) if name_of(owner) else self.bind(owner)
+            if name_of(owner):
+                constants = not self._is_also_vector(owner)
+                lists = self._bind_name(owner, any_member=True, constants=constants)
+            else:
+                lists = self.bind(owner)
             return lambda values: _list_lengths(kinds.as_list(lists(values), owner, "len"))
         path, indices = path_of(owner)
         name = ".".join(path)

@@ -111,12 +111,12 @@ def _refusals(folder: Path) -> dict[str, str]:
 
 def _fatal_error(folder: Path) -> str:
     """Return the reason why DAGMan aborted, or an empty text if its logs give none."""
-    warning = ""
-    for message in _messages(folder):
+    warning, messages = "", _messages(folder)
+    for message in messages:
         if message.startswith("Warning"):
             warning = message
         elif message.startswith("ERROR: Warning is fatal"):
             return f"DAGMan aborted: {warning}"
-    errors = [m for m in _messages(folder) if re.match("ERROR(?!: the following)", m)]
+    errors = [m for m in messages if re.match("ERROR(?!: the following)", m)]
     errors = errors or _read_or_empty(folder / f"{DAG}.lib.err").strip().splitlines()
     return f"DAGMan aborted: {errors[-1]}" if errors else ""

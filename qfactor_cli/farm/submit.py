@@ -216,10 +216,8 @@ def follow(job: Job) -> FarmStatus:
         try:
             news = _poll(list(plans.values()))
         except QFactorError as error:
-            if (
-                isinstance(error, _HeldError)
-                or time.monotonic() > answered_at + UNREACHABLE_SECONDS
-            ):
+            is_unreachable = time.monotonic() > answered_at + UNREACHABLE_SECONDS
+            if is_unreachable or isinstance(error, _HeldError):
                 raise
             news = f"Asking again, since {error}"
         else:

@@ -158,9 +158,7 @@ def _is_text(arrow_type: Any) -> bool:
 
 def is_list(arrow_type: Any) -> bool:
     """Tell whether an Arrow type is any kind of list, other than a map."""
-    return isinstance(
-        arrow_type, pa.ListType | pa.LargeListType | pa.FixedSizeListType
-    ) and not isinstance(arrow_type, pa.MapType)
+    return type(arrow_type) in (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
 def map_type(arrow_type: Any, change: Callable[[Any], Any]) -> Any:
@@ -205,12 +203,11 @@ def _leaves_of(arrow_type: Any, leaf: Leaf) -> Iterator[Leaf]:
         yield replace(leaf, dtype=TEXT)
     elif types.is_decimal(arrow_type) or types.is_null(arrow_type):
         yield replace(leaf, dtype=np.dtype(np.float64))
-    elif (
-        types.is_integer(arrow_type)
-        or types.is_floating(arrow_type)
-        or types.is_boolean(arrow_type)
-    ):
-        yield replace(leaf, dtype=_numpy_type(arrow_type))
+    elif types.is_floating(arrow_type):
+        # By name, since Arrow's own conversion to a NumPy type may need pandas.
+        yield replace(leaf, dtype=np.dtype(f"float{arrow_type.bit_width}"))
+    elif types.is_integer(arrow_type) or types.is_boolean(arrow_type):
+        yield replace(leaf, dtype=np.dtype(str(arrow_type)))
     else:
         yield replace(leaf, problem=f"it has the type {arrow_type}")
 
@@ -239,20 +236,6 @@ def _to_column(array: Any, path: tuple[str, ...] = ()) -> Column:
     if missing is not None and not pa.types.is_floating(array.type):
         array = array.fill_null(False if pa.types.is_boolean(arrow_type) else 0)
     return Flat(array.to_numpy(zero_copy_only=False), missing)
-
-
-def _numpy_type(arrow_type: Any) -> np.dtype[Any]:
-    """Return the NumPy type of an Arrow number. Arrow's own conversion may need pandas."""
-    if pa.types.is_boolean(arrow_type):
-        return np.dtype(np.bool_)
-    code = (
-        "f"
-        if pa.types.is_floating(arrow_type)
-        else "i"
-        if pa.types.is_signed_integer(arrow_type)
-        else "u"
-    )
-    return np.dtype(f"{code}{arrow_type.bit_width // 8}")
 
 
 def add_folder_keys(sources: Sequence[Source], keys: Sequence[FolderKeys]) -> None:

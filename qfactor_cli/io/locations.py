@@ -205,16 +205,13 @@ def with_folder_keys(files: Sequence[str]) -> list[tuple[str, FolderKeys]]:
     if not any("=" in str(folder) for folder in folders.values()):
         return [(file, {}) for _, file in expanded]
     common_depth = len(Path(os.path.commonpath(list(folders.values()))).parts)
-    ignored_depth = {}
+    ignored = {}
     for item in files:
         listed = Path(os.path.abspath(_split_item(item)[0]))  # noqa: PTH100
         existing = next(filter(os.path.isdir, (listed, *listed.parents)))
-        ignored_depth[item] = min(common_depth, len(existing.parts))
+        ignored[item] = min(common_depth, len(existing.parts))
     return [
-        (
-            file,
-            _keys_in(folders[file].parts[ignored_depth[item] :], file) if file in folders else {},
-        )
+        (file, _keys_in(folders[file].parts[ignored[item] :], file) if file in folders else {})
         for item, file in expanded
     ]
 

@@ -29,9 +29,7 @@ class Leaf:
     path: tuple[str, ...] = ()  # the fields that lead to it from there
     dtype: np.dtype[Any] = TEXT
     shape: tuple[int | None, ...] = ()  # a size for each level of lists, None where it varies
-    on_disk: np.dtype[Any] | None = (
-        None  # the stored type, if it may be narrower, as for a Double32_t
-    )
+    on_disk: np.dtype[Any] | None = None  # the stored type, which is narrower for a Double32_t
     nullable: bool = False
     counter: str | None = None  # the branch that holds a C array's length
     cpp_class: str | None = None  # the class whose member it is
@@ -54,10 +52,8 @@ def by_name(leaves: Iterable[Leaf]) -> dict[str, Leaf]:
     """Return the leaves by name. A name that occurs twice is marked unreadable."""
     named: dict[str, Leaf] = {}
     for leaf in leaves:
-        is_repeated = leaf.name in named
-        named[leaf.name] = (
-            replace(leaf, problem="two columns have this name") if is_repeated else leaf
-        )
+        if named.setdefault(leaf.name, leaf) is not leaf:
+            named[leaf.name] = replace(leaf, problem="two columns have this name")
     return named
 
 

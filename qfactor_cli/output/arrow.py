@@ -88,8 +88,8 @@ class _TableWriter:
         offsets = None if counts is None else pa.array(np.cumsum(np.r_[0, counts]), pa.int32())
         for name, values in results.items():
             array = _arrow_array(values)
-            is_list = pa.types.is_list(self._schema.field(name).type)
-            arrays.append(pa.ListArray.from_arrays(offsets, array) if is_list else array)
+            has_lists = pa.types.is_list(self._schema.field(name).type)
+            arrays.append(pa.ListArray.from_arrays(offsets, array) if has_lists else array)
         return pa.record_batch(arrays, schema=self._schema)
 
     def append(self, prepared: Any) -> None:
@@ -156,11 +156,10 @@ class ArrowCopy:
             self.schema = pa.schema((name, _leaf_arrow_type(leaf)) for name, leaf in leaves.items())
             problems = {name: leaf.problem for name, leaf in leaves.items() if leaf.problem}
         picks_rows = is_by_candidate or is_selected
+        # Picking rows and decoding a dictionary both index the values.
+        is_indexed = {f.name for f in self.schema if picks_rows or _decoded_type(f.type) != f.type}
         self.schema = pa.schema(
-            f.with_type(without_views(f.type))
-            if picks_rows or _decoded_type(f.type) != f.type
-            else f
-            for f in self.schema
+            f.with_type(without_views(f.type)) if f.name in is_indexed else f for f in self.schema
         )
         if format == "arrow":
             # An Arrow file allows one dictionary for a column, but each batch may bring its own.

@@ -20,11 +20,8 @@ def open_csv_writer(stream: BinaryIO, content: Content) -> Iterator["_CsvWriter"
     """Write the provenance line and the header, and give a writer for the rows."""
     copied = list(content.copy.schema) if content.copy else []
     names = [field.name for field in copied]
-    names += [
-        heading
-        for name, dtype in content.types.items()
-        for heading in csv_headings(name, dtype.shape)
-    ]
+    for name, dtype in content.types.items():
+        names += csv_headings(name, dtype.shape)
     if not content.is_pipe:
         stream.write(CSV_PROVENANCE_PREFIX + content.provenance.encode() + b"\n")
     stream.write(",".join(map(_heading, names)).encode() + b"\n")
@@ -38,10 +35,8 @@ class _CsvWriter:
         self._stream, self._copied_types = stream, copied_types
 
     def prepare(self, results: Mapping[str, Array], copied: Any, counts: Array | None) -> Any:
-        cells = [
-            *map(_cells, copied or [], self._copied_types),
-            *map(_result_cells, results.values()),
-        ]
+        cells = list(map(_cells, copied or [], self._copied_types))
+        cells += map(_result_cells, results.values())
         cells[-1] = _joined(cells[-1], "\n")
         lines = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
         # The lines lie one after another in the array's buffer.

@@ -88,18 +88,17 @@ class OutputWriter:
         self._files: list[_File] = []
         first_row = 0
         for i, path in enumerate(self.paths):
-            sources = [dataset.sources[i]] if STEM in file else dataset.sources
+            index, sources = (i, [dataset.sources[i]]) if STEM in file else (None, dataset.sources)
             copy = self._plan_copy(sources, taken_names, drop) if mode == "copy" else None
             rows = sum(source.rows for source in sources)
-            index = i if STEM in file else None
             tree_name = self._tree_name(tree, sources)
             self._files.append(_File(path, tree_name, first_row, rows, index, copy))
             first_row += rows
         self.tree = self._files[0].tree
         if self.format == "root":
             require_hooks("uproot")
-        if self.format == "root" and mode == "friend":
-            targets.check_order(self.paths, dataset)
+            if mode == "friend":
+                targets.check_order(self.paths, dataset)
 
     def write(
         self,

@@ -53,21 +53,18 @@ class _TreeWriter:
         counters: dict[str, str] = content.copy.counters if content.copy else {}
         types = {name: _branch_type(leaf) for name, leaf in self._leaves.items()}
         self._lists = content.lists
-        ours: dict[str, Any] = {**content.types}
-        for name in content.lists:
-            dtype = content.types[name]
-            ours[name] = _branch_type(
-                Leaf(name, name, dtype=dtype.base, shape=(None, *dtype.shape))
-            )
+        for name, dtype in content.types.items():
+            shape = (None, *dtype.shape) if name in content.lists else dtype.shape
+            types[name] = _branch_type(Leaf(name, name, dtype=dtype.base, shape=shape))
         with wide_trees():
             self._tree = file.mktree(
                 content.tree,
-                {**types, **ours},
+                types,
                 title="Q-factors",
                 counter_name=lambda name: counters.get(name, content.counter),
                 initial_basket_capacity=1,
             )
-        for counter in set(counters.values()) & set(types):
+        for counter in set(counters.values()) & set(self._leaves):
             _keep_counter_type(self._tree, counter, self._leaves[counter].dtype)
 
     def prepare(

@@ -39,14 +39,6 @@ def digest(data: Any) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(data, sort_keys=True).encode())
 
 
-def describe_function(fingerprint: str, name: str, values: str) -> dict[str, str]:
-    """Return the record of a Python shape: its file's fingerprint, its name and its values' hash.
-
-    The hash of sampled `values` reveals a change in anything that the function imports or reads.
-    """
-    return {"fingerprint": fingerprint, "name": name, "values": values}
-
-
 def _stamp(path: str) -> str | None:
     """Return a text made of a file's size and times, or None if it could change unnoticed."""
     try:
@@ -225,8 +217,11 @@ def identify_code(config: Config, fingerprints: Fingerprints) -> Identity:
         if isinstance(shape, Python) and isinstance(factor := factors[key], UserFunction):
             path, name = function_file(key, shape.function)
             files[str(path)] = fingerprints(str(path))
-            values = xxhash.xxh3_64_hexdigest(factor.sampled().tobytes())
-            functions[key] = describe_function(files[str(path)], name, values)
-            functions[key]["probes"] = xxhash.xxh3_64_hexdigest(factor.probed().tobytes())
-            parts[f"the function of {key}"] = functions[key]
+            # Its values reveal a change in anything that the function imports or reads.
+            parts[f"the function of {key}"] = functions[key] = {
+                "fingerprint": files[str(path)],
+                "name": name,
+                "values": xxhash.xxh3_64_hexdigest(factor.sampled().tobytes()),
+                "probes": xxhash.xxh3_64_hexdigest(factor.probed().tobytes()),
+            }
     return Identity(parts, files, functions)

@@ -161,7 +161,6 @@ def _storage_problems(outputs: Outputs, config: Config) -> list[str]:
 
 def _misplaced_rows(outputs: Outputs, dataset: Dataset) -> Iterator[str]:
     """Yield a sentence for each output that lacks the rows of the input it is named after."""
-
     inputs: dict[int | None, str] = {i: f"'{s.location}'" for i, s in enumerate(dataset.sources)}
     inputs[None] = "all the inputs"
     first_row = 0

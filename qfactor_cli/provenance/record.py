@@ -11,7 +11,7 @@ from typing import Any
 from qfactor_cli.config.load import change_paths
 from qfactor_cli.config.schema import Config
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.provenance.identity import INPUT, Identity, describe_function, digest
+from qfactor_cli.provenance.identity import INPUT, Identity, digest
 from qfactor_cli.version import FORMAT_VERSION, __version__
 
 Record = dict[str, Any]
@@ -22,6 +22,7 @@ LISTED_ENTRIES = 3
 # The last digits of a sum depend on how the events were cut into chunks, and an output must not.
 SUMMARY_DIGITS = 9
 _TEMPLATE, _FUNCTION = "the template of ", "the function of "
+_FUNCTION_FIELDS = ("fingerprint", "name", "values")
 
 
 def findings(facts: Mapping[str, Any], summary: Mapping[str, Any]) -> Record:
@@ -132,7 +133,7 @@ def upgrade_format_1(record: Record) -> Record:
             if name.startswith(_TEMPLATE)
         },
         "functions": {
-            name.removeprefix(_FUNCTION): describe_function(*part)
+            name.removeprefix(_FUNCTION): dict(zip(_FUNCTION_FIELDS, part, strict=True))
             for name, part in parts.items()
             if name.startswith(_FUNCTION)
         },

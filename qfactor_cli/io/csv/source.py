@@ -1,6 +1,6 @@
 """Reading CSV and other text tables. A column's type is that of all its cells, not of the first."""
 
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from copy import copy
 from dataclasses import replace
@@ -53,7 +53,7 @@ class CsvSource(TableSource):
         self._has_final_types = False
         self.rows = sum(self._map(lambda table: int(table.num_rows), [0], threads))
         positions = list(range(len(self._layout.names)))
-        with closing(self._map(lambda table: table, positions, 1)) as tables:
+        with closing(self._map(lambda table: table, positions)) as tables:
             head = next((table for table in tables if table.num_rows), None)
         types = [
             pa.null() if head is None else self._convert(head[i][:SAMPLE_ROWS], pa.null()).type
@@ -62,7 +62,7 @@ class CsvSource(TableSource):
         self._set_schema(pa.schema(zip(self._layout.names, types, strict=True)))
 
     def _map(
-        self, work: Callable[[Any], Result], positions: list[int], threads: int
+        self, work: Callable[[Any], Result], positions: list[int], threads: int = 1
     ) -> Generator[Result, None, None]:
         """Yield `work(table)` for each block, with the columns at `positions` as text."""
         with closing(line_blocks(self.access, self._warn)) as lines:
@@ -108,20 +108,14 @@ class CsvSource(TableSource):
                     "read them as rounded numbers, add '.0' to any one of them."
                 )
                 self.leaves[key] = replace(self.leaves[key], remark=remark)
-            batches = list(
-                self._typed_batches(types | dict.fromkeys(too_long, pa.string()), threads)
-            )
+                types[key] = pa.string()
+            batches = list(self._typed_batches(types, threads))
         yield from batches
 
     def _holds_integers(self, key: str) -> bool:
         """Return whether every cell of the column is an integer, nan or empty."""
-        position = self._positions[key]
-        with (
-            reading(self.location),
-            closing(
-                self._map(lambda t: _are_integers(t[0].combine_chunks()), [position], 1)
-            ) as blocks,
-        ):
+        blocks = self._map(lambda t: _are_integers(t[0].combine_chunks()), [self._positions[key]])
+        with reading(self.location), closing(blocks):
             return all(blocks)
 
     def _explain_text(self, key: str, batches: list[Any]) -> None:
@@ -155,7 +149,7 @@ class CsvSource(TableSource):
             batch = pa.record_batch(arrays, names=self.stored_schema.names)
             return self._with_constants(batch, self._constants)
 
-        return self._map(respell, list(self._positions.values()), 1)
+        return self._map(respell, list(self._positions.values()))
 
     def _required_types(self, types: dict[str, Any], huge: set[str]) -> dict[str, Any]:
         """Read the whole file, and return `types` widened as far as its cells require.
@@ -177,9 +171,7 @@ class CsvSource(TableSource):
             return pa.schema(needed)
 
         with reading(self.location):
-            return _widest(
-                types, list(self._map(schema_of, [self._positions[k] for k in types], 1))
-            )
+            return _widest(types, self._map(schema_of, [self._positions[key] for key in types]))
 
     @staticmethod
     def unify_text_columns(sources: Sequence["CsvSource"]) -> None:
@@ -200,9 +192,7 @@ class CsvSource(TableSource):
         types = {f.name: f.type for f in sources[0].stored_schema if f.name not in drop}
         huge: set[str] = set()
         while True:
-            needed = _widest(
-                types, [pa.schema(source._required_types(types, huge)) for source in sources]
-            )
+            needed = _widest(types, [pa.schema(s._required_types(types, huge)) for s in sources])
             if needed == types:
                 break
             types = needed
@@ -218,7 +208,7 @@ class CsvSource(TableSource):
         return copies
 
 
-def _widest(types: dict[str, Any], schemas: list[Any]) -> dict[str, Any]:
+def _widest(types: dict[str, Any], schemas: Iterable[Any]) -> dict[str, Any]:
     """Return each column's type, widened to hold the column's type in all these schemas."""
     widest = dict(types)
     for schema in schemas:

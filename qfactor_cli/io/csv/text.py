@@ -134,8 +134,6 @@ def _unpacked(access: FileAccess) -> Iterator[Any]:
 
             stream = lzma.LZMAFile(stream)  # noqa: SIM115
         elif head.startswith(b"\x28\xb5\x2f\xfd"):
-            import pyarrow as pa
-
             stream = pa.CompressedInputStream(stream, "zstd")
         yield stack.enter_context(stream)
 

@@ -167,11 +167,8 @@ def _array_lengths(
         for other in (branch, *branch.tree.itervalues(recursive=True))
         if any(leaf is counter for leaf in other.member("fLeaves"))
     )
-    columns = (
-        columns
-        if counter_branch is branch
-        else _decode_leaf_list(counter_branch, set(), start, stop)
-    )
+    if counter_branch is not branch:
+        columns = _decode_leaf_list(counter_branch, set(), start, stop)
     lengths = columns[str(counter.member("fName"))]
     if not isinstance(lengths, Flat):
         raise ValueError("an array's length is itself an array")

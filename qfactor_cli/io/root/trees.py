@@ -28,13 +28,13 @@ class SeveralTrees(RootSource):
         self.tree = pattern
         self.format = trees[0].format
         self.rows = sum(tree.rows for tree in trees)
-        self._matched = trees
-        self._trees = with_rows(trees)
+        self._trees = trees
         self.leaves = {}
-        for tree in self._trees:
+        filled = with_rows(trees)
+        for tree in filled:
             self.leaves |= {n: leaf for n, leaf in tree.leaves.items() if n not in self.leaves}
         for name, leaf in self.leaves.items():
-            for tree in self._trees:
+            for tree in filled:
                 if name not in tree.leaves or tree.leaves[name].describe() != leaf.describe():
                     problem = f"the tree {tree.tree} lacks it, or gives it another type"
                     self.leaves[name] = replace(leaf, problem=problem)
@@ -42,12 +42,12 @@ class SeveralTrees(RootSource):
 
     @property
     def trees(self) -> Sequence[Source]:
-        return self._matched
+        return self._trees
 
     def read_from(
         self, directory: Any, leaves: list[Leaf], threads: int
     ) -> Generator[dict[str, Column], None, None]:
-        for tree in self._trees:
+        for tree in with_rows(self._trees):
             tree_leaves = [tree.leaves[leaf.name] for leaf in leaves]
             yield from tree.read_from(directory, tree_leaves, threads)
 
