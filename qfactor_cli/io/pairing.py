@@ -63,14 +63,18 @@ def pair_rows(
         if (starts := _tree_starts(key, inputs, friends)) is not None:
             sizes = np.array([tree.rows for tree in _trees(inputs)])
             order = np.repeat(starts - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())
-        is_confirmed = _compare_columns(key, inputs, friends, order, event, read)
-        if not is_confirmed and (doubt := _doubt(inputs, friends, order)):
-            warn(
-                f"{key}: {doubt}, so its rows may belong to other events. Give the friend and the "
-                "input an event number, which qfactor then compares."
-            )
+        if (agreeing := _compare_columns(key, inputs, friends, order, event, read)) is not None:
+            _warn_of_doubt(key, _doubt(inputs, friends, order, agreeing))
     is_same = order is None or np.array_equal(order, np.arange(sum(s.rows for s in friends)))
     return None if is_same else order
+
+
+def _warn_of_doubt(key: str, doubt: str | None) -> None:
+    if doubt:
+        warn(
+            f"{key}: {doubt}, so its rows may belong to other events. Give the friend and the "
+            "input an event number that no two files share, which qfactor then compares."
+        )
 
 
 def _trees(sources: Sequence[Source]) -> list[Source]:
@@ -136,6 +140,7 @@ def _order_by_index(
         # Each tree has an index of its own, so its numbers may come again in the next.
         if (trees := _tree_starts(key, inputs, friends)) is None:
             trees = np.cumsum([0, *(tree.rows for tree in _trees(friends))])[:-1]
+            _warn_of_doubt(key, _doubt_by_names(inputs, friends))
         starts = [np.repeat(trees, [tree.rows for tree in _trees(inputs)])]
         starts.append(np.repeat(np.sort(trees), [tree.rows for tree in _trees(friends)]))
         wanted, offered = np.split(label_codes([*labels, np.concatenate(starts)]), [size])
@@ -157,12 +162,12 @@ def _compare_columns(
     order: Array | None,
     event: Sequence[str],
     read: ReadLabel,
-) -> bool:
-    """Object if a column of both is in another order. Tell whether any confirms the order."""
+) -> list[Array] | None:
+    """Return the columns of both that agree, or None after objecting to one in another order."""
     ours, theirs = with_rows(inputs)[0].leaves, with_rows(friends)[0].leaves
     shared = [name for name, leaf in theirs.items() if name in ours and not leaf.shape]
     shared.sort(key=lambda name: not _EVENT_NUMBER.fullmatch(name))
-    is_confirmed = False
+    agreeing = []
     for text in dict.fromkeys([*event, *shared[:MOST_COMPARED]]):
         a = b = None
         # A column that cannot be read matters only where the config uses it.
@@ -173,7 +178,7 @@ def _compare_columns(
             continue
         a, b = np.ma.getdata(a), np.ma.getdata(b if order is None else b[order])
         if np.array_equal(a, b):
-            is_confirmed |= CONFIRMING_ROWS * int(np.count_nonzero(a[1:] != a[:-1])) >= a.size
+            agreeing.append(a)
         elif text in event or np.array_equal(np.sort(a), np.sort(b)):
             row = np.argmax(a != b)
             message = (
@@ -184,19 +189,31 @@ def _compare_columns(
             if text in event or _EVENT_NUMBER.fullmatch(text):
                 raise InputError(message)
             warn(message)
-            return True
-    return is_confirmed
+            return None
+    return agreeing
 
 
-def _doubt(inputs: Sequence[Source], friends: Sequence[Source], order: Array | None) -> str | None:
-    """Return what the files show that speaks against pairing their rows in this order."""
-    if marked := [tree for tree in _trees(friends) if tree.is_reshuffled]:
+def _doubt(
+    inputs: Sequence[Source], friends: Sequence[Source], order: Array | None, agreeing: list[Array]
+) -> str | None:
+    """Return what speaks against this order of the rows, unless the `agreeing` columns prove it."""
+    is_confirmed = any(CONFIRMING_ROWS * np.sum(a[1:] != a[:-1]) >= a.size for a in agreeing)
+    if not is_confirmed and (marked := [tree for tree in _trees(friends) if tree.is_reshuffled]):
         return f"ROOT marks '{marked[0].location}' as written by several threads"
-    if order is not None:
+    ours, theirs = ([tree.rows for tree in _trees(chain)] for chain in (inputs, friends))
+    doubt = _doubt_by_names(inputs, friends)
+    if not doubt and ours != theirs and sorted(ours) == sorted(theirs):
+        doubt = "by their sizes, its trees are in another order than the input's"
+    if order is not None or not doubt:
         return None
+    # Jobs of one size that each count from 0 agree in whatever order their files are.
+    by_tree = zip(*(np.split(a, np.cumsum(ours)[:-1]) for a in agreeing), strict=True)
+    distinct = {hash(b"".join(part.tobytes() for part in parts)) for parts in by_tree}
+    return None if is_confirmed and len(distinct) == len(ours) else doubt
+
+
+def _doubt_by_names(inputs: Sequence[Source], friends: Sequence[Source]) -> str | None:
+    """Return a clause that says so, if the friend's files are named in another order."""
     if _positions_by_name(*([s.stem for s in with_rows(chain)] for chain in (inputs, friends))):
         return "by their names, its files are in another order than the input's"
-    ours, theirs = ([tree.rows for tree in _trees(chain)] for chain in (inputs, friends))
-    if ours != theirs and sorted(ours) == sorted(theirs):
-        return "by their sizes, its trees are in another order than the input's"
     return None

@@ -142,6 +142,24 @@ def test_the_event_columns_must_agree_and_swapped_names_are_noticed(tmp_path):
     assert "by their names, its files are in another order" in warnings[0]
 
 
+@pytest.mark.parametrize("is_indexed", [False, True])
+@pytest.mark.parametrize("step", [0, 100])
+def test_numbers_that_each_job_repeats_do_not_vouch_for_the_files(tmp_path, step, is_indexed):
+    ids = [np.arange(50), np.arange(50) + step]
+    main = [str(write_tree(tmp_path / f"run{n}.root", {"id": ids[n > 1]})) for n in (1, 10)]
+    rows = slice(None, None, -1 if is_indexed else 1)
+    others = [
+        str(write_tree(tmp_path / f"run{n}_ml.root", {"id": id[rows], "y": id[rows] + 0.5}))
+        for n, id in zip((10, 1), ids, strict=True)
+    ]
+    dataset = Dataset(main, friends=[Friend(files=others, name="f")])
+    for source in dataset.friends[0].sources:
+        source.index = ["id"] if is_indexed else []
+    with collecting() as warnings:
+        assert_array_equal(value(dataset, "y"), np.concatenate(ids) + 0.5)
+    assert ["by their names" in warning for warning in warnings] == ([] if step else [True])
+
+
 def test_the_files_number_is_not_compared_under_another_name(tmp_path):
     main = chain(tmp_path, "main", {"id": np.arange(6) % 3}, [3])
     friends = [Friend(files=chain(tmp_path, "merged", {"y": np.arange(6)}))]
