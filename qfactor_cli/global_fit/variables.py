@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qfactor_cli.arrays import Floats
-from qfactor_cli.model.grid import append_interval
+from qfactor_cli.model.grid import find_intervals
 
 SLICES, LEVELS = 5, 4000
 DEGREE, HARMONICS = 10, 5
@@ -44,9 +44,8 @@ def make_variable(name: str, values: Floats, period: float | None, count: int) -
     edges = np.concatenate([[values.min()], lows[1:], [values.max()]])
     levels = np.empty(values.size, dtype=np.uint16)
     for first in range(0, values.size, 1 << 16):
-        block = np.ascontiguousarray(values[first : first + (1 << 16)])
-        append_interval(edges, block, intervals := np.zeros(block.size, dtype=np.int64))
-        levels[first : first + block.size] = intervals
+        block = slice(first, first + (1 << 16))
+        levels[block] = find_intervals(edges, values[block])
     return Variable(name, edges, period, levels)
 
 

@@ -60,20 +60,27 @@ class Grid(NamedTuple):
         """Return the index of the cell that holds each of the [reference, point] `points`."""
         flat = np.zeros(points.shape[1], dtype=np.int64)
         for edges, values in zip((self.edges_x, self.edges_y), points, strict=False):
-            append_interval(edges, np.ascontiguousarray(values), flat)
+            flat = flat * (edges.size - 1) + find_intervals(edges, values)
         return np.asarray(self.order[flat])
 
 
+def find_intervals(edges: Floats, values: Floats) -> Integers:
+    """Return the bin of each value. One beyond the `edges` gets the nearest bin."""
+    bins = np.zeros(values.size, dtype=np.int64)
+    _bisect(edges, np.ascontiguousarray(values), bins)
+    return bins
+
+
 @kernel
-def append_interval(edges: Floats, values: Floats, flat: Integers) -> None:
-    """Set `flat` to flat × (number of bins) + the bin of each value, by a branch-free bisection."""
-    for j in range(values.size):
-        first = 0
+def _bisect(edges: Floats, values: Floats, bins: Integers) -> None:
+    """Find the bins by bisection. Many values take each step in turn, so none waits for another."""
+    for start in range(0, values.size, 256):
         width = edges.size - 1
         while width > 1:
-            first += width // 2 * (edges[first + width // 2] <= values[j])
-            width -= width // 2
-        flat[j] = flat[j] * (edges.size - 1) + first
+            half = width >> 1
+            for j in range(np.uint64(start), np.uint64(min(start + 256, values.size))):
+                bins[j] += half * (edges[np.uint64(bins[j] + half)] <= values[j])
+            width -= half
 
 
 def build_grid(

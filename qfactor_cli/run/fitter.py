@@ -22,6 +22,8 @@ from qfactor_cli.run.summary import Summary, sum_results, summarise
 
 # A block is short enough for Ctrl-C to feel prompt.
 BLOCK_SECONDS = 0.1
+# Its table of neighbours stays in the CPU's cache.
+BLOCK_NEIGHBOURS = 1 << 17
 
 Advance = Callable[[int], None]
 """A function that is told how many more events are done."""
@@ -56,6 +58,7 @@ class Fitter:
         self._engines: dict[tuple[int, int], Engine] = {}
         self._model = prepared.model(0)
         self._block_size = 1
+        self._largest_block = self._search.block * max(1, BLOCK_NEIGHBOURS // (self._search.block * self._search.n_c))
 
     def _engine(self, group: int, options: Options) -> Engine:
         prepared = self.prepared
@@ -153,7 +156,7 @@ class Fitter:
             began = time.perf_counter()
             self._fit_block(first, rows[first - start : last - start])
             affordable = (last - first) * BLOCK_SECONDS / (time.perf_counter() - began + 1e-9)
-            self._block_size = max(1, int(min(affordable, self._search.block)))
+            self._block_size = max(1, int(min(affordable, self._largest_block)))
             advance(last - first)
             first = last
         return rows
