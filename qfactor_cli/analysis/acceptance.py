@@ -61,20 +61,42 @@ def find_acceptance(
     tables = [binned_weights(rows, edges) for rows in (accepted, generated)]
     passed, total = (table.sum(axis=1) for table in tables)
     is_defined = (passed > 0) & (total > 0)
-    passing, made = (
-        sparse.diags_array(np.divide(1, sums, np.zeros(sums.size), where=is_defined)) @ table
-        for sums, table in zip((passed, total), tables, strict=True)
-    )
+
+    def ratio(first: Floats | float, second: Floats) -> Floats:
+        return np.divide(first, second, np.zeros(total.size), where=is_defined)
+
+    passing = sparse.diags_array(ratio(1, passed)) @ tables[0]
+    made = sparse.diags_array(ratio(1, total)) @ tables[1]
     if accepted.event_labels and generated.event_labels:
         shifts = sparse.hstack([passing, -made], format="csr")
         covariance = summed_squares(shifts, _match_events(accepted, generated))
     else:
-        covariance = summed_squares(passing, accepted.event_ids)
-        covariance -= summed_squares(made, generated.event_ids)
-        # Events that move between bins can make the difference negative.
-        covariance -= sparse.diags_array(np.minimum(covariance.diagonal(), 0))
-    efficiency = np.divide(passed, total, np.full(total.size, np.nan), where=is_defined)
+        shared = summed_squares(made, generated.event_ids)
+        apart = summed_squares(passing, accepted.event_ids) + shared
+        if accepted.weight_expression == generated.weight_expression:
+            # A detector that prefers the heavy events shares more of the generated sum's variance.
+            seen, thrown = (table.power(2).sum(axis=1) for table in tables)
+            scale = sparse.diags_array(np.sqrt(ratio(seen * total, thrown * passed)))
+            shared = scale @ shared @ scale
+        covariance = _binomial_covariance(apart, shared)
+    efficiency = np.where(is_defined, ratio(passed, total), np.nan)
     return Acceptance(efficiency, sparse.csr_array(covariance))
+
+
+def _binomial_covariance(apart: Sparse, shared: Sparse) -> Sparse:
+    """Return the covariance of a difference, from that of its terms if they were independent, and
+    the part that they share. A bin where they cannot share so much counts them as independent."""
+    is_binomial = 2 * shared.diagonal() <= (1 + 1e-9) * apart.diagonal()
+    if count := np.count_nonzero(~is_binomial):
+        warn(
+            f"In {count:,} bin(s) the accepted events cannot all be among the generated ones, so "
+            "the two samples count as independent there. If events move between bins, give both "
+            "samples an `event`, so that they are matched."
+        )
+    kept = sparse.diags_array(1.0 * is_binomial)
+    covariance = apart - 2 * kept @ shared @ kept
+    # With an efficiency of 1, rounding can leave a negative variance.
+    return covariance - sparse.diags_array(np.minimum(covariance.diagonal(), 0))
 
 
 def _match_events(accepted: SimulatedRows, generated: SimulatedRows) -> Integers:

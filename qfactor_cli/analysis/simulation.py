@@ -25,6 +25,7 @@ class SimulatedRows(NamedTuple):
     """The event of each row. It is empty if every row is an event."""
     event_labels: list[Records]
     """The columns under `event`, by which an accepted event is found among the generated ones."""
+    weight_expression: str | None
 
 
 def section_of(config: Config, stage: Stage, purpose: str) -> SimulatedInput:
@@ -86,7 +87,7 @@ def read_simulation(
     elif candidates is not None:
         event_ids = candidates.first_of_row()[is_kept]
     values = [columns[name][is_kept] for name in variables]
-    return SimulatedRows(values, weights[is_kept], event_ids, event_labels)
+    return SimulatedRows(values, weights[is_kept], event_ids, event_labels, section.weight)
 
 
 def _open(config: Config, key: str, section: SimulatedInput, lists: Sequence[str]) -> Dataset:

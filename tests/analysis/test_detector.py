@@ -99,6 +99,40 @@ def test_matched_events_give_the_spread_of_repeated_simulations(tmp_path):
     assert stated[1, 2] < -0.1 * stated[1, 1]
 
 
+@pytest.mark.parametrize("efficiencies", [(0.2, 0.95), (0.95, 0.2)])
+def test_the_binomial_error_where_the_efficiency_follows_the_weight(tmp_path, efficiencies):
+    rng = np.random.default_rng(0)
+    c = rng.uniform(-1, 1, 5000)
+    generated = {"c": c, "m3pi": np.full(c.size, 0.78), "id": np.arange(c.size)}
+    is_seen = rng.random(c.size) < np.where(abs(c) > 0.5, *efficiencies)
+    write_simulation(tmp_path, only(generated, is_seen), generated)
+    w = 1 + 2.7 * c**2
+    # Each generated event moves ln ε by this much.
+    expected = np.sum((w * is_seen / w[is_seen].sum() - w / w.sum()) ** 2)
+    for matching in ({}, {"event": "id"}):
+        config = load_config(omega_config(tmp_path, weight="1 + 2.7 * c**2", **matching))
+        stated = find_acceptance(config, [], [], None).relative_covariance.toarray()
+        assert stated.item() == pytest.approx(expected)
+
+
+def test_more_accepted_than_generated_events_do_not_make_the_efficiency_exact(tmp_path, caplog):
+    few = only(GENERATED, slice(400))
+    write_simulation(tmp_path, ACCEPTED, few)
+    acceptance = find_acceptance(load_config(omega_config(tmp_path)), ["cos_theta"], [EDGES], None)
+    expected = np.diag(1 / counts(ACCEPTED) + 1 / counts(few))
+    np.testing.assert_allclose(acceptance.relative_covariance.toarray(), expected)
+    assert "In 4 bin(s) the accepted events cannot all be among the generated" in caplog.text
+
+    caplog.clear()
+    write_simulation(tmp_path, ACCEPTED, ACCEPTED)
+    config = load_config(
+        omega_config(tmp_path, weight="1 + extra", select="abs(m3pi - 0.78) < 0.1")
+    )
+    variances = find_acceptance(config, ["cos_theta"], [EDGES], None).relative_covariance.diagonal()
+    assert ((variances >= 0) & (variances < 1e-15)).all()
+    assert not caplog.text
+
+
 def test_lists_in_the_simulation(tmp_path):
     """Each event's row holds its candidate twice."""
     single = compute(tmp_path).yields("cos_theta", bins=EDGES, corrected=True)
