@@ -121,7 +121,8 @@ class WeightedLikelihood:
         normalise: bool = False,
     ) -> None:
         # iminuit reads the names and limits of the parameters from this attribute.
-        self._parameters = dict(list(describe(density, annotations=True).items())[len(variables) :])
+        arguments = describe(density, annotations=True) if callable(density) else {}
+        self._parameters = dict(list(arguments.items())[len(variables) :])
         if not variables or not self._parameters:
             raise InputError(
                 "density: must take an array for each variable, then its parameters by name, as "
@@ -150,7 +151,8 @@ class WeightedLikelihood:
         if normalise:
             section_of(events.config, "accepted", "normalise")
             accepted = read_simulation(events.config, "accepted", variables, select)
-            self._accepted = accepted._replace(weights=accepted.weights / accepted.weights.sum())
+            self._simulated_weight = float(accepted.weights.sum())
+            self._accepted = accepted._replace(weights=accepted.weights / self._simulated_weight)
             warn_of_uncovered_data(variables, self._values, self._weights, accepted)
 
     def _densities(self, values: Sequence[Floats], parameters: Sequence[float] | Floats) -> Floats:
@@ -328,15 +330,22 @@ class WeightedLikelihood:
         >>> cost.project(fit, "t", bins=4, range=(0, 4)).values.round(-1)
         array([960., 500., 260., 140.])
         """
-        if self._accepted is None:
+        if (accepted := self._accepted) is None:
             raise InputError("project: needs a likelihood that was made with normalise=True.")
+        try:
+            best = np.array([fit.values[name] for name in self._parameters])
+        except (AttributeError, KeyError, TypeError):
+            names = ", ".join(self._parameters)
+            raise InputError(f"fit: needs an Estimate or a Minuit that has {names}.") from None
         _, (data,) = self._events.choose([variable], self._select)
         edges = make_edges(variable, data, bins, range)
         expressions = [variable, *self._variables]
         rows = read_simulation(self._events.config, "accepted", expressions, self._select)
-        best = np.array([fit.values[name] for name in self._parameters])
+        # The whole simulation is scaled to the whole signal, also if some events lack the variable.
+        mean_intensity = accepted.weights @ self._simulated_intensities(accepted.values, best)
+        signal = self._total_weight * self._events.typical_weight
         weights = rows.weights * self._simulated_intensities(rows.values[1:], best)
-        weights *= self._total_weight * self._events.typical_weight / weights.sum()
+        weights *= signal / (self._simulated_weight * mean_intensity)
         table = binned_weights(rows._replace(values=rows.values[:1], weights=weights), [edges])
         squares = summed_squares(table, rows.event_ids)
         return Measurement(
@@ -352,8 +361,9 @@ class WeightedLikelihood:
     def _influences(self, minuit: Minuit) -> tuple[Floats, Floats]:
         """Return how far a unit of each event's weight moves the estimate, as [parameter, event],
         and the covariance that the simulation's size gives the estimate."""
-        best = np.array(minuit.values)
-        is_ours = len(best) == len(self._parameters) and minuit.fmin is not None
+        is_fitted = isinstance(minuit, Minuit) and minuit.fmin is not None
+        best = np.array(minuit.values if is_fitted else [])
+        is_ours = best.size == len(self._parameters)
         if not is_ours or not np.isclose(minuit.fval, self(*best), rtol=1e-12, atol=1e-6):
             raise InputError("Call migrad() on a Minuit of this likelihood, then estimate().")
         accepted = self._accepted

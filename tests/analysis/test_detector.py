@@ -172,6 +172,15 @@ def test_the_normalised_fit_and_its_errors_by_refitting(tmp_path):
     np.testing.assert_array_equal(cost.project(fit, "extra").edges, result.yields("extra").edges)
 
 
+def test_a_projection_leaves_out_the_events_that_lack_its_variable(tmp_path):
+    cost, fit = fitted(compute(tmp_path, weight="1 + extra"))
+    lacking = cost.project(fit, "sqrt(cos_theta)", bins=[0, 1])
+    np.testing.assert_allclose(lacking.values, cost.project(fit, "cos_theta", bins=[0, 1]).values)
+    for other in (fit.values, Minuit(cost, 0.6, 0, 0.05, name=["a", "b", "c"])):
+        with pytest.raises(InputError, match="a Minuit that has rho00, rho1m1, rho10"):
+            cost.project(other, "phi")
+
+
 def test_repeated_simulated_rows_add_no_precision(tmp_path):
     once = fitted(compute(tmp_path))[1]
     doubled = only(ACCEPTED, np.arange(ACCEPTED["phi"].size).repeat(2))

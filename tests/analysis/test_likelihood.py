@@ -79,13 +79,15 @@ def test_negative_weights_gain_nothing_from_a_density_below_zero(run):
 def test_what_is_not_a_finished_fit_is_refused(run):
     result = qfactor_cli.load(run.config)
     cost, other = (result.likelihood(normal, "phi", weight=w) for w in ("Q", "sQ"))
-    for minuit in (Minuit(cost, 0, 2), Minuit(other, 0, 2).migrad()):
+    for minuit in (Minuit(cost, 0, 2), Minuit(other, 0, 2).migrad(), cost):
         with pytest.raises(InputError, match="Call migrad"):
             cost.estimate(minuit)
     with pytest.raises(QFactorError, match="not converged"):
         cost.estimate(Minuit(cost, 3, 0.5).migrad(ncall=3, iterate=1, use_simplex=False))
     with pytest.raises(InputError, match="then its parameters"):
         result.likelihood(lambda phi: phi, "phi")
+    with pytest.raises(InputError, match="List the variables after the density"):
+        result.likelihood("phi", normal)
     with pytest.raises(InputError, match="one number for each event"):
         result.likelihood(lambda phi, a: a, "phi")(1)
     with pytest.raises(InputError, match="nothing to fit"):
