@@ -24,7 +24,6 @@ from qfactor_cli.config.settings import split_at_commas
 from qfactor_cli.errors import InputError
 from qfactor_cli.local_fit.results import Status
 from qfactor_cli.messages import log, warn
-from qfactor_cli.provenance.identity import NOT_SETTINGS
 from qfactor_cli.run.fitter import Progress
 
 
@@ -52,8 +51,6 @@ def plan_variations(config: Config, requests: Sequence[str]) -> list[Variation]:
             raise InputError(
                 f"--vary {request}: write it as key.path=value,value, as in neighbours.n_c=50,200."
             )
-        if key.split(".")[0] in set(NOT_SETTINGS) - {"simulation"}:
-            raise InputError(f"--vary {key}: that key changes no weight. Choose another.")
         for value in values:
             try:
                 variations.append(Variation(key, value, changed_config(config, [f"{key}={value}"])))

@@ -14,6 +14,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import open_input
 from qfactor_cli.prepare.prepared import output_columns
+from qfactor_cli.prepare.sample import check_columns
 
 SHAPES = "shapes"
 WITHOUT_EFFECT = ("output", "farm", "analysis")
@@ -59,7 +60,10 @@ class VariationPlan(NamedTuple):
 
 
 def changed_config(config: Config, settings: Sequence[str]) -> Config:
-    """Return the config with these `--set` changes, or refuse them if it is then invalid."""
+    """Return the config with these `--set` changes, unless it is invalid or no result changes."""
+    for setting in settings:
+        if setting.partition("=")[0].strip().split(".")[0] in WITHOUT_EFFECT:
+            raise InputError("that key changes no weight. Choose another.")
     changed = load_config(config.resolved(), settings=settings)
     output_columns(changed)
     return changed
@@ -77,29 +81,17 @@ def written_variations(
         for settings in listed:
             text = ", ".join(settings)
             try:
-                changed = _checked(config, settings, data)
+                changed = changed_config(config, settings)
+                if data is not None and changed.input.files != config.input.files:
+                    raise InputError(
+                        "the arrays in `data` replace input.files, so that key cannot be varied."
+                    )
+                with open_input(changed, data) as dataset:
+                    check_columns(changed, dataset)
             except InputError as error:
                 raise InputError(f"analysis.variations.{source}: {text}: {error}") from None
             variations.append(Variation(source, text, changed, ": "))
     return variations
-
-
-def _checked(
-    config: Config, settings: Sequence[str], data: Mapping[str, ArrayLike] | None
-) -> Config:
-    """Return the changed config, unless it changes no result or names a column that is missing."""
-    for setting in settings:
-        if setting.partition("=")[0].strip().split(".")[0] in WITHOUT_EFFECT:
-            raise InputError("that key changes no weight. Choose another.")
-    changed = changed_config(config, settings)
-    if data is not None and changed.input.files != config.input.files:
-        raise InputError("the arrays in `data` replace input.files, so that key cannot be varied.")
-    texts = {"input.select": changed.input.select, "input.weight": changed.input.weight}
-    texts |= {f"reference {r.column}": r.column for r in changed.reference}
-    texts |= {f"coordinate {c.column}": c.column for c in changed.neighbours.coordinates}
-    with open_input(changed, data) as dataset:
-        dataset.check({key: text for key, text in texts.items() if text})
-    return changed
 
 
 def plan_systematics(events: WeightedEvents) -> VariationPlan:

@@ -135,6 +135,9 @@ def test_a_cut_counts_in_a_mean():
         ("signal.alpha=3", "gaussian has no such parameter"),
         ("signal.sigma", "key.path=value"),
         ("input.select=cc > 0", "no column 'cc'"),
+        ("input.event=nope", "no column 'nope'"),
+        ("neighbours.group_by=nope", "no column 'nope'"),
+        ("signal.sigma=0.02 * nope", "nope"),
         ("output.prefix=a", "changes no weight"),
     ],
 )
