@@ -1,7 +1,7 @@
 """Putting candidates in place of a config's peaks and continuum, keeping what the user knows."""
 
 import copy
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from qfactor_cli.candidates.shapes import (
@@ -29,6 +29,8 @@ PEAKS = (
 )
 CONTINUA = ("exponential", "polynomial", "argus")
 FWHM = 2.355
+# A later part of a sum is its core if it is this many times narrower than the first.
+CLEARLY_NARROWER = 1.3
 
 
 class Slot(NamedTuple):
@@ -147,18 +149,24 @@ class Replacer:
         if not set(shapes) <= set(PEAKS) or any(mean != means[0] for mean in means):
             return "it is not one standard peak"
         if len(shapes) > 1:
-            floating = self._model.floating
-            first = slot.factors[0].settings
-            kept = {name for s in ("mean", "sigma") if s in first for name in first[s].names}
+            floating, core = self._model.floating, self._core_part(slot)[1].settings
+            kept = {name for s in ("mean", "sigma") if s in core for name in core[s].names}
             if not any(f.names & floating.keys() for f in slot.factors if "" in f.settings):
                 return "the fractions of its parts are fixed"
             if any(floating[name].constraint for name in self._floats(slot) - kept):
                 return "its parts have a constraint"
         return None
 
+    def _core_part(self, slot: Slot) -> tuple[Section, Factor]:
+        """Return the section and the factor of a peak, or of the core among its parts."""
+        shapes = [factor for factor in slot.factors if "" not in factor.settings]
+        number = core_among(shapes, self._model, self._values)
+        return slot.parts[number], shapes[number]
+
     def _core(self, slot: Slot) -> Core:
         """Return the position and width of a peak, with its tails or width if those are known."""
-        part, settings, floating = slot.parts[0], slot.factors[0].settings, self._model.floating
+        part, factor = self._core_part(slot)
+        settings, floating = factor.settings, self._model.floating
 
         def is_constrained(key: str) -> bool:
             return any(floating[n].constraint for n in settings[key].names & floating.keys())
@@ -173,7 +181,7 @@ class Replacer:
             alpha, n = f"alpha{suffix}", f"n{suffix}"
             if alpha in part and part[alpha] != NO_TAIL and (is_known(alpha) or is_constrained(n)):
                 known |= {f"alpha_{side}": part[alpha], f"n_{side}": part[n]}
-        size = peak_size(slot.factors[0], self._values) * (1.2 if slot.parts[1:] else 1)
+        size = peak_size(factor, self._values) * (1.2 if slot.parts[1:] else 1)
         sigma = part.get("sigma") or floating_width(size / 2, 30, 6, "global")
         if isinstance(sigma, str) and isinstance(self._data["parameters"].get(sigma), dict):
             # A width that only this peak uses is as free as one that is written in place.
@@ -182,7 +190,7 @@ class Replacer:
             elsewhere = [f for f in users if not any(f is own for own in slot.factors)]
             if not elsewhere and name not in in_use(self._data["parameters"], [*known.values()]):
                 sigma = self._data["parameters"][sigma]
-        low, high = slot.factors[0].ranges[0]
+        low, high = factor.ranges[0]
         return Core(part["mean"], sigma, size, high - low, known)
 
     def _continua(self, slots: list[Slot], low: float, high: float) -> Iterator[CandidateShape]:
@@ -221,6 +229,19 @@ def _named_as(slot: Slot, shape: CandidateShape) -> CandidateShape:
     """Return the candidate under the name of the shape that it replaces."""
     name = {"name": slot.section["name"]} if "name" in slot.section else {}
     return shape._replace(section=shape.section | name)
+
+
+def core_among(parts: Sequence[Factor], model: Model, values: Mapping[str, float]) -> int:
+    """Return the index of a peak's core among its parts, in whatever order they are written.
+
+    The config's starts decide, since the fit leaves the width of an empty part anywhere.
+    """
+    starts = {**values, **{name: p.start for name, p in model.floating.items()}}
+    sigmas = [
+        float(f.settings["sigma"].value(starts)) if "sigma" in f.settings else peak_size(f, starts)
+        for f in parts
+    ]
+    return sigmas.index(min(sigmas)) if CLEARLY_NARROWER * min(sigmas) < sigmas[0] else 0
 
 
 def peak_size(factor: Factor, values: Mapping[str, float]) -> float:

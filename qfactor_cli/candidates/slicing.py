@@ -1,13 +1,14 @@
 """Histograms of a fitted sample, in slices within which the peak hardly drifts."""
 
 import functools
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.candidates.binned import Histograms, fine_edges
-from qfactor_cli.candidates.replacing import PEAKS, peak_size
+from qfactor_cli.candidates.replacing import PEAKS, core_among, peak_size
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
 from qfactor_cli.io.dataset import Dataset
@@ -52,18 +53,18 @@ def drifting_setting(sample: FittedSample) -> Setting | None:
     peaks = [factor for factor in standard_peaks(sample) if factor.key.startswith("signal")]
     if not (peaks and sample.fits):
         return None
-    groups = list(_some_quantities(sample))
+    groups, values = list(_some_quantities(sample)), typical_values(sample)
+    first = peaks[0].key.rpartition(".parts.")[0]
+    parts = [f for f in peaks if re.fullmatch(rf"{first}\.parts\.\d+", f.key)] or peaks[:1]
+    core = parts[core_among(parts, sample.model, values)]
 
     def spread(setting: Setting) -> float:
         return float(
             np.concatenate([np.broadcast_to(setting.value(q), n) for q, n in groups]).std()
         )
 
-    settings = [peaks[0].settings[key] for key in ("mean", "sigma") if key in peaks[0].settings]
-    setting = max(settings, key=spread)
-    return (
-        setting if spread(setting) > DRIFT * peak_size(peaks[0], typical_values(sample)) else None
-    )
+    setting = max((core.settings[k] for k in ("mean", "sigma") if k in core.settings), key=spread)
+    return setting if spread(setting) > DRIFT * peak_size(core, values) else None
 
 
 def setting_at(setting: Setting, fit: GroupFit, rows: GroupEvents) -> Floats:

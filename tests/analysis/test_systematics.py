@@ -239,6 +239,22 @@ def test_a_width_that_drifts_is_not_taken_for_tails():
     assert alternatives.nominal.score(3) < best + 3
 
 
+@pytest.mark.parametrize("drift", [0, 1])
+def test_the_order_of_a_peaks_parts_does_not_matter(drift):
+    core = PEAK | {"mean": "mass", "sigma": free(0.02, 0.005, 0.04, "smooth")}
+    wide = core | {"sigma": free(0.08, 0.05, 0.12)}
+    dataset = from_arrays(make_events(3000, wide=0.25, drift=drift))
+
+    def extremes(first, fraction, second):
+        parts = [first | {"fraction": free(fraction, 0, 1)}, second]
+        config = make_config(signal={"shape": "sum", "parts": parts})
+        sample = fit_sample(load_config(config | {"parameters": {"mass": PEAK["mean"]}}), dataset)
+        found = find_alternatives(sample, dataset)
+        return len(found.histograms.counts), found.chosen[0].fit.signal, found.chosen[-1].fit.signal
+
+    assert extremes(wide, 0.3, core) == pytest.approx(extremes(core, 0.7, wide), rel=0.01)
+
+
 def test_weights_shared_events_and_a_resolution_column():
     events = make_events(drift=1.5) | {"event": np.arange(4500), "w": np.full(4500, 3.0)}
     doubled = from_arrays({name: np.tile(values, 2) for name, values in events.items()})
