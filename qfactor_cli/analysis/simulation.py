@@ -1,6 +1,8 @@
 """The simulated signal, before and after the detector, read as the data are."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -56,9 +58,14 @@ def read_simulation(
     numbers = variables | {name: reference.column for name, reference in masses.items()}
     numbers |= {name: t for name, t in (cuts | {f"{key}.weight": section.weight}).items() if t}
     labels = {f"{key}.event.{n}": text for n, text in enumerate(section.event)}
-    with _open(config, key, section, [r.column for r in references] or expressions) as dataset:
-        columns = dataset.read(numbers=numbers, labels=labels)
-        candidates = dataset.candidates
+    with _in_terms_of(key):
+        if references:
+            dataset = _open(config, section, [reference.column for reference in references])
+        else:
+            dataset = _open_generated(config, section, list(numbers.values()))
+        with dataset:
+            columns = dataset.read(numbers=numbers, labels=labels)
+            candidates = dataset.candidates
 
     is_kept = np.ones(dataset.rows, dtype=bool)
     for name in cuts.keys() & columns.keys():
@@ -90,21 +97,45 @@ def read_simulation(
     return SimulatedRows(values, weights[is_kept], event_ids, event_labels, section.weight)
 
 
-def _open(config: Config, key: str, section: SimulatedInput, lists: Sequence[str]) -> Dataset:
+def _open(config: Config, section: SimulatedInput, lists: Sequence[str]) -> Dataset:
     """Open the simulation's files. If one of the expressions `lists` gives a list in each row, the
     elements are candidates."""
+    # A name that the section defines as itself is the stored column, whatever the data's is.
+    define = {name: text for name, text in (config.define | section.define).items() if text != name}
+    return Dataset(
+        section.files,
+        section.tree,
+        friends=section.friends,
+        define=define,
+        ranges={reference.column: reference.range for reference in config.reference},
+        reference=lists,
+        event=section.event,
+    )
+
+
+def _open_generated(config: Config, section: SimulatedInput, texts: Sequence[str]) -> Dataset:
+    """Open the generated events. If one of the `texts` to be read gives lists, their elements are
+    counted. Otherwise the rows are, with a warning if the elements may have been meant."""
+    usual = [variable.column for variable in (*config.reference, *config.neighbours.coordinates)]
+    dataset = _open(config, section, texts if section.select else [*texts, *usual])
+    if dataset.has_lists and not section.select:
+        dataset.close()
+        if not (dataset := _open(config, section, texts)).has_lists:
+            warn(
+                "simulation.generated: each row counts as one event, although it holds lists like "
+                "the data's variables. Say what counts with its `select`: a cut on a list, such as "
+                "isfinite(x), counts the elements, and 1 counts the rows."
+            )
+    return dataset
+
+
+@contextmanager
+def _in_terms_of(key: str) -> Iterator[None]:
+    """Make an error in reading name the simulation's section `key`, in place of the input's."""
     try:
-        return Dataset(
-            section.files,
-            section.tree,
-            friends=section.friends,
-            define=config.define | section.define,
-            ranges={reference.column: reference.range for reference in config.reference},
-            reference=lists,
-            event=section.event,
-        )
+        yield
     except InputError as error:
-        cause = str(error)
-        for name in ("files", "tree", "friends", "event"):
-            cause = cause.replace(f"input.{name}", f"{key}.{name}")
+        cause = re.sub(r"\binput(?=\.(files|tree|friends|event))", key, str(error))
+        if clash := re.search(r"define\.(\w+): it would hide the column '\1'", cause):
+            cause += f" To read that column, write {key}.define: {{{clash[1]}: {clash[1]}}}."
         raise InputError(cause if cause.startswith(key) else f"{key}: {cause}") from None

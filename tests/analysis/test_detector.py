@@ -143,6 +143,32 @@ def test_lists_in_the_simulation(tmp_path):
     )
 
 
+def test_lists_of_generated_events(tmp_path, caplog):
+    pairs = {name: x.reshape(-1, 2).tolist() for name, x in GENERATED.items()}
+    efficiency = ACCEPTED["phi"].size / 12_000
+
+    def total(*variables, **keys):
+        caplog.clear()
+        settings = [f"simulation.generated.{key}={text}" for key, text in keys.items()]
+        result = compute(tmp_path, generated=pairs, settings=settings)
+        return result.yields(*variables, bins=1, corrected=True).efficiency, caplog.text
+
+    for found, warnings in (total("phi"), total(select="isfinite(phi)"), total(weight="phi / phi")):
+        assert (found, warnings) == (pytest.approx(efficiency, rel=0.01), "")
+    assert total(select=1) == (pytest.approx(2 * efficiency), "")
+    assert "each row counts as one event" in total()[1]
+
+
+def test_the_simulation_may_store_what_the_data_define(tmp_path):
+    generated, settings = {"y": GENERATED["cos_theta"]}, ["define={y: cos_theta}"]
+    with pytest.raises(InputError, match=r"write simulation\.generated\.define: \{y: y\}"):
+        compute(tmp_path, generated=generated, settings=settings).yields("y", corrected=True)
+    settings.append("simulation.generated.define={y: y}")
+    result = compute(tmp_path, generated=generated, settings=settings)
+    efficiency = result.yields("y", bins=EDGES, corrected=True).efficiency
+    np.testing.assert_allclose(efficiency, counts(ACCEPTED) / counts(GENERATED))
+
+
 def test_the_normalised_fit_and_its_errors_by_refitting(tmp_path):
     result = compute(tmp_path, weight="1 + extra")
     cost, fit = fitted(result)
