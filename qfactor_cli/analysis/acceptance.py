@@ -71,7 +71,9 @@ def find_acceptance(
         shifts = sparse.hstack([passing, -made], format="csr")
         covariance = summed_squares(shifts, _match_events(accepted, generated))
     else:
-        shared = summed_squares(made, generated.event_ids)
+        # Rows that count apart among the accepted events must do so among the generated ones.
+        event_ids = generated.event_ids if accepted.event_ids.size else accepted.event_ids
+        shared = summed_squares(made, event_ids)
         apart = summed_squares(passing, accepted.event_ids) + shared
         if accepted.weight_expression == generated.weight_expression:
             # A detector that prefers the heavy events shares more of the generated sum's variance.

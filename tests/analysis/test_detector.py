@@ -157,6 +157,9 @@ def test_lists_of_generated_events(tmp_path, caplog):
         assert (found, warnings) == (pytest.approx(efficiency, rel=0.01), "")
     assert total(select=1) == (pytest.approx(2 * efficiency), "")
     assert "each row counts as one event" in total()[1]
+    acceptance = find_acceptance(load_config(omega_config(tmp_path)), ["cos_theta"], [EDGES], None)
+    binomial = 1 / counts(ACCEPTED) - 1 / counts(GENERATED)
+    np.testing.assert_allclose(acceptance.relative_covariance.diagonal(), binomial)
 
 
 def test_the_simulation_may_store_what_the_data_define(tmp_path):
