@@ -204,7 +204,8 @@ def describe_errors(measurement: Measurement) -> str:
     if measurement.replicas is not None:
         count = measurement.replicas.shape[-1]
         precision = 1 / math.sqrt(2 * (count - 1))
-        return f"the spread of {count} bootstrap replicas, itself uncertain by {precision:.0%}"
+        text = f"the spread of {count} bootstrap replicas, itself uncertain by {precision:.0%}"
+        return name_method(measurement).replace(METHODS["replicas"], text)
     return name_method(measurement)
 
 

@@ -48,6 +48,10 @@ class Slot(NamedTuple):
         return list(self.section.get("parts", [self.section]))
 
     @property
+    def is_made_of_peaks(self) -> bool:
+        return all(part["shape"] in PEAKS for part in self.parts)
+
+    @property
     def names(self) -> set[str]:
         """The floating parameters and columns on which the shape depends."""
         return {name for factor in self.factors for name in factor.names}
@@ -146,7 +150,7 @@ class Replacer:
         if not self._floats(slot):
             return "its parameters are all fixed"
         means = [part.get("mean") for part in slot.parts]
-        if not set(shapes) <= set(PEAKS) or any(mean != means[0] for mean in means):
+        if not slot.is_made_of_peaks or any(mean != means[0] for mean in means):
             return "it is not one standard peak"
         if len(shapes) > 1:
             floating, core = self._model.floating, self._core_part(slot)[1].settings
@@ -208,8 +212,10 @@ class Replacer:
                 self._keep(slot, "it has a constraint")
             elif shape in CONTINUA:
                 free.append(slot)
-            elif not all(part["shape"] in PEAKS for part in slot.parts):
+            elif not slot.is_made_of_peaks:
                 self._keep(slot, "it is not one standard shape")
+            elif all(each.is_made_of_peaks for each in slots):
+                self._keep(slot, "it is a peak, and no standard continuum")
         # With two references, each product has its continuum. With one, a second would be the same.
         free = free[: 1 if len(self._model.ranges) == 1 else None]
         yield CandidateShape(OWN_CONTINUUM, "", {})

@@ -77,7 +77,8 @@ def draw_measurement(
     """Draw each quantity in one variable as points, or in two as maps of the values and errors."""
     method = f"Errors: {name_method(measured)}"
     is_yield = measured.quantity == "yield"
-    names = [f"⟨{labels(text)}⟩" for text in measured.expressions] or [title]
+    prefix = "Ratio of " if measured.quantity == "ratio" else ""
+    names = [f"{prefix}⟨{labels(text)}⟩" for text in measured.expressions] or [title]
     if len(variables) == 1:
         if len(names) > 1:
             figure.set_figheight(1 + 2.4 * len(names))

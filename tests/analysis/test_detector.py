@@ -58,6 +58,12 @@ def test_corrected_yields_have_the_binomial_error(tmp_path, matching):
     assert result.yields(corrected=True).efficiency == pytest.approx(ACCEPTED["phi"].size / 12_000)
 
 
+def test_replicas_do_not_hide_that_the_error_counts_the_simulation(tmp_path):
+    result = compute(tmp_path, settings=["fit.bootstrap=3"])
+    heading = repr(result.yields(weight="Q", corrected=True)).splitlines()[0]
+    assert heading.endswith("replicas, itself uncertain by 50%, and the simulation's size")
+
+
 def test_the_accepted_events_get_the_cuts_of_the_data(tmp_path):
     settings = [
         "input.select=extra < 0.3",

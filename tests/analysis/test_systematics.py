@@ -197,6 +197,12 @@ def test_a_known_peak_stays(signal, reason):
     assert len(replacer.continua) > 3
 
 
+def test_a_background_without_a_continuum_is_said_to_stay():
+    replacer, _ = candidates(background={"shape": "gaussian", "mean": 4, "sigma": free(1, 0.2, 3)})
+    assert len(replacer.continua) == 1
+    assert replacer.notes[0].startswith("The shape of background is not varied, since it is a peak")
+
+
 def test_constraints_drifts_and_natural_widths_stay():
     alpha = free(1.5, 0.3, 4, constraint={"mean": 1.6, "sigma": 0.1})
     sigma = free(0.02, 0.005, 0.06, "smooth", varies_with="t")
