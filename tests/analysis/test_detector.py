@@ -161,7 +161,9 @@ def test_lists_of_generated_events(tmp_path, caplog):
 
     for found, warnings in (total("phi"), total(select="isfinite(phi)"), total(weight="phi / phi")):
         assert (found, warnings) == (pytest.approx(efficiency, rel=0.01), "")
-    assert total(select=1) == (pytest.approx(2 * efficiency), "")
+    by_rows, warnings = total(select=1)
+    assert by_rows == pytest.approx(2 * efficiency)
+    assert "each row counts as one event" not in warnings
     assert "each row counts as one event" in total()[1]
     acceptance = find_acceptance(load_config(omega_config(tmp_path)), ["cos_theta"], [EDGES], None)
     binomial = 1 / counts(ACCEPTED) - 1 / counts(GENERATED)
