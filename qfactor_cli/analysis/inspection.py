@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.locations import file_identity
@@ -22,6 +22,8 @@ class EventFit:
     entry: int
     name: str
     """The entry as the user counts it, with the candidate's index if the row holds a list."""
+    place: dict[str, int]
+    """The same as numbers, under `entry` and `candidate`."""
     columns: dict[str, Any]
     """The event's row of the output, without replicas."""
     model: Model
@@ -90,7 +92,7 @@ def find_entry(dataset: Dataset, row: int, file: str | None, candidate: int = 0)
     return int(span.start + candidate)
 
 
-def name_entries(dataset: Dataset, places: Integers) -> dict[str, Integers]:
+def name_entries(dataset: Dataset, places: Integers) -> dict[str, Records]:
     """Return the `entry` of these places in the sample, and with lists also their `candidate`."""
     if dataset.candidates is None:
         return {"entry": places}
@@ -109,7 +111,8 @@ def file_and_row(dataset: Dataset, entry: int) -> tuple[str, int]:
 def fit_again(fitter: Fitter, entry: int, dataset: Dataset) -> EventFit:
     """Repeat the fit of one event's neighbourhood, and return it with the neighbours."""
     prepared = fitter.prepared
-    name = ", candidate ".join(map(str, name_entries(dataset, np.array(entry)).values()))
+    place = {key: int(at) for key, at in name_entries(dataset, np.array(entry)).items()}
+    name = ", candidate ".join(map(str, place.values()))
     if status := Status(int(prepared.statuses[entry])):
         raise InputError(
             f"--entry: row {name} is not fitted (status {status.value}: {status.meaning}). "
@@ -127,6 +130,7 @@ def fit_again(fitter: Fitter, entry: int, dataset: Dataset) -> EventFit:
     return EventFit(
         entry=entry,
         name=name,
+        place=place,
         columns={name: record[name].item() for name in record.dtype.names if name != "Q_replicas"},
         model=model.holding({name: float(values[0]) for name, values in quantities.items()}),
         reference=events.reference[:, position],

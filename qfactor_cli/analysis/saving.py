@@ -1,6 +1,6 @@
 """Where a plot, page, histogram or covariance matrix may go."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,6 +20,12 @@ from qfactor_cli.output.targets import check_writable, output_paths
 MARK = "qfactor, for Q-factor event weights"
 """The text in the metadata of each plot and page, by which the next one may replace it."""
 HISTOGRAM_PROGRAM = "qfactor hist"
+SUFFIXES = {
+    "plot": (".png", ".pdf", ".svg"),
+    "html": (".html", ".htm"),
+    "root": (".root",),
+    "covariance": (".csv",),
+}
 
 _METADATA_BYTES = 4096
 _MATPLOTLIB_PDF = b"%PDF-1.4\n%\xac\xdc \xab\xba"
@@ -43,15 +49,24 @@ def files_in_use(config: Config, dataset: Dataset) -> list[str]:
     return files
 
 
-def check_destination(
-    option: str, path: str, suffixes: Collection[str], protected: Iterable[str], *, force: bool
+def check_destinations(
+    paths: Mapping[str, str | None],
+    config: Config,
+    dataset: Dataset,
+    protected: Iterable[str],
+    *,
+    force: bool,
 ) -> None:
-    """Refuse a path with a wrong suffix, or one that would overwrite a file worth keeping."""
-    if Path(path).suffix.lower() not in suffixes:
-        raise InputError(f"{option}: '{path}' must end in {', '.join(suffixes)}.")
-    check_writable(
-        option, [path], protected=protected, is_ours=_is_ours, force=force, can_pipe=False
-    )
+    """Refuse an option's path if it has a wrong suffix, or would overwrite a file worth keeping."""
+    for name, path in paths.items():
+        if path is None:
+            continue
+        if Path(path).suffix.lower() not in SUFFIXES[name]:
+            raise InputError(f"--{name}: '{path}' must end in {', '.join(SUFFIXES[name])}.")
+        kept = [*protected, *files_in_use(config, dataset)]
+        check_writable(
+            f"--{name}", [path], protected=kept, is_ours=_is_ours, force=force, can_pipe=False
+        )
 
 
 def covariance_file(matrix: Floats) -> bytes:

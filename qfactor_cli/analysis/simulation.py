@@ -116,7 +116,7 @@ def _open(config: Config, section: SimulatedInput, lists: Sequence[str]) -> Data
 def _open_generated(config: Config, section: SimulatedInput, texts: Sequence[str]) -> Dataset:
     """Open the generated events. If one of the `texts` to be read gives lists, their elements are
     counted. Otherwise the rows are, with a warning if the elements may have been meant."""
-    usual = [variable.column for variable in (*config.reference, *config.neighbours.coordinates)]
+    usual = [r.column for r in config.reference] + [c.column for c in config.neighbours.coordinates]
     dataset = _open(config, section, texts if section.select else [*texts, *usual])
     if dataset.has_lists and not section.select:
         dataset.close()

@@ -5,11 +5,10 @@ import functools
 import itertools
 import re
 import sys
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
 
 import click
 
@@ -20,12 +19,13 @@ from qfactor_cli.weights import KINDS
 from qfactor_cli.wording import aligned
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from qfactor_cli.analysis.measurement import Measurement
     from qfactor_cli.config.schema import Config
     from qfactor_cli.io.dataset import Dataset
-    from qfactor_cli.plots.canvas import Drawing
 
-PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+P = ParamSpec("P")
 
 plot_option = click.option("--plot", type=FILE, help="Draw a plot in a .png, .pdf or .svg file.")
 log_option = click.option(
@@ -41,16 +41,9 @@ error_option = click.option(
 )
 
 
-def check_log(is_log: bool | None, plot: str | None) -> None:
-    """Refuse --log without --plot."""
-    if is_log and plot is None:
-        raise InputError(
-            "--log changes only the picture. Add --plot. For uneven bins, use --edges."
-        )
-
-
 def takes_query(function: Command) -> Command:
-    """Give a command the options that say what to measure. It gets them as one `query`."""
+    """Give a command the variables and options that say what to measure, as one `query`. The
+    command must also have --plot and --log."""
 
     @functools.wraps(function)
     def command(*arguments: Any, **options: Any) -> Any:
@@ -60,6 +53,10 @@ def takes_query(function: Command) -> Command:
         binning = parse_bins(variables, *map(options.pop, ("bins", "ranges", "edges")))
         names = "weight", "component", "relative_to", "means", "select", "error", "corrected"
         query = Query(variables, *binning, **{name: options.pop(name) for name in names})
+        if options["is_log"] and options["plot"] is None:
+            raise InputError(
+                "--log changes only the picture. Add --plot. For uneven bins, use --edges."
+            )
         return function(*arguments, query=query, **options)
 
     for option in (
@@ -114,7 +111,7 @@ def takes_query(function: Command) -> Command:
         ),
     ):
         command = option(command)
-    return command
+    return click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)(command)
 
 
 def parse_bins(
@@ -160,28 +157,28 @@ def parse_bins(
     return all_bins, limits
 
 
-def bin_columns(measured: "Measurement") -> dict[str, Sequence[Any]]:
-    """Return the table's columns: any averaged expression, and each bin's edges, events, value and
-    error. The last axis runs fastest."""
+def bin_columns(measured: "Measurement", **others: Any) -> dict[str, Sequence[Any]]:
+    """Return the table's columns: any averaged expression, each bin's edges, events, value and
+    error, and the `others`. The last axis runs fastest.
+
+    Each of the `others` has a value for every row or bin, or one for all. None is left out.
+    """
+    import numpy as np
+
     prefixes = ("x_", "y_") if len(measured.edges) == 2 else ("",) * len(measured.edges)
     cells = itertools.product(*(itertools.pairwise(edges.tolist()) for edges in measured.edges))
     ends = zip(*(itertools.chain(*cell) for cell in cells), strict=True)
     names = (prefix + end for prefix in prefixes for end in ("low", "high"))
-    bins: dict[str, Sequence[Any]] = dict(zip(names, ends, strict=True))
-    bins["n_events"] = measured.n_events.ravel().tolist()
+    repeats = len(measured.expressions) or 1
     columns: dict[str, Sequence[Any]] = {}
     if measured.expressions:
-        columns["quantity"] = [text for text in measured.expressions for _ in bins["n_events"]]
-    columns |= {name: [*cells] * (len(measured.expressions) or 1) for name, cells in bins.items()}
-    columns[measured.quantity] = measured.values.ravel().tolist()
-    return columns | {"error": measured.errors.ravel().tolist()}
-
-
-def efficiency_column(measured: "Measurement") -> dict[str, Sequence[Any]]:
-    """Return the table's column `efficiency`, if the yields were corrected."""
-    return (
-        {} if measured.efficiency is None else {"efficiency": measured.efficiency.ravel().tolist()}
-    )
+        columns["quantity"] = np.repeat(measured.expressions, measured.n_events.size).tolist()
+    columns |= {name: edges * repeats for name, edges in zip(names, ends, strict=True)}
+    numbers = {"n_events": measured.n_events, measured.quantity: measured.values}
+    for name, values in (numbers | {"error": measured.errors} | others).items():
+        if values is not None:
+            columns[name] = np.broadcast_to(values, measured.values.shape).ravel().tolist()
+    return columns
 
 
 def wants_readable(format: str | None) -> bool:
@@ -233,44 +230,33 @@ def print_table(headings: Iterable[str], rows: Iterable[Iterable[Any]], format: 
         stream.write(sink.getvalue())
 
 
-@dataclass(frozen=True)
-class OpenRequest:
-    """A request with its config and input open."""
-
-    request: Request
-    config: "Config"
-    dataset: "Dataset"
-
-    def check_destination(
-        self, option: str, path: str | None, suffixes: Collection[str], *, force: bool
-    ) -> None:
-        """Refuse an option's path if it has a wrong suffix or would overwrite a needed file."""
-        from qfactor_cli.analysis import saving
-
-        if path is not None:
-            protected = [*self.request.protected, *saving.files_in_use(self.config, self.dataset)]
-            saving.check_destination(option, path, suffixes, protected, force=force)
-
-
 @contextmanager
-def analysing(request: Request) -> Iterator[OpenRequest]:
-    """Open the config and its input, for a command that analyses weights."""
-    if request.output and Path(request.output).suffix.lower() in (*PLOT_SUFFIXES, ".html"):
+def analysing(
+    request: Request, *, force: bool, **destinations: str | None
+) -> Iterator[tuple["Config", "Dataset"]]:
+    """Open the config and its input, for a command that analyses weights. Refuse any of the
+    `destinations`, which are paths by their options' names, that must not be written."""
+    if request.output and Path(request.output).suffix.lower() in (".png", ".pdf", ".svg", ".html"):
         raise InputError(
             f"--output {request.output}: that option names the weights that `qfactor run` wrote. "
             "Name a picture with --plot, and a report with --html."
         )
     with request.opened() as (config, _):
+        from qfactor_cli.analysis.saving import check_destinations
         from qfactor_cli.io.dataset import open_input
 
-        yield OpenRequest(request, config, open_input(config))
+        dataset = open_input(config)
+        check_destinations(destinations, config, dataset, request.protected, force=force)
+        yield config, dataset
 
 
-def render_for(path: str, drawing: "Drawing") -> bytes:
-    """Return the bytes of a plot, in the format that the path's suffix names."""
+def render_for(
+    path: str, draw: Callable[Concatenate["Figure", P], None], *args: P.args, **kwargs: P.kwargs
+) -> bytes:
+    """Return the bytes of the plot that `draw` makes, in the format of the path's suffix."""
     from qfactor_cli.plots.canvas import render
 
-    return render(drawing, Path(path).suffix)
+    return render(lambda figure: draw(figure, *args, **kwargs), Path(path).suffix)
 
 
 def save(contents: dict[str, bytes]) -> None:

@@ -1,6 +1,5 @@
 """`qfactor hist`."""
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import click
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.takes_config
-@click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
 @common.takes_query
 @click.option(
     "--systematics",
@@ -59,14 +57,14 @@ def hist(
       qfactor hist config.yaml cos_theta --bins 10 --weight sW --plot angle.png
       qfactor hist config.yaml y --bins 5 --mean 'sign(cos_theta)'
     """
-    common.check_log(is_log, plot)
     if (root or plot) and not query.variables:
         raise InputError("--root and --plot need a variable. Name one after the config.")
     if root and len(query.means) > 1:
         raise InputError("--root writes one histogram, so give one --mean at a time.")
     if covariance and query.error == "paper":
         raise InputError("--covariance: the paper's errors have none. Leave out --error paper.")
-    with common.analysing(request) as opened:
+    paths = {"covariance": covariance, "root": root, "plot": plot}
+    with common.analysing(request, force=force, **paths) as (config, dataset):
         from qfactor_cli.analysis.measurement import PAPER_ERRORS
         from qfactor_cli.analysis.measuring import measure_and_test
         from qfactor_cli.analysis.saving import covariance_file
@@ -75,13 +73,10 @@ def hist(
         from qfactor_cli.analysis.variations import written_variations
         from qfactor_cli.analysis.weighted import load_weights
 
-        opened.check_destination("--covariance", covariance, [".csv"], force=force)
-        opened.check_destination("--root", root, [".root"], force=force)
-        opened.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
-        query.method(opened.config)
+        query.method(config)
         if systematics:
-            written_variations(opened.config)
-        events = load_weights(opened.config, opened.dataset)
+            written_variations(config)
+        events = load_weights(config, dataset)
         events.progress = progress
         measured = measure_and_test(events, query)
         files = {covariance: covariance_file(measured.covariance)} if covariance else {}
@@ -89,8 +84,8 @@ def hist(
         if systematics:
             measured = with_systematics(events, query, measured)
 
-    labels = Labels(opened.config)
-    title = query.title(opened.config)
+    labels = Labels(config)
+    title = query.title(config)
     if root is not None:
         from qfactor_cli.analysis.root_histogram import root_file
 
@@ -99,31 +94,24 @@ def hist(
     if plot is not None:
         from qfactor_cli.plots.yields import draw_measurement
 
-        drawing = partial(
-            draw_measurement,
-            measured=measured,
-            variables=query.variables,
-            title=title,
-            labels=labels,
-            log=is_log,
+        files[plot] = common.render_for(
+            plot, draw_measurement, measured, query.variables, title, labels, is_log
         )
-        files[plot] = common.render_for(plot, drawing)
     common.save(files)
 
-    assert measured.p_values is not None
-    p_values = measured.p_values.ravel().tolist() * (len(query.means) or 1)
+    has_paper = measured.quantity == "yield"
+    columns = common.bin_columns(
+        measured,
+        **{f"error_{name}": getattr(measured, name) for name in PAPER_ERRORS if has_paper},
+        efficiency=measured.efficiency,
+        error_systematic=measured.systematic_errors,
+        p_value=measured.p_values,
+    )
     if common.wants_readable(format):
-        texts = ["p_value", *(f"{p:.2g}".replace("nan", "") for p in p_values)]
+        texts = ["p_value", *(f"{p:.2g}".replace("nan", "") for p in columns["p_value"])]
         common.print_readable([[*row, p] for row, p in zip(measured.table(), texts, strict=True)])
-        return
-    columns = common.bin_columns(measured)
-    for name in PAPER_ERRORS if measured.quantity == "yield" else ():
-        columns[f"error_{name}"] = getattr(measured, name).ravel().tolist()
-    columns |= common.efficiency_column(measured)
-    if measured.systematic_errors is not None:
-        columns["error_systematic"] = measured.systematic_errors.ravel().tolist()
-    columns["p_value"] = p_values
-    common.print_table(columns, zip(*columns.values(), strict=True), format)
+    else:
+        common.print_table(columns, zip(*columns.values(), strict=True), format)
 
 
 def _comment(events: "WeightedEvents", query: "Query", measured: "Measurement") -> None:

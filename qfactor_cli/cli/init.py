@@ -44,7 +44,7 @@ from qfactor_cli.messages import log
     "-o",
     default="config.yaml",
     show_default=True,
-    type=click.Path(allow_dash=True, readable=False),
+    type=options.FILE,
     help="Where to write the config.",
 )
 @click.option("--force", is_flag=True, help="Overwrite an existing config.")

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator
-from functools import partial
 from typing import TYPE_CHECKING
 
 import click
@@ -54,22 +53,13 @@ def inspect(
     The fit goes to stderr, and the table of neighbours to stdout. The fit is done afresh, so no
     run is needed first.
     """
-    with common.analysing(request) as analysis:
-        import numpy as np
-
-        from qfactor_cli.analysis.inspection import (
-            file_and_row,
-            find_entry,
-            fit_again,
-            name_entries,
-        )
+    with common.analysing(request, force=force, plot=plot) as (config, dataset):
+        from qfactor_cli.analysis import inspection
         from qfactor_cli.analysis.weighted import has_output, require_match
         from qfactor_cli.prepare.prepare import prepare
         from qfactor_cli.run.fitter import Fitter
 
-        config, dataset = analysis.config, analysis.dataset
-        entry = find_entry(dataset, entry, file, candidate)
-        analysis.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
+        entry = inspection.find_entry(dataset, entry, file, candidate)
         if not ignore_output and has_output(config, dataset):
             require_match(config, dataset, "To try other settings, pass --ignore-output.")
         names = [coordinate.column for coordinate in config.neighbours.coordinates]
@@ -77,34 +67,24 @@ def inspect(
         with dataset:
             prepared = prepare(config, dataset)
             values = dataset.read(numbers={name: name for name in names})
-    fit = fit_again(Fitter(prepared), entry, dataset)
+    fit = inspection.fit_again(Fitter(prepared), entry, dataset)
 
-    place = {name: int(at) for name, at in name_entries(dataset, np.array(entry)).items()}
-    location, row = file_and_row(dataset, place["entry"])
+    location, row = inspection.file_and_row(dataset, fit.place["entry"])
     where = f", row {row} of {location}" if len(dataset.sources) > 1 else ""
     event_values = {name: float(column[entry]) for name, column in values.items()}
     log.info("\n".join([f"Entry {fit.name}{where}", *_event_lines(fit, event_values)]))
     if plot is not None:
         from qfactor_cli.plots.event_fit import draw_event
 
-        fitted = prepared.index.entries
-        drawing = partial(draw_event, fit=fit, config=config, plane=values, fitted=fitted)
-        common.save({plot: common.render_for(plot, drawing)})
+        picture = common.render_for(plot, draw_event, fit, config, values, prepared.index.entries)
+        common.save({plot: picture})
 
-    fit_columns = {
-        **name_entries(dataset, fit.entries),
-        "distance": fit.distances,
-        "weight": fit.weights,
-    }
+    fit_columns = inspection.name_entries(dataset, fit.entries)
+    fit_columns |= {"distance": fit.distances, "weight": fit.weights}
     neighbours = {name: column.tolist() for name, column in fit_columns.items()}
     input_columns = {name: column[fit.entries].tolist() for name, column in values.items()}
     if as_json:
-        fields = {
-            **place,
-            "values": event_values,
-            **fit.columns,
-            "parameters": fit.parameters(),
-        }
+        fields = fit.place | {"values": event_values, **fit.columns, "parameters": fit.parameters()}
         click.echo(json.dumps(fields | {"neighbours": neighbours | {"values": input_columns}}))
     else:
         rows = zip(*neighbours.values(), *input_columns.values(), strict=True)

@@ -2,7 +2,6 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -12,9 +11,7 @@ from qfactor_cli.cli.console import progress
 from qfactor_cli.cli.options import Request
 from qfactor_cli.errors import InputError
 from qfactor_cli.messages import warn
-
-if TYPE_CHECKING:
-    from qfactor_cli.weights import Method
+from qfactor_cli.weights import Method
 
 
 @click.command()
@@ -44,7 +41,7 @@ def report(
     html: str | None,
     variables: tuple[str, ...],
     systematics: bool,
-    error: "Method | None",
+    error: Method | None,
     is_log: bool | None,
     force: bool,
 ) -> None:
@@ -56,16 +53,15 @@ def report(
     if html is None:
         stem = Path(request.path).stem if Path(request.path).is_file() else "qfactor"
         html = f"{stem}_report.html"
-    with common.analysing(request) as analysis:
+    path = None if html == "-" else html
+    with common.analysing(request, force=force, html=path) as (config, dataset):
         from qfactor_cli.analysis.variations import written_variations
         from qfactor_cli.analysis.weighted import load_weights
         from qfactor_cli.report.page import make_report
 
-        if html != "-":
-            analysis.check_destination("--html", html, [".html", ".htm"], force=force)
         if systematics:
-            written_variations(analysis.config)
-        events = load_weights(analysis.config, analysis.dataset)
+            written_variations(config)
+        events = load_weights(config, dataset)
         if not events.fitted.size:
             raise InputError(
                 "Every fit of the run failed, so there is nothing to report. Look at one with "
@@ -79,7 +75,7 @@ def report(
             if message not in printed:
                 warn(message)
         page = measured.page()
-    if html == "-":
+    if path is None:
         sys.stdout.buffer.write(page)
     else:
-        common.save({html: page})
+        common.save({path: page})

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,7 +23,6 @@ PRINTED_ROWS = 24
 
 @click.command()
 @options.takes_config
-@click.argument("variables", metavar="[EXPR [EXPR]]", nargs=-1)
 @click.option(
     "--vary",
     multiple=True,
@@ -60,22 +58,18 @@ def scan(
       qfactor scan config.yaml
       qfactor scan config.yaml --vary neighbours.n_c=50,400
     """
-    common.check_log(is_log, plot)
     if plot and len(query.means) > 1:
         raise InputError("--plot draws the scan of one quantity, so give one --mean at a time.")
-    with common.analysing(request) as opened:
+    with common.analysing(request, force=force, plot=plot) as (config, _):
         from qfactor_cli.analysis.scan import plan_variations, run_scan, scan_systematics
 
-        opened.check_destination("--plot", plot, common.PLOT_SUFFIXES, force=force)
-        variations = plan_variations(opened.config, vary)
-        query.method(opened.config)
+        variations = plan_variations(config, vary)
+        query.method(config)
         if vary:
             outcomes = run_scan(variations, query, progress=progress, workers=workers)
         else:
-            outcomes, study = scan_systematics(
-                opened.config, query, progress=progress, workers=workers
-            )
-    title = query.title(opened.config)
+            outcomes, study = scan_systematics(config, query, progress=progress, workers=workers)
+    title = query.title(config)
     log.info("%s", "\n".join(_scan_totals(outcomes, title)))
     if not vary:
         summed = replace(outcomes[0].binned, systematic_errors=study.errors)
@@ -84,20 +78,14 @@ def scan(
     if plot is not None:
         from qfactor_cli.plots.yields import draw_scan
 
-        drawing = partial(
-            draw_scan, outcomes=outcomes, variables=query.variables, title=title, log=is_log
-        )
-        common.save({plot: common.render_for(plot, drawing)})
+        picture = common.render_for(plot, draw_scan, outcomes, query.variables, title, is_log)
+        common.save({plot: picture})
     if common.wants_readable(format):
-        rows = _readable_rows(outcomes)
-        common.print_readable([row[:-1] if vary else row for row in rows])
+        common.print_readable([row[:-1] if vary else row for row in _readable_rows(outcomes)])
     else:
-        headings = ["key", "value", *common.bin_columns(outcomes[0].binned), "shift", "p_value"]
-        headings += common.efficiency_column(outcomes[0].binned)
-        if vary:
-            common.print_table(headings, (row[:-1] for row in _scan_rows(outcomes)), format)
-        else:
-            common.print_table([*headings, "counted"], _scan_rows(outcomes), format)
+        tables = [_columns(outcome, outcomes[0], has_counted=not vary) for outcome in outcomes]
+        rows = (row for table in tables for row in zip(*table.values(), strict=True))
+        common.print_table(tables[0], rows, format)
 
 
 def _readable_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[str]]:
@@ -112,16 +100,17 @@ def _readable_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[str]]:
             yield [outcome.variation.label, *cells, *ending, outcome.counted]
 
 
-def _scan_rows(outcomes: Sequence["Outcome"]) -> Iterator[list[Any]]:
-    """Yield a row of the scan's table for each variation and bin."""
-    for outcome in outcomes:
-        variation = outcome.variation
-        shifts = (outcome.binned.values - outcomes[0].binned.values).ravel().tolist()
-        columns = [*common.bin_columns(outcome.binned).values(), shifts]
-        columns += [[outcome.model_p_value] * len(shifts)]
-        columns += common.efficiency_column(outcome.binned).values()
-        for cells in zip(*columns, strict=True):
-            yield [variation.key or "nominal", variation.value, *cells, outcome.counted]
+def _columns(outcome: "Outcome", nominal: "Outcome", *, has_counted: bool) -> dict[str, Any]:
+    """Return the columns of the scan's table for one variation."""
+    variation, size = outcome.variation, outcome.binned.values.size
+    names = {"key": [variation.key or "nominal"] * size, "value": [variation.value] * size}
+    return names | common.bin_columns(
+        outcome.binned,
+        shift=outcome.binned.values - nominal.binned.values,
+        p_value=outcome.model_p_value,
+        efficiency=outcome.binned.efficiency,
+        counted=outcome.counted if has_counted else None,
+    )
 
 
 def _scan_totals(outcomes: Sequence["Outcome"], title: str) -> Iterator[str]:
