@@ -1,6 +1,9 @@
-"""The detector's efficiency in bins, from the simulation, and the error that its size leaves."""
+"""Corrections for the detector by its simulation, and the errors that the simulation's size leaves.
 
-import math
+A yield is divided by the efficiency in its bin. A fit with weights w on the data and v on the
+accepted events minimises −Σ w ln I + (Σ w) ln Σ v I, from which the acceptance itself drops out.
+"""
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qfactor_cli.analysis.bins import find_bins
+from qfactor_cli.analysis.bins import bin_table
 from qfactor_cli.analysis.influence import Sparse
 from qfactor_cli.analysis.measurement import PAPER_ERRORS, LateMatrix, Yields
 from qfactor_cli.analysis.simulation import SimulatedRows, read_simulation
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats, Integers, sums_in_bins
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
-from qfactor_cli.global_fit.propagation import rows_to_events
+from qfactor_cli.global_fit.propagation import covariance_of_sums, rows_to_events
 from qfactor_cli.messages import warn
 from qfactor_cli.prepare.event_ids import find_event_ids
 
@@ -23,6 +26,11 @@ from qfactor_cli.prepare.event_ids import find_event_ids
 DOMINANT = 2.0
 # A bin holds signal if its yield is this many errors above 0.
 SIGNIFICANT = 2.0
+GAP_BINS = 20
+# A stretch without simulation is no accident if so many events like the data would lie there, and
+# if the signal in it is so many errors above 0.
+GAP_EVENTS = 15
+GAP_SIGNIFICANCE = 4
 
 
 class Acceptance(NamedTuple):
@@ -32,14 +40,6 @@ class Acceptance(NamedTuple):
     """It is NaN in a bin without accepted or without generated events."""
     relative_covariance: Sparse
     """The covariance of δε / ε between the bins."""
-
-
-def binned_weights(rows: SimulatedRows, edges: Sequence[Floats]) -> Sparse:
-    """Return the simulation's weights as sparse [bin, row]."""
-    bins = find_bins(rows.weights.size, rows.values, edges)
-    inside = np.flatnonzero(bins >= 0)
-    shape = math.prod(axis.size - 1 for axis in edges), bins.size
-    return sparse.csr_array((rows.weights[inside], (bins[inside], inside)), shape)
 
 
 def summed_squares(table: Sparse, event_ids: Integers) -> Sparse:
@@ -58,7 +58,7 @@ def find_acceptance(
     """
     accepted = read_simulation(config, "accepted", variables, select)
     generated = read_simulation(config, "generated", variables)
-    tables = [binned_weights(rows, edges) for rows in (accepted, generated)]
+    tables = [bin_table(rows.values, edges, rows.weights) for rows in (accepted, generated)]
     passed, total = (table.sum(axis=1) for table in tables)
     is_defined = (passed > 0) & (total > 0)
 
@@ -156,3 +156,36 @@ def dominance_of_simulation(from_simulation: Floats, from_data: Floats) -> str |
         f"The simulation is so small that it dominates the error: its part is {ratio**0.5:.1f} "
         "times that of the data. Simulate more events."
     )
+
+
+def warn_of_uncovered_data(
+    variables: Sequence[str], values: Sequence[Floats], weights: Floats, accepted: SimulatedRows
+) -> None:
+    """Warn if a clear signal lies where the simulation has no events."""
+    for variable, data, simulated in zip(variables, values, accepted.values, strict=True):
+        even = np.linspace(data.min(), data.max(), GAP_BINS + 1)
+        edges = np.union1d(even, [simulated.min(), np.nextafter(simulated.max(), np.inf)])
+        sums, squares = sums_in_bins(np.searchsorted(edges, data, "right"), weights, edges.size + 1)
+        is_gap = np.bincount(np.searchsorted(edges, simulated, "right"), None, sums.size) == 0
+        total = sums[is_gap].sum()
+        is_clear = total > GAP_SIGNIFICANCE * np.sqrt(squares[is_gap].sum())
+        if is_clear and total / weights.sum() * simulated.size > GAP_EVENTS:
+            worst = int(np.argmax(sums * is_gap))
+            warn(
+                f"{total / weights.sum():.1%} of the signal lies where simulation.accepted has no "
+                f"events, as near {variable} = {edges[max(worst - 1, 0)]:.4g}. The fit is then "
+                "biased. Cut those data away, or extend the simulation."
+            )
+
+
+def simulation_influence(
+    accepted: SimulatedRows, intensities: Floats, derivatives: Floats
+) -> tuple[Floats, Floats]:
+    """Return the gradient s̄ of ln Σ v I, and its covariance from the simulation's finite size.
+
+    `derivatives` is ∂I as [parameter, simulated row]. Row k moves s̄ by v (∂I − s̄ I) / Σ v I.
+    """
+    fractions = accepted.weights / (accepted.weights @ intensities)
+    mean_score = derivatives @ fractions
+    shifts = (derivatives - np.outer(mean_score, intensities)) * fractions
+    return mean_score, covariance_of_sums(shifts, accepted.event_ids, [], full=True)

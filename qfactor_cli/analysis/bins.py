@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import InputError
@@ -76,3 +77,11 @@ def find_bins(size: int, values: Sequence[Floats], edges: Sequence[Floats]) -> I
         bins = bins * (axis_edges.size - 1) + along_axis
         inside &= (column >= axis_edges[0]) & (column <= axis_edges[-1])
     return np.where(inside, bins, -1)
+
+
+def bin_table(values: Sequence[Floats], edges: Sequence[Floats], weights: Floats) -> Any:
+    """Return the events' weights as sparse [bin, event], with the bins as in `find_bins`."""
+    bins = find_bins(weights.size, values, edges)
+    inside = np.flatnonzero(bins >= 0)
+    shape = math.prod(axis.size - 1 for axis in edges), bins.size
+    return sparse.csr_array((weights[inside], (bins[inside], inside)), shape)

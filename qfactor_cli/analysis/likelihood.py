@@ -15,11 +15,15 @@ from iminuit import Minuit
 from iminuit.util import describe
 from numpy.typing import ArrayLike
 
-from qfactor_cli.analysis.acceptance import binned_weights, dominance_of_simulation, summed_squares
-from qfactor_cli.analysis.bins import DEFAULT_BINS, make_edges
+from qfactor_cli.analysis.acceptance import (
+    dominance_of_simulation,
+    simulation_influence,
+    summed_squares,
+    warn_of_uncovered_data,
+)
+from qfactor_cli.analysis.bins import DEFAULT_BINS, bin_table, make_edges
 from qfactor_cli.analysis.measurement import LateMatrix, Measurement
 from qfactor_cli.analysis.misfits import judge_bins, judge_slices, misfit_warning
-from qfactor_cli.analysis.normalisation import simulation_influence, warn_of_uncovered_data
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.simulation import read_simulation, section_of
 from qfactor_cli.analysis.sums import WeightedSums, covariance
@@ -346,7 +350,7 @@ class WeightedLikelihood:
         signal = self._total_weight * self._events.typical_weight
         weights = rows.weights * self._simulated_intensities(rows.values[1:], best)
         weights *= signal / (self._simulated_weight * mean_intensity)
-        table = binned_weights(rows._replace(values=rows.values[:1], weights=weights), [edges])
+        table = bin_table(rows.values[:1], [edges], weights)
         squares = summed_squares(table, rows.event_ids)
         return Measurement(
             edges=(edges,),
@@ -382,8 +386,7 @@ class WeightedLikelihood:
         scores = np.zeros((best.size, self._weights.size))
         derivatives = np.zeros((best.size, intensities.size))
         for a in np.flatnonzero(~np.array(minuit.fixed)).tolist():
-            below = best.copy()
-            above = best.copy()
+            below, above = best.copy(), best.copy()
             step = STEP * minuit.errors[a]
             below[a], above[a] = np.clip([best[a] - step, best[a] + step], *minuit.limits[a])
             lower, upper = (self._densities(self._values, point) for point in (below, above))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qfactor_cli.analysis.acceptance import binned_weights, summed_squares
-from qfactor_cli.analysis.bins import find_bins
+from qfactor_cli.analysis.acceptance import summed_squares
+from qfactor_cli.analysis.bins import bin_table
 from qfactor_cli.analysis.influence import Sparse
 from qfactor_cli.analysis.measurement import METHODS, describe_errors
 from qfactor_cli.analysis.measuring import measure
@@ -91,16 +91,15 @@ def compare(events: WeightedEvents, variables: Sequence[str], error: Method | No
     significance = abs(total.values[0]) / (total.errors[0] or 1.0)
     count = int(np.clip(2.5 * np.sqrt(significance), FEWEST_BINS, MOST_BINS))
     overlays = []
-    tables = [sparse.csr_array(np.ones((1, events.fitted.size)))]
+    ones = np.ones(events.fitted.size)
+    tables = [bin_table([], [], ones)]
     for variable in variables:
         rows, (values,) = events.choose([variable])
         binning = choose_bins(values, count)
-        bins = find_bins(rows.size, [values], [binning.edges])
-        inside = bins >= 0
-        places = bins[inside], np.searchsorted(events.fitted, rows[inside])
-        shape = binning.edges.size - 1, events.fitted.size
-        tables.append(sparse.csr_array((np.ones(inside.sum()), places), shape))
-        n_beyond = int(np.count_nonzero(~inside))
+        of_rows = np.full(events.dataset.rows, np.nan)
+        of_rows[rows] = values
+        tables.append(bin_table([of_rows[events.fitted]], [binning.edges], ones))
+        n_beyond = rows.size - tables[-1].nnz
         overlays.append(Overlay(variable, binning, {}, is_coordinate(events, variable), n_beyond))
 
     # The errors repeat the fits, so they are found once for all the histograms.
@@ -128,7 +127,7 @@ def overlay_simulation(config: Config, overlay: Overlay) -> SimulatedOverlay:
     """Sum the accepted simulation in an overlay's bins, and scale it to the signal in them."""
     signal = overlay.sums[leading_weight(overlay.sums)]
     rows = read_simulation(config, "accepted", [overlay.variable])
-    table = binned_weights(rows, [overlay.binning.edges])
+    table = bin_table(rows.values, [overlay.binning.edges], rows.weights)
     table *= signal.values.sum() / (table.sum() or 1.0)
     simulated = Sums(table.sum(axis=1), np.sqrt(summed_squares(table, rows.event_ids).diagonal()))
     return SimulatedOverlay(overlay.variable, overlay.binning, signal, simulated)
@@ -189,11 +188,8 @@ def global_s_weights(prepared: Prepared, threads: int = 1) -> Floats | None:
 
     def over_density(block: GroupEvents, _: slice) -> Floats:
         """Return each component's shape over the total density, f_a / I, for a block of events."""
-        return (
-            mixtures
-            @ mix(model, block, fractions[:, None], values, [], fit.total_weight).terms
-            / fit.total_weight
-        )
+        mixture = mix(model, block, fractions[:, None], values, [], fit.total_weight)
+        return mixtures @ mixture.terms / fit.total_weight
 
     ratios = np.hstack(list(rows.map(over_density)))
     covariance = np.linalg.pinv(ratios * weights @ ratios.T, hermitian=True)

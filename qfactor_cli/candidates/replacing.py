@@ -28,6 +28,7 @@ PEAKS = (
     *("voigtian", "breit_wigner", "relativistic_breit_wigner"),
 )
 CONTINUA = ("exponential", "polynomial", "argus")
+USERS_OWN = {"template": "it is a template", "python": "it is a Python shape"}
 FWHM = 2.355
 # A later part of a sum is its core if it is this many times narrower than the first.
 CLEARLY_NARROWER = 1.3
@@ -145,8 +146,9 @@ class Replacer:
     def _why_peak_stays(self, slot: Slot) -> str | None:
         """Return the reason why no candidate may replace this shape, if there is one."""
         shapes = [part["shape"] for part in slot.parts]
-        if "template" in shapes or "python" in shapes:
-            return f"it is {'a template' if 'template' in shapes else 'a Python shape'}"
+        for shape, reason in USERS_OWN.items():
+            if shape in shapes:
+                return reason
         if not self._floats(slot):
             return "its parameters are all fixed"
         means = [part.get("mean") for part in slot.parts]
@@ -202,10 +204,8 @@ class Replacer:
         free = []
         for slot in slots:
             shape, floats = slot.section["shape"], self._floats(slot)
-            if shape in ("template", "python"):
-                self._keep(
-                    slot, f"it is {'a template' if shape == 'template' else 'a Python shape'}"
-                )
+            if shape in USERS_OWN:
+                self._keep(slot, USERS_OWN[shape])
             elif shape in ("exponential", "argus") and not floats:
                 self._keep(slot, "its parameters are all fixed")
             elif shape in CONTINUA and any(self._model.floating[n].constraint for n in floats):

@@ -2,7 +2,6 @@
 
 import functools
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.model.factors import BuiltIn, Factor
-from qfactor_cli.model.parameters import Quantities, Setting
+from qfactor_cli.model.parameters import Setting
 from qfactor_cli.model.shapes import SHAPES
 from qfactor_cli.prepare.fitted_sample import FittedSample
 
@@ -23,20 +22,19 @@ DRIFT = 0.08
 LOOKED_AT = 2000
 
 
-def _some_quantities(sample: FittedSample) -> Iterator[tuple[Quantities, int]]:
-    """Yield the parameters and columns at some events of each group, and how many those are."""
+def _some_quantities(sample: FittedSample) -> dict[str, Floats]:
+    """Return each floating parameter and column of the shapes, at some events of all the groups."""
+    parts: dict[str, list[Floats]] = {}
     for _, fit, _ in sample.fitted_groups():
         rows = fit.rows.thinned(1 + LOOKED_AT * fit.rows.size // sample.index.entries.size)
-        yield fit.values_at(rows) | rows.columns, rows.size
+        for name, values in (fit.values_at(rows) | rows.columns).items():
+            parts.setdefault(name, []).append(np.broadcast_to(values, rows.size))
+    return {name: np.concatenate(arrays) for name, arrays in parts.items()}
 
 
 def typical_values(sample: FittedSample) -> dict[str, float]:
     """Return the median of each floating parameter, and of each column that a shape depends on."""
-    groups = list(_some_quantities(sample))
-    return {
-        name: float(np.median(np.concatenate([np.broadcast_to(q[name], n) for q, n in groups])))
-        for name in (*sample.model.floating, *sample.model.columns)
-    }
+    return {name: float(np.median(values)) for name, values in _some_quantities(sample).items()}
 
 
 def standard_peaks(sample: FittedSample) -> list[Factor]:
@@ -53,15 +51,13 @@ def drifting_setting(sample: FittedSample) -> Setting | None:
     peaks = [factor for factor in standard_peaks(sample) if factor.key.startswith("signal")]
     if not (peaks and sample.fits):
         return None
-    groups, values = list(_some_quantities(sample)), typical_values(sample)
+    quantities, values = _some_quantities(sample), typical_values(sample)
     first = peaks[0].key.rpartition(".parts.")[0]
     parts = [f for f in peaks if re.fullmatch(rf"{first}\.parts\.\d+", f.key)] or peaks[:1]
     core = parts[core_among(parts, sample.model, values)]
 
     def spread(setting: Setting) -> float:
-        return float(
-            np.concatenate([np.broadcast_to(setting.value(q), n) for q, n in groups]).std()
-        )
+        return float(np.std(setting.value(quantities)))
 
     setting = max((core.settings[k] for k in ("mean", "sigma") if k in core.settings), key=spread)
     return setting if spread(setting) > DRIFT * peak_size(core, values) else None
@@ -87,7 +83,7 @@ def histograms_of(sample: FittedSample, dataset: Dataset) -> tuple[Histograms, f
     """Return the sample's histograms, and the weight that one count in them stands for."""
     model, events = sample.model, sample.events
     size, values = sample.index.entries.size, typical_values(sample)
-    weights = events.weights if events.weights.size else np.ones(size)
+    weights = events.weights_or_ones
     unit = weight_unit(weights, events.event_ids)
     bins, lows, widths = np.zeros(size, dtype=np.int64), [], []
     for axis, spans in enumerate(model.spans):

@@ -5,18 +5,11 @@ from itertools import cycle
 import numpy as np
 from matplotlib.figure import Figure
 
-from qfactor_cli.analysis.scales import Labels, reference_edges
+from qfactor_cli.analysis.scales import Labels, are_cut, reference_edges
 from qfactor_cli.arrays import Floats
 from qfactor_cli.candidates.alternatives import Alternatives
 from qfactor_cli.candidates.binned import BinnedFit
-from qfactor_cli.plots.canvas import (
-    COLOURS,
-    INK,
-    WIDTH,
-    mark_windows,
-    scale_heights,
-    wrap_label,
-)
+from qfactor_cli.plots.canvas import COLOURS, INK, WIDTH, mark_windows, scale_heights, wrap_label
 from qfactor_cli.prepare.fitted_sample import FittedSample
 
 BINS = 80
@@ -40,7 +33,7 @@ def draw_alternatives(
         (pair.name[0].upper() + pair.name[1:], pair.fit, colour)
         for pair, colour in zip(alternatives.chosen, cycle(COLOURS))
     ]
-    weights = events.weights if events.weights.size else np.ones(events.entries.size)
+    weights = events.weights_or_ones
     figure.set_size_inches(WIDTH, 3.9 * len(config.reference) + 0.12 * len(fits) + 0.3)
     rows = figure.subplots(len(config.reference), 2, squeeze=False)
     for axis, (reference, (whole, close)) in enumerate(zip(config.reference, rows, strict=True)):
@@ -50,15 +43,9 @@ def draw_alternatives(
             np.histogram(events.reference[axis], edges, weights=w)[0] for w in (weights, weights**2)
         )
         # A bin that an excluded window cuts would pass for a dip.
-        is_whole = np.ones(middles.size, dtype=bool)
-        for low, high in reference.exclude:
-            is_whole &= (edges[1:] <= low) | (edges[:-1] >= high)
+        is_whole = ~are_cut(edges, reference.exclude)
         x = np.unique(histograms.centres[axis])
-        is_cut = np.zeros(x.size, dtype=bool)
-        is_cut[np.searchsorted(x, [low for low, _ in reference.exclude]).clip(max=x.size - 1)] = (
-            True
-        )
-        x[is_cut] = np.nan
+        x[np.searchsorted(x, [low for low, _ in reference.exclude]).clip(max=x.size - 1)] = np.nan
         curves = [width * _densities(alternatives, fit, axis) for _, fit, _ in fits]
         backgrounds = [curve[len(config.signal) :].sum(axis=0) for curve in curves]
         for axes in (whole, close):

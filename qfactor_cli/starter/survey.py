@@ -52,19 +52,17 @@ def survey(
     """Open the input. Of several trees take the longest, unless the user `must_choose` one."""
     first = expand(files)[0]
     trees = list_trees(first)
-    if tree is None and split_tree(first)[1] is None and len(trees) > 1:
+    is_unnamed = tree is None and split_tree(first)[1] is None
+    if is_unnamed and len(trees) > 1:
         if must_choose:
             listed = ", ".join(f"{printable(name)} ({n:,} rows)" for name, n in trees.items())
             raise InputError(f"'{first}' holds several trees: {listed}. Choose one with --tree.")
         tree = max(trees, key=trees.__getitem__)
         warn(f"Taking the longest tree, {printable(tree)}. Choose another with --tree.")
-    elif tree is None and split_tree(first)[1] is None and any("*" in name for name in trees):
+    elif is_unnamed and any("*" in name for name in trees):
         (tree,) = trees
-    return Survey(
-        trees,
-        tree,
-        Dataset(files, tree, define=define or {}, reference=[reference] if reference else []),
-    )
+    dataset = Dataset(files, tree, define=define or {}, reference=[reference] if reference else [])
+    return Survey(trees, tree, dataset)
 
 
 def printable(text: str) -> str:
