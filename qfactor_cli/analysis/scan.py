@@ -113,7 +113,8 @@ def scan_systematics(
 
     def undefined(like: Measurement) -> Measurement:
         blank = np.full_like(like.values, np.nan)
-        return replace(like, values=blank, errors=blank, n_events=0 * like.n_events)
+        like = replace(like, values=blank, errors=blank, n_events=0 * like.n_events)
+        return like if like.efficiency is None else replace(like, efficiency=blank)
 
     values = nominal.binned.values
     systematics = study(events, query, values, repeat, is_plain_yield=is_plain_yield(query))

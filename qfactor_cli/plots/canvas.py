@@ -167,7 +167,7 @@ def scale_heights(axes: Axes, heights: Sequence[Floats], log: bool | None) -> No
     elif axes.dataLim.y0 < 0:
         axes.axhline(0, color=FAINT, lw=1, zorder=0)
     else:
-        axes.set_ylim(0, 1.06 * axes.dataLim.y1 or 1.0)
+        axes.set_ylim(0, 1.06 * max(axes.dataLim.y1, 0) or 1.0)
 
 
 def mark_hidden(axes: Axes, x: Floats, heights: Floats, colour: str) -> None:

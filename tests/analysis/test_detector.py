@@ -289,6 +289,13 @@ def test_the_commands(tmp_path, command):
     np.testing.assert_allclose(scan.numbers("yield")[:4], done.numbers("yield"), rtol=1e-6)
     assert (scan.numbers("efficiency")[4:] < 0.85 * scan.numbers("efficiency")[:4]).all()
     assert (np.abs(scan.numbers("shift")) < 2 * scan.numbers("error")).all()
+    failing = "analysis.variations={shapes: [], n: neighbours.n_c=90000}"
+    scan = command("scan", config, *options, "--set", failing)
+    assert np.isnan(scan.numbers("efficiency")).tolist() == [False] * 4 + [True] * 4
+    beyond = command(
+        "hist", config, "cos_theta", "--edges", "2,3", "--corrected", "--plot", "p.png"
+    )
+    assert np.isnan(beyond.numbers("yield")).all()
     command("report", config, "--variable", "true_Q", "--html", "r.html")
     page = (tmp_path / "r.html").read_text()
     assert "the accepted simulation scaled to it" in page
