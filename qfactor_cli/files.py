@@ -136,12 +136,12 @@ class Staging:
 
 
 @contextmanager
-def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
+def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary name, which becomes `path` if the block succeeds.
 
     This is for our own files: the folder must exist, and the caller words any `OSError`.
     """
-    with closing(Staging(durable=durable)) as staging:
+    with closing(Staging(durable=False)) as staging:
         yield staging.stage(path)
         staging.commit(guard=nullcontext)
 

@@ -82,6 +82,7 @@ def find_bins(size: int, values: Sequence[Floats], edges: Sequence[Floats]) -> I
 def bin_table(values: Sequence[Floats], edges: Sequence[Floats], weights: Floats) -> Any:
     """Return the events' weights as sparse [bin, event], with the bins as in `find_bins`."""
     bins = find_bins(weights.size, values, edges)
-    inside = np.flatnonzero(bins >= 0)
+    inside = bins >= 0
     shape = math.prod(axis.size - 1 for axis in edges), bins.size
-    return sparse.csr_array((weights[inside], (bins[inside], inside)), shape)
+    starts = np.append(0, np.cumsum(inside))
+    return sparse.csc_array((weights[inside], bins[inside], starts), shape).tocsr()

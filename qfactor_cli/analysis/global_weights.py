@@ -5,7 +5,7 @@ import numpy as np
 from qfactor_cli.analysis.influence import Sparse
 from qfactor_cli.arrays import Floats
 from qfactor_cli.global_fit.group import GroupFit
-from qfactor_cli.global_fit.propagation import Gradient
+from qfactor_cli.global_fit.propagation import Gradient, sum_over_events
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.global_fit.sweights import SWeighter
 from qfactor_cli.prepare.fitted_sample import FittedSample
@@ -37,6 +37,6 @@ def _summed_leaks(fit: GroupFit, factors: Sparse, leaks: Floats) -> Floats:
     """Return Σ_i u_i leak_i over one group, as [sum, coefficient]."""
 
     def of_block(rows: GroupEvents, at: slice) -> Floats:
-        return np.asarray(factors[:, at] @ fit.curves.coefficient_scores(leaks[:, at], rows).T)
+        return sum_over_events(factors[:, at], fit.curves.coefficient_scores(leaks[:, at], rows))
 
     return np.asarray(sum(fit.rows.map(of_block)))

@@ -33,6 +33,9 @@ MOST_BINS = 30
 # Where sW and sQ are almost the same sum, effects of second order decide their difference. This
 # fraction of the error of sQ stands for them.
 SECOND_ORDER = 0.2
+# The error of Q in each bin costs several runs. In a larger sample it is far below Q's bias, so
+# it is found only on request, or where Q is the only valid weight.
+MOST_EVENTS_FOR_Q_ERRORS = 200_000
 
 
 class Sums(NamedTuple):
@@ -80,7 +83,7 @@ def leading_weight(sums: dict[str, Sums]) -> str:
 def sum_as_given(events: WeightedEvents, weights: Floats, table: Sparse = None) -> Sums:
     """Sum each row's weight with the error √Σw², in total or by a `table` [bin, fitted row]."""
     terms = (weights * events.input_weights)[events.fitted]
-    direct = terms[None] if table is None else sparse.csr_array(table * terms)
+    direct = terms[None] if table is None else table @ sparse.diags_array(terms)
     variances = covariance_of_sums(direct, events.event_ids_if_any(events.fitted), [], full=False)
     return Sums(direct.sum(axis=1), np.sqrt(variances))
 
@@ -107,7 +110,12 @@ def compare(events: WeightedEvents, variables: Sequence[str], error: Method | No
     sums = _sum_s_weights(events, table)
     method = Query(weight="Q", error=error).method(events.config)
     if method == "influence":
-        sums["Q"] = _with_errors(events, WeightedSums.of(events, KINDS["Q"], events.fitted, table))
+        by_q = WeightedSums.of(events, KINDS["Q"], events.fitted, table)
+        is_all = error is not None or events.fitted.size <= MOST_EVENTS_FOR_Q_ERRORS
+        has_bars = [is_all or bool(followed_references(events, o.variable)) for o in overlays]
+        chosen = np.flatnonzero(np.repeat([True, *has_bars], [each.shape[0] for each in tables]))
+        sums["Q"] = Sums(by_q.values, np.full(by_q.values.size, np.nan))
+        sums["Q"].errors[chosen] = _with_errors(events, by_q[chosen]).errors
         description = METHODS[method]
     else:
         binned = [([o.variable], [o.binning.edges], [None]) for o in overlays]
@@ -144,11 +152,13 @@ def _sum_s_weights(events: WeightedEvents, table: Sparse) -> dict[str, Sums]:
     sums = {"sQ": sum_as_given(events, events.column("sQ"), table)}
     if events.sample.model.floating:
         by_sw = WeightedSums.of(events, KINDS["sW"], events.fitted, table)
-        sums["sW"] = _with_errors(events, by_sw)
         factors = by_sw.factors | {KINDS["sQ"]: -table}
         difference = WeightedSums(events.fitted, by_sw.values - sums["sQ"].values, factors)
-        values, errors = _with_errors(events, difference)
-        sums[DIFFERENCE] = Sums(values, np.hypot(errors, SECOND_ORDER * sums["sQ"].errors))
+        both = _with_errors(events, WeightedSums.joined([by_sw, difference]))
+        errors, of_difference = np.split(both.errors, 2)
+        sums["sW"] = Sums(by_sw.values, errors)
+        of_difference = np.hypot(of_difference, SECOND_ORDER * sums["sQ"].errors)
+        sums[DIFFERENCE] = Sums(difference.values, of_difference)
     if (classic := global_s_weights(events.prepared, events.threads)) is not None:
         sums[SPLOT] = sum_as_given(events, classic[events.positions], table)
     return sums

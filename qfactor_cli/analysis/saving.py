@@ -1,7 +1,6 @@
 """Where a plot, page, histogram or covariance matrix may go."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.formats import PROVENANCE_KEY
-from qfactor_cli.io.locations import expand, split_tree
+from qfactor_cli.io.locations import expand, simulation_files, split_tree
 from qfactor_cli.model.user_function import split_function
 from qfactor_cli.output.stored import read_record
 from qfactor_cli.output.targets import check_writable, output_paths
@@ -36,11 +35,7 @@ def files_in_use(config: Config, dataset: Dataset) -> list[str]:
     files = [source.location for source in dataset.all_sources]
     if config.output.file is not None:
         files += output_paths(config.output.file, dataset)
-    for section in filter(None, (config.simulation.accepted, config.simulation.generated)):
-        for listed in (section.files, *(friend.files for friend in section.friends)):
-            # A command that needs no simulation must work where its files are absent.
-            with suppress(InputError):
-                files += [split_tree(location)[0] for location in expand(listed)]
+    files += simulation_files(config)
     for _, _, shape in config.shapes():
         if isinstance(shape, Template):
             files += [split_tree(location)[0] for location in expand(shape.files)]

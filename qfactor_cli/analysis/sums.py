@@ -49,7 +49,7 @@ class WeightedSums:
     def _factors_of(self, kind: WeightKind) -> Sparse:
         return self.factors.get(kind, sparse.csr_array((self.values.size, self.rows.size)))
 
-    def __getitem__(self, quantities: slice) -> Self:
+    def __getitem__(self, quantities: slice | Integers) -> Self:
         factors = {kind: u[quantities] for kind, u in self.factors.items()}
         return type(self)(self.rows, self.values[quantities], factors)
 
@@ -100,7 +100,7 @@ def covariance(
         return covariance_of_sums(sparse.csr_array(direct), event_ids, [], full=full)
     batches = [sums] if full else split_into_batches(events, sums)
     refits = sum(
-        np.unique(u.indices).size
+        np.count_nonzero(np.bincount(u.indices))
         for batch in batches
         for kind, u in batch.factors.items()
         if not kind.is_sweight
@@ -117,7 +117,13 @@ def split_into_batches(events: WeightedEvents, sums: WeightedSums) -> list[Weigh
             sizes += np.diff(factors.indptr).astype(np.int64) * events.config.neighbours.n_c
     batch_of_sum = np.cumsum(np.minimum(sizes, events.fitted.size)) // BATCH_VALUES
     firsts = np.flatnonzero(np.diff(batch_of_sum, prepend=-1)).tolist()
-    return [sums[a:b] for a, b in pairwise([*firsts, sizes.size])]
+    return [sums[a:b] for a, b in pairwise([*firsts, sizes.size])] if firsts[1:] else [sums]
+
+
+def _times(table: Sparse, weights: Floats) -> Sparse:
+    """Multiply each column of a table that is stored by columns. SciPy's `*` would sort it anew."""
+    data = table.data * np.repeat(weights, np.diff(table.indptr))
+    return sparse.csc_array((data, table.indices, table.indptr), table.shape)
 
 
 def _by_influence(
@@ -125,15 +131,18 @@ def _by_influence(
 ) -> Floats:
     """Return the covariance from the events' influences, added over the kinds of weight."""
     sample = events.sample
-    shape = sums.values.size, sample.index.entries.size
-    positions = events.positions[sums.rows]
-    direct = sparse.csc_array(shape)
+    entries = sample.index.entries
+    # The column of `factors` for each position. An empty one follows the last.
+    columns = np.full(events.dataset.rows, sums.rows.size)
+    columns[sums.rows] = np.arange(sums.rows.size)
+    direct = sparse.csc_array((sums.values.size, entries.size))
     gradients: list[Gradient] = []
     for kind, factors in sums.factors.items():
-        weighted = (factors * events.input_weights[sums.rows]).tocoo()
-        table = sparse.csc_array((weighted.data, (weighted.row, positions[weighted.col])), shape)
-        weights = events.bare_weights(kind)[sample.index.entries]
-        direct += table * weights
+        table = factors.tocsc(copy=True)
+        table.resize(sums.values.size, sums.rows.size + 1)
+        table = _times(table[:, columns[entries]], events.input_weights[entries])
+        weights = events.bare_weights(kind)[entries]
+        direct = direct + _times(table, weights) if direct.nnz else _times(table, weights)
         terms = events.terms_of(kind)
         if kind.symbol == "sQ":
             continue

@@ -22,6 +22,8 @@ from qfactor_cli.prepare.prepared import output_columns
 
 # A variation has failed if it leaves this much larger a fraction of the events without weights.
 MOST_LOST = 0.01
+# An event within this fraction of the range lies at its end.
+NEAR_END = 0.02
 
 
 class Shift(NamedTuple):
@@ -102,6 +104,26 @@ def needs_neighbourhoods(config: Config, query: Query) -> bool:
     )
 
 
+def _takes_other_events(nominal: WeightedEvents, varied: WeightedEvents) -> bool:
+    """Tell whether a variation changes which events are taken. A change of the mass scale moves a
+    few across the ends of the same range, and those do not count."""
+    is_taken = [events.column("fit_status") <= Status.FAILED for events in (nominal, varied)]
+    if np.array_equal(*is_taken):
+        return False
+    spans = [[r.spans for r in events.config.reference] for events in (nominal, varied)]
+    if spans[0] != spans[1] or is_taken[0].size != is_taken[1].size:
+        return True
+    for events, here, there in zip((nominal, varied), is_taken, is_taken[::-1], strict=True):
+        is_inner = here & ~there
+        for reference in events.config.reference:
+            values = events.read(reference.column)
+            for end in np.ravel(reference.spans):
+                is_inner &= abs(values - end) > NEAR_END * np.ptp(reference.range)
+        if is_inner.any():
+            return True
+    return False
+
+
 def study(
     events: WeightedEvents,
     query: Query,
@@ -128,7 +150,7 @@ def study(
             variation,
             np.asarray(repeat(variation, varied) - nominal),
             varied.record["goodness_of_fit"]["p_value"],
-            is_of_other_events=is_plain_yield and not np.array_equal(is_taken, is_also_taken),
+            is_of_other_events=is_plain_yield and _takes_other_events(events, varied),
         )
 
     shifts = []

@@ -154,11 +154,12 @@ class WeightedEvents:
 
     @property
     def sample(self) -> FittedSample:
-        """The global fits. They are repeated for a stored run."""
+        """The global fits. For a stored run, those that it does not record are repeated."""
         if self._sample is None:
+            recorded = self.record.get("global_fits", {})
             self._check_files()
             with self.dataset, collecting(list(self.warnings), alone=True) as warnings:
-                self._sample = fit_sample(self.config, self.dataset, threads=self.threads)
+                self._sample = fit_sample(self.config, self.dataset, threads=self.threads, recorded=recorded)
             self._later_warnings = warnings
         return self._sample
 

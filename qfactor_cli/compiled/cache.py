@@ -94,6 +94,6 @@ def _filled_from(sources: list[Path], folder: Path) -> Path:
             for file in (*source.glob("*/*.nbc"), *source.glob("*/*.nbi")):
                 if not (target := folder / file.relative_to(source)).exists():
                     target.parent.mkdir(exist_ok=True)
-                    with atomic(target, durable=False) as temporary:
+                    with atomic(target) as temporary:
                         shutil.copyfile(file, temporary)
     return folder

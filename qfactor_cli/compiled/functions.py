@@ -1,20 +1,25 @@
 """exp, log and the Faddeeva function on vectors; the C library's take one number at a time."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from qfactor_cli.compiled.jit import inlined
+from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.jit import inlined, kernel
 from qfactor_cli.compiled.vectors import (
+    LANES,
     Vector,
     bits_and,
     bits_or,
     fma,
     into_exponent,
+    load,
     maximum,
     minimum,
     out_of_exponent,
     spread,
+    store,
     where,
 )
 
@@ -42,6 +47,22 @@ def exp(x: Vector) -> Vector:
     for coefficient in _EXP_SERIES:
         series = fma(series, rest, coefficient)
     return where(x < SMALLEST_EXPONENT, 0.0, series * into_exponent(biased))
+
+
+def exp_of(x: Any) -> Any:
+    """Return exp of a number or a row of them. Without AVX-512, NumPy's takes four times as long."""
+    if np.ndim(x) != 1 or x.size < 64 * LANES:
+        return np.exp(x)
+    _fill_with_exp(np.ascontiguousarray(x), result := np.empty(x.size))
+    return result
+
+
+@kernel
+def _fill_with_exp(x: Floats, out: Floats) -> None:
+    for j in range(0, x.size, LANES):
+        # The last vector overlaps the one before.
+        start = min(j, x.size - LANES)
+        store(out, start, exp(load(x, start)))
 
 
 @inlined

@@ -67,7 +67,7 @@ class Plan:
 
     def write(self, name: str, text: str, *, executable: bool = False) -> Path:
         """Write a file into the plan's folder, and return its path."""
-        with atomic(self.folder / name, durable=False) as temporary:
+        with atomic(self.folder / name) as temporary:
             temporary.write_text(text, encoding="utf-8", errors="surrogateescape")
             if executable:
                 temporary.chmod(temporary.stat().st_mode | 0o111)

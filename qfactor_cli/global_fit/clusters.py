@@ -16,7 +16,7 @@ import numpy as np
 from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.global_fit.curves import CurveValues
-from qfactor_cli.global_fit.rows import GroupEvents
+from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Quantities
@@ -29,8 +29,7 @@ POOL_BITS = 17
 # fraction causes no bias, and costs precision only in second order.
 FRACTION_STEP = 0.2
 # Numbers in the table of a batch's shapes at the grid's nodes, which should stay in the cache.
-BATCH_VALUES = 1 << 18
-BATCH_EVENTS = 1 << 14
+BATCH_VALUES = 1 << 19
 PROBES = 16
 
 T = TypeVar("T")
@@ -78,9 +77,9 @@ def map_clusters(
         order = keys & (1 << POOL_BITS) - 1
         # Batches are cut at fixed numbers of events too, which may divide a cluster.
         is_first = np.diff(keys >> POOL_BITS, prepend=0) != 0
-        is_first[::BATCH_EVENTS] = True
+        is_first[::BLOCK] = True
         starts = np.flatnonzero(is_first)
-        cuts = np.union1d(starts[::most], [*range(0, pool.size, BATCH_EVENTS), pool.size])
+        cuts = np.union1d(starts[::most], [*range(0, pool.size, BLOCK), pool.size])
         return [
             work(_batch(pool, values, order[a:b], np.flatnonzero(is_first[a:b]), span.start))
             for a, b in pairwise(cuts.tolist())

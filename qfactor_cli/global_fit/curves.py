@@ -8,13 +8,14 @@ Gaussian prior.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats
+from qfactor_cli.compiled.functions import exp_of
 from qfactor_cli.global_fit.likelihood import Informative, information, informative_events, mix
 from qfactor_cli.global_fit.minimiser import Box, State
 from qfactor_cli.global_fit.rows import GroupEvents
@@ -131,9 +132,10 @@ class Curves:
         """Return each function η at these events. One that is constant is a number, so that its
         shape is integrated only once."""
         etas: list[Floats | float] = [0.0] * len(self.functions)
+        levels = cache(lambda v: rows.levels[v].astype(np.intp))
         for (f, variables, *_), added in zip(self.blocks, self._tables, strict=True):
             if isinstance(added, np.ndarray):
-                added = added.take(rows.levels[variables[0]], axis=-1)
+                added = added.take(levels(variables[0]), axis=-1)
                 if variables[1:]:
                     added = np.einsum("ij,ij->j", added, self._paired(variables[1], rows))
             etas[f] = etas[f] + added
@@ -160,9 +162,9 @@ class Curves:
         fractions, quantities, jacobians = np.ones((self.model.n_terms, rows.size)), {}, {}
         for function, eta in zip(self.functions, self.etas(rows), strict=True):
             if (p := function.parameter) is None:
-                fractions[function.terms] *= np.exp(np.clip(eta, -100, 100))
+                fractions[function.terms] *= exp_of(np.clip(eta, -100, 100))
                 continue
-            unit = eta if function.is_linear else 1 / (1 + np.exp(np.minimum(-eta, 100)))
+            unit = eta if function.is_linear else 1 / (1 + exp_of(np.minimum(-eta, 100)))
             quantities[p.name] = value = p.value_at(unit)
             jacobians[p.name] = p.rate_at(value) * (1 if function.is_linear else unit * (1 - unit))
         fractions *= 1 / fractions.sum(axis=0)
@@ -192,12 +194,23 @@ class Curves:
     def summed_scores(self, scores: Floats, rows: GroupEvents) -> Floats:
         """Return the sum of `coefficient_scores` over the events, without building that table."""
         levels = cache(lambda v: rows.levels[v].astype(np.intp))
-        paired = cache(lambda v: self.bases[v].table[:PAIRED].take(levels(v), axis=1))
-        scaled = lru_cache(1)(lambda f, v: paired(v) * scores[f])
+        pairs = [block for block in self.blocks if len(block.variables) == 2]
+        # One product of matrices serves all the pairs.
+        firsts = list(dict.fromkeys((b.function, b.variables[0]) for b in pairs))
+        seconds = list(dict.fromkeys(b.variables[1] for b in pairs))
+        paired = cache(lambda v: self._paired(v, rows))
+        left, right = (np.zeros((len(some), PAIRED, rows.size)) for some in (firsts, seconds))
+        for target, (f, v) in zip(left, firsts, strict=True):
+            np.multiply(paired(v), scores[f], out=target[: len(paired(v))])
+        for target, v in zip(right, seconds, strict=True):
+            target[: len(paired(v))] = paired(v)
+        products = np.tensordot(left, right, (2, 2))
         sums = []
         for f, variables, *_ in self.blocks:
             if len(variables) == 2:
-                sums.append(scaled(f, variables[0]) @ paired(variables[1]).T)
+                v, w = variables
+                of_pair = products[firsts.index((f, v)), :, seconds.index(w)]
+                sums.append(of_pair[: len(paired(v)), : len(paired(w))])
             elif variables:
                 table = self.bases[variables[0]].table
                 sums.append(table @ np.bincount(levels(variables[0]), scores[f], table.shape[1]))

@@ -19,6 +19,9 @@ from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.rows import BLOCK
 from qfactor_cli.io.threads import in_order
 
+# Up to this many sums, a dense product is quicker than a sparse one.
+FEW_SUMS = 32
+
 
 class Gradient(NamedTuple):
     """How some sums depend on the fit of one group."""
@@ -75,6 +78,14 @@ def covariance_of_sums(
     return moments
 
 
+def sum_over_events(factors: Any, values: Floats) -> Floats:
+    """Return factors @ values.T, for `factors` [sum, event] that may be sparse, and `values`
+    [quantity, event]."""
+    if sparse.issparse(factors) and factors.shape[0] <= FEW_SUMS:
+        factors = factors.toarray()
+    return np.asarray(factors @ values.T)
+
+
 def rows_to_events(event_ids: Integers) -> Any:
     """Return the sparse matrix [row, event] by which the rows of each event are added up."""
     event_of_row = np.unique(event_ids, return_inverse=True)[1]
@@ -119,11 +130,12 @@ def _follow(
             span = slice(*np.searchsorted(positions, [start, start + fit.rows.size]))
             if span.start < span.stop:
                 shifts[:, span] = fit.influences(fit.rows.take(positions[span] - start), part)
-        block = direct[:, positions]
+        is_run = positions[-1] - positions[0] < positions.size
+        block = direct[:, slice(positions[0], positions[-1] + 1) if is_run else positions]
         if event_ids.size:
             joining = rows_to_events(event_ids[positions])
             shifts, block = shifts @ joining, block @ joining
-        return block @ shifts.T, shifts @ shifts.T
+        return sum_over_events(block, shifts), shifts @ shifts.T
 
     overlaps = np.zeros((direct.shape[0], len(followed)))
     spread = np.zeros((len(followed), len(followed)))

@@ -10,7 +10,8 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.io.threads import in_order
 
 # Events at a time. Sums are taken block by block, in order, so threads change no bit of them.
-BLOCK = 8192
+# It is no power of two, since the rows of a table would then compete for the same cache lines.
+BLOCK = 30_000
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class GroupEvents(NamedTuple):
             chosen = slice(first, min(first + block, self.size))
             return work(self.take(chosen), chosen)
 
-        threads = self.threads if self.size > 4 * block else 1
+        threads = self.threads if self.size > 2 * block else 1
         return in_order(run, range(0, self.size, block), threads=threads)
 
     def sum(self, work: Callable[[Self], Sequence[Floats]]) -> list[Floats]:

@@ -18,6 +18,7 @@ from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.global_fit.clusters import Clusters, map_clusters
 from qfactor_cli.global_fit.curves import CurveValues
 from qfactor_cli.global_fit.group import GroupFit
+from qfactor_cli.global_fit.propagation import sum_over_events
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.goodness.score_test import LEAST_EVENTS, log_chi2_tail
 from qfactor_cli.goodness.verdict import LONGEST_NAME
@@ -212,15 +213,12 @@ def absorbed_covariance(
         chosen = first + np.flatnonzero(bins[first : first + (1 << 14)] >= 0)
         if chosen.size:
             some = rows.take(chosen)
-            table = table_of_bins(bins[chosen], some.weights, n_bins)
+            starts = np.arange(chosen.size + 1)
+            table = sparse.csc_array((some.weights, bins[chosen], starts), (n_bins, chosen.size))
             for k, leak in enumerate(leaks):
-                gradients[:, k] += table @ fit.curves.coefficient_scores(leak[:, chosen], some).T
+                scores = fit.curves.coefficient_scores(leak[:, chosen], some)
+                gradients[:, k] += sum_over_events(table, scores)
     return np.asarray(gradients @ fit.covariance @ gradients.mT)
-
-
-def table_of_bins(bins: Integers, weights: Floats, n_bins: int) -> sparse.csc_array:
-    """Return the matrix [bin, event] that sums over each bin's events with these weights."""
-    return sparse.csc_array((weights, bins, np.arange(bins.size + 1)), (n_bins, bins.size))
 
 
 class Combinations(NamedTuple):
@@ -237,8 +235,8 @@ def find_combinations(residuals: Floats, size: float) -> Combinations:
     spreads, axes = np.linalg.eigh(residuals @ residuals.T)
     is_real = spreads > 1e-6 * spreads.max()
     whitening = axes[:, is_real] / np.sqrt(spreads[is_real])
-    squares = (whitening.T @ residuals) ** 2
-    return Combinations(whitening, size * (squares * squares).sum(axis=1))
+    squares = (np.square(direction @ residuals) for direction in whitening.T)
+    return Combinations(whitening, size * np.array([row @ row for row in squares]))
 
 
 def judge_sums(

@@ -7,11 +7,13 @@ are called its folder keys.
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from glob import iglob
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, suggest
 from qfactor_cli.files import nearest_folder
 from qfactor_cli.io.remote.xrootd import matching_files
@@ -229,3 +231,15 @@ def _keys_in(folders: Sequence[str], location: str) -> FolderKeys:
                 f"The folders of '{location}' give '{name}' two values. Rename one of them."
             )
     return keys
+
+
+def simulation_files(config: Config) -> list[str]:
+    """Return the files of the config's simulation that exist on this machine."""
+    files = []
+    for section in filter(None, (config.simulation.accepted, config.simulation.generated)):
+        for listed in (section.files, *(friend.files for friend in section.friends)):
+            local = [item for item in listed if "://" not in item.removeprefix("file://")]
+            # A command that needs no simulation must work where its files are absent.
+            with suppress(InputError):
+                files += [split_tree(location)[0] for location in expand(local)]
+    return files

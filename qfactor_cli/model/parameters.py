@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from qfactor_cli.compiled.functions import exp_of
 from qfactor_cli.config import components
 from qfactor_cli.config.schema import Config
 from qfactor_cli.config.values import CONSTANTS
@@ -62,7 +63,7 @@ class Parameter(NamedTuple):
     def value_at(self, unit: Any) -> Any:
         """Map a number from 0 to 1 back onto the parameter's value between its limits."""
         if self.is_scale:
-            value = self.low * np.exp(unit * math.log(self.high / self.low))
+            value = self.low * exp_of(unit * math.log(self.high / self.low))
         else:
             value = self.low + unit * (self.high - self.low)
         if isinstance(unit, float):

@@ -1,6 +1,7 @@
 """The test of a fitted sample's model in any bins of its events."""
 
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from qfactor_cli.goodness.in_bins import (
     find_residuals,
     judge_sums,
     list_faults,
-    table_of_bins,
 )
 from qfactor_cli.goodness.score_test import LEAST_EVENTS
 from qfactor_cli.prepare.fitted_sample import FittedSample
@@ -100,7 +100,8 @@ class BinTest:
             count += rows.size
         self.positions = np.concatenate(positions)
         self._weights = events.weights_or_ones[self.positions]
-        self._residuals = np.hstack(residuals) * self._weights
+        self._residuals = np.hstack(residuals) if residuals[1:] else residuals[0]
+        self._residuals *= self._weights
         self._event_ids = events.event_ids[self.positions if events.event_ids.size else []]
         if sample.has_unnamed_events:
             self._event_ids = np.unique(events.reference[0, self.positions], return_inverse=True)[1]
@@ -111,19 +112,24 @@ class BinTest:
 
     def _by_event(self, bins: Integers) -> tuple[Integers, Floats, Floats]:
         """Add up each event's rows within a bin, and return their bins, weights and residuals."""
-        inside = np.flatnonzero(bins >= 0)
-        event_ids = self._event_ids[inside] if self._event_ids.size else self._event_ids
-        rows = np.vstack([self._weights[inside], self._residuals[:, inside]])
-        bins, rows = add_rows_of_events(bins[inside], rows, event_ids)
+        if not self._event_ids.size:
+            return bins, self._weights, self._residuals
+        rows = np.vstack([self._weights, self._residuals])
+        bins, rows = add_rows_of_events(bins, rows, self._event_ids)
         return bins, rows[0], rows[1:]
 
     def _sums(self, bins: Integers, n_bins: int) -> tuple[Floats, Floats, Floats]:
         """Return each bin's summed residuals, their covariance and its effective size."""
-        bins, weights, residuals = self._by_event(bins)
-        table = table_of_bins(bins, np.ones(bins.size), n_bins)
-        squares = np.stack([table @ (row * residuals).T for row in residuals], axis=1)
-        sizes = _effective_size(table @ weights, table @ weights**2)
-        return table @ residuals.T, squares, sizes
+        bins, weights, residuals = self._by_event(bins + 1)
+
+        def in_bins(values: Floats) -> Floats:
+            return np.bincount(bins, values, n_bins + 1)[1:].astype(np.float64)
+
+        squares = np.empty((n_bins, len(residuals), len(residuals)))
+        for a, b in combinations_with_replacement(range(len(residuals)), 2):
+            squares[:, a, b] = squares[:, b, a] = in_bins(residuals[a] * residuals[b])
+        sizes = _effective_size(in_bins(weights), in_bins(weights**2))
+        return np.transpose([*map(in_bins, residuals)]), squares, sizes
 
     def judge(self, bins: Integers, n_bins: int) -> BinVerdicts:
         """Test each bin. `bins` has the bin of the event at each of `positions`, or −1 for none."""

@@ -63,7 +63,7 @@ class BundleWriter:
 @contextmanager
 def write_bundle(path: Path) -> Iterator[BundleWriter]:
     try:
-        with atomic(path, durable=False) as temporary, temporary.open("wb") as file:
+        with atomic(path) as temporary, temporary.open("wb") as file:
             yield (writer := BundleWriter(file))
             writer.finish()
     except BrokenPipeError:

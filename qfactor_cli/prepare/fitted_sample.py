@@ -3,12 +3,12 @@
 This is all that sW and its errors need. The second half, in `prepare`, serves the local fits.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, wraps
 from itertools import pairwise
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -109,9 +109,14 @@ def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
 
 @one_blas_thread
 def fit_sample(
-    config: Config, dataset: Dataset, *, threads: int = 1, folder: Path | None = None
+    config: Config,
+    dataset: Dataset,
+    *,
+    threads: int = 1,
+    folder: Path | None = None,
+    recorded: Mapping[str, Any] = {},
 ) -> FittedSample:
-    """Read, select and index the events, and fit each group as a whole."""
+    """Read, select and index the events, and fit each group whose fit is not `recorded`."""
     sample = read_sample(config, dataset)
     templates, smoothed = read_templates(config, sample.columns)
     model = Model(config, templates)
@@ -157,7 +162,7 @@ def fit_sample(
         # A user's function need not be safe to call from two threads.
         threads = 1 if model.has_user_function else threads
         fits = fit_groups(
-            model, events, index.group_starts, group_names, variables, n_coords, threads
+            model, events, index.group_starts, group_names, variables, n_coords, threads, recorded
         )
         if not can_collapse:
             judge_parameters(model, fits, group_names)

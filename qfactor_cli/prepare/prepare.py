@@ -11,6 +11,7 @@ from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.propagation import parameter_errors
+from qfactor_cli.global_fit.recording import describe_fit
 from qfactor_cli.global_fit.rows import GroupEvents
 from qfactor_cli.io.dataset import Dataset
 from qfactor_cli.io.threads import in_order
@@ -67,6 +68,11 @@ def prepare_local_fits(
         smooth_parameters=_smooth_parameters(sample),
         goodness_of_fit=model_test.verdict,
         yield_error=yield_error,
+        global_fits={
+            str(group): record
+            for group, fit, _ in sample.fitted_groups()
+            if (record := describe_fit(fit, model))
+        },
         warnings=[],
     )
     return Prepared(
@@ -141,7 +147,7 @@ def _fill_smooth_parameters(model: Model, fit: GroupFit, values: Floats) -> None
             if name in parameters:
                 row[span] = parameters[name]
 
-    list(spill.releasing(fit.rows.map(fill), 256))
+    list(spill.releasing(fit.rows.map(fill), 64))
 
 
 def _global_parameters(sample: FittedSample) -> list[GroupParameters]:

@@ -39,6 +39,8 @@ class Facts(TypedDict):
     goodness_of_fit: dict[str, Any]
     yield_error: float | None
     """The error of the signal's Σ sW, or None if no shape parameter floats."""
+    global_fits: dict[str, Any]
+    """The fit of each large group, by the group's number."""
     warnings: list[str]
     identity: NotRequired[dict[str, Any]]
     """The hashes by which a work folder is known to belong to a run."""

@@ -1,7 +1,8 @@
 """The shapes at each event: the fits of the whole groups, and the grid that serves them all."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise, starmap
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.global_fit.group import GroupFit, fit_group
 from qfactor_cli.global_fit.likelihood import GlobalLikelihood
+from qfactor_cli.global_fit.recording import restore_fit
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
 from qfactor_cli.global_fit.search import find_constants
 from qfactor_cli.global_fit.variables import Variable
@@ -33,8 +35,9 @@ def fit_groups(
     variables: Sequence[Variable],
     n_coords: int,
     threads: int,
+    recorded: Mapping[str, Any],
 ) -> list[GroupFit | None]:
-    """Fit each group as a whole. The list has None for each group whose fit fails.
+    """Fit each group as a whole, unless its fit is `recorded`. A fit that fails gives None.
 
     A group that is too weak to measure a parameter takes it from all the groups together, as a
     constraint.
@@ -51,13 +54,14 @@ def fit_groups(
         levels = [variable.levels[span] for variable in variables]
         return GroupEvents(events.reference[:, span], weights, columns, levels, threads)
 
-    fits = []
+    fits: list[GroupFit | None] = []
     with np.errstate(all="ignore"):
-        for span in starmap(slice, pairwise(starts.tolist())):
-            rows = rows_of(span)
-            fits.append(
-                rows and fit_group(model, rows, events.event_ids[span], variables, n_coords)
-            )
+        for group, span in enumerate(starmap(slice, pairwise(starts.tolist()))):
+            if (rows := rows_of(span)) is None:
+                fits.append(None)
+                continue
+            given = model, rows, events.event_ids[span], variables
+            fits.append(restore_fit(recorded.get(str(group)), *given) or fit_group(*given, n_coords))
         weak = [(group, fit) for group, fit in enumerate(fits) if fit and fit.undetermined]
         everything = rows_of(slice(None)) if weak and len(fits) > 1 else None
         pooled = _pooled_parameters(model, everything, events.event_ids) if everything else {}

@@ -74,7 +74,7 @@ class Fingerprints:
         return file_fingerprint
 
     def save(self, cache_file: Path) -> None:
-        with suppress(OSError), atomic(cache_file, durable=False) as temporary:
+        with suppress(OSError), atomic(cache_file) as temporary:
             temporary.write_text(json.dumps(self._known))
 
 

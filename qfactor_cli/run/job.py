@@ -10,6 +10,7 @@ from typing import Any
 from qfactor_cli.config.schema import Config
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.io.dataset import Dataset, open_input
+from qfactor_cli.io.locations import simulation_files
 from qfactor_cli.local_fit.engines import runs_compiled
 from qfactor_cli.messages import collecting, log, warn
 from qfactor_cli.output.output import OutputWriter
@@ -102,7 +103,7 @@ class Job:
                 format=self._format,
                 columns=self.columns,
                 dataset=self.dataset,
-                protected=[*self.protected, *self.identity.files],
+                protected=[*self.protected, *self.identity.files, *simulation_files(self.config)],
                 force=self.force,
             )
 

@@ -78,7 +78,7 @@ class WorkFolder:
     def create(self, identity: dict[str, Any]) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            with atomic(self.path / _IDENTITY, durable=False) as temporary:
+            with atomic(self.path / _IDENTITY) as temporary:
                 temporary.write_text(json.dumps(identity))
         except OSError as error:
             raise QFactorError(
