@@ -159,7 +159,9 @@ class WeightedEvents:
             recorded = self.record.get("global_fits", {})
             self._check_files()
             with self.dataset, collecting(list(self.warnings), alone=True) as warnings:
-                self._sample = fit_sample(self.config, self.dataset, threads=self.threads, recorded=recorded)
+                self._sample = fit_sample(
+                    self.config, self.dataset, threads=self.threads, recorded=recorded
+                )
             self._later_warnings = warnings
         return self._sample
 

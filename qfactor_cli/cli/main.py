@@ -108,7 +108,7 @@ def main() -> None:
         if signal.getsignal(ending) == signal.SIG_DFL:
             signal.signal(ending, signal.default_int_handler)
     # Importing the libraries makes a million objects, and none of them is garbage.
-    gc.set_threshold(200_000)
+    gc.set_threshold(200_000, 50)
     try:
         code = _invoke()
         sys.stdout.flush()

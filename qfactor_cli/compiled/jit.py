@@ -5,9 +5,15 @@ counting, which would cost an atomic operation for each array in each call.
 """
 
 import logging
+import multiprocessing
+import os
+import signal
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -29,7 +35,13 @@ def _announce_compiling() -> None:
 class _Cache(FunctionCache):  # type: ignore[misc]
     """A cache whose faults, such as a full disk or a damaged file, cost time and nothing else."""
 
+    compiler: BaseProcess | None = None
+    """A process that is filling this cache."""
+
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if self.compiler:
+            self.compiler.join()
+            self.compiler = None
         with suppress(Exception):
             # Numba's own method first imports all it could need to compile, and with that
             # scipy.linalg: half a second. Kernels that do not allocate need none of it to run.
@@ -57,6 +69,31 @@ def kernel(function: F) -> F:
     finally:
         numba.config.CACHE_DIR = theirs
     return cast(F, dispatcher)
+
+
+def compile_elsewhere(function: Any, call: Callable[[], None]) -> None:
+    """Make a forked process `call` a kernel, unless that is cached. This process can meanwhile
+    compile others, and waits only when it needs this one."""
+    kernels = function._cache
+    if kernels.compiler or any(Path(kernels.cache_path).glob(f"*.{function.__name__}-*.nbi")):
+        return
+
+    def compile_quietly() -> None:
+        # Whatever goes wrong here, the parent meets it again and can explain it.
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, signal.SIG_DFL)
+        for stream in range(3):
+            os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+        logging.disable()
+        with suppress(Exception):
+            call()
+        os._exit(0)
+
+    _announce_compiling()
+    process = multiprocessing.get_context("fork").Process(target=compile_quietly, daemon=True)
+    with suppress(OSError, AssertionError), warnings.catch_warnings(action="ignore"):
+        process.start()
+        kernels.compiler = process
 
 
 def helper(function: F) -> F:

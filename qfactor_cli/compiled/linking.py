@@ -15,6 +15,9 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer, infer_global
 from numba.extending import lower_builtin
 
+# Numba's passes for closures and for arithmetic on whole arrays, which kernels do not have.
+NEEDLESS = ("inline_closure_likes", "inline_overloads", "nopython_rewrites")
+
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
     """What the code of helpers and of kernels have in common."""
@@ -95,7 +98,17 @@ class _KernelLibrary(_Library):
         super()._optimize_final_module()
 
 
-class KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    """Numba's compiler, without the passes that would find nothing to do in our code."""
+
+    def define_pipelines(self) -> Any:
+        [pipeline] = super().define_pipelines()
+        pipeline.passes[:] = [step for step in pipeline.passes if step[0].name() not in NEEDLESS]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class KernelCompiler(_Compiler):
     """Numba's compiler, made to put a kernel in a `_KernelLibrary`."""
 
     def compile_extra(self, function: Any) -> Any:
@@ -114,7 +127,8 @@ def register_helper(function: Callable[..., Any], *, inline: bool) -> None:
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
         typing, target = cpu_target.typing_context, cpu_target.target_context
         library = _HelperLibrary(target.codegen(), function.__qualname__)
-        return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+        given = typing, target, function, arguments, None, flags, {}, library
+        return compiler.compile_extra(*given, pipeline_class=_Compiler)
 
     class HelperTemplate(AbstractTemplate):  # type: ignore[misc]
         """The helper's type, found by compiling it for the arguments of a call."""

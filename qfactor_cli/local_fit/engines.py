@@ -69,9 +69,9 @@ class FastEngine:
 
     def __call__(self, first: int, neighbours: Integers, rows: Floats, extras: Extras) -> None:
         if self._shapes is None:
-            _fit_fixed_shapes(self._work, first, neighbours, rows, extras)
+            fit_fixed_shapes(self._work, first, neighbours, rows, extras)
         else:
-            _fit_floating_shapes(self._shapes, self._work, first, neighbours, rows, extras)
+            fit_floating_shapes(self._shapes, self._work, first, neighbours, rows, extras)
 
 
 @inlined
@@ -89,7 +89,7 @@ def _fit_block(
 
 
 @kernel
-def _fit_fixed_shapes(
+def fit_fixed_shapes(
     work: Workspace, first: int, near: Integers, rows: Floats, extras: Extras
 ) -> None:
     """Fit consecutive events with fixed shapes, without compiling the solver for floating ones."""
@@ -97,7 +97,7 @@ def _fit_fixed_shapes(
 
 
 @kernel
-def _fit_floating_shapes(
+def fit_floating_shapes(
     shapes: Shapes, work: Workspace, first: int, near: Integers, rows: Floats, extras: Extras
 ) -> None:
     _fit_block(by_reference(shapes), by_reference(work), first, near, rows, extras)

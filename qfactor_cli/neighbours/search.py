@@ -196,10 +196,18 @@ def _measure_tile(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
         for axis in wrapped:
             events, row = load(tile, axis * WIDTH), (axis + 1) * ROW
             period = load_one(frame.periods, axis)
-            square_a = add_square(square_a, periodic_gap(events - load_one(levels, row + a), period))
-            square_b = add_square(square_b, periodic_gap(events - load_one(levels, row + b), period))
-            square_c = add_square(square_c, periodic_gap(events - load_one(levels, row + c), period))
-            square_d = add_square(square_d, periodic_gap(events - load_one(levels, row + d), period))
+            square_a = add_square(
+                square_a, periodic_gap(events - load_one(levels, row + a), period)
+            )
+            square_b = add_square(
+                square_b, periodic_gap(events - load_one(levels, row + b), period)
+            )
+            square_c = add_square(
+                square_c, periodic_gap(events - load_one(levels, row + c), period)
+            )
+            square_d = add_square(
+                square_d, periodic_gap(events - load_one(levels, row + d), period)
+            )
         for axis in straight:
             events, row = load(tile, axis * WIDTH), (axis + 1) * ROW
             square_a = add_square(square_a, events - load_one(levels, row + a))

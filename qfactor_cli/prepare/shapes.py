@@ -61,7 +61,9 @@ def fit_groups(
                 fits.append(None)
                 continue
             given = model, rows, events.event_ids[span], variables
-            fits.append(restore_fit(recorded.get(str(group)), *given) or fit_group(*given, n_coords))
+            fits.append(
+                restore_fit(recorded.get(str(group)), *given) or fit_group(*given, n_coords)
+            )
         weak = [(group, fit) for group, fit in enumerate(fits) if fit and fit.undetermined]
         everything = rows_of(slice(None)) if weak and len(fits) > 1 else None
         pooled = _pooled_parameters(model, everything, events.event_ids) if everything else {}

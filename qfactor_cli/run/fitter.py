@@ -58,7 +58,9 @@ class Fitter:
         self._engines: dict[tuple[int, int], Engine] = {}
         self._model = prepared.model(0)
         self._block_size = 1
-        self._largest_block = self._search.block * max(1, BLOCK_NEIGHBOURS // (self._search.block * self._search.n_c))
+        self._largest_block = self._search.block * max(
+            1, BLOCK_NEIGHBOURS // (self._search.block * self._search.n_c)
+        )
 
     def _engine(self, group: int, options: Options) -> Engine:
         prepared = self.prepared

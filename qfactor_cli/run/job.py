@@ -13,6 +13,7 @@ from qfactor_cli.io.dataset import Dataset, open_input
 from qfactor_cli.io.locations import simulation_files
 from qfactor_cli.local_fit.engines import runs_compiled
 from qfactor_cli.messages import collecting, log, warn
+from qfactor_cli.model.model import Model
 from qfactor_cli.output.output import OutputWriter
 from qfactor_cli.output.targets import output_paths
 from qfactor_cli.prepare.bundle import Bundle, DamagedError
@@ -31,8 +32,9 @@ from qfactor_cli.run.chunks import (
 )
 from qfactor_cli.run.cores import allowed_cores
 from qfactor_cli.run.fitter import Fitter, Progress, no_progress
-from qfactor_cli.run.pool import fit_in_pool
+from qfactor_cli.run.pool import fit_in_pool, process_context
 from qfactor_cli.run.summary import Summary, summarise
+from qfactor_cli.run.warm_up import compile_fits_elsewhere
 from qfactor_cli.run.work import FINGERPRINTS, Chunk, WorkFolder, folder_beside
 from qfactor_cli.wording import describe_seconds
 
@@ -215,6 +217,9 @@ class Job:
 
     def run(self, progress: Progress = no_progress) -> Summary:
         """Do whatever is left, and write the output."""
+        can_fork = self.threads > 1 and process_context().get_start_method() == "fork"
+        if can_fork and runs_compiled(self.config.fit.engine, model := Model(self.config)):
+            compile_fits_elsewhere(model)
         self.check_output()
         prepared = self.prepare(save=False)
         chunks = self._most_complete(prepared)

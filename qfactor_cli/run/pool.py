@@ -30,7 +30,8 @@ START_METHOD_VARIABLE = "QFACTOR_START_METHOD"
 REPORT_SECONDS = 0.1
 
 
-def _process_context() -> Any:
+def process_context() -> Any:
+    """Return the `multiprocessing` context in which to start workers."""
     # Forking saves each worker a second of imports. Only on Linux is it safe.
     default = "fork" if sys.platform == "linux" else "spawn"
     chosen = os.environ.get(START_METHOD_VARIABLE) or multiprocessing.get_start_method(True)
@@ -46,7 +47,7 @@ def fit_in_pool(
 
     Forked workers inherit the prepared events, so one writes their `file` while the others fit.
     """
-    context, pending = _process_context(), list(chunks.items())[::-1]
+    context, pending = process_context(), list(chunks.items())[::-1]
     processes: dict[Connection, Any] = {}
     if not (forks := context.get_start_method() == "fork"):
         prepared.save(file)
