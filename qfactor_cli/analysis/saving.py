@@ -1,6 +1,7 @@
 """Where a plot, page, histogram or covariance matrix may go."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np

@@ -100,7 +100,7 @@ def covariance(
         return covariance_of_sums(sparse.csr_array(direct), event_ids, [], full=full)
     batches = [sums] if full else split_into_batches(events, sums)
     refits = sum(
-        np.count_nonzero(np.bincount(u.indices))
+        int(np.count_nonzero(np.bincount(u.indices)))
         for batch in batches
         for kind, u in batch.factors.items()
         if not kind.is_sweight

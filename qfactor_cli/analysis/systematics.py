@@ -108,7 +108,7 @@ def _takes_other_events(nominal: WeightedEvents, varied: WeightedEvents) -> bool
     """Tell whether a variation changes which events are taken. A change of the mass scale moves a
     few across the ends of the same range, and those do not count."""
     is_taken = [events.column("fit_status") <= Status.FAILED for events in (nominal, varied)]
-    if np.array_equal(*is_taken):
+    if np.array_equal(is_taken[0], is_taken[1]):
         return False
     spans = [[r.spans for r in events.config.reference] for events in (nominal, varied)]
     if spans[0] != spans[1] or is_taken[0].size != is_taken[1].size:

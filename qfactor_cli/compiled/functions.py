@@ -50,7 +50,7 @@ def exp(x: Vector) -> Vector:
 
 
 def exp_of(x: Any) -> Any:
-    """Return exp of a number or a row of them. Without AVX-512, NumPy's takes four times as long."""
+    """Return exp of a number or a row of them. Without AVX-512, NumPy's is far slower."""
     if np.ndim(x) != 1 or x.size < 64 * LANES:
         return np.exp(x)
     _fill_with_exp(np.ascontiguousarray(x), result := np.empty(x.size))

@@ -127,7 +127,7 @@ def register_helper(function: Callable[..., Any], *, inline: bool) -> None:
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
         typing, target = cpu_target.typing_context, cpu_target.target_context
         library = _HelperLibrary(target.codegen(), function.__qualname__)
-        given = typing, target, function, arguments, None, flags, {}, library
+        given: Any = typing, target, function, arguments, None, flags, {}, library
         return compiler.compile_extra(*given, pipeline_class=_Compiler)
 
     class HelperTemplate(AbstractTemplate):  # type: ignore[misc]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qfactor_cli import spill
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.global_fit.curves import CurveValues
 from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
 from qfactor_cli.model.grid import Grid
@@ -49,7 +49,7 @@ class Clusters(NamedTuple):
     means: CurveValues
     """The mean values of each cluster. Its `quantities` include the columns."""
 
-    def for_events(self, values: Floats) -> Floats:
+    def for_events(self, values: Records) -> Records:
         """Repeat each cluster's `values` for its events, along the last axis."""
         return np.repeat(values, self.sizes, axis=-1)
 
@@ -92,7 +92,7 @@ def map_clusters(
 def _cluster_keys(model: Model, grid: Grid, values: CurveValues, width: float) -> Integers:
     """Return a number for each event, which is equal for events whose shapes agree to `width`.
     Its lowest POOL_BITS bits are 0."""
-    coordinates = [
+    coordinates: list[Any] = [
         values.quantities[name] * (rate / width)
         for name, rate in _rates_of_change(model, grid, values.quantities).items()
     ]
@@ -112,7 +112,7 @@ def _rates_of_change(model: Model, grid: Grid, quantities: Quantities) -> dict[s
     """Return for each varying quantity θ the largest rms of ∂log f/∂θ, for any term f. It is probed
     at a few events, among them those with the extreme values."""
     varying = {name: x for name, x in quantities.items() if np.ndim(x) and np.ptp(x)}
-    probes = [pick(x) for x in varying.values() for pick in (np.argmin, np.argmax)]
+    probes = [int(pick(x)) for x in varying.values() for pick in (np.argmin, np.argmax)]
     probes += [k * x.size // PROBES for x in varying.values() for k in range(PROBES)]
     given = {name: x[probes or [0]] if np.ndim(x) else x for name, x in quantities.items()}
 

@@ -147,7 +147,7 @@ class Curves:
 
     def designs(self, rows: GroupEvents) -> list[Floats]:
         """Return the design matrix of each block, as [basis function, event]."""
-        matrices = {(): np.ones((1, rows.size))}
+        matrices: dict[tuple[int, ...], Floats] = {(): np.ones((1, rows.size))}
         for variables in {block.variables for block in self.blocks} - {()}:
             if len(variables) == 1:
                 matrix = self.bases[variables[0]].table.take(rows.levels[variables[0]], axis=1)
@@ -227,11 +227,11 @@ class Curves:
             density, scores = self.scores(some, total_weight)
             score = self.summed_scores(scores * some.weights, some)
             chosen = [informative_events(some, scores, most / rows.size)] if most else []
-            return some.weights @ np.log(density), score, chosen
+            return float(some.weights @ np.log(density)), score, chosen
 
         log_likelihoods, scores, chosen = zip(*rows.map(sums), strict=True)
         point, gradient = self.concatenated("coefficients"), -np.sum(scores, axis=0)
-        state = State(point, -float(sum(log_likelihoods)), gradient, np.empty(0))
+        state = State(point, -sum(log_likelihoods), gradient, np.empty(0))
         return state, [*chain(*chosen)]
 
     def information(self, events: Sequence[Informative]) -> Floats:

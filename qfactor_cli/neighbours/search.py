@@ -219,9 +219,9 @@ def _measure_tile(batch: Batch, walk: Walk, size: int, blank: Vector32) -> int:
         _record(batch, walk, 4 * four + 2, square_c)
         _record(batch, walk, 4 * four + 3, square_d)
     n_hits = 0
-    for k in range(0, size, WIDTH):
-        has_any = not_zero(load(walk.near, k)) & (1 << min(size - k, WIDTH)) - 1
-        store_chosen(walk.hits, n_hits, indices_from(k), has_any)
+    for first in range(0, size, WIDTH):
+        has_any = not_zero(load(walk.near, first)) & (1 << min(size - first, WIDTH)) - 1
+        store_chosen(walk.hits, n_hits, indices_from(first), has_any)
         n_hits += count(has_any)
     return n_hits
 
