@@ -1,4 +1,4 @@
-"""Measure every speed target, and print the table in docs/speed.md. Use a quiet machine."""
+"""Measure every speed target, and print them as a table. Use a quiet machine."""
 
 import argparse
 import compileall
@@ -7,7 +7,7 @@ import itertools
 import json
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -21,7 +21,9 @@ from qfactor_cli.compiled.cache import cpu_features
 
 MILLION = 1_000_000
 FEW = 2000
-AVX2_SLOWDOWN = 2
+HAS_ROOT = importlib.util.find_spec("ROOT") is not None
+AVX2, OTHER = "AVX2", "Against the other checkout"
+MOST_RATIO = {AVX2: 2, OTHER: 1}
 
 
 class Row(NamedTuple):
@@ -31,13 +33,13 @@ class Row(NamedTuple):
     unit: str = "×"
     at_least: float | None = None
     at_most: float | None = None
-    avx2: float | None = None
-    """How many times as long the AVX2 build takes."""
+    rivals: Mapping[str, float] = {}
+    """How many times as long the case takes with AVX2 alone, and as in the other checkout."""
 
     @property
-    def verdicts(self) -> tuple[bool, bool]:
+    def verdicts(self) -> list[bool]:
         is_met = (self.at_least or 0) <= self.value <= (self.at_most or float("inf"))
-        return is_met, (self.avx2 or 0) <= AVX2_SLOWDOWN
+        return [is_met, *(self.rivals.get(name, 0) <= most for name, most in MOST_RATIO.items())]
 
     def __str__(self) -> str:
         target = "".join(
@@ -46,9 +48,10 @@ class Row(NamedTuple):
             if limit
         )
         value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
-        own, narrow = ("" if is_met else " MISSED" for is_met in self.verdicts)
-        avx2 = f"{self.avx2:.2f}×{narrow}" if self.avx2 else ""
-        return f"| {self.case} | {self.measured} | {value}{self.unit} | {target}{own} | {avx2} |"
+        ratios = (f"{self.rivals[name]:.2f}×" if name in self.rivals else "" for name in MOST_RATIO)
+        judged = zip((target, *ratios), self.verdicts, strict=True)
+        cells = [text + " MISSED" * (not is_met) for text, is_met in judged]
+        return f"| {' | '.join([self.case, self.measured, value + self.unit, *cells])} |"
 
 
 class Bench:
@@ -72,21 +75,22 @@ class Bench:
         file.write_text(yaml.safe_dump(config))
         return Command(["run", file, *options])
 
-    def compile(self, workload: Workload, checkout: Path = CHECKOUT, *, avx2: bool = False) -> None:
-        small = self.run(workload, FEW)._replace(checkout=checkout)
-        for command in (small, *self.narrow(small, avx2)):
-            measure(command)
+    def compile(self, workload: Workload, *, avx2: bool = False) -> None:
+        self.time(self.run(workload, FEW), avx2=avx2)
 
-    def narrow(self, command: Command, wanted: bool = True) -> list[Command]:
-        """The same command with the AVX2 build, if that is measured."""
-        environment = {**command.environment, **avx2_only()}
-        return [command._replace(environment=environment)] if wanted and self.has_avx2 else []
+    def variants(self, command: Command, avx2: bool) -> dict[str, Command]:
+        """The same command with the AVX2 build and in the other checkout, if those are measured."""
+        variants = {OTHER: command._replace(checkout=self.other)} if self.other else {}
+        if avx2 and self.has_avx2:
+            variants[AVX2] = command._replace(environment={**command.environment, **avx2_only()})
+        return variants
 
-    def time(self, *commands: Command, avx2: bool = False) -> tuple[list[Cost], float | None]:
-        """The commands' costs, and how many times as long the first takes with the AVX2 build."""
-        narrow = self.narrow(commands[0], avx2)
-        costs = medians(*commands, *narrow, repeats=self.repeats)
-        return costs[: len(commands)], costs[-1].cpu / costs[0].cpu if narrow else None
+    def time(self, *commands: Command, avx2: bool = False) -> tuple[list[Cost], dict[str, float]]:
+        """The commands' costs, and the first one's `Row.rivals`."""
+        variants = self.variants(commands[0], avx2)
+        costs = medians(*variants.values(), *commands, repeats=self.repeats)
+        others = {name: cost.cpu for name, cost in zip(variants, costs, strict=False)}
+        return costs[len(variants) :], _rivals(costs[len(variants)].cpu, others)
 
     @cache  # noqa: B019
     def peer(self, name: str, *arguments: str) -> float:
@@ -101,51 +105,93 @@ class Bench:
 
     def against_baseline(self, case: str, workload: Workload, target: float | None) -> Row:
         self.compile(workload, avx2=True)
-        (cost,), avx2 = self.time(self.run(workload, MILLION), avx2=True)
+        (cost,), rivals = self.time(self.run(workload, MILLION), avx2=True)
         row = self.against_peer(case, cost, MILLION, self.peer("baseline", "--events=1000"))
-        return row._replace(at_least=target, avx2=avx2)
+        return row._replace(at_least=target, rivals=rivals)
 
     def slowdown(
         self, case: str, hard: Workload, plain: Workload, events: int, most: float, *, avx2: bool
     ) -> Row:
         self.compile(hard, avx2=avx2)
         self.compile(plain)
-        costs, narrow = self.time(self.run(hard, events), self.run(plain, events), avx2=avx2)
-        return _ratio(f"{case}, {self.size(events):,} events", *costs, most)._replace(avx2=narrow)
+        costs, rivals = self.time(self.run(hard, events), self.run(plain, events), avx2=avx2)
+        return _ratio(f"{case}, {self.size(events):,} events", *costs, most, rivals)
 
 
-def _ratio(case: str, cost: Cost, other: Cost, most: float) -> Row:
+def _rivals(ours: float, others: Mapping[str, float]) -> dict[str, float]:
+    return {name: ours / cost if name == OTHER else cost / ours for name, cost in others.items()}
+
+
+def _ratio(
+    case: str, cost: Cost, other: Cost, most: float, rivals: Mapping[str, float] = {}
+) -> Row:
     measured = f"{cost.cpu:.1f} s against {other.cpu:.1f} s CPU; {cost.wall:.1f} s wall"
-    return Row(case, measured, cost.cpu / other.cpu, at_most=most)
+    return Row(case, measured, cost.cpu / other.cpu, at_most=most, rivals=rivals)
 
 
-def realistic(bench: Bench) -> Iterator[Row]:
+def analysis(bench: Bench) -> Iterator[Row]:
+    """The realistic case, from the run to the report."""
+
+    def commands(events: int) -> list[Command]:
+        run = bench.run(workloads.REALISTIC, events)
+        hist = Command(["hist", config := run.arguments[1], "c", "--bins", 10])
+        report = ["report", config, "--no-systematics", "--html", bench.folder / "report.html"]
+        return [run, hist, Command(report), Command([*hist.arguments, "--systematics"])]
+
+    # These also compile.
+    for command in commands(20_000):
+        (cost,), rivals = bench.time(command, avx2=True)
+    case = f"`hist --systematics`, {bench.size(20_000):,} events"
+    yield Row(case, f"CPU; {cost.wall:.1f} s wall", cost.cpu, " s", at_most=20, rivals=rivals)
+
+    run, *analyses = commands(MILLION)
+    file = workloads.REALISTIC.write_sample(bench.folder, bench.size(MILLION)).replace("*", "0")
+    peer = Command([file, bench.folder / "splot.root"], module="benchmarks.roofit_splot")
+    (ran, *splot), rivals = bench.time(run, *[peer] * HAS_ROOT, avx2=True)
+    case = f"The realistic run against RooFit and SPlot, {bench.size(MILLION):,} events"
+    yield from (_ratio(case, ran, cost, 0.65, rivals) for cost in splot)
+    yield _serial_share(bench, run)
+    names = {"`hist` with sW": 0.4, "`report --no-systematics`": 1.5, "`hist --systematics`": 6}
+    for (name, most), command in zip(names.items(), analyses, strict=True):
+        # The run is timed again beside each, since the machine's speed drifts.
+        (cost, ran), rivals = bench.time(command, run, avx2=True)
+        yield _ratio(f"{name} against that run", cost, ran, most, rivals)
+
+
+def _serial_share(bench: Bench, run: Command) -> Row:
+    """The share of a farm's work that is not the neighbourhoods' fits: the preparation and the
+    merge. Start-up is counted once, as in a run."""
+    config = [run.arguments[1], "--work-dir", bench.folder / "work", "--workers", 1]
+    # The first chunk prepares the events, and the second shows what a job costs without any fits.
+    steps = [["run", *config, "--chunk", chunk] for chunk in ("0/10000", "1/10000", "0/1")]
+    costs = medians(*steps, ["merge", *config], repeats=bench.repeats)
+    prepare, idle, fits, merge = (cost.cpu for cost in costs)
+    serial, total = prepare + merge - idle, prepare + fits + merge - 2 * idle
+    case, measured = "Its share that a farm cannot spread", f"{serial:.1f} s of {total:.1f} s CPU"
+    return Row(case, measured, 100 * serial / total, "%", at_most=45)
+
+
+def drifting(bench: Bench) -> Iterator[Row]:
     case = "Smooth mean, σ and slope in 5 coordinates"
     yield bench.against_baseline(case, drifting_shapes("smooth", 5), None)
 
 
 def coordinates(bench: Bench) -> Iterator[Row]:
-    for count, target in ((5, 300), (7, 150)):
+    for count, target in ((5, 400), (7, 220)):
         case = f"Paper's shapes in {count} coordinates"
         yield bench.against_baseline(case, paper_shapes(count), target)
 
 
 def paper(bench: Bench) -> Iterator[Row]:
     for case, workload, events, target, baseline in (
-        ("Paper's model", PAPER, 4 * MILLION, 300, ["--events=1000"]),
+        ("Paper's model", PAPER, 4 * MILLION, 1000, ["--events=1000"]),
         ("Local σ, quadratic", FLOATING_SIGMA, 300_000, 400, ["--floating", "--events=200"]),
     ):
         bench.compile(workload, avx2=True)
-        runs = [bench.run(workload, events)]
-        if bench.other:
-            bench.compile(workload, bench.other)
-            runs.append(runs[0]._replace(checkout=bench.other))
-        (ours, *theirs), avx2 = bench.time(*runs, avx2=True)
+        (ours,), rivals = bench.time(bench.run(workload, events), avx2=True)
         row = bench.against_peer(case, ours, events, bench.peer("baseline", *baseline))
-        yield row._replace(at_least=target, avx2=avx2)
-        if theirs:
-            yield _ratio("The same against the other checkout", ours, theirs[0], 1)
-        if workload is PAPER and importlib.util.find_spec("ROOT"):
+        yield row._replace(at_least=target, rivals=rivals)
+        if workload is PAPER and HAS_ROOT:
             yield bench.against_peer("The same against RooFit", ours, events, bench.peer("roofit"))
 
 
@@ -158,12 +204,13 @@ def search(bench: Bench) -> Iterator[Row]:
     for count, target in ((5, 15), (7, 15), (10, 8)):
         command = Command([count, "--points", bench.size(MILLION)], module="benchmarks.search")
         alone = command._replace(arguments=[*command.arguments, "--alone"])
-        wide, *narrow = map(_search_costs, (command, *bench.narrow(alone)))
-        for case, costs in wide.items():
+        variants = {name: _search_costs(c) for name, c in bench.variants(alone, True).items()}
+        for case, costs in _search_costs(command).items():
             ours, peer = costs.pop("ours"), min(costs, key=costs.__getitem__)
             measured = f"{ours:.3g} µs against {costs[peer]:,.0f} µs for {peer}"
-            avx2 = narrow[0][case]["ours"] / ours if narrow else None
-            yield Row(f"Search in {case}", measured, costs[peer] / ours, at_least=target, avx2=avx2)
+            rivals = _rivals(ours, {name: each[case]["ours"] for name, each in variants.items()})
+            row = Row(f"Search in {case}", measured, costs[peer] / ours, at_least=target)
+            yield row._replace(rivals=rivals)
 
 
 def _against_fixed(bench: Bench, fit: str, most: float) -> Row:
@@ -197,27 +244,27 @@ def hist(bench: Bench) -> Iterator[Row]:
         for events in (FEW, MILLION):  # The small sample compiles.
             run = bench.run(workload, events)
             asked = Command(["hist", run.arguments[1], variable, "--error", "influence"])
-            ran, counted, *narrow = medians(run, asked, *bench.narrow(asked), repeats=bench.repeats)
-        case = f"`hist` against the run, {name}, {bench.size(MILLION):,} events"
-        avx2 = narrow[0].cpu / counted.cpu if narrow else None
-        yield _ratio(case, counted, ran, 3)._replace(avx2=avx2)
+            measure(run)
+            (counted, ran), rivals = bench.time(asked, run, avx2=True)
+        case = f"`hist` with Q against the run, {name}, {bench.size(MILLION):,} events"
+        yield _ratio(case, counted, ran, 3, rivals)
 
 
 def frames(bench: Bench) -> Iterator[Row]:
     bench.compile(workloads.FRAME_ANGLES)
     computed = bench.run(workloads.FRAME_ANGLES, 4 * MILLION)._replace(watch_memory=True)
-    costs, _ = bench.time(computed, bench.run(workloads.STORED_ANGLES, 4 * MILLION))
+    costs, rivals = bench.time(computed, bench.run(workloads.STORED_ANGLES, 4 * MILLION))
     case = f"Angles from four-vectors against stored, {bench.size(4 * MILLION):,} events"
-    yield _ratio(case, *costs, 2)
+    yield _ratio(case, *costs, 2, rivals)
     yield Row("Its memory", "all processes", costs[0].memory, " GB", at_most=1.5)
 
 
 def lists(bench: Bench) -> Iterator[Row]:
     bench.compile(PAPER)
     both = (bench.run(w, 4 * MILLION) for w in (workloads.IN_LISTS, workloads.FLATTENED))
-    costs, _ = bench.time(*(command._replace(watch_memory=True) for command in both))
+    costs, rivals = bench.time(*(command._replace(watch_memory=True) for command in both))
     case = f"Lists against a flat file with `input.event`, {bench.size(4 * MILLION):,} candidates"
-    yield _ratio(case, *costs, 1.3)
+    yield _ratio(case, *costs, 1.3, rivals)
     measured = f"{costs[0].memory:.2f} GB against {costs[1].memory:.2f} GB"
     yield Row("Its memory", measured, costs[0].memory / costs[1].memory, at_most=1.3)
 
@@ -240,9 +287,9 @@ def workers(bench: Bench) -> Iterator[Row]:
 def _tenfold(bench: Bench, name: str, workload: Workload, events: int, gb: float) -> Iterator[Row]:
     bench.compile(workload)
     large = bench.run(workload, events)._replace(watch_memory=True)
-    costs, _ = bench.time(large, bench.run(workload, events // 10))
+    costs, rivals = bench.time(large, bench.run(workload, events // 10))
     case = f"{bench.size(events):,} events against {bench.size(events // 10):,}, {name}"
-    yield _ratio(case, *costs, 12)
+    yield _ratio(case, *costs, 12, rivals)
     yield Row("Its memory", "all processes", costs[0].memory, " GB", at_most=gb)
 
 
@@ -253,21 +300,24 @@ def growth(bench: Bench) -> Iterator[Row]:
 def startup(bench: Bench) -> Iterator[Row]:
     bench.compile(PAPER)
     sample = Command(["run", CHECKOUT / "configs/omega.yaml", "--output", bench.folder / "q.root"])
-    (asked, warm), _ = bench.time(Command(["--help"]), sample)
+    (warm, asked), rivals = bench.time(sample, Command(["--help"]))
     yield Row("`--help`", "wall", asked.wall, " s", at_most=0.3)
-    yield Row("The sample config", "wall", warm.wall, " s", at_most=3)
+    yield Row("The sample config", "wall", warm.wall, " s", at_most=3, rivals=rivals)
     # This config needs every kind of kernel at once.
     smooth_slope = drifting_shapes("smooth", 5).config["background"]
     everything = drifting_shapes("local", 5).changed("background", **smooth_slope)
     everything = everything.changed("fit", bootstrap=2, per_component=True)
-    for number, (case, command) in enumerate(
-        (
-            ("The same, compiling first", sample),
-            ("Local and smooth shapes with replicas, compiling first", bench.run(everything, FEW)),
-        )
+    for case, command, most in (
+        ("The same", sample, 12),
+        ("Local and smooth shapes with replicas", bench.run(everything, FEW), 30),
     ):
-        cold = {"QFACTOR_CACHE_DIR": str(bench.folder / f"cold-{number}")}
-        yield Row(case, "wall", measure(command._replace(environment=cold)).wall, " s", at_most=30)
+        walls = {}
+        for name, each in (bench.variants(command, False) | {"ours": command}).items():
+            cold = {"QFACTOR_CACHE_DIR": tempfile.mkdtemp(dir=bench.folder)}
+            walls[name] = measure(each._replace(environment=cold)).wall
+        ours = walls.pop("ours")
+        row = Row(f"{case}, from an empty cache", "wall", ours, " s", at_most=most)
+        yield row._replace(rivals=_rivals(ours, walls))
 
 
 def largest(bench: Bench) -> Iterator[Row]:
@@ -278,7 +328,7 @@ def largest(bench: Bench) -> Iterator[Row]:
 CASES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     case.__name__: case
     for case in (
-        *(realistic, coordinates, paper, search, smooth, local, replicas, hist),
+        *(analysis, drifting, coordinates, paper, search, smooth, local, replicas, hist),
         *(frames, lists, ties, workers, growth, startup, largest),
     )
 }
@@ -308,7 +358,8 @@ def main() -> None:
     # An installed package has its bytecode; a checkout may not.
     for checkout in filter(None, (CHECKOUT, options.against)):
         compileall.compile_dir(checkout / "qfactor_cli", quiet=1)
-    print(f"| Case | Measured | Result | Target | AVX2 (≤ {AVX2_SLOWDOWN}×) |\n{'|---' * 5}|")
+    ratios = " | ".join(f"{name} (≤ {most}×)" for name, most in MOST_RATIO.items())
+    print(f"| Case | Measured | Result | Target | {ratios} |\n{'|---' * 6}|")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options)
         for name in options.cases:

@@ -9,8 +9,9 @@ import numpy as np
 import uproot
 import yaml
 
-from benchmarks.drifting_toys import Config, Events, drifting, drifting_config
+from benchmarks.drifting_toys import Config, Events, drifting, drifting_config, free
 from benchmarks.measure import CHECKOUT
+from benchmarks.precision_toys import tailed_peak
 from qfactor_cli import toy
 from qfactor_cli.output.toy_sample import write_table
 
@@ -80,6 +81,13 @@ def _drifting(events: int, seed: int) -> Events:
     return drifting(np.random.default_rng(seed), 0.2 * events, 0.8 * events, 5)
 
 
+def _tailed(events: int, seed: int) -> Events:
+    rng = np.random.default_rng(seed)
+    columns = tailed_peak(rng, events / 20_000, drift=1)
+    others = {f"u{k}": rng.random(columns["m"].size) for k in range(3)}
+    return {name: columns[name] for name in ("m", "c", "phi")} | others
+
+
 def _shipped(name: str) -> Config:
     return yaml.safe_load((CHECKOUT / "configs" / f"{name}.yaml").read_text())
 
@@ -95,6 +103,26 @@ STORED_ANGLES = PAPER._replace(draw=_four_vectors)
 FRAME_ANGLES = Workload(_four_vectors, _shipped("four_vectors")).changed(
     "neighbours",
     coordinates=[{"column": "cos_decay", "scale": 2}, {"column": "phi_decay", "scale": "2*pi"}],
+)
+# This is the config that `qfactor init` proposes for a million of these events.
+REALISTIC = Workload(
+    _tailed,
+    {
+        "reference": {"column": "m", "range": [5.0, 5.6]},
+        "neighbours": {
+            "n_c": 100,
+            "coordinates": ["c", {"column": "phi", "period": "2*pi"}, "u0", "u1", "u2"],
+        },
+        "signal": {
+            "shape": "crystal_ball",
+            "mean": free(5.28, 5.141, 5.418, "smooth"),
+            "sigma": free(0.0472, 0.0077, 0.28, "smooth"),
+            "alpha": free(1.446, 0.3, 4, "global"),
+            "n": 5,
+        },
+        "background": {"shape": "polynomial", "degree": 1},
+        "analysis": {"weight": "sW"},
+    },
 )
 
 
