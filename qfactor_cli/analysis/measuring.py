@@ -72,6 +72,14 @@ def measure(events: WeightedEvents, query: Query) -> Measurement:
     return _measure_bins(events, query, bin_rows(events, query))
 
 
+def measure_values(events: WeightedEvents, query: Query) -> Floats:
+    """Return only the values that `measure` gives. Plain yields then need no errors."""
+    if query.means or query.relative_to is not None or query.corrected:
+        return measure(events, query).values
+    binned = bin_rows(events, query)
+    return binned.sum(events.weights(query.kinds(events.config)[0])[binned.rows])
+
+
 def measure_and_test(events: WeightedEvents, query: Query) -> Measurement:
     """Measure, and test the model in each bin and along each mean. Warn if it fails."""
     query.method(events.config)

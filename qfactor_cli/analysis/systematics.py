@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfactor_cli.analysis.measurement import Measurement
-from qfactor_cli.analysis.measuring import measure
+from qfactor_cli.analysis.measuring import measure_values
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.variations import SHAPES, Variation, VariationPlan, plan_systematics
 from qfactor_cli.analysis.weighted import WeightedEvents, compute_weights
@@ -187,7 +187,7 @@ def study_measurement(events: WeightedEvents, query: Query, nominal: Measurement
         events,
         query,
         nominal.values,
-        lambda _, varied: measure(varied, query).values,
+        lambda _, varied: measure_values(varied, query),
         is_plain_yield=is_plain_yield(query),
     )
 

@@ -1,5 +1,6 @@
 """Compiled evaluation and normalisation of any shape in SHAPES, chosen by its number there."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -36,8 +37,8 @@ SCRATCH_SHAPE = (INTEGRAND + 1 + MAX_PARAMETERS, MAX_PANELS * LANES)
 _points, _weights = np.polynomial.legendre.leggauss(LANES)
 UNIT_NODES, UNIT_WEIGHTS = (_points + 1) / 2, _weights / 2
 _NO_VALUES = (0.0,) * N_VALUES
-# If so many sets differ in one value alone, their integrals are interpolated in that value.
-MANY_SETS, DEGREE, PRECISION = 200, 23, 1e-10
+# Integrals are interpolated if each probe that this needs serves so many sets of values.
+SETS_FOR_A_PROBE, DEGREE, PRECISION = 8, 23, 1e-10
 _PROBES = chebpts2(DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebvander(_PROBES, DEGREE))
 
@@ -234,26 +235,45 @@ def _evaluate(
 def _interpolated_norms(
     kind: int, values: Floats, table: Floats, spans: Floats, n_rows: int, scratch: Floats
 ) -> Floats | None:
-    """Return what `integrate` gives for each set of `values`, by Chebyshev interpolation in the one
-    parameter that differs. Return None if that would gain no time, or lose digits."""
-    if len(values) < MANY_SETS or kind in (*CLOSED_FORMS, TABLE, SUM_FRACTION):
+    """Return what `integrate` gives for each set of `values`, by Chebyshev interpolation in the
+    few parameters that differ. Return None if that would gain no time, or lose digits."""
+    if len(values) < SETS_FOR_A_PROBE * _PROBES.size or kind in (
+        *CLOSED_FORMS,
+        TABLE,
+        SUM_FRACTION,
+    ):
         return None
-    varying = [k for k in range(n_rows - 1) if np.ptp(values[:, k])]
-    if len(varying) != 1:
+    parameters = np.ascontiguousarray(values.T[: n_rows - 1])
+    lows, widths = parameters.min(axis=1), np.ptp(parameters, axis=1)
+    varying = np.flatnonzero(widths)
+    if not varying.size or len(values) < SETS_FOR_A_PROBE * _PROBES.size**varying.size:
         return None
-    parameter, probes = values[:, varying[0]], np.repeat(values[:1], _PROBES.size, axis=0)
-    middle, half = (parameter.max() + parameter.min()) / 2, np.ptp(parameter) / 2
-    probes[:, varying[0]] = middle + half * _PROBES
-    exact, nothing = np.full((_PROBES.size, n_rows), np.nan), np.empty((1, _PROBES.size, 0))
+    lows, halves, shape = lows[varying], widths[varying] / 2, [_PROBES.size] * varying.size
+    probes = np.repeat(values[:1], math.prod(shape), axis=0)
+    probes[:, varying] = lows + halves * (1 + _PROBES[np.indices(shape).reshape(len(shape), -1).T])
+    exact, nothing = np.full((len(probes), n_rows), np.nan), np.empty((1, len(probes), 0))
     _evaluate(
         kind, probes, table, spans, np.empty(0, np.int64), nothing[0], 0, scratch, exact, nothing
     )
-    series, sizes = _TO_SERIES @ exact, np.abs(exact).max(axis=0)
+    series, sizes = exact.T.reshape(n_rows, *shape), np.abs(exact).max(axis=0)
     # A derivative that vanishes by symmetry is all rounding, so it is judged beside the others.
     sizes[0], sizes[1:] = exact[:, 0].min(), sizes[1:] + sizes[1:].max()
-    if not (np.abs(series[-3:]) < PRECISION * sizes).all():
+    for _ in varying:
+        series = np.tensordot(series, _TO_SERIES, (1, 1))
+    orders = np.argwhere((~(np.abs(series.T) < PRECISION * sizes)).T.any(axis=0))
+    if (degrees := orders.max(axis=0, initial=0)).max() > DEGREE - 3:
         return None
-    return np.asarray(chebvander((parameter - middle) / half, DEGREE) @ series)
+    series = series[:, *(slice(degree + 1) for degree in degrees)]
+    scaled = (parameters[varying] - lows[:, None]) / halves[:, None] - 1
+    norms = np.empty((len(values), n_rows))
+    # A few sets at a time, so that their polynomials stay in the cache.
+    for first in range(0, len(values), 2000):
+        *others, last = map(chebvander, scaled[:, first : first + 2000], degrees)
+        sums = np.tensordot(series, last, (-1, 1))
+        for polynomials in reversed(others):
+            sums = np.einsum("...ks,sk->...s", sums, polynomials)
+        norms[first : first + 2000] = sums.T
+    return norms
 
 
 def normalised(
