@@ -3,7 +3,7 @@
 from functools import cache
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Raise this when a stored output would be read differently, and keep the older ones readable.
 FORMAT_VERSION = 2

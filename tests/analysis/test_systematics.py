@@ -291,3 +291,13 @@ def test_each_of_two_references_is_varied():
     assert {pair.name.split()[-1] for pair in alternatives.plausible} == {"m", "m2"}
     signals = [pair.fit.signal for pair in alternatives.plausible]
     assert signals == pytest.approx([1500] * len(signals), rel=0.06)
+
+
+def test_a_change_of_the_mass_scale_counts_though_events_cross_the_ends():
+    variations = {"shapes": [], "scale": ["reference.column=m*1.001"]}
+    config = make_config(variations, signal=PEAK | {"mean": 5.28})
+    data = make_events()
+    nominal = compute(config, data=data, workers=1).yields(systematics=True)
+    scaled = compute(config, data=data, settings=variations["scale"], workers=1).yields()
+    assert scaled.n_events < nominal.n_events
+    assert nominal.systematic_errors == pytest.approx(abs(scaled.values - nominal.values))

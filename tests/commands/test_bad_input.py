@@ -119,3 +119,11 @@ def test_nor_does_a_sorted_file_with_rounded_masses(tmp_path, column):
     events["m3pi"] = np.round(events["m3pi"] * 500) / 500
     events = {name: values[np.argsort(events[column])] for name, values in events.items()}
     assert warnings_of(tmp_path, events, coordinates=["cos_theta", PHI]) == []
+
+
+def test_a_run_does_not_overwrite_the_simulation(tmp_path):
+    simulation = {"accepted": {"files": "mc.parquet"}}
+    config = write_job(tmp_path, generate(200, 200), simulation=simulation)
+    (simulated := tmp_path / "mc.parquet").write_bytes((tmp_path / "events.parquet").read_bytes())
+    qfactor("run", config, "--output", simulated, "--force", code=2)
+    assert simulated.read_bytes() == (tmp_path / "events.parquet").read_bytes()

@@ -1,11 +1,13 @@
 import numpy as np
+import pytest
 from scipy.special import wofz
 from scipy.stats import norm, poisson
 
-from qfactor_cli.compiled.functions import exp, faddeeva, log, normal_tail
+from qfactor_cli.compiled.functions import exp, exp_of, faddeeva, log, normal_tail
 from qfactor_cli.compiled.jit import kernel
 from qfactor_cli.compiled.vectors import LANES, load, store
 from qfactor_cli.local_fit.bootstrap import replica_count, stream_of
+from qfactor_cli.model.grid import find_intervals
 
 
 @kernel
@@ -40,3 +42,13 @@ def test_replica_counts_are_independent_poisson_draws():
     )
     others = [counts(0, 1), counts(1, 0), np.roll(first, 1)]
     assert np.abs(np.corrcoef([first, *others])[0, 1:]).max() < 0.01
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("size", [3, 512, 1001])
+def test_exp_and_bins_of_a_row_match_numpy(size):
+    x = np.random.default_rng(size).uniform(-100, 100, 2 * size)[::2]
+    np.testing.assert_allclose(exp_of(x), np.exp(x), rtol=1e-15)
+    edges = np.sort(x[: size // 2 + 1])
+    expected = np.searchsorted(edges[1:-1], x, "right")
+    np.testing.assert_array_equal(find_intervals(edges, x), expected)

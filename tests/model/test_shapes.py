@@ -208,3 +208,24 @@ def test_closed_forms_against_scipy(name):
         assert found[0, 0] == pytest.approx(shape(values["mean"]) / total, rel=2e-7)
         differences = (found[0, 2::2] - found[0, 1::2]) / 2e-6
         np.testing.assert_allclose(found[1:, 0], differences, 1e-6, 1e-7 * found[0, 0])
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("name", [*FORMULAS])
+def test_events_with_their_own_parameters_get_what_each_gets_alone(name):
+    """Two parameters differ. They go by formula or by interpolation, and one set by quadrature."""
+    rng, size = np.random.default_rng(7), 5003
+    values, keys = draw(name, rng, 0.02), list(SHAPES[name].parameters)
+    many = {key: values[key] * np.exp(0.02 * rng.random(size)) for key in keys[:2]}
+    # A formula would lose digits for a peak far outside the range, or for a flat exponential.
+    if name in ("gaussian", "exponential"):
+        many[keys[0]][1] = HIGH + 5 * values["sigma"] if name == "gaussian" else 1e-9
+    settings = {key: constant(value) for key, value in values.items()}
+    spans = [[(LOW, 1.2), (1.25, HIGH)]]
+    factor = BuiltIn(key="", axes=[0], spans=spans, settings=settings, kind=[*SHAPES].index(name))
+    x = rng.choice(places(values, rng), size)[None, :, None]
+    x[0, 1] = HIGH
+    together = factor.pdf(x, values | many, keys)
+    for i in (0, 1, 2, *rng.integers(size, size=20), size - 1):
+        alone = factor.pdf(x[:, i, None], values | {key: many[key][i] for key in many}, keys)[:, 0]
+        np.testing.assert_allclose(together[:, i], alone, 1e-6, 1e-7 * np.abs(alone).max())
