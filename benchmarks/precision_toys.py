@@ -60,6 +60,11 @@ def tailed_peak(rng: np.random.Generator, scale: float, *, drift: float) -> Even
     return in_range(events | {"m": np.where(events["truth"], peak, line)})
 
 
+def larger_tailed_peak(rng: np.random.Generator, scale: float) -> Events:
+    """There are enough events for those with like shapes to share their integrals."""
+    return tailed_peak(rng, 3 * scale, drift=1)
+
+
 def angular_config(**smooth: str) -> Config:
     """Return the config for the Gaussian peak. `smooth` is added to each of its parameters."""
     return {
@@ -144,4 +149,5 @@ TOYS = {
         angular_config(varies_with="c") | {"input": {"event": "event", "weight": "w"}},
     ),
     "Overlapping peaks": AngularToy(overlapping_peaks, overlapping_config(), ("second", "first")),
+    "Drifting, with tails, 60,000 events": AngularToy(larger_tailed_peak, tailed_config()),
 }

@@ -16,6 +16,7 @@ import yaml
 
 from benchmarks import workloads
 from benchmarks.measure import CHECKOUT, Command, Cost, avx2_only, measure, medians
+from benchmarks.speed_figure import Bars, draw
 from benchmarks.workloads import FLOATING_SIGMA, PAPER, Workload, drifting_shapes, paper_shapes
 from qfactor_cli.compiled.cache import cpu_features
 
@@ -35,6 +36,7 @@ class Row(NamedTuple):
     at_most: float | None = None
     rivals: Mapping[str, float] = {}
     """How many times as long the case takes with AVX2 alone, and as in the other checkout."""
+    bars: Bars | None = None
 
     @property
     def verdicts(self) -> list[bool]:
@@ -101,7 +103,8 @@ class Bench:
     def against_peer(self, case: str, cost: Cost, events: int, peer: float) -> Row:
         each = cost.cpu / self.size(events) * 1e6
         measured = f"{each:.3g} µs against {peer:,.0f} µs; {cost.wall:.1f} s wall"
-        return Row(f"{case}, {self.size(events):,} events", measured, peer / each)
+        bars = Bars(case, each, peer, "An iminuit loop")
+        return Row(f"{case}, {self.size(events):,} events", measured, peer / each, bars=bars)
 
     def against_baseline(self, case: str, workload: Workload, target: float | None) -> Row:
         self.compile(workload, avx2=True)
@@ -149,7 +152,10 @@ def analysis(bench: Bench) -> Iterator[Row]:
     peer = Command([file, bench.folder / "splot.root"], module="benchmarks.roofit_splot")
     (ran, *splot), rivals = bench.time(run, *[peer] * HAS_ROOT, avx2=True)
     case = f"The realistic run against RooFit and SPlot, {bench.size(MILLION):,} events"
-    yield from (_ratio(case, ran, cost, 0.65, rivals) for cost in splot)
+    for cost in splot:
+        each = (1e6 * c.cpu / bench.size(MILLION) for c in (ran, cost))
+        bars = Bars("A drifting peak with a tail in 5 coordinates", *each, "RooFit and SPlot")
+        yield _ratio(case, ran, cost, 0.65, rivals)._replace(bars=bars)
     yield _serial_share(bench, run)
     names = {"`hist` with sW": 0.4, "`report --no-systematics`": 1.5, "`hist --systematics`": 6}
     for (name, most), command in zip(names.items(), analyses, strict=True):
@@ -192,7 +198,8 @@ def paper(bench: Bench) -> Iterator[Row]:
         row = bench.against_peer(case, ours, events, bench.peer("baseline", *baseline))
         yield row._replace(at_least=target, rivals=rivals)
         if workload is PAPER and HAS_ROOT:
-            yield bench.against_peer("The same against RooFit", ours, events, bench.peer("roofit"))
+            row = bench.against_peer("The same against RooFit", ours, events, bench.peer("roofit"))
+            yield row._replace(bars=None)
 
 
 def _search_costs(command: Command) -> dict[str, dict[str, float]]:
@@ -342,6 +349,7 @@ def _options() -> argparse.Namespace:
     add("--against", type=lambda name: Path(name).resolve(), help="another checkout to time")
     add("--largest", action="store_true", help="add 100,000,000 events, which need 40 GB of disk")
     add("--no-avx2", dest="avx2", action="store_false", help="leave out the AVX2 build")
+    add("--plot", type=Path, help="draw our times beside those of the peers in this file")
     add("--shrink", type=int, default=1, help="divide all sizes, to try the benchmark itself")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
@@ -354,7 +362,7 @@ def _options() -> argparse.Namespace:
 
 
 def main() -> None:
-    options, missed = _options(), 0
+    options, rows = _options(), []
     # An installed package has its bytecode; a checkout may not.
     for checkout in filter(None, (CHECKOUT, options.against)):
         compileall.compile_dir(checkout / "qfactor_cli", quiet=1)
@@ -365,7 +373,10 @@ def main() -> None:
         for name in options.cases:
             for row in CASES[name](bench):
                 print(row, flush=True)
-                missed += row.verdicts.count(False)
+                rows.append(row)
+    if options.plot:
+        draw([row.bars for row in rows if row.bars], options.plot)
+    missed = sum(row.verdicts.count(False) for row in rows)
     sys.exit(f"{missed} targets missed" if missed else 0)
 
 
