@@ -83,7 +83,7 @@ def leading_weight(sums: dict[str, Sums]) -> str:
 def sum_as_given(events: WeightedEvents, weights: Floats, table: Sparse = None) -> Sums:
     """Sum each row's weight with the error √Σw², in total or by a CSR `table` [bin, fitted row]."""
     terms = (weights * events.input_weights)[events.fitted]
-    direct = terms[None] if table is None else table.copy()
+    direct: Sparse = terms[None] if table is None else table.copy()
     if table is not None:
         direct.data *= terms[table.indices]
     variances = covariance_of_sums(direct, events.event_ids_if_any(events.fitted), [], full=False)

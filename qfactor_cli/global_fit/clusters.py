@@ -7,16 +7,16 @@ event keeps its own shapes. What one event of a cluster gains by this another lo
 clusters narrow as the sample grows, so that even the finest bin moves by far less than its error.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import chain, pairwise
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qfactor_cli import spill
 from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.global_fit.curves import CurveValues
-from qfactor_cli.global_fit.rows import BLOCK, GroupEvents
+from qfactor_cli.global_fit.rows import BLOCK, GroupEvents, add_up
 from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Quantities
@@ -31,8 +31,6 @@ FRACTION_STEP = 0.2
 # Numbers in the table of a batch's shapes at the grid's nodes, which should stay in the cache.
 BATCH_VALUES = 1 << 19
 PROBES = 16
-
-T = TypeVar("T")
 
 
 class Clusters(NamedTuple):
@@ -54,20 +52,21 @@ class Clusters(NamedTuple):
         return np.repeat(values, self.sizes, axis=-1)
 
 
-def map_clusters(
-    work: Callable[[Clusters], T],
+def sum_clusters(
+    work: Callable[[Clusters], Sequence[Floats]],
     model: Model,
     grid: Grid,
     rows: GroupEvents,
     values_at: Callable[[GroupEvents], CurveValues],
-) -> Iterator[T]:
-    """Yield `work(batch)` for batches of clusters that together hold all the `rows`."""
+) -> list[Floats]:
+    """Call `work` on batches of clusters that together hold all the `rows`. Return the sum of each
+    array that it returns."""
     n_functions = model.n_terms + len(model.floating)
     most = max(16, BATCH_VALUES // (grid.weights.size * n_functions))
     # The largest relative change of a shape across one cluster.
-    width = rows.size ** (-1 / 3) if rows.size > FEW_EVENTS or model.is_fixed else 0.0
+    width = max(rows.size, 1) ** (-1 / 3) if rows.size > FEW_EVENTS or model.is_fixed else 0.0
 
-    def of_pool(pool: GroupEvents, span: slice) -> list[T]:
+    def of_pool(pool: GroupEvents, span: slice) -> list[Floats]:
         values = values_at(pool)
         values = values._replace(quantities=values.quantities | pool.columns)
         order = np.arange(pool.size)
@@ -80,13 +79,13 @@ def map_clusters(
         is_first[::BLOCK] = True
         starts = np.flatnonzero(is_first)
         cuts = np.union1d(starts[::most], [*range(0, pool.size, BLOCK), pool.size])
-        return [
+        return add_up(
             work(_batch(pool, values, order[a:b], np.flatnonzero(is_first[a:b]), span.start))
             for a, b in pairwise(cuts.tolist())
-        ]
+        )
 
     pools = rows.map(of_pool, 1 << POOL_BITS if width else 4 * most)
-    return chain.from_iterable(spill.releasing(pools, 16))
+    return add_up(spill.releasing(pools, 16))
 
 
 def _cluster_keys(model: Model, grid: Grid, values: CurveValues, width: float) -> Integers:

@@ -1,6 +1,6 @@
 """The events of one group, and passes over them in blocks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -56,11 +56,15 @@ class GroupEvents(NamedTuple):
 
     def sum(self, work: Callable[[Self], Sequence[Floats]]) -> list[Floats]:
         """Return the sum over all blocks of events of each array that `work` returns."""
-        parts = self.map(lambda rows, _: work(rows))
-        totals = list(next(parts))
-        for part in parts:
-            totals = [total + added for total, added in zip(totals, part, strict=True)]
-        return totals
+        return add_up(self.map(lambda rows, _: work(rows)))
+
+
+def add_up(parts: Iterable[Sequence[Floats]]) -> list[Floats]:
+    """Return the sum of the first arrays of all the `parts`, then of the second ones, and so on."""
+    totals: list[Floats] = []
+    for part in parts:
+        totals = [a + b for a, b in zip(totals, part, strict=True)] if totals else list(part)
+    return totals
 
 
 def weight_unit(weights: Floats, event_ids: Integers) -> float:

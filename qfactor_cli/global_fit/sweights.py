@@ -10,13 +10,13 @@ it more precise. A wrong coefficient β then lets one component leak into anothe
 *leak* of an event is the derivative of its expected sW by β.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qfactor_cli.arrays import Floats, Records
-from qfactor_cli.global_fit.clusters import Clusters, map_clusters
+from qfactor_cli.global_fit.clusters import Clusters, sum_clusters
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.rows import BLOCK
 from qfactor_cli.global_fit.variables import SLICES
@@ -38,8 +38,6 @@ EMPTY = 0.05
 LIMITS_INFORMATION = 1.0
 # A smaller group counts as one of this size, or the limits would bias what it can measure.
 FEWEST_EVENTS = 2000
-
-T = TypeVar("T")
 
 
 class SampleWeights(NamedTuple):
@@ -87,8 +85,8 @@ class SWeighter:
         self._component_of = self._components.argmax(axis=0)
         self._has_component = self._has_term[:, [span.start for span in spans]]
 
-    def _map(self, work: Callable[[Clusters], T]) -> Iterator[T]:
-        return map_clusters(work, self._model, self._grid, self._fit.rows, self._fit.curves.at)
+    def _sum(self, work: Callable[[Clusters], Sequence[Floats]]) -> list[Floats]:
+        return sum_clusters(work, self._model, self._grid, self._fit.rows, self._fit.curves.at)
 
     def _shapes(self, batch: Clusters, names_at_events: Sequence[str]) -> tuple[_Shapes, _Shapes]:
         """Return the shapes of the clusters at the grid's nodes, and those of the events."""
@@ -154,11 +152,12 @@ class SWeighter:
         shape = len(weights), len(self._fit.curves.functions), self._fit.rows.size
         leaks = np.empty(shape, np.float32)
 
-        def work(batch: Clusters) -> None:
+        def work(batch: Clusters) -> list[Floats]:
             results = self._sw_and_leaks(batch, *self._shapes(batch, ()))
             weights[:, batch.places], leaks[:, :, batch.places] = results
+            return []
 
-        list(self._map(work))
+        self._sum(work)
         return weights, leaks
 
     def _sq_functions(self, shapes: _Shapes, yields: Floats) -> Floats:
@@ -210,9 +209,7 @@ class SWeighter:
             sw[:, batch.places], leaks = self._sw_and_leaks(batch, at_nodes, at_events)
             return spectra, fit.curves.summed_scores(leaks[0] * batch.rows.weights, batch.rows)
 
-        spectra, gradient = np.zeros(()), np.zeros(())
-        for of_batch in self._map(work):
-            spectra, gradient = spectra + of_batch[0], gradient + of_batch[1]
+        spectra, gradient = self._sum(work)
         return SampleWeights(spectra * grid.weights, gradient)
 
     def _spectra(self, batch: Clusters, functions: Floats, slices: Sequence[Any]) -> Floats:

@@ -15,7 +15,7 @@ from numpy.polynomial.legendre import legval
 from scipy import sparse
 
 from qfactor_cli.arrays import Floats, Integers, Records
-from qfactor_cli.global_fit.clusters import Clusters, map_clusters
+from qfactor_cli.global_fit.clusters import Clusters, sum_clusters
 from qfactor_cli.global_fit.curves import CurveValues
 from qfactor_cli.global_fit.group import GroupFit
 from qfactor_cli.global_fit.propagation import sum_over_events
@@ -135,7 +135,7 @@ def find_residuals(
             return fit.curves.at(some)
         return CurveValues(np.repeat(fit[:, None], some.size, axis=1), {}, {})
 
-    def work(batch: Clusters) -> None:
+    def work(batch: Clusters) -> list[Floats]:
         (fractions, quantities, jacobians), reference = batch.means, batch.rows.reference
         terms, derivatives = model.terms_and_derivatives(
             grid.nodes, quantities, names, on_nodes=True
@@ -172,7 +172,7 @@ def find_residuals(
             residuals -= batch.for_events(absorbed[:, :, k].T) * probability
         result.values[:, batch.places] = residuals
         if not functions:
-            return
+            return []
         # As for sW, an event leaks as each component in proportion to its sWeight for it.
         s_weights = (batch.for_events(inverse.transpose(1, 2, 0)) * probabilities).sum(axis=1)
         amounts = s_weights[free] * batch.for_events(forms)
@@ -185,8 +185,9 @@ def find_residuals(
                 if p and name == p.name:
                     leak += batch.for_events(responses[k] * jacobians[name]) * amounts[a]
         result.leaks[:, :, batch.places] = leaks.swapaxes(0, 1)
+        return []
 
-    list(map_clusters(work, model, grid, rows, values_at))
+    sum_clusters(work, model, grid, rows, values_at)
     for array in result:
         np.nan_to_num(array, copy=False, posinf=0, neginf=0)
     return result

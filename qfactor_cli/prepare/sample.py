@@ -47,7 +47,7 @@ class Sample:
 
 
 def some_positions(size: int) -> Integers:
-    """Some positions, shuffled, so that the order of a sorted file cannot pass for a pattern."""
+    """Return some positions, shuffled, so that a sorted file's order cannot pass for a pattern."""
     return np.random.default_rng(0).choice(size, min(size, LOOKED_AT), replace=False)
 
 
@@ -59,7 +59,7 @@ def _references(config: Config) -> dict[str, Reference]:
 
 
 def _expressions(config: Config, model: Model) -> tuple[dict[str, str], dict[str, str]]:
-    """Those that give numbers and those that give labels, by their keys."""
+    """Return the config's expressions that give numbers, and those that give labels, by key."""
     neighbours = config.neighbours
     optional = {"input.select": config.input.select, "input.weight": config.input.weight}
     numbers = {key: reference.column for key, reference in _references(config).items()}
@@ -72,7 +72,7 @@ def _expressions(config: Config, model: Model) -> tuple[dict[str, str], dict[str
 
 
 def _column_keys(model: Model) -> dict[str, Column]:
-    """One parameter can need two expressions: an offset and a slope."""
+    """Return the columns that shapes use, by key. A parameter can need an offset and a slope."""
     keys: dict[str, Column] = {}
     for column in model.columns.values():
         keys[column.key + " (slope)" * (column.key in keys)] = column
@@ -88,7 +88,7 @@ def _variable_keys(model: Model) -> dict[str, str]:
 
 
 def check_columns(config: Config, dataset: Dataset) -> None:
-    """Without reading any event."""
+    """Refuse a config that names columns which the input lacks, without reading any event."""
     for name in config.parameters.keys() & dataset.columns().keys():
         raise InputError(f"parameters.{name}: the input has a column of that name. Choose another.")
     numbers, labels = _expressions(config, Model(config))
@@ -173,19 +173,19 @@ def read_sample(config: Config, dataset: Dataset) -> Sample:
 
 
 def varies(values: Floats) -> bool:
-    """By more than rounding."""
+    """Tell whether the values differ by more than rounding."""
     return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
 
 
 def moves_with(values: Floats, reference: Floats) -> bool:
-    """Whether events that are adjacent in the reference are also adjacent in these values."""
+    """Tell whether events that are adjacent in the reference are also adjacent in these values."""
     values, reference = values[:FEW], reference[:FEW]
     ranks = np.unique(values, return_inverse=True)[1][np.argsort(reference, kind="stable")]
     return bool(np.mean(np.diff(ranks) ** 2.0) < 2 * (1 - SAME_AS_REFERENCE) * ranks.var())
 
 
 def _impossible(model: Model, columns: dict[str, Floats]) -> dict[str, tuple[str, Records]]:
-    """For each key, what it must be, and the rows in which it can be something else."""
+    """Return for each key what it must be, and the rows in which it can be something else."""
     limits, found = model.bounds, {}
     for key, setting, domain in model.limits:
         if setting.names & columns.keys():

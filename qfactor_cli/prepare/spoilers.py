@@ -43,7 +43,7 @@ def warn_of_gaps(config: Config, sample: Sample, grid: Grid, integrals: Floats) 
                     fix = "Keep reference.range within the data and any cut" if is_at_end else fix
                     warn(
                         f"The events stop abruptly, and none has {reference.column} between "
-                        f"{start} and {stop}. The shapes expect events there, so Q and sQ "
+                        f"{start} and {stop}. The shapes expect events there, so the weights "
                         f"will be biased. {fix}."
                     )
     return has_gap
