@@ -36,8 +36,8 @@ class FastEngine:
         n_varying = len(model.varying) if is_per_event else 0
         at_events = make_cache(shapes, reference, points.terms, np.zeros((n_varying, size)), 0)
         at_events.values[:] = events.values[:n_varying, :1]
-        if shapes is None and not model.is_fixed:
-            # The χ² alone uses the integrals then, and it needs only their sum in each cell.
+        if shapes is None and model.varying:
+            # Each fit mixes the classes, for its χ² alone. That needs only the sum in each cell.
             integrals = integrals.reshape(*integrals.shape[:2], -1, grid.n_cells).sum(axis=2)
         node_terms = aligned_zeros(n_terms, integrals.shape[2])
         means = np.zeros((n_varying, 1))
