@@ -27,13 +27,13 @@ from qfactor_cli.analysis.misfits import judge_bins, judge_slices, misfit_warnin
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.simulation import read_simulation, section_of
 from qfactor_cli.analysis.sums import WeightedSums, covariance
-from qfactor_cli.analysis.systematics import study
+from qfactor_cli.analysis.systematics import Systematics, study
 from qfactor_cli.analysis.weighted import WeightedEvents
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError, QFactorError
 from qfactor_cli.messages import warn
 from qfactor_cli.weights import Weight, WeightKind
-from qfactor_cli.wording import aligned, describe_measurement, describe_with_systematic
+from qfactor_cli.wording import aligned, describe_measurement, describe_shift
 
 # What an event costs where the density is not positive: more than any logarithm of a float.
 PENALTY = 1000.0
@@ -65,6 +65,9 @@ class Estimate:
     systematic_errors : dict
         With `systematics=True`, each parameter's error from `analysis.variations`. Otherwise it is
         empty.
+    shifts : dict
+        With `systematics=True`, how far each variation moves each parameter, by the variation's
+        name and then by the parameter's.
 
     Examples
     --------
@@ -81,14 +84,22 @@ class Estimate:
     method: FitMethod
     simulation_errors: dict[str, float] = field(default_factory=dict)
     systematic_errors: dict[str, float] = field(default_factory=dict)
+    shifts: dict[str, dict[str, float]] = field(default_factory=dict)
+    _is_uncorrected: bool = False
 
     def __repr__(self) -> str:
         rows = [[n, describe_measurement(x, self.errors[n])] for n, x in self.values.items()]
         for row, (n, error) in zip(rows, self.systematic_errors.items(), strict=False):
-            row[1] = describe_with_systematic(self.values[n], self.errors[n], error)
+            row[1] += f" (stat.) ± {describe_shift(error, self.errors[n]).lstrip('+')} (syst.)"
         for row, error in zip(rows, self.simulation_errors.values(), strict=False):
-            row.append(f"of which {error:.2g} from the simulation")
-        return "\n  ".join([f"Estimate, with errors by the method '{self.method}'", *aligned(rows)])
+            row.append(f"the simulation's size gives {error:.2g} of the statistical error")
+        lines = [f"Estimate, with errors by the method '{self.method}'", *aligned(rows)]
+        for label, shifts in self.shifts.items():
+            texts = (f"{n} {describe_shift(shift, self.errors[n])}" for n, shift in shifts.items())
+            lines.append(f"Shift by {label}: {', '.join(texts)}")
+        if self._is_uncorrected:
+            lines.append("It is not corrected for the detector. For that, give normalise=True.")
+        return "\n  ".join(lines)
 
 
 class WeightedLikelihood:
@@ -255,19 +266,22 @@ class WeightedLikelihood:
         if message := dominance_of_simulation(np.diag(from_simulation), np.diag(matrix)):
             warn(message)
 
-        def errors_of(covariance: Floats) -> dict[str, float]:
-            return dict(zip(minuit.parameters, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+        def by_name(values: Floats) -> dict[str, float]:
+            return dict(zip(minuit.parameters, values.tolist(), strict=True))
 
+        varied = self._repeat_for_variations(minuit) if systematics else None
         return Estimate(
-            values=dict(zip(minuit.parameters, minuit.values, strict=True)),
-            errors=errors_of(matrix + from_simulation),
+            values=by_name(np.array(minuit.values)),
+            errors=by_name(np.sqrt(np.diag(matrix + from_simulation))),
             covariance=matrix + from_simulation,
             method=method,
-            simulation_errors=errors_of(from_simulation) if self._accepted else {},
-            systematic_errors=self._systematic_errors(minuit) if systematics else {},
+            simulation_errors=by_name(np.sqrt(np.diag(from_simulation))) if self._accepted else {},
+            systematic_errors=by_name(varied.errors) if varied else {},
+            shifts={s.variation.label: by_name(s.values) for s in varied.shifts} if varied else {},
+            _is_uncorrected=bool(self._events.config.simulation.accepted and not self._accepted),
         )
 
-    def _systematic_errors(self, minuit: Minuit) -> dict[str, float]:
+    def _repeat_for_variations(self, minuit: Minuit) -> Systematics:
         """Repeat a finished fit for each variation, from its minimum and within its limits."""
         weight: Weight = "background" if self._kind.is_complement else self._kind.symbol
         query = Query(
@@ -286,8 +300,7 @@ class WeightedLikelihood:
                 raise QFactorError("The fit of the likelihood does not converge.")
             return np.array(again.values)
 
-        errors = study(self._events, query, np.array(minuit.values), refit).errors
-        return dict(zip(minuit.parameters, errors.tolist(), strict=True))
+        return study(self._events, query, np.array(minuit.values), refit)
 
     def project(
         self,
@@ -375,7 +388,7 @@ class WeightedLikelihood:
             self._simulated_intensities(accepted.values, best) if accepted else np.empty(0)
         )
         if not (minuit.valid and minuit.hesse().valid and minuit.accurate):
-            check = "the density is normalised for every value of its parameters"
+            check = "the density is normalised for all its parameters, or give normalise=True"
             check = "no parameter merely scales the intensity" if accepted else check
             raise QFactorError(
                 "The fit has not converged to a minimum. Try other starts or limits, and check "

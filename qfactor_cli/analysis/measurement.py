@@ -199,6 +199,12 @@ class Yields(Measurement):
     paper_total: Floats
 
 
+ONE_EFFICIENCY = (
+    "A corrected total has one efficiency for all events. It differs from the sum of corrected "
+    "bins unless the simulation is distributed like the data."
+)
+
+
 def describe_errors(measurement: Measurement) -> str:
     """Say how the errors were found, and for bootstrap replicas how precise the errors are."""
     if measurement.replicas is not None:

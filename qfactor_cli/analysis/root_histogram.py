@@ -8,7 +8,7 @@ import uproot
 from uproot.writing.identify import to_TAxis, to_TH1x, to_TH2x
 
 from qfactor_cli.analysis.measurement import Measurement
-from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM
+from qfactor_cli.analysis.saving import HISTOGRAM_PROGRAM, SYSTEMATIC
 from qfactor_cli.arrays import Floats
 from qfactor_cli.errors import InputError
 from qfactor_cli.files import Memory
@@ -17,7 +17,8 @@ from qfactor_cli.version import __version__
 
 
 def root_file(yields: Measurement, variables: Sequence[str], title: str) -> bytes:
-    """Return a ROOT file with the yields as a histogram. Open bins become under- and overflow."""
+    """Return a ROOT file with the yields as a histogram, and as a second one with any systematic
+    errors. Open bins become under- and overflow."""
 
     def with_flow_bins(values: Floats) -> Floats:
         """Pad each closed end with an empty bin, and flatten the bins in ROOT's order."""
@@ -34,17 +35,22 @@ def root_file(yields: Measurement, variables: Sequence[str], title: str) -> byte
         axes.append(to_TAxis(name, variable, edges.size - 1, edges[0], edges[-1], uneven_edges))
     # With a stored sum of weights of 0, ROOT works its statistics out from the bins.
     statistics = [0.0] * (4 if len(axes) == 1 else 7)
-    histogram = (to_TH1x if len(axes) == 1 else to_TH2x)(
-        yields.quantity,
-        title.replace("−", "-"),  # ROOT draws only ASCII.
-        with_flow_bins(yields.values),
-        float(yields.n_events.sum()),
-        *statistics,
-        with_flow_bins(yields.errors**2),
-        *axes,
-    )
+    errors = {
+        yields.quantity: yields.errors,
+        yields.quantity + SYSTEMATIC: yields.systematic_errors,
+    }
     record = {"program": HISTOGRAM_PROGRAM, "version": __version__, "name": yields.quantity}
     with uproot.recreate(buffer := Memory()) as directory:
-        directory[yields.quantity] = histogram
+        for name, sizes in errors.items():
+            if sizes is not None:
+                directory[name] = (to_TH1x if len(axes) == 1 else to_TH2x)(
+                    name,
+                    title.replace("−", "-"),  # ROOT draws only ASCII.
+                    with_flow_bins(yields.values),
+                    float(yields.n_events.sum()),
+                    *statistics,
+                    with_flow_bins(sizes**2),
+                    *axes,
+                )
         directory[PROVENANCE_KEY] = json.dumps(record | {"errors": yields.method})
     return buffer.getvalue()

@@ -20,6 +20,8 @@ from qfactor_cli.output.targets import check_writable, output_paths
 MARK = "qfactor, for Q-factor event weights"
 """The text in the metadata of each plot and page, by which the next one may replace it."""
 HISTOGRAM_PROGRAM = "qfactor hist"
+SYSTEMATIC = "_systematic"
+"""The ending of the name of the histogram whose errors are the systematic ones."""
 SUFFIXES = {
     "plot": (".png", ".pdf", ".svg"),
     "html": (".html", ".htm"),
@@ -97,6 +99,7 @@ def _is_ours(name: str) -> bool:
         with suppress(InputError):
             if record := read_record(str(path), HISTOGRAM_PROGRAM):
                 with path.open("rb") as file, uproot.open(file) as directory:
-                    return set(directory.keys(cycle=False)) == {PROVENANCE_KEY, record.get("name")}
+                    keys = set(directory.keys(cycle=False)) - {f"{record.get('name')}{SYSTEMATIC}"}
+                    return keys == {PROVENANCE_KEY, record.get("name")}
         return False
     return not start.startswith(b"%PDF") and MARK.encode() in start

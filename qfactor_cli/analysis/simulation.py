@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.config.schema import Config, SimulatedInput
 from qfactor_cli.errors import InputError
 from qfactor_cli.io.dataset import Dataset
-from qfactor_cli.messages import warn
+from qfactor_cli.messages import silenced, warn
 from qfactor_cli.prepare.event_ids import find_event_ids
 
 Stage = Literal["accepted", "generated"]
@@ -95,6 +95,21 @@ def read_simulation(
         event_ids = candidates.first_of_row()[is_kept]
     values = [columns[name][is_kept] for name in variables]
     return SimulatedRows(values, weights[is_kept], event_ids, event_labels, section.weight)
+
+
+def warn_of_unreadable_simulation(config: Config) -> list[str]:
+    """Warn of each section of the simulation that cannot be read, and return those warnings. They
+    are no errors, since a run needs no simulation."""
+    faults = []
+    for stage in get_args(Stage):
+        try:
+            with silenced():
+                if getattr(config.simulation, stage):
+                    read_simulation(config, stage, [])
+        except InputError as error:
+            warn(str(error))
+            faults.append(str(error))
+    return faults
 
 
 def _open(config: Config, section: SimulatedInput, lists: Sequence[str]) -> Dataset:

@@ -78,8 +78,8 @@ class Systematics:
         if sources := ", ".join(dict.fromkeys(others)):
             notes = [
                 *notes,
-                f"A variation of {sources} changes which events count. Its shift is no error of "
-                "the yield unless that is corrected for acceptance, so it is left out.",
+                f"These sources are left out, since they change which events count: {sources}. "
+                "Such a shift is no error of a yield unless that is corrected for acceptance.",
             ]
         return notes if self.shifts else [*notes, "There is no variation, so nothing is shifted."]
 

@@ -118,7 +118,7 @@ def _comment(events: "WeightedEvents", query: "Query", measured: "Measurement") 
     """Give the warnings that go with a measurement, and say what it is and how it was made."""
     import numpy as np
 
-    from qfactor_cli.analysis.measurement import describe_errors
+    from qfactor_cli.analysis.measurement import ONE_EFFICIENCY, describe_errors
     from qfactor_cli.analysis.measuring import compare_sums
     from qfactor_cli.analysis.validity import caveats, misuses
 
@@ -147,3 +147,5 @@ def _comment(events: "WeightedEvents", query: "Query", measured: "Measurement") 
         log.info("%d of the values are undefined (nan), since %s.", undefined, reason)
     if query.corrected and query.relative_to is not None:
         log.info("Both components have the one efficiency, so it cancels in their ratio.")
+    elif query.corrected and not query.variables:
+        log.info(ONE_EFFICIENCY)

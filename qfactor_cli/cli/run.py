@@ -57,6 +57,10 @@ def check(request: Request, as_json: bool, **job_options: Any) -> None:
 
             written_variations(job.config)
         checkup = check_job(job, job_options["workers"])
+        if job.config.simulation.accepted or job.config.simulation.generated:
+            from qfactor_cli.analysis.simulation import warn_of_unreadable_simulation
+
+            checkup.warnings.extend(warn_of_unreadable_simulation(job.config))
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(checkup), indent=2))
     elif not request.quiet:

@@ -115,12 +115,14 @@ def _columns(outcome: "Outcome", nominal: "Outcome", *, has_counted: bool) -> di
 
 def _scan_totals(outcomes: Sequence["Outcome"], title: str) -> Iterator[str]:
     """Yield the lines that compare the total yields of the variations."""
-    from qfactor_cli.analysis.measurement import describe_errors
+    from qfactor_cli.analysis.measurement import ONE_EFFICIENCY, describe_errors
 
     nominal = outcomes[0].total
     yield f"{title}. The nominal error comes from {describe_errors(nominal)}."
     if nominal.quantity != "yield":
         return
+    if nominal.efficiency is not None:
+        yield ONE_EFFICIENCY
     yield f"{'total':>14} {'error':>10} {'shift':>10} {'failed':>7} {'p-value':>8}"
     for outcome in outcomes:
         total = outcome.total

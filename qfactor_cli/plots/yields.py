@@ -39,6 +39,11 @@ def _draw_points(
     )
     reach = [centres - edges[:-1], edges[1:] - centres]
     axes.errorbar(centres, values, errors, reach, "o", ms=3.5, lw=1, color=colour)
+    if measured.systematic_errors is not None:
+        sizes = measured.systematic_errors.reshape(-1, centres.size)[quantity]
+        box: dict[str, Any] = {"color": colour, "alpha": 0.25, "label": "Systematic error"}
+        axes.bar(edges[:-1], 2 * sizes, np.diff(edges), values - sizes, align="edge", **box)
+        axes.use_sticky_edges = False
     span_given_bins(axes, measured.edges[0])
     if measured.quantity == "yield" or (log and (values > 0).any()):
         scale_heights(axes, [np.nan_to_num(values)], log)
@@ -75,7 +80,8 @@ def draw_measurement(
     log: bool | None,
 ) -> None:
     """Draw each quantity in one variable as points, or in two as maps of the values and errors."""
-    method = f"Errors: {name_method(measured)}"
+    has_systematic = measured.systematic_errors is not None
+    method = f"{'Statistical errors' if has_systematic else 'Errors'}: {name_method(measured)}"
     is_yield = measured.quantity == "yield"
     prefix = "Ratio of " if measured.quantity == "ratio" else ""
     names = [f"{prefix}⟨{labels(text)}⟩" for text in measured.expressions] or [title]
@@ -85,20 +91,23 @@ def draw_measurement(
         panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
             _draw_points(axes, measured, SIGNAL, log, number)
-            axes.set_ylabel(f"{name} per bin" if is_yield else name)
+            label = f"{name}, per bin" if measured.efficiency is not None else f"{name} per bin"
+            axes.set_ylabel(label if is_yield else name)
         panels[0].set_title(f"{title}\n{method}" if measured.expressions else method)
         panels[-1].set_xlabel(labels(variables[0]))
     else:
         figure.set_size_inches(WIDTH, 4.4 * len(names))
         is_log = is_yield and needs_log(measured.values.ravel()) if log is None else log
-        maps = np.stack([measured.values, measured.errors], axis=-3).reshape(
-            -1, *measured.n_events.shape
-        )
-        titles = [text for name in names for text in (name, method)]
-        panels = figure.subplots(len(names), 2).ravel()
+        shown = {method: measured.errors, "Systematic error": measured.systematic_errors}
+        errors = {text: values for text, values in shown.items() if values is not None}
+        maps = np.stack([measured.values, *errors.values()], axis=-3)
+        maps = maps.reshape(-1, *measured.n_events.shape)
+        titles = [text for name in names for text in (name, *errors)]
+        panels = figure.subplots(len(names), 1 + len(errors)).ravel()
         for axes, text, values in zip(panels, titles, maps, strict=True):
             _draw_map(figure, axes, measured, values, is_log)
-            axes.set(xlabel=labels(variables[0]), ylabel=labels(variables[1]), title=text)
+            title = wrap_label(text, 34) if has_systematic else text
+            axes.set(xlabel=labels(variables[0]), ylabel=labels(variables[1]), title=title)
     footnote(figure, labels.explain([*variables, *measured.expressions]))
 
 

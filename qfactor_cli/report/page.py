@@ -312,6 +312,8 @@ class Report:
             f"The strips show each one's difference from {leader}, over the error of {leader}.",
             "All come from the same events, so they should differ by less than their error "
             "bars suggest.",
+            "Where sQ's error is the larger, it scatters that much more in the strip."
+            * (leader == "sW"),
             "Q has no error bars in so large a sample, unless you give --error."
             * any(np.isnan(overlay.sums["Q"].errors).any() for overlay in overlays),
             "Where Q stays on one side over many bins, it is biased.",

@@ -13,7 +13,7 @@ from qfactor_cli import toy
 from qfactor_cli.analysis.acceptance import find_acceptance
 from qfactor_cli.config.load import load_config
 from qfactor_cli.errors import InputError, QFactorError
-from tests.support import qfactor
+from tests.support import qfactor, write_job
 
 EDGES = np.linspace(-1, 1, 5)
 DATA = toy.detect(toy.generate(4000, 4000, seed=3), 3)
@@ -56,6 +56,20 @@ def test_corrected_yields_have_the_binomial_error(tmp_path, matching):
     np.testing.assert_allclose(corrected.errors, corrected.values * relative**0.5)
     np.testing.assert_allclose(corrected.covariance, np.diag(corrected.errors**2), atol=1e-6)
     assert result.yields(corrected=True).efficiency == pytest.approx(ACCEPTED["phi"].size / 12_000)
+
+
+def test_a_fit_that_ignores_the_simulation_says_so(tmp_path):
+    result = compute(tmp_path)
+    cost = result.likelihood(lambda c, a: (1 + a * c) / 2, "cos_theta")
+    assert "not corrected" in repr(cost.estimate(Minuit(cost, 0).migrad()))
+    assert "not corrected" not in repr(fitted(result)[1])
+
+
+def test_check_warns_of_a_simulation_that_cannot_be_read(tmp_path):
+    config = write_job(tmp_path, DATA, simulation={"generated": {"files": "absent.root"}})
+    done = qfactor("check", config)
+    assert "simulation.generated" in done.stderr
+    assert "warning(s)" in done.stdout
 
 
 def test_replicas_do_not_hide_that_the_error_counts_the_simulation(tmp_path):

@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import uproot
 import yaml
 from iminuit import Minuit
+from matplotlib.axes import Axes
 
 from qfactor_cli import InputError, compute
 from qfactor_cli.analysis import systematics
@@ -84,6 +86,8 @@ def test_the_largest_shifts_add_in_quadrature():
     np.testing.assert_allclose(errors, np.hypot(np.maximum(narrow, wide), rest), rtol=0.02)
     assert mean.systematic_errors.shape == ()
     assert repr(fit).count("±") == 2
+    shift = fit.shifts["width: signal.sigma=0.024"]["tau"]
+    assert abs(shift) == pytest.approx(wide[-1], rel=0.02)
 
 
 def test_a_hidden_tail_is_covered_without_fitting_neighbourhoods(monkeypatch):
@@ -118,6 +122,21 @@ def test_the_commands_agree(command):
     assert "<b>width" not in page
     assert "The largest source is" in page
     assert "The standard alternatives over the data" in page
+
+
+def test_plots_and_histograms_hold_the_systematic_errors(command, monkeypatch):
+    config, boxes = write({"shapes": [], "width": WIDTHS}), []
+    monkeypatch.setattr(Axes, "bar", lambda _, x, heights, *rest, **style: boxes.append(heights))
+    command("run", config, "--workers", 1)
+    # The second time, the files must be known as ours.
+    for _ in range(2):
+        files = "--plot", "c.png", "--root", "c.root"
+        errors = command("hist", config, "c", "--bins", 3, "--systematics", *files)
+    with uproot.open("c.root") as file:
+        for name, column in (("yield", "error"), ("yield_systematic", "error_systematic")):
+            np.testing.assert_allclose(file[name].values(), errors.numbers("yield"))
+            np.testing.assert_allclose(file[name].errors(), errors.numbers(column))
+    np.testing.assert_allclose(boxes[-1], 2 * errors.numbers("error_systematic"))
 
 
 def test_a_cut_counts_in_a_mean():
