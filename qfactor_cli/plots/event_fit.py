@@ -47,7 +47,7 @@ def describe_fit(fit: EventFit) -> str:
         return f"Entry {fit.name}: the fit failed"
     columns = fit.columns
     return (
-        f"Entry {fit.name}: Q = {columns['Q']:.3g} ± {columns['sigma_Q']:.2g}, "
+        f"Entry {fit.name}\nQ = {columns['Q']:.3g} ± {columns['sigma_Q']:.2g}, "
         f"χ²/ndf = {columns['fit_chi2']:.1f}/{columns['fit_ndf']}"
     )
 

@@ -170,7 +170,8 @@ class Report:
             yield box("warning", "Warning: a variation failed", message)
         for finding in self.findings:
             if finding.advice:
-                yield box("warning", f"Warning: {finding.topic.lower()}", str(finding))
+                topic = finding.topic[0].lower() + finding.topic[1:]
+                yield box("warning", f"Warning: {topic}", str(finding))
 
     def _yields(self) -> Iterator[Html]:
         """Yield the table of the total yields, by each weight and for each component."""
