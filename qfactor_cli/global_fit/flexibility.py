@@ -7,6 +7,7 @@ out. This is the sparse Bayesian learning of Tipping and Faul (2003), by blocks.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -30,6 +31,9 @@ FIRST_EVENTS, GROWTH = 50_000, 6
 TOLERANCE = 0.01
 # How much wider the prior of a fraction's block is, at the least, than that of any parameter's.
 FREER = 3.0
+# A parameter whose error exceeds this part of its limits is also tried at these places between
+# them. The fit moves there if that lowers the NLL by a worthwhile amount.
+FLAT, TRIAL_UNITS, WORTHWHILE = 0.08, (0.1, 0.25, 0.4, 0.55, 0.7, 0.85), 0.5
 
 
 def fit_curves(curves: Curves, rows: GroupEvents) -> Curves | None:
@@ -45,10 +49,37 @@ def fit_curves(curves: Curves, rows: GroupEvents) -> Curves | None:
                 state = evaluate(state.point, False)._replace(hessian=state.hessian)
             if (best := minimise(evaluate, state, curves.box(), TOLERANCE)) is None:
                 return None
-            curves = curves.with_coefficients(best.point)
-            if gain < LARGE_GAIN:
+            lowest = best if gain >= LARGE_GAIN else _leave_plateaus(curves, evaluate, best)
+            curves = curves.with_coefficients(lowest.point)
+            if gain < LARGE_GAIN and lowest is best:
                 break
     return curves
+
+
+def _leave_plateaus(
+    curves: Curves, evaluate: Callable[[Floats, bool], State], best: State
+) -> State:
+    """Look for a lower minimum along each global parameter that the fit hardly determines.
+
+    A tail can recede to where no event feels it, while the peak's width is learning to drift. No
+    gradient then leads back, even if the data clearly have that tail.
+    """
+    for index in np.flatnonzero(np.isfinite(curves.box().upper)):
+        is_moved = np.arange(best.point.size) == index
+        if not solve(best.hessian, 1.0 * is_moved)[index] > FLAT**2:
+            continue
+        others = best.hessian[np.ix_(~is_moved, ~is_moved)]
+        trials = [evaluate(np.where(is_moved, unit, best.point), False) for unit in TRIAL_UNITS]
+        # What a step of Newton's method in the other coefficients would leave of each NLL.
+        gradients = [trial.gradient[~is_moved] for trial in trials]
+        left = np.array(
+            [t.value - g @ solve(others, g) / 2 for t, g in zip(trials, gradients, strict=True)]
+        )
+        if left.min() < best.value - WORTHWHILE:
+            start = evaluate(trials[left.argmin()].point, True)
+            found = minimise(evaluate, start, curves.box(), TOLERANCE)
+            best = found if found and found.value < best.value - WORTHWHILE else best
+    return best
 
 
 def _penalised_nll(curves: Curves, rows: GroupEvents, point: Floats, with_hessian: bool) -> State:

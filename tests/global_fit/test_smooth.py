@@ -9,6 +9,7 @@ from scipy import stats
 
 import qfactor_cli
 from benchmarks.drifting_toys import EDGES, SHARES, drifting, drifting_config, free
+from benchmarks.precision_toys import tailed_config, tailed_peak
 from qfactor_cli.errors import QFactorError
 from qfactor_cli.global_fit import flexibility
 from qfactor_cli.global_fit.propagation import parameter_errors
@@ -268,3 +269,11 @@ def test_a_few_large_weights_are_warned_of():
     for weights, count in ((np.where(np.arange(2000) < 10, 1000.0, 1), 1), (np.exp(B[:2000]), 0)):
         found = prepared(events | {"w": weights}, **config(input={"weight": "w"})).facts["warnings"]
         assert ["effective number of neighbours" in text for text in found] == [True] * count
+
+
+def test_a_tail_is_found_again_after_it_has_receded_from_the_events():
+    """On the way to this sample's optimum, alpha_low reaches its limit of 4, where the NLL is flat.
+    The true value is 1.5, and the yield would be six errors too low."""
+    events = tailed_peak(np.random.default_rng([93, 20]), 3, drift=1)
+    (fit,) = prepared(events, **tailed_config()).sample.fits
+    assert fit.constants["signal_alpha_low"] == pytest.approx(1.5, abs=0.3)
