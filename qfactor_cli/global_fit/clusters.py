@@ -21,7 +21,7 @@ from qfactor_cli.model.grid import Grid
 from qfactor_cli.model.model import Model
 from qfactor_cli.model.parameters import Quantities
 
-# Up to this many events, each is its own cluster.
+# In a sample of up to this many events, each is its own cluster.
 FEW_EVENTS = 25_000
 # Clusters are formed among 2 to this power of consecutive events.
 POOL_BITS = 17
@@ -64,7 +64,8 @@ def sum_clusters(
     n_functions = model.n_terms + len(model.floating)
     most = max(16, BATCH_VALUES // (grid.weights.size * n_functions))
     # The largest relative change of a shape across one cluster.
-    width = max(rows.size, 1) ** (-1 / 3) if rows.size > FEW_EVENTS or model.is_fixed else 0.0
+    size = rows.size if rows.size > FEW_EVENTS else max(rows.n_in_sample, 1)
+    width = size ** (-1 / 3) if size > FEW_EVENTS or model.is_fixed else 0.0
 
     def of_pool(pool: GroupEvents, span: slice) -> list[Floats]:
         values = values_at(pool)
@@ -141,10 +142,8 @@ def _batch(
     def mean(x: Any) -> Any:
         return np.add.reduceat(x, starts, axis=-1) / sizes if np.ndim(x) else x
 
-    fractions, quantities = (
-        take(values.fractions),
-        {n: take(x) for n, x in values.quantities.items()},
-    )
+    fractions = take(values.fractions)
+    quantities = {name: take(x) for name, x in values.quantities.items()}
     means = CurveValues(
         mean(fractions),
         {name: mean(x) for name, x in quantities.items()},

@@ -27,6 +27,8 @@ class GroupEvents(NamedTuple):
     levels: Sequence[NDArray[np.uint16]]
     """For each variable, the level of each event; see `Variable`."""
     threads: int = 1
+    n_in_sample: int = 0
+    """The number of events in all the groups together."""
 
     @property
     def size(self) -> int:

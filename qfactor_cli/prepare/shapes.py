@@ -52,7 +52,8 @@ def fit_groups(
             weights = weights / weight_unit(weights, events.event_ids[span])
         columns = {name: events.quantities(model, span)[name] for name in model.columns}
         levels = [variable.levels[span] for variable in variables]
-        return GroupEvents(events.reference[:, span], weights, columns, levels, threads)
+        reference = events.reference[:, span]
+        return GroupEvents(reference, weights, columns, levels, threads, events.entries.size)
 
     fits: list[GroupFit | None] = []
     with np.errstate(all="ignore"):

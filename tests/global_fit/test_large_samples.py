@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import qfactor_cli
-from benchmarks.precision_toys import tailed_config, tailed_peak
+from benchmarks.precision_toys import angular_config, gaussian_peak, tailed_config, tailed_peak
 from qfactor_cli.analysis import overlays
 from qfactor_cli.analysis.measuring import measure_and_test
 from qfactor_cli.analysis.query import Query
@@ -39,7 +39,13 @@ def own_resolutions(rng):
     return events | {"w": rng.choice([1, 1, 2, -0.25], size)}, config
 
 
-@pytest.mark.parametrize("draw", [drifting_tails, own_resolutions])
+def small_groups(rng):
+    events, config = gaussian_peak(rng, 2, purity=0.4, drift=1), angular_config()
+    config["neighbours"]["group_by"] = "period"
+    return events | {"period": rng.integers(4, size=events["m"].size)}, config
+
+
+@pytest.mark.parametrize("draw", [drifting_tails, own_resolutions, small_groups])
 def test_clusters_give_the_results_of_single_events(draw, monkeypatch):
     data, config = draw(np.random.default_rng(0))
     narrow = "width" if "width" in data else "c"
