@@ -64,7 +64,8 @@ def _leave_plateaus(
     A tail can recede to where no event feels it, while the peak's width is learning to drift. No
     gradient then leads back, even if the data clearly have that tail.
     """
-    for index in np.flatnonzero(np.isfinite(curves.box().upper)):
+    box = curves.box()
+    for index in np.flatnonzero(np.isfinite(box.upper)):
         is_moved = np.arange(best.point.size) == index
         if not solve(best.hessian, 1.0 * is_moved)[index] > FLAT**2:
             continue
@@ -75,9 +76,13 @@ def _leave_plateaus(
         left = np.array(
             [t.value - g @ solve(others, g) / 2 for t, g in zip(trials, gradients, strict=True)]
         )
-        if left.min() < best.value - WORTHWHILE:
-            start = evaluate(trials[left.argmin()].point, True)
-            found = minimise(evaluate, start, curves.box(), TOLERANCE)
+        if not left.min() < best.value - WORTHWHILE:
+            continue
+        # Far from the minimum Newton's method promises too much, so the parameter is held at first.
+        start = evaluate(trials[left.argmin()].point, True)
+        held = box._replace(max_step=np.where(is_moved, 0, box.max_step))
+        if minimise(evaluate, start, held, LARGE_GAIN, ceiling=best.value + WORTHWHILE):
+            found = minimise(evaluate, start, box, TOLERANCE)
             best = found if found and found.value < best.value - WORTHWHILE else best
     return best
 

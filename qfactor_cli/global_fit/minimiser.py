@@ -74,16 +74,24 @@ def _bfgs_update(before: State, after: State) -> Floats:
 
 
 def minimise(
-    evaluate: Callable[[Floats, bool], State], state: State, box: Box, tolerance: float
+    evaluate: Callable[[Floats, bool], State],
+    state: State,
+    box: Box,
+    tolerance: float,
+    ceiling: float = np.inf,
 ) -> State | None:
     """Return the minimum nearest to `state`, or None if it is not reached. `evaluate` takes a point
-    and whether the Hessian is wanted. `tolerance` bounds twice the NLL that is left to gain."""
+    and whether the Hessian is wanted. `tolerance` bounds twice the NLL that is left to gain. The
+    search is given up once the minimum seems to lie above `ceiling`."""
     tolerance, n_updates = max(tolerance, 1e-12 * abs(state.value)), 0
     for _ in range(MAX_ITERATIONS):
         if not np.isfinite(state.value + state.hessian.sum()):
             return None
         step = _newton_step(state, box)
-        if (decrement := -float(state.gradient @ step)) < tolerance:
+        decrement = -float(state.gradient @ step)
+        if state.value - decrement > ceiling:
+            return None
+        if decrement < tolerance:
             return state
         while decrement >= tolerance:
             point = np.clip(state.point + step, box.lower, box.upper)
