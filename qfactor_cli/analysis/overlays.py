@@ -7,20 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from qfactor_cli.analysis.acceptance import summed_squares
-from qfactor_cli.analysis.bins import bin_table
+from qfactor_cli.analysis.bins import bin_table, find_bins
 from qfactor_cli.analysis.influence import Sparse
 from qfactor_cli.analysis.measurement import METHODS, describe_errors
 from qfactor_cli.analysis.measuring import measure
 from qfactor_cli.analysis.query import Query
 from qfactor_cli.analysis.scales import Binning, choose_bins
 from qfactor_cli.analysis.simulation import read_simulation
-from qfactor_cli.analysis.sums import WeightedSums, covariance
+from qfactor_cli.analysis.sums import WeightedSums, covariance, times_weights
 from qfactor_cli.analysis.validity import followed_references, is_coordinate
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.arrays import Floats
+from qfactor_cli.arrays import Floats, Records
 from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.likelihood import GlobalLikelihood, mix
-from qfactor_cli.global_fit.propagation import covariance_of_sums
+from qfactor_cli.global_fit.propagation import Gradient, covariance_of_sums
 from qfactor_cli.global_fit.rows import GroupEvents, weight_unit
 from qfactor_cli.global_fit.search import FINE, find_constants
 from qfactor_cli.prepare.prepared import Prepared
@@ -33,7 +33,7 @@ MOST_BINS = 30
 # Where sW and sQ are almost the same sum, effects of second order decide their difference. This
 # fraction of the error of sQ stands for them.
 SECOND_ORDER = 0.2
-# The error of Q in each bin costs several runs. In a larger sample it is far below Q's bias, so
+# The error of Q repeats every neighbourhood's fit. In a larger sample it is far below Q's bias, so
 # it is found only on request, or where Q is the only valid weight.
 MOST_EVENTS_FOR_Q_ERRORS = 200_000
 
@@ -80,14 +80,11 @@ def leading_weight(sums: dict[str, Sums]) -> str:
     return next(name for name in ("sW", "sQ", "Q") if name in sums)
 
 
-def sum_as_given(events: WeightedEvents, weights: Floats, table: Sparse = None) -> Sums:
-    """Sum each row's weight with the error √Σw², in total or by a CSR `table` [bin, fitted row]."""
-    terms = (weights * events.input_weights)[events.fitted]
-    direct: Sparse = terms[None] if table is None else table.copy()
-    if table is not None:
-        direct.data *= terms[table.indices]
-    variances = covariance_of_sums(direct, events.event_ids_if_any(events.fitted), [], full=False)
-    return Sums(direct.sum(axis=1), np.sqrt(variances))
+def sum_as_given(events: WeightedEvents, weights: Floats) -> Sums:
+    """Sum each row's weight over all the fitted rows, with the error √Σw²."""
+    terms = (weights * events.input_weights)[None, events.fitted]
+    variances = covariance_of_sums(terms, events.event_ids_if_any(events.fitted), [], full=False)
+    return Sums(terms.sum(axis=1), np.sqrt(variances))
 
 
 def compare(events: WeightedEvents, variables: Sequence[str], error: Method | None) -> Comparison:
@@ -96,36 +93,39 @@ def compare(events: WeightedEvents, variables: Sequence[str], error: Method | No
     significance = abs(total.values[0]) / (total.errors[0] or 1.0)
     count = int(np.clip(2.5 * np.sqrt(significance), FEWEST_BINS, MOST_BINS))
     overlays = []
-    ones = np.ones(events.fitted.size)
-    tables = [bin_table([], [], ones)]
-    for variable in variables:
-        rows, (values,) = events.choose([variable])
-        binning = choose_bins(values, count)
-        of_rows = np.full(events.dataset.rows, np.nan)
-        of_rows[rows] = values
-        tables.append(bin_table([of_rows[events.fitted]], [binning.edges], ones))
-        n_beyond = rows.size - tables[-1].nnz
+    entries = events.sample.index.entries
+    # All the bins are numbered in one sequence, in which the total comes first.
+    bins = np.full((entries.size, 1 + len(variables)), -1, dtype=np.int32)
+    bins[events.positions[events.fitted], 0] = 0
+    ends = [1]
+    for column, variable in enumerate(variables, 1):
+        rows, values = events.choose([variable])
+        binning = choose_bins(values[0], count)
+        found = find_bins(rows.size, values, [binning.edges])
+        bins[events.positions[rows], column] = np.where(found < 0, -1, ends[-1] + found)
+        ends.append(ends[-1] + binning.edges.size - 1)
+        n_beyond = int(np.count_nonzero(found < 0))
         overlays.append(Overlay(variable, binning, {}, is_coordinate(events, variable), n_beyond))
 
-    # The errors repeat the fits, so they are found once for all the histograms.
-    table = sparse.vstack(tables, format="csr")
-    sums = _sum_s_weights(events, table)
+    # The errors pass over all the events, so they are found once for all the histograms.
+    table = _table_of(bins, ends[-1])
+    sums = _sum_s_weights(events, times_weights(table, events.input_weights[entries]))
     method = Query(weight="Q", error=error).method(events.config)
     if method == "influence":
-        by_q = WeightedSums.of(events, KINDS["Q"], events.fitted, table)
         is_all = error is not None or events.fitted.size <= MOST_EVENTS_FOR_Q_ERRORS
-        has_bars = [is_all or bool(followed_references(events, o.variable)) for o in overlays]
-        chosen = np.flatnonzero(np.repeat([True, *has_bars], [each.shape[0] for each in tables]))
-        sums["Q"] = Sums(by_q.values, np.full(by_q.values.size, np.nan))
-        sums["Q"].errors[chosen] = _with_errors(events, by_q[chosen]).errors
-        description = METHODS[method]
+        has_bars = [is_all, *(is_all or followed_references(events, v) for v in variables)]
+        chosen = np.flatnonzero(np.repeat(list(map(bool, has_bars)), np.diff([0, *ends])))
+        by_q = WeightedSums.of(events, KINDS["Q"], entries, table[chosen])
+        errors = np.full(ends[-1], np.nan)
+        errors[chosen] = np.sqrt(np.maximum(covariance(events, by_q, method, full=False), 0))
+        sums["Q"] = Sums(table @ events.weights(KINDS["Q"])[entries], errors)
+        description = METHODS[method] if is_all else "none in so large a sample, without --error"
     else:
         binned = [([o.variable], [o.binning.edges], [None]) for o in overlays]
         yields = [measure(events, Query(*b, "Q", error=method)) for b in [([], [], []), *binned]]
         sums["Q"] = Sums(*np.hstack([[y.values.ravel(), y.errors.ravel()] for y in yields]))
         description = describe_errors(yields[0])
 
-    ends = np.cumsum([each.shape[0] for each in tables])
     for overlay, start, stop in zip(overlays, ends, ends[1:], strict=False):
         for name in ["Q"] if followed_references(events, overlay.variable) else sums:
             overlay.sums[name] = Sums(*(array[start:stop] for array in sums[name]))
@@ -143,26 +143,33 @@ def overlay_simulation(config: Config, overlay: Overlay) -> SimulatedOverlay:
     return SimulatedOverlay(overlay.variable, overlay.binning, signal, simulated)
 
 
-def _with_errors(events: WeightedEvents, sums: WeightedSums) -> Sums:
-    """Return the sums with the errors from each event's influence."""
-    variances = covariance(events, sums, "influence", full=False)
-    return Sums(sums.values, np.sqrt(np.maximum(variances, 0)))
+def _table_of(bins: Records, n_bins: int) -> Sparse:
+    """Return a sparse [bin, position] of ones, from the `bins` of each position. −1 is no bin."""
+    inside = bins >= 0
+    starts = np.append(0, np.cumsum(inside.sum(axis=1)))
+    starts = starts.astype(np.int32 if bins.size < 2**31 else np.int64)
+    return sparse.csc_array((np.ones(starts[-1]), bins[inside], starts), (n_bins, len(bins)))
 
 
 def _sum_s_weights(events: WeightedEvents, table: Sparse) -> dict[str, Sums]:
-    """Sum each kind of sWeight in a `table` of [bin, fitted row]."""
-    sums = {"sQ": sum_as_given(events, events.column("sQ"), table)}
-    if events.sample.model.floating:
-        by_sw = WeightedSums.of(events, KINDS["sW"], events.fitted, table)
-        factors = by_sw.factors | {KINDS["sQ"]: -table}
-        difference = WeightedSums(events.fitted, by_sw.values - sums["sQ"].values, factors)
-        both = _with_errors(events, WeightedSums.joined([by_sw, difference]))
-        errors, of_difference = np.split(both.errors, 2)
-        sums["sW"] = Sums(by_sw.values, errors)
-        of_difference = np.hypot(of_difference, SECOND_ORDER * sums["sQ"].errors)
-        sums[DIFFERENCE] = Sums(difference.values, of_difference)
+    """Sum each kind of sWeight in a `table` of the input weights, as [bin, position]."""
+    sample = events.sample
+
+    def summed(weights: Floats, gradients: Sequence[Gradient] = ()) -> Sums:
+        direct = times_weights(table, weights)
+        variances = covariance_of_sums(direct, sample.events.event_ids, gradients, full=False)
+        return Sums(table @ weights, np.sqrt(np.maximum(variances, 0)))
+
+    sq = events.column("sQ")[sample.index.entries]
+    sums = {"sQ": summed(sq)}
+    if sample.model.floating:
+        sw = events.bare_weights(KINDS["sW"])[sample.index.entries]
+        gradients = events.sw_of(events.terms_of(KINDS["sW"])).gradients(table)
+        sums["sW"] = summed(sw, gradients)
+        values, errors = summed(sw - sq, gradients)
+        sums[DIFFERENCE] = Sums(values, np.hypot(errors, SECOND_ORDER * sums["sQ"].errors))
     if (classic := global_s_weights(events.prepared, events.threads)) is not None:
-        sums[SPLOT] = sum_as_given(events, classic[events.positions], table)
+        sums[SPLOT] = summed(classic)
     return sums
 
 

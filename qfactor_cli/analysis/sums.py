@@ -120,7 +120,7 @@ def split_into_batches(events: WeightedEvents, sums: WeightedSums) -> list[Weigh
     return [sums[a:b] for a, b in pairwise([*firsts, sizes.size])] if firsts[1:] else [sums]
 
 
-def _times(table: Sparse, weights: Floats) -> Sparse:
+def times_weights(table: Sparse, weights: Floats) -> Sparse:
     """Multiply each column of a table that is stored by columns. SciPy's `*` would sort it anew."""
     data = table.data * np.repeat(weights, np.diff(table.indptr))
     return sparse.csc_array((data, table.indices, table.indptr), table.shape)
@@ -140,9 +140,10 @@ def _by_influence(
     for kind, factors in sums.factors.items():
         table = factors.tocsc(copy=True)
         table.resize(sums.values.size, sums.rows.size + 1)
-        table = _times(table[:, columns[entries]], events.input_weights[entries])
+        table = times_weights(table[:, columns[entries]], events.input_weights[entries])
         weights = events.bare_weights(kind)[entries]
-        direct = direct + _times(table, weights) if direct.nnz else _times(table, weights)
+        own = times_weights(table, weights)
+        direct = direct + own if direct.nnz else own
         terms = events.terms_of(kind)
         if kind.symbol == "sQ":
             continue

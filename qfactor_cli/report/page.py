@@ -69,7 +69,8 @@ LISTED_PARAMETERS = 60
 
 
 def _describe_total(sums: Sums) -> str:
-    return describe_measurement(float(sums.values[0]), float(sums.errors[0]))
+    value, error = float(sums.values[0]), float(sums.errors[0])
+    return f"{value:,.0f}" if np.isnan(error) else describe_measurement(value, error)
 
 
 @dataclass(frozen=True)

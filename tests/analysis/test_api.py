@@ -64,7 +64,7 @@ def test_the_public_interface_is_pinned():
     names = [field.name for field in dataclasses.fields(qfactor_cli.Estimate)]
     assert names == [
         *("values", "errors", "covariance", "method"),
-        *("simulation_errors", "systematic_errors"),
+        *("simulation_errors", "systematic_errors", "shifts", "_is_uncorrected"),
     ]
 
 

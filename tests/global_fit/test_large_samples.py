@@ -121,6 +121,9 @@ def test_a_large_report_finds_the_errors_of_q_where_they_are_needed(stored, monk
     monkeypatch.setattr(overlays, "MOST_EVENTS_FOR_Q_ERRORS", 1000)
     fewer, asked = (overlays.compare(events, ["c", "m"], error) for error in (None, "influence"))
     assert np.isnan(fewer.overlays[0].sums["Q"].errors).all()
-    np.testing.assert_allclose(fewer.totals["Q"], everything.totals["Q"])
+    assert np.isnan(fewer.totals["Q"].errors)
+    assert "--error" in fewer.q_error_method
+    np.testing.assert_allclose(fewer.totals["Q"].values, everything.totals["Q"].values)
+    np.testing.assert_allclose(asked.totals["Q"], everything.totals["Q"])
     np.testing.assert_allclose(fewer.overlays[1].sums["Q"], everything.overlays[1].sums["Q"])
     np.testing.assert_allclose(asked.overlays[0].sums["Q"], everything.overlays[0].sums["Q"])
