@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import helper, inlined, kernel
-from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
+from qfactor_cli.compiled.vectors import LANES, fma, load, padded, spread, store, total
 from qfactor_cli.model.closed_forms import CLOSED_FORMS, integrate_by_formula
 from qfactor_cli.model.shapes import (
     HIGH,
@@ -232,11 +232,33 @@ def _evaluate(
                     derivatives[j] = densities[j] * (row[j] - norm)
 
 
+@kernel
+def _sum_chebyshev(series: Floats, points: Floats, scratch: Floats, out: Floats) -> None:
+    """Fill `out` [set, row] with Σ series[row, a, b] T_a(x) T_b(y). `points` is [x or y, set]."""
+    for j in range(0, out.shape[0], LANES):
+        for axis in range(2):
+            x = load(points[axis], j)
+            before, polynomial = x, spread(1.0)
+            for a in range(DEGREE + 1):
+                store(scratch[axis], a * LANES, polynomial)
+                before, polynomial = polynomial, 2.0 * x * polynomial - before
+        for row in range(series.shape[0]):
+            whole = spread(0.0)
+            for a in range(series.shape[1]):
+                inner = spread(0.0)
+                for b in range(series.shape[2]):
+                    inner = fma(load(scratch[1], b * LANES), series[row, a, b], inner)
+                whole = fma(load(scratch[0], a * LANES), inner, whole)
+            store(scratch[2], 0, whole)
+            for lane in range(min(LANES, out.shape[0] - j)):
+                out[j + lane, row] = scratch[2, lane]
+
+
 def _interpolated_norms(
     kind: int, values: Floats, table: Floats, spans: Floats, n_rows: int, scratch: Floats
 ) -> Floats | None:
     """Return what `integrate` gives for each set of `values`, by Chebyshev interpolation in the
-    few parameters that differ. Return None if that would gain no time, or lose digits."""
+    one or two parameters that differ. Return None if that would gain no time, or lose digits."""
     if len(values) < SETS_FOR_A_PROBE * _PROBES.size or kind in (
         *CLOSED_FORMS,
         TABLE,
@@ -246,11 +268,12 @@ def _interpolated_norms(
     parameters = np.ascontiguousarray(values.T[: n_rows - 1])
     lows, widths = parameters.min(axis=1), np.ptp(parameters, axis=1)
     varying = np.flatnonzero(widths)
-    if not varying.size or len(values) < SETS_FOR_A_PROBE * _PROBES.size**varying.size:
+    if varying.size not in (1, 2) or len(values) < SETS_FOR_A_PROBE * _PROBES.size**varying.size:
         return None
-    lows, halves, shape = lows[varying], widths[varying] / 2, [_PROBES.size] * varying.size
+    lows, halves = lows[varying, None], widths[varying, None] / 2
+    shape = [_PROBES.size] * varying.size
     probes = np.repeat(values[:1], math.prod(shape), axis=0)
-    probes[:, varying] = lows + halves * (1 + _PROBES[np.indices(shape).reshape(len(shape), -1).T])
+    probes.T[varying] = lows + halves * (1 + _PROBES[np.indices(shape).reshape(len(shape), -1)])
     exact, nothing = np.full((len(probes), n_rows), np.nan), np.empty((1, len(probes), 0))
     _evaluate(
         kind, probes, table, spans, np.empty(0, np.int64), nothing[0], 0, scratch, exact, nothing
@@ -264,15 +287,10 @@ def _interpolated_norms(
     if (degrees := orders.max(axis=0, initial=0)).max() > DEGREE - 3:
         return None
     series = series[:, *(slice(degree + 1) for degree in degrees)]
-    scaled = (parameters[varying] - lows[:, None]) / halves[:, None] - 1
-    norms = np.empty((len(values), n_rows))
-    # A few sets at a time, so that their polynomials stay in the cache.
-    for first in range(0, len(values), 2000):
-        *others, last = map(chebvander, scaled[:, first : first + 2000], degrees)
-        sums = np.tensordot(series, last, (-1, 1))
-        for polynomials in reversed(others):
-            sums = np.einsum("...ks,sk->...s", sums, polynomials)
-        norms[first : first + 2000] = sums.T
+    series = np.ascontiguousarray(np.atleast_3d(series))
+    points, norms = np.zeros((2, padded(len(values)))), np.empty((len(values), n_rows))
+    points[: varying.size, : len(values)] = (parameters[varying] - lows) / halves - 1
+    _sum_chebyshev(series, points, scratch, norms)
     return norms
 
 
@@ -291,10 +309,10 @@ def normalised(
     or derivative, set, point].
     """
     _, sets, size = points.shape
-    padded = np.empty((len(points), sets * size + LANES))
-    padded[:, :-LANES], padded[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
+    flat = np.empty((len(points), sets * size + LANES))
+    flat[:, :-LANES], flat[:, -LANES:] = points.reshape(len(points), -1), values[0, LOW]
     out, scratch = np.empty((1 + slots.size, len(values), size)), np.empty(SCRATCH_SHAPE)
     if (norms := _interpolated_norms(kind, values, table, spans, n_rows, scratch)) is None:
         norms = np.full((len(values), n_rows), np.nan)
-    _evaluate(kind, values, table, spans, slots, padded, size * (sets > 1), scratch, norms, out)
+    _evaluate(kind, values, table, spans, slots, flat, size * (sets > 1), scratch, norms, out)
     return out
