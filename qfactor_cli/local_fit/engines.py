@@ -4,7 +4,7 @@ import numpy as np
 
 from qfactor_cli.arrays import Floats, Integers
 from qfactor_cli.compiled.jit import inlined, kernel
-from qfactor_cli.compiled.scratch import by_reference
+from qfactor_cli.compiled.scratch import by_reference, small_vector
 from qfactor_cli.compiled.vectors import aligned_zeros, padded
 from qfactor_cli.local_fit.binning import make_histogram, max_bins
 from qfactor_cli.local_fit.bootstrap import make_resample
@@ -13,6 +13,7 @@ from qfactor_cli.local_fit.likelihood import make_points
 from qfactor_cli.local_fit.neighbourhood import Workspace, fit_event
 from qfactor_cli.local_fit.results import STATUS, Status
 from qfactor_cli.local_fit.same_event import make_repeats
+from qfactor_cli.local_fit.sweights import factorise_overlaps
 from qfactor_cli.local_fit.task import Engine, Extras, Task
 from qfactor_cli.model.model import Model
 
@@ -53,6 +54,8 @@ class FastEngine:
             has_s_weights=model.is_fixed,
             components=np.array([0, *stops] if options.per_component else [0]),
             integrals=integrals,
+            mean_integrals=integrals.sum(axis=0) / max(integrals.any(axis=(1, 2)).sum(), 1),
+            overlaps=np.zeros((n_terms * (shapes is None), n_terms)),
             varying_pieces=np.flatnonzero(np.ptp(integrals, axis=0).any(axis=1)),
             class_sizes=np.zeros(len(integrals)),
             points=points,
@@ -93,6 +96,10 @@ def fit_fixed_shapes(
     work: Workspace, first: int, near: Integers, rows: Floats, extras: Extras
 ) -> None:
     """Fit consecutive events with fixed shapes, without compiling the solver for floating ones."""
+    # W is found here and not by NumPy, whose last bits differ between the nodes of a farm.
+    no_yields = small_vector()
+    no_yields[:] = 0.0
+    factorise_overlaps(work.mean_integrals, no_yields, work.at_nodes.scratch, work.overlaps)
     _fit_block(None, by_reference(work), first, near, rows, extras)
 
 

@@ -43,6 +43,9 @@ class Workspace(NamedTuple):
     components: Integers
     """With `fit.per_component`, the first term of each, then the number of terms."""
     integrals: Floats
+    mean_integrals: Floats
+    overlaps: Floats
+    """The factors of W for the mean shapes. It is empty if a shape parameter is local."""
     varying_pieces: Integers
     """The pieces whose `integrals` differ between the classes."""
     class_sizes: Floats
@@ -164,7 +167,7 @@ def _fit_binned(shapes: Shapes | None, work: Workspace, estimates: Floats) -> bo
     weights = work.repeats.sums if work.repeats.first_rows.size else work.points.weights
     if not bin_events(work.histogram, weights, work.at_nodes, work.bins):
         return False
-    return fit(shapes, work.at_nodes, work.bins, work.n_signal, estimates)
+    return fit(shapes, work.at_nodes, work.bins, work.n_signal, work.overlaps[:0], estimates)
 
 
 @inlined
@@ -319,7 +322,7 @@ def fit_event(
     estimates, gradient, chosen = small_vector(), small_vector(), small_vector()
     factors = small_matrix()
     _gather(shapes, work, event, neighbours)
-    converged = fit(shapes, work.at_events, work.points, work.n_signal, estimates)
+    converged = fit(shapes, work.at_events, work.points, work.n_signal, work.overlaps, estimates)
     if converged:
         _test_fit(shapes, work, estimates, row)
     is_poor = row[results.NDF] > 0 and row[results.CHI2] > options.refit_above * row[results.NDF]

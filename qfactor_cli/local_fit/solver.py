@@ -29,7 +29,7 @@ from qfactor_cli.local_fit.likelihood import (
     update_scores,
 )
 from qfactor_cli.local_fit.linear_algebra import bounded_step, copy, factorise, solve
-from qfactor_cli.local_fit.yields import TOLERANCE, blend, fit_yields
+from qfactor_cli.local_fit.yields import TOLERANCE, blend, estimate_yields, fit_yields
 
 MAX_ITERATIONS = 200
 SHAPE_TOLERANCE = 1e-6
@@ -291,10 +291,18 @@ def search(
 
 @helper
 def fit(
-    shapes: Shapes | None, cache: ShapeCache, points: Points, n_signal: int, estimates: Floats
+    shapes: Shapes | None,
+    cache: ShapeCache,
+    points: Points,
+    n_signal: int,
+    overlaps: Floats,
+    estimates: Floats,
 ) -> bool:
     """Fit the yields and any shape parameters into `estimates`, and tell whether that converged.
-    Start from equal yields; if that fails, take the best of the paper's three starts."""
+
+    The first start is equal yields, or their estimate from the factorised `overlaps` if those are
+    given. If that fit fails, take the best of the paper's three starts.
+    """
     n_terms, n_free = points.terms.shape[0], points.scores.shape[0]
     sums, trial, best = sum_weights(points), small_vector(), np.inf
     if not sums.net > 1e-9 * sums.absolute:
@@ -304,6 +312,8 @@ def fit(
         for a in range(n_terms):
             trial[a] = purity / n_signal if a < n_signal else (1 - purity) / (n_terms - n_signal)
             trial[a] *= sums.net
+        if shapes is None and overlaps.size and not (attempt or sums.has_negative):
+            estimate_yields(points, overlaps, sums.net, trial)
         nll = np.inf
         if shapes is not None:
             nll = search(shapes, cache, points, sums, trial)

@@ -11,8 +11,8 @@ from qfactor_cli.compiled.functions import log
 from qfactor_cli.compiled.jit import helper, inlined
 from qfactor_cli.compiled.scratch import small_matrix, small_vector, small_vectors
 from qfactor_cli.compiled.vectors import LANES, fma, load, spread, store, total
-from qfactor_cli.local_fit.likelihood import Points, WeightSums, derivative, outer_product
-from qfactor_cli.local_fit.linear_algebra import bounded_step
+from qfactor_cli.local_fit.likelihood import FLOOR, Points, WeightSums, derivative, outer_product
+from qfactor_cli.local_fit.linear_algebra import bounded_step, solve
 
 MAX_ITERATIONS = 200
 # On twice the expected gain in NLL. The step that meets it is still taken, which squares the error.
@@ -156,6 +156,26 @@ def fit_yields(points: Points, sums: WeightSums, tolerance: float, yields: Float
     if n == 4:
         return _newton(points, 4, sums, tolerance, yields)
     return _newton(points, n, sums, tolerance, yields)
+
+
+@inlined
+def estimate_yields(points: Points, overlaps: Floats, net: float, yields: Floats) -> None:
+    """Estimate the yields of `net` events without a fit, by the sum of sWeights W⁻¹ Σ w f / Σ f.
+    `overlaps` is W_ab = ∫ f_a f_b / Σ f, factorised. This saves two of Newton's five steps."""
+    n, terms = overlaps.shape[0], points.terms
+    for j in range(0, points.weights.size, LANES):
+        density = spread(FLOOR)
+        for a in range(n):
+            density += load(terms[a], j)
+        store(points.inverses, j, load(points.weights, j) / density)
+    for a in range(n):
+        shares = spread(0.0)
+        for j in range(0, points.weights.size, LANES):
+            shares = fma(load(terms[a], j), load(points.inverses, j), shares)
+        yields[a] = total(shares)
+    solve(overlaps, n, yields)
+    for a in range(n):
+        yields[a] = min(max(yields[a], 0.01 * net), net)
 
 
 @inlined
