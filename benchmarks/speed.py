@@ -8,7 +8,6 @@ import json
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -94,8 +93,8 @@ class Bench:
         others = {name: cost.cpu for name, cost in zip(variants, costs, strict=False)}
         return costs[len(variants) :], _rivals(costs[len(variants)].cpu, others)
 
-    @cache  # noqa: B019
     def peer(self, name: str, *arguments: str) -> float:
+        """The peer's µs an event. It is timed anew for each case, as the machine's speed drifts."""
         command = Command(arguments, module=f"benchmarks.{name}")
         printed = sorted(float(measure(command).printed.split()[-1]) for _ in range(self.repeats))
         return printed[self.repeats // 2]
