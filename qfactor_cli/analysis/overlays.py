@@ -33,7 +33,7 @@ MOST_BINS = 30
 # Where sW and sQ are almost the same sum, effects of second order decide their difference. This
 # fraction of the error of sQ stands for them.
 SECOND_ORDER = 0.2
-# The error of Q repeats every neighbourhood's fit. In a larger sample it is far below Q's bias, so
+# The error of Q repeats every neighbourhood's fit. In a larger sample Q's bias outweighs it, so
 # it is found only on request, or where Q is the only valid weight.
 MOST_EVENTS_FOR_Q_ERRORS = 200_000
 
