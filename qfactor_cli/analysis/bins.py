@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qfactor_cli.arrays import Floats, Integers
+from qfactor_cli.arrays import Floats, Integers, Records
 from qfactor_cli.errors import InputError
 
 DEFAULT_BINS = 20
@@ -82,7 +82,13 @@ def find_bins(size: int, values: Sequence[Floats], edges: Sequence[Floats]) -> I
 def bin_table(values: Sequence[Floats], edges: Sequence[Floats], weights: Floats) -> Any:
     """Return the events' weights as sparse [bin, event], with the bins as in `find_bins`."""
     bins = find_bins(weights.size, values, edges)
+    return table_of_bins(bins[:, None], math.prod(axis.size - 1 for axis in edges), weights).tocsr()
+
+
+def table_of_bins(bins: Records, n_bins: int, weights: Floats) -> Any:
+    """Return the events' weights as sparse [bin, event], stored by columns. `bins` has a row for
+    each event, with its bins in rising order. −1 stands for no bin."""
     inside = bins >= 0
-    shape = math.prod(axis.size - 1 for axis in edges), bins.size
-    starts = np.append(0, np.cumsum(inside))
-    return sparse.csc_array((weights[inside], bins[inside], starts), shape).tocsr()
+    counts = inside.sum(axis=1)
+    starts = np.append(0, np.cumsum(counts)).astype(np.int32 if bins.size < 2**31 else np.int64)
+    return sparse.csc_array((np.repeat(weights, counts), bins[inside], starts), (n_bins, len(bins)))

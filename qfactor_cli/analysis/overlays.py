@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from qfactor_cli.analysis.acceptance import summed_squares
-from qfactor_cli.analysis.bins import bin_table, find_bins
+from qfactor_cli.analysis.bins import bin_table, find_bins, table_of_bins
 from qfactor_cli.analysis.influence import Sparse
 from qfactor_cli.analysis.measurement import METHODS, describe_errors
 from qfactor_cli.analysis.measuring import measure
@@ -17,7 +16,7 @@ from qfactor_cli.analysis.simulation import read_simulation
 from qfactor_cli.analysis.sums import WeightedSums, covariance, times_weights
 from qfactor_cli.analysis.validity import followed_references, is_coordinate
 from qfactor_cli.analysis.weighted import WeightedEvents
-from qfactor_cli.arrays import Floats, Records
+from qfactor_cli.arrays import Floats
 from qfactor_cli.config.schema import Config
 from qfactor_cli.global_fit.likelihood import GlobalLikelihood, mix
 from qfactor_cli.global_fit.propagation import Gradient, covariance_of_sums
@@ -33,8 +32,8 @@ MOST_BINS = 30
 # Where sW and sQ are almost the same sum, effects of second order decide their difference. This
 # fraction of the error of sQ stands for them.
 SECOND_ORDER = 0.2
-# The error of Q repeats every neighbourhood's fit. In a larger sample Q's bias outweighs it, so
-# it is found only on request, or where Q is the only valid weight.
+# The error of Q repeats every neighbourhood's fit. So in a larger sample it is found only on
+# request, or where Q is the only valid weight.
 MOST_EVENTS_FOR_Q_ERRORS = 200_000
 
 
@@ -108,13 +107,13 @@ def compare(events: WeightedEvents, variables: Sequence[str], error: Method | No
         overlays.append(Overlay(variable, binning, {}, is_coordinate(events, variable), n_beyond))
 
     # The errors pass over all the events, so they are found once for all the histograms.
-    table = _table_of(bins, ends[-1])
+    table = table_of_bins(bins, ends[-1], np.ones(entries.size))
     sums = _sum_s_weights(events, times_weights(table, events.input_weights[entries]))
+    has_only_q = [bool(followed_references(events, variable)) for variable in variables]
     method = Query(weight="Q", error=error).method(events.config)
     if method == "influence":
         is_all = error is not None or events.fitted.size <= MOST_EVENTS_FOR_Q_ERRORS
-        has_bars = [is_all, *(is_all or followed_references(events, v) for v in variables)]
-        chosen = np.flatnonzero(np.repeat(list(map(bool, has_bars)), np.diff([0, *ends])))
+        chosen = np.flatnonzero(is_all | np.repeat([False, *has_only_q], np.diff([0, *ends])))
         by_q = WeightedSums.of(events, KINDS["Q"], entries, table[chosen])
         errors = np.full(ends[-1], np.nan)
         errors[chosen] = np.sqrt(np.maximum(covariance(events, by_q, method, full=False), 0))
@@ -126,8 +125,8 @@ def compare(events: WeightedEvents, variables: Sequence[str], error: Method | No
         sums["Q"] = Sums(*np.hstack([[y.values.ravel(), y.errors.ravel()] for y in yields]))
         description = describe_errors(yields[0])
 
-    for overlay, start, stop in zip(overlays, ends, ends[1:], strict=False):
-        for name in ["Q"] if followed_references(events, overlay.variable) else sums:
+    for overlay, only_q, start, stop in zip(overlays, has_only_q, ends, ends[1:], strict=False):
+        for name in ["Q"] if only_q else sums:
             overlay.sums[name] = Sums(*(array[start:stop] for array in sums[name]))
     totals = {name: Sums(values[:1], errors[:1]) for name, (values, errors) in sums.items()}
     return Comparison(totals, overlays, description)
@@ -141,14 +140,6 @@ def overlay_simulation(config: Config, overlay: Overlay) -> SimulatedOverlay:
     table *= signal.values.sum() / (table.sum() or 1.0)
     simulated = Sums(table.sum(axis=1), np.sqrt(summed_squares(table, rows.event_ids).diagonal()))
     return SimulatedOverlay(overlay.variable, overlay.binning, signal, simulated)
-
-
-def _table_of(bins: Records, n_bins: int) -> Sparse:
-    """Return a sparse [bin, position] of ones, from the `bins` of each position. −1 is no bin."""
-    inside = bins >= 0
-    starts = np.append(0, np.cumsum(inside.sum(axis=1)))
-    starts = starts.astype(np.int32 if bins.size < 2**31 else np.int64)
-    return sparse.csc_array((np.ones(starts[-1]), bins[inside], starts), (n_bins, len(bins)))
 
 
 def _sum_s_weights(events: WeightedEvents, table: Sparse) -> dict[str, Sums]:
